@@ -1,0 +1,1 @@
+"""Ready configs for the service, shipped in the wheel."""

@@ -1,0 +1,1 @@
+"""Ready scenarios for the simulator, shipped in the wheel."""

@@ -1,0 +1,22 @@
+"""Array types, and the form in which kernels take arrays that they only read."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Ints = NDArray[np.int64]
+Array = NDArray[Any]
+
+
+def frozen(array: Array) -> Array:
+    """A contiguous, read-only view.
+
+    numba compiles a kernel again for each layout and write flag that it meets. Arrays that may
+    come from a packet or a mapped file go through here, so that one compilation serves them all.
+    """
+    view = np.ascontiguousarray(array).view(np.ndarray)
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,1 @@
+"""Topics, packets, and the MQTT connections and broker that carry them."""

@@ -1,0 +1,1 @@
+"""The service's settings, and the reading of TOML files."""

@@ -1,0 +1,1 @@
+"""From gyro samples and attitude fixes to the attitude at every instant."""

@@ -1,0 +1,1 @@
+"""Images, star catalogues and the index cache on disk."""

@@ -1,0 +1,167 @@
+"""Turns peaks, or windows round predicted stars, into a centroid table."""
+
+import math
+
+import numpy as np
+
+from rtattitude.arrays import Array, Floats, Singles
+from rtattitude.compiled import simd_kernel
+from rtattitude.finding import moments
+from rtattitude.finding.centroid import Centroid, Optics, centroid, enclose, is_spike
+from rtattitude.finding.peaks import PEAK_NOISE, PEAK_SCALE, PEAK_SNR, PEAK_X, PEAK_Y
+from rtattitude.finding.pixels import Pixels, read_patch
+from rtattitude.finding.stars import FLUX, SIGMA, X, Y
+from rtattitude.geometry.median import median
+
+GREATEST_WINDOW_RADIUS_PX = 24
+
+_SURVEYED_STARS = 15
+_SURVEY_SNR = 10.0
+_SHARPEST_WIDTH = 0.2  # a star 1 px wide at half its height
+_CLAIM_CELL_PX = 2
+
+
+@simd_kernel
+def survey(pixels: Pixels, peaks: Singles) -> Optics:
+    """The median shape of the strongest stars, and their shot noise.
+
+    A star's third moments should be zero, so their scatter gives the camera's gain.
+    """
+    patch, claimed = moments.new_patch(), _new_claims(pixels)
+    found = np.empty((3, _SURVEYED_STARS))
+    count = 0
+    for peak in range(min(len(peaks), 40 * _SURVEYED_STARS)):
+        x, y, noise = _place_and_noise(peaks, peak)
+        if count == _SURVEYED_STARS or (count >= 3 and peaks[peak, PEAK_SNR] < _SURVEY_SNR):
+            break
+        if _is_claimed(claimed, x, y):
+            continue
+        scale = np.float64(peaks[peak, PEAK_SCALE])
+        _claim(claimed, x, y, 6.0 * scale)
+        if is_spike(pixels, round(x), round(y), noise, _SHARPEST_WIDTH, patch):
+            continue
+        spot = enclose(pixels, x, y, scale * scale, noise, patch)
+        if spot.light > 0.0:
+            short_fill, long_fill = moments.fills(spot)
+            minor = max(moments.unwindowed(short_fill, spot.window), _SHARPEST_WIDTH)
+            major = max(moments.unwindowed(long_fill, spot.window), _SHARPEST_WIDTH)
+            from_sky, from_star = moments.skew_variances(spot, (minor + major) / 2, noise)
+            # The mean of two squared normal deviates has a median of ln 2.
+            skew2 = (spot.xxy**2 + spot.xyy**2) / 2 / math.log(2.0)
+            found[0, count], found[1, count] = minor, major
+            found[2, count] = (skew2 - from_sky) / from_star
+            count += 1
+    if count == 0:
+        return Optics(1.0, 1.0, 0.0)
+    shot = max(median(found[2, :count]), 0.0)
+    return Optics(median(found[0, :count]), median(found[1, :count]), shot)
+
+
+@simd_kernel
+def centroids_of_peaks(pixels: Pixels, peaks: Singles, optics: Optics, limit: int) -> Floats:
+    """The first `limit` peaks that are stars. One star is a peak at several levels."""
+    patch, claimed = moments.new_patch(), _new_claims(pixels)
+    table = np.empty((limit, 4))
+    count = 0
+    for peak in range(len(peaks)):
+        x, y, noise = _place_and_noise(peaks, peak)
+        if count == limit:
+            break
+        if _is_claimed(claimed, x, y):
+            continue
+        if peaks[peak, PEAK_SCALE] > 1.0:
+            x, y = _brightest_near(pixels, x, y, int(peaks[peak, PEAK_SCALE]), patch)
+        star = centroid(pixels, x, y, noise, optics, patch)
+        if not _is_claimed(claimed, star.x_px, star.y_px):
+            count = _append(table, count, star)
+        _claim(claimed, star.x_px, star.y_px, star.radius_px)
+    return table[:count]
+
+
+@simd_kernel
+def centroids_in_windows(
+    pixels: Pixels, centres_px: Floats, radius_px: int, noise_map: Singles, optics: Optics
+) -> Floats:
+    """The brightest star, if any, in each window."""
+    patch = moments.new_patch()
+    table = np.empty((len(centres_px), 4))
+    count = 0
+    for window in range(len(centres_px)):
+        x, y = centres_px[window, 0], centres_px[window, 1]
+        if not (0 <= x < pixels.width and 0 <= y < pixels.height):
+            continue
+        rows, columns = noise_map.shape
+        noise = float(noise_map[int(y * rows / pixels.height), int(x * columns / pixels.width)])
+        x, y = _brightest_near(pixels, x, y, radius_px, patch)
+        star = centroid(pixels, x, y, noise, optics, patch)
+        is_new = True
+        for other in range(count):
+            is_new &= abs(table[other, X] - star.x_px) + abs(table[other, Y] - star.y_px) > 1.5
+        if is_new:
+            count = _append(table, count, star)
+    return table[:count]
+
+
+@simd_kernel
+def _brightest_near(
+    pixels: Pixels, x_px: float, y_px: float, radius: int, patch: Singles
+) -> tuple[float, float]:
+    """The top of the smoothed image within a square; on a plateau, the point nearest the centre."""
+    left, top, side = round(x_px) - radius - 1, round(y_px) - radius - 1, 2 * radius + 3
+    read_patch(pixels, left, top, side, patch)
+    for j in range(side):
+        for i in range(side - 2):
+            patch[j, i] += patch[j, i + 1] + patch[j, i + 1] + patch[j, i + 2]
+    best, best_i, best_j = -1e30, radius, radius
+    for j in range(side - 2):
+        for i in range(side - 2):
+            value = patch[j, i] + patch[j + 1, i] + patch[j + 1, i] + patch[j + 2, i]
+            if value >= best:
+                nearer = abs(i - radius) + abs(j - radius) < abs(best_i - radius) + abs(
+                    best_j - radius
+                )
+                if value > best or nearer:
+                    best, best_i, best_j = value, i, j
+    return float(left + 1 + best_i), float(top + 1 + best_j)
+
+
+@simd_kernel
+def _place_and_noise(peaks: Singles, peak: int) -> tuple[float, float, float]:
+    return (
+        np.float64(peaks[peak, PEAK_X]),
+        np.float64(peaks[peak, PEAK_Y]),
+        np.float64(peaks[peak, PEAK_NOISE]),
+    )
+
+
+@simd_kernel
+def _append(table: Floats, count: int, star: Centroid) -> int:
+    table[count, X], table[count, Y] = star.x_px, star.y_px
+    table[count, FLUX], table[count, SIGMA] = star.flux, star.sigma_px
+    return count + (star.flux > 0.0)
+
+
+@simd_kernel
+def _new_claims(pixels: Pixels) -> Array:
+    """A coarse map of the pixels that are accounted for."""
+    shape = (pixels.height // _CLAIM_CELL_PX + 1, pixels.width // _CLAIM_CELL_PX + 1)
+    return np.zeros(shape, np.bool_)
+
+
+@simd_kernel
+def _cell(position_px: float, cells: int) -> int:
+    return min(max(int((position_px + 0.5) / _CLAIM_CELL_PX), 0), cells - 1)
+
+
+@simd_kernel
+def _is_claimed(claimed: Array, x_px: float, y_px: float) -> bool:
+    return claimed[_cell(y_px, claimed.shape[0]), _cell(x_px, claimed.shape[1])]
+
+
+@simd_kernel
+def _claim(claimed: Array, x_px: float, y_px: float, radius_px: float) -> None:
+    rows, columns = claimed.shape
+    reach = radius_px - _CLAIM_CELL_PX / 2
+    for j in range(_cell(y_px - reach, rows), _cell(y_px + reach, rows) + 1):
+        for i in range(_cell(x_px - reach, columns), _cell(x_px + reach, columns) + 1):
+            claimed[j, i] = True

@@ -1,0 +1,1 @@
+"""Vectors, quaternions, the camera model, and the small numerics that kernels share."""

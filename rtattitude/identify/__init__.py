@@ -1,0 +1,1 @@
+"""From centroids to catalogue stars, and one frame's attitude."""

@@ -1,0 +1,130 @@
+"""Names the stars with no knowledge of the attitude."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rtattitude.arrays import Array
+from rtattitude.compiled import kernel
+from rtattitude.finding.stars import X, Y
+from rtattitude.geometry import camera, quaternion
+from rtattitude.geometry.camera import Lens
+from rtattitude.geometry.vector import row
+from rtattitude.identify.evidence import Evidence, weigh
+from rtattitude.identify.patterns import Patterns
+from rtattitude.identify.pose import (
+    K1_SIGMA,
+    PAIR_COLUMNS,
+    PAIR_X,
+    PAIR_Y,
+    Belief,
+    Pose,
+    fit,
+    vague_belief,
+)
+from rtattitude.identify.triangles import LEAD_PARITY, LEAD_STARS, Tolerance, find_leads
+from rtattitude.identify.view import Scene, describe_star, join, stars_in_view
+
+LEAST_STARS = 4
+# A frame of no real stars is wrongly accepted less than once in this many.
+LEAST_LOG_ODDS = math.log(1e8)
+
+# The weighing needs a Gaussian prior for the attitude. It gets a wide one, and the odds are then
+# corrected to a prior that is uniform over all rotations (volume 8π²), both parities and the three
+# slacks below.
+_WIDE_RAD = 0.1
+_LOG_TO_UNIFORM = 1.5 * math.log(2 * math.pi * _WIDE_RAD**2) - math.log(8 * math.pi**2 * 2 * 3)
+# Unmodelled error per star, as a share of the image's width: a fair lens, a fine one, a poor one.
+_SLACKS = (3e-4, 0.0, 1.2e-3)
+_MOST_LEADS = 1500
+
+
+class _Pass(NamedTuple):
+    anchors: int  # the brightest this many detections
+    among: int  # corners come from those brighter than the anchor, or from this many if more
+    corners: int
+    place_px: float
+    shape: float
+
+
+# The cheapest and likeliest first; then for stars out of order, then for a distorting lens.
+_PASSES = (
+    _Pass(anchors=36, among=0, corners=12, place_px=0.8, shape=0.002),
+    _Pass(anchors=8, among=10, corners=9, place_px=1.0, shape=0.003),
+    _Pass(anchors=16, among=6, corners=6, place_px=1.5, shape=0.010),
+)
+
+
+def why_unsolved(star_count: int, lens: Lens) -> str:
+    if star_count < LEAST_STARS:
+        return (
+            f"found {star_count} star{'' if star_count == 1 else 's'}, and a blind solve needs "
+            f"{LEAST_STARS}. Check the focus, or try a longer exposure."
+        )
+    return (
+        f"found {star_count} stars, but no pattern among them matches the sky at a field "
+        f"{lens.fov_deg:.3g}° wide. Check the field's width, and that they are stars."
+    )
+
+
+@kernel
+def blind_prior(pose: Pose, lens: Lens, focal_sigma: float) -> Belief:
+    """Next to nothing about the attitude, and the nominal `lens` with the parity of `pose`."""
+    seen = Lens(lens.width_px, lens.height_px, lens.focal_px, lens.k1, pose.lens.parity)
+    return vague_belief(Pose(pose.q_icrs_from_camera, seen), _WIDE_RAD, focal_sigma, K1_SIGMA)
+
+
+@kernel
+def match_blind(scene: Scene, patterns: Patterns, lens: Lens, focal_sigma: float) -> Evidence:
+    """The first naming whose odds are high enough, or else the best that was tried."""
+    stars = scene.stars
+    rays = np.empty((len(stars), 3))
+    for i in range(len(stars)):
+        rays[i, 0], rays[i, 1], rays[i, 2] = camera.back_project(lens, stars[i, X], stars[i, Y])
+
+    best = Evidence(-np.inf, np.empty((0, PAIR_COLUMNS)), Pose((0.0, 0.0, 0.0, 1.0), lens))
+    tried = 0
+    for search in _PASSES:
+        place_rad = search.place_px * max(1.0, lens.width_px / 1500) / lens.focal_px
+        tolerance = Tolerance(place_rad, search.shape, 1.6 * focal_sigma)
+        for anchor in range(min(search.anchors, len(stars))):
+            among = max(anchor, search.among)
+            leads = find_leads(patterns, rays, anchor, among, search.corners, tolerance)
+            for lead in range(len(leads)):
+                evidence = _follow(scene, leads[lead], lens, focal_sigma)
+                best, tried = evidence if evidence.log_odds > best.log_odds else best, tried + 1
+                if best.log_odds > LEAST_LOG_ODDS or tried == _MOST_LEADS:
+                    return best
+    return best
+
+
+@kernel
+def _follow(scene: Scene, lead: Array, nominal: Lens, focal_sigma: float) -> Evidence:
+    parity = nominal.parity * lead[LEAD_PARITY]
+    lens = Lens(nominal.width_px, nominal.height_px, nominal.focal_px, nominal.k1, parity)
+    seeds = np.empty((3, PAIR_COLUMNS))
+    for k in range(3):
+        describe_star(seeds[k], scene.chart.stars, lead[LEAD_STARS + k], scene.sky, lens.focal_px)
+        join(seeds[k], seeds[k], scene.stars, lead[k])
+
+    q_camera_from_pair = quaternion.from_pair(
+        camera.back_project(lens, seeds[0, PAIR_X], seeds[0, PAIR_Y]),
+        camera.back_project(lens, seeds[1, PAIR_X], seeds[1, PAIR_Y]),
+    )
+    q_icrs_from_pair = quaternion.from_pair(row(seeds, 0), row(seeds, 1))
+    start = Pose(
+        quaternion.multiply(q_icrs_from_pair, quaternion.inverse(q_camera_from_pair)), lens
+    )
+    prior = blind_prior(start, lens, focal_sigma)
+    near = fit(seeds, prior, start).pose
+    view = stars_in_view(scene.chart, scene.sky, near, 3.0, min(15 + 2 * len(scene.stars), 60))
+
+    best = Evidence(-np.inf, seeds, near)
+    for slack in _SLACKS:
+        evidence = weigh(scene, view, seeds, prior, near, slack * lens.width_px)
+        if evidence.log_odds + _LOG_TO_UNIFORM > best.log_odds:
+            best = Evidence(evidence.log_odds + _LOG_TO_UNIFORM, evidence.pairs, near)
+        if best.log_odds > LEAST_LOG_ODDS or best.log_odds < 0.0:
+            break
+    return best

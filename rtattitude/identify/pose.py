@@ -1,0 +1,114 @@
+"""A camera's attitude and lens, and their least-squares fit to identified stars."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rtattitude.arrays import Floats
+from rtattitude.compiled import kernel
+from rtattitude.geometry import camera, quaternion
+from rtattitude.geometry.camera import FOCAL, K1, POSE_SIZE, Lens
+from rtattitude.geometry.matrix import inverted
+from rtattitude.geometry.quaternion import Quaternion
+from rtattitude.geometry.vector import Vector, row
+
+# The columns of a pair table. The first three are the star's apparent direction in ICRS axes.
+PAIR_X, PAIR_Y, PAIR_VARIANCE, PAIR_DETECTION, PAIR_STAR = range(3, 8)
+PAIR_COLUMNS = 8
+
+# Most lenses are within 1 % of a pinhole at the edge, and few are beyond 3 %.
+K1_SIGMA = 0.012
+
+
+class Pose(NamedTuple):
+    q_icrs_from_camera: Quaternion
+    lens: Lens
+
+
+class Belief(NamedTuple):
+    """A pose, and the covariance of its five errors: turns about x, y, z; log focal length; k1."""
+
+    pose: Pose
+    covariance: Floats
+
+
+@kernel
+def in_camera(pose: Pose, direction_icrs: Vector) -> Vector:
+    return quaternion.rotate(quaternion.inverse(pose.q_icrs_from_camera), direction_icrs)
+
+
+@kernel
+def corrected(pose: Pose, step: Floats) -> Pose:
+    return Pose(
+        quaternion.turned(pose.q_icrs_from_camera, (step[0], step[1], step[2])),
+        camera.adjusted(pose.lens, step[FOCAL], step[K1]),
+    )
+
+
+@kernel
+def step_between(start: Pose, end: Pose) -> Floats:
+    """The step for which `corrected(start, step)` is `end`."""
+    step = np.empty(POSE_SIZE)
+    turn = quaternion.turn_between(start.q_icrs_from_camera, end.q_icrs_from_camera)
+    step[0], step[1], step[2] = turn
+    step[FOCAL] = math.log(end.lens.focal_px / start.lens.focal_px)
+    step[K1] = end.lens.k1 - start.lens.k1
+    return step
+
+
+@kernel
+def residual_px(pairs: Floats, pair: int, pose: Pose) -> tuple[float, float]:
+    """Measured less predicted."""
+    x, y = camera.project(pose.lens, in_camera(pose, row(pairs, pair)))
+    return pairs[pair, PAIR_X] - x, pairs[pair, PAIR_Y] - y
+
+
+@kernel
+def normal_equations(pairs: Floats, pose: Pose) -> tuple[Floats, Floats]:
+    """Σ Hᵀ R⁻¹ H and Σ Hᵀ R⁻¹ r over the stars' pixel residuals r at `pose`."""
+    information, pull = np.zeros((POSE_SIZE, POSE_SIZE)), np.zeros(POSE_SIZE)
+    for pair in range(len(pairs)):
+        miss_x, miss_y = residual_px(pairs, pair, pose)
+        of_x, of_y = camera.pixel_gradients(pose.lens, in_camera(pose, row(pairs, pair)))
+        weight = 1.0 / pairs[pair, PAIR_VARIANCE]
+        for i in range(POSE_SIZE):
+            pull[i] += weight * (of_x[i] * miss_x + of_y[i] * miss_y)
+            for j in range(POSE_SIZE):
+                information[i, j] += weight * (of_x[i] * of_x[j] + of_y[i] * of_y[j])
+    return information, pull
+
+
+@kernel
+def fit(pairs: Floats, prior: Belief, start: Pose) -> Belief:
+    """The most probable pose, by Gauss–Newton steps from `start`."""
+    prior_information = inverted(prior.covariance)
+    pose, covariance, step = start, prior.covariance, np.empty(POSE_SIZE)
+    for _ in range(8):
+        information, pull = normal_equations(pairs, pose)
+        to_prior = step_between(pose, prior.pose)
+        for i in range(POSE_SIZE):
+            for j in range(POSE_SIZE):
+                information[i, j] += prior_information[i, j]
+                pull[i] += prior_information[i, j] * to_prior[j]
+        covariance = inverted(information)
+        largest = 0.0
+        for i in range(POSE_SIZE):
+            step[i] = 0.0
+            for j in range(POSE_SIZE):
+                step[i] += covariance[i, j] * pull[j]
+            largest = max(largest, abs(step[i]))
+        pose = corrected(pose, step)
+        # The error that a step leaves is of the order of its square.
+        if largest**2 * pose.lens.width_px < 1e-4:
+            break
+    return Belief(pose, covariance)
+
+
+@kernel
+def vague_belief(pose: Pose, turn_sigma_rad: float, focal_sigma: float, k1_sigma: float) -> Belief:
+    covariance = np.zeros((POSE_SIZE, POSE_SIZE))
+    for axis in range(3):
+        covariance[axis, axis] = turn_sigma_rad**2
+    covariance[FOCAL, FOCAL], covariance[K1, K1] = focal_sigma**2, k1_sigma**2
+    return Belief(pose, covariance)

@@ -1,0 +1,1 @@
+"""The actors of the live loop, and the hosts that run them."""

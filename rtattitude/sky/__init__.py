@@ -1,0 +1,1 @@
+"""Where the stars are, and where they appear to an observer."""
