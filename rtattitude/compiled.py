@@ -1,17 +1,21 @@
 """The decorators that make a function a cached numba kernel."""
 
 import hashlib
+import logging
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent
+# The folders that a kernel may call into, besides its own.
 _FOUNDATIONS = (_PACKAGE / "geometry", _PACKAGE / "sky")
+_ALSO_CALLS = {"estimation": ("identify",)}
 
 
 def kernel(function: Function) -> Function:
@@ -39,6 +43,23 @@ def _compile(function: Function, fastmath: bool) -> Function:
 
 @cache
 def _digest(folder: Path) -> str:
-    """Kernels call only into their own folder and the foundations."""
-    sources = sorted({path for root in (folder, *_FOUNDATIONS) for path in root.glob("*.py")})
+    roots = {folder, *_FOUNDATIONS, *(_PACKAGE / name for name in _ALSO_CALLS.get(folder.name, ()))}
+    sources = sorted(path for root in roots for path in root.glob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+
+
+class _FirstCompilation(event.Listener):  # type: ignore[misc]
+    """Explains the wait, once. numba tells its listeners only when the cache has missed."""
+
+    explained = False
+
+    def on_start(self, news: Any) -> None:
+        if not self.explained and news.data["dispatcher"].__module__.startswith("rtattitude."):
+            self.explained = True
+            logging.getLogger(__name__).info("compiling kernels: up to a minute, this time only")
+
+    def on_end(self, news: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _FirstCompilation())

@@ -7,6 +7,9 @@ can be checked by reading it: `multiply(q_a_from_b, q_b_from_c)` is `q_a_from_c`
 import math
 from collections.abc import Iterable
 
+import numpy as np
+
+from rtattitude.arrays import Floats
 from rtattitude.compiled import kernel
 from rtattitude.geometry.vector import Vector, cross, dot, norm, plus, scaled, unit
 
@@ -118,3 +121,11 @@ def ra_dec_roll_deg(q_icrs_from_body: Quaternion) -> Vector:
 def compass_deg(angle_rad: float) -> float:
     """An angle of ±π as degrees in [0, 360). Adding first keeps -1e-17 from becoming 360."""
     return (math.degrees(angle_rad) + 360.0) % 360.0
+
+
+@kernel
+def as_matrix(q: Quaternion) -> Floats:
+    matrix = np.empty((3, 3))
+    for k, axis in enumerate(((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))):
+        matrix[0, k], matrix[1, k], matrix[2, k] = rotate(q, axis)
+    return matrix

@@ -113,6 +113,17 @@ def predict_pixels(view: Floats, pose: Pose) -> None:
 
 
 @kernel
+def pixel_velocities(view: Floats, pose: Pose, rate_camera_rad_s: Floats) -> Floats:
+    velocities = np.zeros((len(view), 2))
+    for slot in range(len(view)):
+        of_x, of_y = camera.pixel_gradients(pose.lens, in_camera(pose, row(view, slot)))
+        for axis in range(3):
+            velocities[slot, 0] += of_x[axis] * rate_camera_rad_s[axis]
+            velocities[slot, 1] += of_y[axis] * rate_camera_rad_s[axis]
+    return velocities
+
+
+@kernel
 def describe_star(pair: Floats, stars: Floats, star: int, sky: Sky, focal_px: float) -> None:
     """Fill in the catalogue's half of a pair."""
     pair[0], pair[1], pair[2] = _seen(stars, star, sky)

@@ -1,0 +1,5 @@
+"""`python -m rtattitude`."""
+
+from rtattitude.cli.app import main
+
+main()

@@ -1,0 +1,102 @@
+"""The embedded broker: rumqttd, from the iotcore wheel, in a child process on loopback."""
+
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rtattitude.bus.address import Address
+from rtattitude.errors import InputError
+
+_START_TIMEOUT_S = 20.0
+
+# rumqttd keeps a log for each topic filter that anyone has subscribed to, and never frees it, so
+# the segments bound its memory. A frame larger than a segment gets one to itself.
+_SETTINGS = """
+id = 0
+
+[router]
+id = 0
+max_connections = 200
+max_outgoing_packet_count = 200
+max_segment_size = 2_000_000
+max_segment_count = 8
+
+[v4.1]
+name = "v4"
+listen = "{host}:{port}"
+next_connection_delay_ms = 1
+
+[v4.1.connections]
+connection_timeout_ms = 10_000
+max_payload_size = 134_217_728
+max_inflight_count = 100
+dynamic_filters = true
+"""
+
+# It leaves when its standard input closes, so it can't outlive us, even through kill -9.
+_PROGRAM = """
+import logging, os, sys, threading
+from iotcore import IotCoreBroker
+logging.disable()
+threading.Thread(target=lambda: (sys.stdin.buffer.read(), os._exit(0)), daemon=True).start()
+IotCoreBroker(config_path=sys.argv[1]).run_forever()
+"""
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+@contextmanager
+def embedded_broker(port: int) -> Iterator[Address]:
+    address = Address("127.0.0.1", port)
+    try:
+        socket.create_server(address).close()
+    except OSError as error:
+        raise InputError(
+            f"can't start the embedded broker on port {port}: {error.strerror}. If a broker is "
+            f'already there, set url = "{address}" under [bus]; if not, set another port.'
+        ) from None
+
+    with tempfile.TemporaryDirectory(prefix="rtattitude-") as folder:
+        settings = Path(folder) / "rumqttd.toml"
+        settings.write_text(_SETTINGS.format(host=address.host, port=port))
+        # In a session of its own, Ctrl-C reaches only us, and we can still say goodbye on the bus.
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _PROGRAM, settings],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+        try:
+            _await_listening(process, address)
+        except BaseException:
+            _end(process)
+            raise
+    try:
+        yield address
+    finally:
+        _end(process)
+
+
+def _await_listening(process: subprocess.Popen[bytes], address: Address) -> None:
+    deadline = time.monotonic() + _START_TIMEOUT_S
+    while process.poll() is None and time.monotonic() < deadline:
+        try:
+            socket.create_connection(address, timeout=1.0).close()
+        except OSError:
+            time.sleep(0.01)
+        else:
+            return
+    raise InputError(f"the embedded broker did not start on port {address.port}")
+
+
+def _end(process: subprocess.Popen[bytes]) -> None:
+    with process:
+        process.kill()

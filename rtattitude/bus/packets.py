@@ -1,0 +1,216 @@
+"""Every packet on the bus. docs/bus.md says what each field means."""
+
+from itertools import pairwise
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
+
+import msgpack
+from pydantic import BaseModel, Field, Strict, ValidationError, model_validator
+
+from rtattitude.config.values import (
+    Flag,
+    Height,
+    Latitude,
+    Longitude,
+    NotNegative,
+    Number,
+    UnitQuaternion,
+    Whole,
+)
+from rtattitude.errors import InputError
+from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS
+
+VERSION = 1
+MOST_ITEMS = 20_000  # samples or stars in one packet
+
+Time = Annotated[Whole, Field(ge=EARLIEST_NS, lt=LATEST_NS)]
+Rate = Annotated[Number, Field(ge=-1_000, le=1_000)]
+Count = Annotated[Whole, Field(ge=-(2**63), lt=2**63)]
+Size = Annotated[Whole, Field(ge=1, le=32_768)]
+Offset = Annotated[Whole, Field(ge=0, le=32_768)]
+Speed = Annotated[Number, Field(ge=-20_000, le=20_000)]
+AngleSigma = Annotated[Number, Field(ge=1e-10, le=4)]
+Column = Annotated[list[Number], Field(max_length=MOST_ITEMS)]
+
+
+class Message(NamedTuple):
+    topic: str  # below rtattitude/<vehicle>/
+    payload: bytes
+
+
+class Packet(BaseModel):
+    """Keys that a reader doesn't know are ignored."""
+
+    def on(self, topic: str) -> Message:
+        fields = {key: value for key, value in self.__dict__.items() if value is not None}
+        return Message(topic, msgpack.packb({"v": VERSION, **fields}, default=_as_map))
+
+
+class SensorPacket(Packet):
+    seq: Whole | None = None
+
+
+class GyroPacket(SensorPacket):
+    t_ns: Annotated[list[Time], Field(min_length=1, max_length=MOST_ITEMS)]
+    rate_rad_s: list[list[Rate]] | None = None
+    counts: list[list[Count]] | None = None
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        readings = self.counts if self.rate_rad_s is None else self.rate_rad_s
+        if readings is None:
+            raise ValueError("it has neither rate_rad_s nor counts")
+        if len(readings) != len(self.t_ns):
+            raise ValueError(f"it has {len(self.t_ns)} times but {len(readings)} samples")
+        for earlier, later in pairwise(self.t_ns):
+            if later <= earlier:
+                raise ValueError("t_ns must rise from sample to sample")
+        return self
+
+
+class FramePacket(SensorPacket):
+    t_ns: Time
+    exposure_s: NotNegative
+    width_px: Size
+    height_px: Size
+    dtype: Literal["u8", "u16"]
+    pixels: Annotated[bytes, Strict()]
+    x0_px: Offset | None = None
+    y0_px: Offset | None = None
+    temperature_c: Number | None = None
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        needed = self.width_px * self.height_px * (1 if self.dtype == "u8" else 2)
+        if len(self.pixels) != needed:
+            raise ValueError(
+                f"pixels has {len(self.pixels)} bytes, but {self.width_px} × {self.height_px} "
+                f"of {self.dtype} needs {needed}"
+            )
+        return self
+
+
+class StarsPacket(SensorPacket):
+    t_ns: Time
+    exposure_s: NotNegative
+    x_px: Column
+    y_px: Column
+    flux: Column
+    sigma_px: list[Annotated[Number, Field(ge=0, le=1_000)]] | None = None
+    # Set by the service's own star finder.
+    searched_px2: Annotated[Number, Field(ge=1)] | None = None
+    guided: Flag | None = None
+
+    @model_validator(mode="after")
+    def _is_rectangular(self) -> Self:
+        for name in ("y_px", "flux", "sigma_px"):
+            column = getattr(self, name)
+            if column is not None and len(column) != len(self.x_px):
+                raise ValueError(f"{name} has {len(column)} values, but x_px has {len(self.x_px)}")
+        return self
+
+
+class TrackerPacket(SensorPacket):
+    t_ns: Time
+    q: UnitQuaternion
+    sigma_rad: tuple[AngleSigma, AngleSigma, AngleSigma]
+
+
+class GpsPacket(SensorPacket):
+    t_ns: Time
+    lat_deg: Latitude
+    lon_deg: Longitude
+    height_m: Height
+    velocity_ned_m_s: tuple[Speed, Speed, Speed] | None = None
+
+
+class AttitudePacket(Packet):
+    seq: Whole
+    t_ns: Whole
+    q: tuple[float, float, float, float]
+    cov_rad2: list[float]
+    rate_rad_s: list[float]
+    bias_rad_s: list[float]
+    mode: str
+    resets: Whole
+    ra_deg: float
+    dec_deg: float
+    roll_deg: float
+    az_deg: float | None = None
+    el_deg: float | None = None
+
+
+class Malformed(BaseModel):
+    count: Whole
+    cause: str  # the latest
+
+
+class CameraStatus(BaseModel):
+    stars: Whole = 0
+    matched: Whole = 0
+    fov_deg: Number
+
+
+class StatusPacket(Packet):
+    ready: Flag
+    mode: str
+    reason: str | None = None
+    resets: Whole = 0
+    cameras: dict[str, CameraStatus] = {}
+    counts: dict[str, dict[str, Whole]] = {}  # by topic, then by what became of the packet
+    malformed: dict[str, Malformed] = {}  # by topic
+
+
+# The rest pass between the service's own actors, and may change from release to release.
+
+
+class BlindFields(BaseModel):
+    q_icrs_from_camera: UnitQuaternion
+    focal_px: Annotated[Number, Field(ge=1, le=1e8)]
+    k1: Annotated[Number, Field(ge=-1, le=1)]
+    matched: Whole
+    scatter_px: Annotated[Number, Field(ge=0, le=1_000)]
+
+
+class MatchesPacket(StarsPacket):
+    blind: BlindFields | None = None
+    reason: str | None = None  # why a blind solve failed
+
+
+class GuidePacket(Packet):
+    t_ns: Time
+    stars: Annotated[list[tuple[Number, Number, Number, Number]], Field(max_length=1_000)]
+    radius_px: Annotated[Number, Field(ge=0, le=1e6)]
+
+
+AnyPacket = TypeVar("AnyPacket", bound=Packet)
+
+
+def decode(kind: type[AnyPacket], payload: bytes) -> AnyPacket:
+    """Raises InputError, with the cause, if the payload is not such a packet."""
+    try:
+        fields = msgpack.unpackb(payload, max_array_len=MOST_ITEMS, max_map_len=1_000)
+    except (ValueError, msgpack.UnpackException) as error:
+        raise InputError(f"it can't be read as msgpack ({error or 'bad format'})") from None
+    if not isinstance(fields, dict):
+        raise InputError(f"it is a msgpack {type(fields).__name__}, not a map")
+    version = fields.get("v")
+    if version != VERSION or version is True:
+        raise InputError(f"its v is {version!r:.20}, and this service reads version {VERSION}")
+    try:
+        return kind.model_validate(fields)
+    except ValidationError as error:
+        raise InputError(_first_problem(error)) from None
+
+
+def _first_problem(error: ValidationError) -> str:
+    problem = error.errors(include_url=False, include_input=False)[0]
+    key = "".join(f"[{p}]" if isinstance(p, int) else f".{p:.40}" for p in problem["loc"])[1:]
+    if problem["type"] == "missing":
+        return f"{key} is missing"
+    if problem["type"] == "value_error":
+        return f"{key}: {problem['ctx']['error']}".removeprefix(": ")
+    return f"{key}: {problem['msg'].removeprefix('Input ')}"
+
+
+def _as_map(model: BaseModel) -> dict[str, Any]:
+    return model.__dict__

@@ -1,0 +1,52 @@
+"""The `rtattitude` command. Each subcommand imports what it needs when it runs."""
+
+import logging
+import os
+import signal
+import sys
+from importlib.metadata import entry_points, version
+from typing import Annotated
+
+import typer
+
+from rtattitude.cli.run import run
+from rtattitude.cli.solve import solve
+from rtattitude.errors import InputError
+
+BAD_INPUT = 2
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"rtattitude {version('rtattitude')}")
+        raise typer.Exit
+
+
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Real-time attitude from star cameras, gyros and GPS."""
+
+
+def main() -> None:
+    # The matrices here are tiny. BLAS's spinning threads would only take a core from the gyro.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+    logging.getLogger("rtattitude").addHandler(handler)
+    logging.getLogger("rtattitude").setLevel(logging.INFO)
+
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_options)
+    for command in (run, solve):
+        app.command()(command)
+    for entry in entry_points(group="rtattitude.commands"):
+        app.command(entry.name)(entry.load())
+    try:
+        app(prog_name="rtattitude")
+    except InputError as error:
+        print(f"rtattitude: {error}", file=sys.stderr)
+        sys.exit(BAD_INPUT)

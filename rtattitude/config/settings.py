@@ -1,0 +1,137 @@
+"""The service's config file. docs/config.md says what each key means."""
+
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import AfterValidator, Field, Strict, model_validator
+
+from rtattitude.bus.address import Address
+from rtattitude.config.toml_file import Table, find_file, read_toml
+from rtattitude.config.values import (
+    Flag,
+    Height,
+    Latitude,
+    Longitude,
+    Name,
+    NotNegative,
+    Number,
+    Positive,
+    Triple,
+    UnitQuaternion,
+    Whole,
+)
+from rtattitude.geometry.camera import DEFAULT_MOUNT, FOV_LIMITS_DEG
+
+SensorSide = Annotated[Whole, Field(ge=16, le=32_768)]
+FieldOfView = Annotated[Number, Field(ge=FOV_LIMITS_DEG[0], le=FOV_LIMITS_DEG[1])]
+
+
+def _spanning(axes: list[Triple]) -> list[Triple]:
+    if len(axes) < 3:
+        raise ValueError(f"a gyro needs three or more axes; got {len(axes)}")
+    lengths = np.linalg.norm(axes, axis=1)
+    if not (lengths > 0).all():
+        raise ValueError("an axis has length zero")
+    units = np.array(axes) / lengths[:, None]
+    if np.linalg.svd(units, compute_uv=False)[-1] < 0.05:
+        raise ValueError("the axes lie in one plane, so they can't sense a turn about its normal")
+    return [(x, y, z) for x, y, z in units.tolist()]
+
+
+GyroAxes = Annotated[list[Triple], AfterValidator(_spanning)]
+BODY_AXES: list[Triple] = [(1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)]
+
+
+def _url(url: str) -> str:
+    Address.parse(url)
+    return url
+
+
+class BusSettings(Table):
+    url: Annotated[str, Strict(), AfterValidator(_url)] | None = None
+    port: Annotated[Whole, Field(ge=1, le=65_535)] = 1883
+
+    @property
+    def address(self) -> Address:
+        return Address("127.0.0.1", self.port) if self.url is None else Address.parse(self.url)
+
+    @model_validator(mode="after")
+    def _one_broker(self) -> Self:
+        if self.url is not None and "port" in self.model_fields_set:
+            raise ValueError("port is the embedded broker's. With a url, put the port in the url.")
+        return self
+
+
+class SensorSettings(Table):
+    device: dict[str, Any] | None = None  # for whatever drives the sensor; the service ignores it
+
+
+class CameraSettings(SensorSettings):
+    width_px: SensorSide
+    height_px: SensorSide
+    fov_deg: FieldOfView
+    fov_error_deg: NotNegative | None = None
+    k1: Annotated[Number, Field(ge=-0.08, le=0.08)] = 0.0
+    mount: UnitQuaternion = Field(default=list(DEFAULT_MOUNT))
+    mirrored: Flag = False
+
+    @model_validator(mode="after")
+    def _error_is_searchable(self) -> Self:
+        if (self.fov_error_deg or 0.0) > self.fov_deg / 4:
+            raise ValueError("fov_error_deg can be at most a quarter of fov_deg")
+        return self
+
+
+class GyroSettings(SensorSettings):
+    # The defaults are those of a good MEMS unit.
+    arw_deg_rth: Annotated[Positive, Field(le=1e3)] = 0.15
+    bias_deg_h: Annotated[NotNegative, Field(le=1e6)] = 250.0
+    bias_walk_deg_h_rth: Annotated[NotNegative, Field(le=1e6)] | None = None
+    scale_error_ppm: Annotated[NotNegative, Field(le=2e5)] | None = None
+    axes: GyroAxes = BODY_AXES
+    rad_per_count: Positive | None = None
+    count_bits: Annotated[Whole, Field(ge=8, le=64)] = 32
+
+
+class TrackerSettings(SensorSettings):
+    mount: UnitQuaternion = Field(default=[0.0, 0.0, 0.0, 1.0])
+
+
+class SiteSettings(Table):
+    lat_deg: Latitude | None = None
+    lon_deg: Longitude | None = None
+    height_m: Height = 0.0
+    pressure_hpa: Annotated[Number, Field(ge=0, le=1_200)] | None = None
+    temperature_c: Annotated[Number, Field(ge=-150, le=100)] | None = None
+    wavelength_um: Annotated[Number, Field(ge=0.2, le=20)] = 0.6
+    dut1_s: Annotated[Number, Field(ge=-100, le=100)] = 0.0
+    polar_motion_arcsec: tuple[Number, Number] = (0.0, 0.0)
+
+    @model_validator(mode="after")
+    def _whole_place(self) -> Self:
+        if (self.lat_deg is None) != (self.lon_deg is None):
+            raise ValueError("give both lat_deg and lon_deg, or neither")
+        return self
+
+
+class FilterSettings(Table):
+    max_latency_s: Annotated[Positive, Field(le=120)] = 5.0
+    coast_after_s: Annotated[Positive, Field(le=3600)] = 2.0
+    acceleration_deg_s2: Annotated[Positive, Field(le=1e5)] = 1.0
+
+
+class Config(Table):
+    vehicle: Name = "gondola"
+    bus: BusSettings = BusSettings()
+    cameras: dict[Name, CameraSettings] = {}
+    gyros: dict[Name, GyroSettings] = {}
+    trackers: dict[Name, TrackerSettings] = {}
+    gps: dict[Name, SensorSettings] = {}
+    site: SiteSettings = SiteSettings()
+    filter: FilterSettings = FilterSettings()
+
+
+def load_config(name: str | Path) -> Config:
+    """From a file, or one of the ready configs by name."""
+    return read_toml(find_file(name, "rtattitude.configs"), Config)

@@ -1,0 +1,105 @@
+"""Reads a TOML file into a pydantic model, with errors that name the file, the key and the cure."""
+
+import codecs
+import difflib
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from rtattitude.errors import InputError
+
+_MOST_BYTES = 1_000_000
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+Model = TypeVar("Model", bound=Table)
+
+
+def find_file(name: str | Path, shipped_in: str) -> Path:
+    """`name` itself if it exists, or else the ready file of that name in a shipped package."""
+    if Path(name).exists():
+        return Path(name)
+    ready = {path.stem: path for path in Path(str(files(shipped_in))).glob("*.toml")}
+    if str(name) not in ready:
+        raise InputError(f"{name}: no such file. The ready ones are {', '.join(sorted(ready))}.")
+    return ready[str(name)]
+
+
+def read_toml(path: Path, model: type[Model]) -> Model:
+    try:
+        return model.model_validate(tomllib.loads(_read_text(path)))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    except ValidationError as error:
+        problems = (f"{path}: {_describe(problem, model)}" for problem in error.errors())
+        raise InputError("\n".join(problems)) from None
+
+
+def _read_text(path: Path) -> str:
+    with path.open("rb") as file:
+        data = file.read(_MOST_BYTES + 1)
+    if len(data) > _MOST_BYTES:
+        raise InputError(f"{path} is over 1 MB, too large for a TOML file of settings")
+    marked = (encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark))
+    encoding = next(marked, "utf-8-sig")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}: line {line} is not UTF-8. Save the file as UTF-8.") from None
+    if "\0" in text:
+        raise InputError(f"{path} is not plain text in a known encoding. Save it as UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _describe(problem: Mapping[str, Any], model: type[Table]) -> str:
+    place = [part for part in problem["loc"] if part != "[key]"]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
+    if problem["type"] == "extra_forbidden":
+        known = _keys_at(model, place[:-1])
+        nearest = difflib.get_close_matches(place[-1].lower(), known, n=1, cutoff=0.0)
+        return f"unknown key {key}." + "".join(f" Did you mean {name}?" for name in nearest)
+    if problem["type"] == "missing":
+        return f"{key} is missing"
+    if problem["type"] == "value_error":
+        return f"{key}: {problem['ctx']['error']}".removeprefix(": ")
+    if problem["type"] in ("model_type", "dict_type"):
+        return f"{key} should be a table, as in [{key}], not {problem['input']!r:.60}"
+    return f"{key} {problem['msg'].removeprefix('Input ')}; got {problem['input']!r:.60}"
+
+
+def _keys_at(model: type[Table], place: Sequence[str | int]) -> list[str]:
+    parts = iter(place)
+    for part in parts:
+        annotation = model.model_fields[str(part)].annotation
+        tables = list(_tables_in(annotation))
+        # A sensor's name or a list's index comes next; in a list of several kinds, then the kind.
+        if getattr(annotation, "__origin__", None) in (dict, list):
+            next(parts)
+        if len(tables) > 1:
+            kind = next(parts)
+            tables = [t for t in tables if kind in get_args(t.model_fields["kind"].annotation)]
+        model = tables[0]
+    return list(model.model_fields)
+
+
+def _tables_in(annotation: Any) -> Iterator[type[Table]]:
+    if isinstance(annotation, type) and issubclass(annotation, Table):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _tables_in(argument)

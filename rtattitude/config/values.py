@@ -1,0 +1,44 @@
+"""The kinds of value that settings and packets share, each with its check."""
+
+import math
+from typing import Annotated
+
+from pydantic import AfterValidator, AllowInfNan, Field, Strict
+
+Number = Annotated[float, Strict(), AllowInfNan(False)]  # an integer will do; text or true won't
+Whole = Annotated[int, Strict()]
+Flag = Annotated[bool, Strict()]
+Positive = Annotated[Number, Field(gt=0)]
+NotNegative = Annotated[Number, Field(ge=0)]
+Triple = tuple[Number, Number, Number]
+Latitude = Annotated[Number, Field(ge=-90, le=90)]
+Longitude = Annotated[Number, Field(ge=-180, le=360)]
+Height = Annotated[Number, Field(ge=-1_000, le=2_000_000)]
+
+# Typed with three digits, as in 0.707, a unit quaternion is still this close.
+_UNIT_TOLERANCE = 0.01
+
+
+def _unit(q: list[float]) -> list[float]:
+    if len(q) != 4:
+        raise ValueError(f"a quaternion is four numbers, [x, y, z, w]; got {len(q)}")
+    length = math.hypot(*q)
+    if abs(length - 1) > _UNIT_TOLERANCE:
+        raise ValueError(
+            f"a quaternion must have length 1, and this has {length:.4g}. "
+            "Check the numbers, or divide each by that."
+        )
+    return [part / length for part in q]
+
+
+def _topic_level(name: str) -> str:
+    if not (0 < len(name) <= 64 and name.isprintable()) or any(mark in name for mark in "/+#"):
+        raise ValueError(
+            f"the name {name!r:.70} is part of a topic, so it must be 1 to 64 printable characters "
+            "with no /, + or #"
+        )
+    return name
+
+
+UnitQuaternion = Annotated[list[Number], AfterValidator(_unit)]
+Name = Annotated[str, Strict(), AfterValidator(_topic_level)]

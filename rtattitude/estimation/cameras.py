@@ -1,0 +1,78 @@
+"""A camera as the filter sees it: between the filter's state and a frame's pose."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from rtattitude.arrays import Floats
+from rtattitude.estimation.state import LENS_SIZE, LENSES, RATE, TURN, State
+from rtattitude.geometry import camera, quaternion
+from rtattitude.geometry.camera import FOCAL, POSE_SIZE, Lens
+from rtattitude.geometry.quaternion import Quaternion
+from rtattitude.identify.chart import Chart
+from rtattitude.identify.direct import gate_radius_px
+from rtattitude.identify.pose import PAIR_X, PAIR_Y, Belief, Pose
+from rtattitude.identify.view import pixel_velocities, stars_in_view
+from rtattitude.sky.astrometry import Sky
+
+_GUIDE_STARS = 60
+
+
+class Forecast(NamedTuple):
+    """Where a camera's brightest stars are, and how fast they move."""
+
+    places_px: Floats
+    velocities_px_s: Floats
+    radius_px: float  # within which they lie
+
+
+@dataclass(frozen=True)
+class Camera:
+    number: int  # also its rank
+    lens: Lens  # as configured
+    focal_sigma: float
+    q_body_from_camera: Quaternion
+    chart: Chart
+
+    @property
+    def lens_states(self) -> slice:
+        """Where the state holds this lens's departure from the configured one."""
+        return slice(LENSES + LENS_SIZE * self.number, LENSES + LENS_SIZE * (self.number + 1))
+
+    def pose_from_state(self, size: int) -> Floats:
+        """The matrix that takes the filter's errors to this camera's five."""
+        matrix = np.zeros((POSE_SIZE, size))
+        matrix[:3, TURN : TURN + 3] = self._camera_from_body
+        matrix[FOCAL:, self.lens_states] = np.eye(LENS_SIZE)
+        return matrix
+
+    def lens_in(self, state: State) -> Lens:
+        return camera.adjusted(self.lens, *state.mean[self.lens_states].tolist())
+
+    def belief(self, state: State) -> Belief:
+        q = quaternion.multiply(state.q_icrs_from_body, self.q_body_from_camera)
+        size = len(state.mean)
+        matrix = self.pose_from_state(size)
+        return Belief(Pose(q, self.lens_in(state)), matrix @ state.covariance[:, :size] @ matrix.T)
+
+    def as_state(self, pose: Pose, state: State) -> tuple[Quaternion, Floats]:
+        """The body's attitude and the state's mean that would put the camera at `pose`."""
+        mean = state.mean.copy()
+        log_focal = math.log(pose.lens.focal_px / self.lens.focal_px)
+        mean[self.lens_states] = log_focal, pose.lens.k1 - self.lens.k1
+        to_body = quaternion.inverse(self.q_body_from_camera)
+        return quaternion.multiply(pose.q_icrs_from_camera, to_body), mean
+
+    def forecast(self, state: State, sky: Sky) -> Forecast:
+        belief = self.belief(state)
+        view = stars_in_view(self.chart, sky, belief.pose, 0.0, _GUIDE_STARS)
+        rate = self._camera_from_body @ state.track[RATE : RATE + 3]
+        velocities = pixel_velocities(view, belief.pose, rate)
+        return Forecast(view[:, PAIR_X : PAIR_Y + 1], velocities, gate_radius_px(belief))
+
+    @cached_property
+    def _camera_from_body(self) -> Floats:
+        return quaternion.as_matrix(self.q_body_from_camera).T

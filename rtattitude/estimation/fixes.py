@@ -1,0 +1,50 @@
+"""A fix is a sensor's word on the attitude at one instant. This is its form, and a tracker's."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from rtattitude.estimation.mekf import Sighting
+from rtattitude.estimation.star_noise import StarNoise
+from rtattitude.estimation.state import TURN, State
+from rtattitude.geometry import quaternion
+from rtattitude.geometry.quaternion import Quaternion
+from rtattitude.geometry.vector import Vector
+
+
+class Reading(NamedTuple):
+    """What a fix says, read against a state."""
+
+    sighting: Sighting
+    stands_alone: bool  # it was verified without the filter's help, so it may restart the filter
+    stars: int = 0
+    star_noise: StarNoise = StarNoise()
+
+
+class Fix(Protocol):
+    @property
+    def t_ns(self) -> int: ...
+
+    @property
+    def rank(self) -> int:
+        """Names the sensor. Where sensors disagree, the lowest rank is believed."""
+
+    def read(self, state: State, attitude_known: bool) -> Reading | None:
+        """None if nothing in it can be identified."""
+
+
+@dataclass(frozen=True)
+class TrackerFix:
+    t_ns: int
+    rank: int
+    q_icrs_from_tracker: Quaternion
+    sigma_rad: Vector  # about the tracker's axes
+    q_body_from_tracker: Quaternion
+
+    def read(self, state: State, attitude_known: bool) -> Reading:
+        mount = self.q_body_from_tracker
+        q = quaternion.multiply(self.q_icrs_from_tracker, quaternion.inverse(mount))
+        rows = np.zeros((3, len(state.mean)))
+        rows[:, TURN : TURN + 3] = quaternion.as_matrix(mount).T / np.c_[list(self.sigma_rad)]
+        return Reading(Sighting(q, state.mean.copy(), rows, np.zeros(3), 0.0), stands_alone=True)

@@ -1,0 +1,219 @@
+"""The multiplicative extended Kalman filter (Lefferts, Markley and Shuster 1982).
+
+The true attitude is the estimate followed by a small turn about the body's axes. The gyro reads
+the true rate plus the bias.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtattitude.arrays import Floats, Ints
+from rtattitude.compiled import kernel
+from rtattitude.estimation.state import (
+    BIAS,
+    LENS_SIZE,
+    LENSES,
+    NOISE_SCALE,
+    PATH,
+    RATE,
+    RATE_SIGMA,
+    TURN,
+    Q,
+)
+from rtattitude.geometry import quaternion
+from rtattitude.geometry.quaternion import Quaternion
+from rtattitude.geometry.vector import Vector, cross, norm, plus, scaled
+
+# The columns of a table of gyro samples, in body axes. The first two each start a vector.
+SAMPLE_RATE, SAMPLE_ACCELERATION, SAMPLE_DOUBT = 0, 3, 6  # doubt: extra rad² per second
+SAMPLE_COLUMNS = 7
+
+# A process noise table has a 3 × 3 block for each of the first two, and a row for the last.
+ANGLE_WALK, BIAS_WALK, SCALE_ERROR = 0, 3, 6  # rad²/s, rad²/s³, a fraction
+
+# A lens breathes with temperature. This lets its focal length move by 60 ppm in an hour.
+_FOCAL_WALK_PER_S = 1e-12
+
+
+class Sighting(NamedTuple):
+    """A measurement, linearised about its own best fit: rows @ error = values + unit noise."""
+
+    q_icrs_from_body: Quaternion
+    mean: Floats
+    rows: Floats
+    values: Floats
+    repeating_share: float  # of the noise's variance
+
+
+@kernel
+def propagate(
+    track: Floats,
+    mean: Floats,
+    covariance: Floats,
+    ends_ns: Ints,
+    samples: Floats,
+    first: int,
+    start_ns: int,
+    end_ns: int,
+    noise: Floats,
+) -> None:
+    """Carry the state from `start_ns`, which lies in sample `first`, to `end_ns`."""
+    q, bias = _quaternion_at(track, Q), _vector_at(mean, BIAS)
+    sample = first
+    while start_ns < end_ns:
+        stop_ns = min(ends_ns[sample], end_ns)
+        step_s = (stop_ns - start_ns) * 1e-9
+        # A fix may fall inside a sample, so the rate is taken as linear across it.
+        off_centre_s = ((start_ns - ends_ns[sample - 1]) + (stop_ns - ends_ns[sample])) * 0.5e-9
+        acceleration = _vector_at(samples[sample], SAMPLE_ACCELERATION)
+        rate = plus(_vector_at(samples[sample], SAMPLE_RATE), bias, -1.0)
+        rate = plus(rate, acceleration, off_centre_s)
+        # The second term is the coning correction, from the rotation vector's equation (Bortz 1971).
+        turn = plus(scaled(rate, step_s), cross(rate, acceleration), step_s**3 / 12)
+
+        q = quaternion.turned(q, turn)
+        _transport(covariance, turn, step_s)
+        _diffuse(track, covariance, noise, norm(turn), step_s, samples[sample, SAMPLE_DOUBT])
+        track[RATE], track[RATE + 1], track[RATE + 2] = rate
+        track[RATE_SIGMA] = 0.0
+        start_ns, sample = stop_ns, sample + 1
+    track[Q], track[Q + 1], track[Q + 2], track[Q + 3] = q
+
+
+@kernel
+def extrapolate(track: Floats, covariance: Floats, step_s: float, acceleration: float) -> None:
+    """Carry the state on at its last rate, with no gyro."""
+    turn = scaled(_vector_at(track, RATE), step_s)
+    q = quaternion.turned(_quaternion_at(track, Q), turn)
+    track[Q], track[Q + 1], track[Q + 2], track[Q + 3] = q
+    _transport(covariance, turn, 0.0)
+    sigma_rad = min((track[RATE_SIGMA] + acceleration * step_s / 2) * step_s, np.pi)
+    for axis in range(TURN, TURN + 3):
+        covariance[axis, axis] += sigma_rad**2
+    track[RATE_SIGMA] += acceleration * step_s
+
+
+@kernel
+def update(track: Floats, mean: Floats, covariance: Floats, sighting: Sighting) -> float:
+    """Fuse a sighting, a row at a time. Returns the sum of its squared innovations, in sigmas."""
+    size = len(mean)
+    error, link = np.empty(size), np.empty(size)
+    for i in range(size):
+        error[i] = mean[i] - sighting.mean[i]
+    turn = quaternion.turn_between(sighting.q_icrs_from_body, _quaternion_at(track, Q))
+    error[TURN], error[TURN + 1], error[TURN + 2] = turn
+
+    surprise = 0.0
+    for index in range(len(sighting.rows)):
+        row, innovation, variance = sighting.rows[index], sighting.values[index], 1.0
+        for i in range(size):
+            link[i] = _dot(covariance[i], row)
+            variance += row[i] * link[i]
+            innovation -= row[i] * error[i]
+        for i in range(size):
+            link[i] /= variance  # now the gain
+            error[i] += link[i] * innovation
+        _joseph(covariance, row, link)
+        for i in range(size):
+            covariance[i, size + index] += link[i] * sighting.repeating_share**0.5
+        surprise += innovation**2 / variance
+
+    q = quaternion.turned(sighting.q_icrs_from_body, _vector_at(error, TURN))
+    track[Q], track[Q + 1], track[Q + 2], track[Q + 3] = q
+    track[PATH] = 0.0
+    for i in range(BIAS, size):
+        mean[i] = sighting.mean[i] + error[i]
+    return surprise
+
+
+@kernel
+def attitude_covariance(covariance: Floats) -> Floats:
+    """About the body's axes, with the share that repeating star errors leave."""
+    total = np.empty((3, 3))
+    for i in range(3):
+        for j in range(3):
+            total[i, j] = covariance[i, j]
+            for k in range(len(covariance), covariance.shape[1]):
+                total[i, j] += covariance[i, k] * covariance[j, k]
+    return total
+
+
+@kernel
+def _joseph(covariance: Floats, row: Floats, gain: Floats) -> None:
+    """P ← (I - k h) P (I - k h)ᵀ + k kᵀ, which stays positive whatever the rounding in k."""
+    size = len(gain)
+    for j in range(covariance.shape[1]):
+        seen = 0.0
+        for i in range(size):
+            seen += row[i] * covariance[i, j]
+        for i in range(size):
+            covariance[i, j] -= gain[i] * seen
+    for i in range(size):
+        seen = _dot(covariance[i], row)
+        for j in range(size):
+            covariance[i, j] += (gain[i] - seen) * gain[j]
+    for i in range(size):
+        for j in range(i):
+            covariance[i, j] = covariance[j, i] = (covariance[i, j] + covariance[j, i]) / 2
+
+
+@kernel
+def _transport(covariance: Floats, turn: Vector, bias_step_s: float) -> None:
+    """P ← Φ P Φᵀ. Only the turn's rows of Φ differ from the identity."""
+    back = quaternion.from_rotation_vector(scaled(turn, -1.0))
+    for j in range(covariance.shape[1]):
+        angle = (covariance[0, j], covariance[1, j], covariance[2, j])
+        bias = (covariance[BIAS, j], covariance[BIAS + 1, j], covariance[BIAS + 2, j])
+        moved = _moved(back, turn, angle, bias, bias_step_s)
+        covariance[0, j], covariance[1, j], covariance[2, j] = moved
+    for i in range(3):
+        angle = (covariance[i, 0], covariance[i, 1], covariance[i, 2])
+        bias = (covariance[i, BIAS], covariance[i, BIAS + 1], covariance[i, BIAS + 2])
+        moved = _moved(back, turn, angle, bias, bias_step_s)
+        covariance[i, 0], covariance[i, 1], covariance[i, 2] = moved
+    for i in range(3):
+        for j in range(i + 1, len(covariance)):
+            covariance[j, i] = covariance[i, j]
+
+
+@kernel
+def _moved(back: Quaternion, turn: Vector, angle: Vector, bias: Vector, step_s: float) -> Vector:
+    """An attitude error one step on: seen from the new axes, with what a bias error added."""
+    return plus(quaternion.rotate(back, angle), plus(bias, cross(turn, bias), -0.5), -step_s)
+
+
+@kernel
+def _diffuse(
+    track: Floats, covariance: Floats, noise: Floats, angle: float, step_s: float, doubt: float
+) -> None:
+    scale = track[NOISE_SCALE]
+    # Scale and alignment errors add up along the path, so their sigma grows as it does.
+    from_path = noise[SCALE_ERROR, 0] ** 2 * angle * (2 * track[PATH] + angle)
+    track[PATH] += angle
+    for i in range(3):
+        covariance[i, i] += scale * from_path + doubt * step_s
+        for j in range(3):
+            covariance[i, j] += scale * noise[ANGLE_WALK + i, j] * step_s
+            covariance[BIAS + i, BIAS + j] += scale * noise[BIAS_WALK + i, j] * step_s
+    for focal in range(LENSES, len(covariance), LENS_SIZE):
+        covariance[focal, focal] += _FOCAL_WALK_PER_S * step_s
+
+
+@kernel
+def _dot(a: Floats, b: Floats) -> float:
+    """Over the length of `b`."""
+    total = 0.0
+    for i in range(len(b)):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
+def _vector_at(array: Floats, start: int) -> Vector:
+    return array[start], array[start + 1], array[start + 2]
+
+
+@kernel
+def _quaternion_at(array: Floats, start: int) -> Quaternion:
+    return array[start], array[start + 1], array[start + 2], array[start + 3]

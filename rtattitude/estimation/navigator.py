@@ -1,0 +1,182 @@
+"""The filter as a whole: gyro samples and fixes in, estimates out. It knows only packet time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from rtattitude.arrays import Floats, Ints
+from rtattitude.estimation import mekf
+from rtattitude.estimation.cameras import Camera
+from rtattitude.estimation.fixes import Fix
+from rtattitude.estimation.fusion import Fusion, Verdict
+from rtattitude.estimation.gyro import NO_GYRO, Gyro
+from rtattitude.estimation.motion import SILENCE_NS, Motion
+from rtattitude.estimation.state import BIAS, RATE, State
+from rtattitude.estimation.timeline import Applied, Timeline
+from rtattitude.geometry.quaternion import Quaternion
+
+# The past is dropped in steps, and a little after it is due, to allow for the time in the service.
+_FORGET_STEP_NS = 250_000_000
+_MOST_WAITING = 2000
+# A packet this far ahead of all others has a bad stamp, unless its sensor keeps to the new time.
+_LEAP_NS = 3600 * 10**9
+_STEP_PACKETS, _STEP_SPAN_NS = 3, 500_000_000
+
+
+class Mode(StrEnum):
+    SEARCHING = "searching"
+    TRACKING = "tracking"
+    COASTING = "coasting"
+    STARS_ONLY = "stars_only"
+
+
+class Refusal(StrEnum):
+    """Why a sound packet was not used."""
+
+    REPEATED = "repeated"
+    TOO_LATE = "too_late"
+    TOO_EARLY = "too_early"
+
+
+class Estimate(NamedTuple):
+    t_ns: int
+    q_icrs_from_body: Quaternion
+    covariance_rad2: Floats
+    rate_rad_s: list[float]
+    bias_rad_s: list[float]
+    mode: Mode
+    resets: int
+
+
+@dataclass(frozen=True)
+class Tuning:
+    max_latency_ns: int
+    coast_after_ns: int
+    acceleration_rad_s2: float
+
+
+class Navigator:
+    """`on_fix` hears of each fix when it is first applied, and again if its verdict changes."""
+
+    def __init__(
+        self,
+        gyro: Gyro | None,
+        cameras: Sequence[Camera],
+        tuning: Tuning,
+        on_fix: Callable[[Applied], None] = lambda _: None,
+    ) -> None:
+        self._gyro, self._tuning, self._on_fix = gyro, tuning, on_fix
+        self._fusion = Fusion(gyro or NO_GYRO, cameras, tuning.coast_after_ns)
+        self._q: Quaternion = (0.0, 0.0, 0.0, 1.0)
+        self.resets = 0
+        self._begin()
+
+    def _begin(self) -> None:
+        self._motion = Motion(self._gyro or NO_GYRO, self._tuning.acceleration_rad_s2)
+        self._timeline = Timeline(self._motion, self._fusion)
+        self._gyro_is_silent = self._gyro is None
+        self._unanswered_ns: int | None = None  # the first fix since the gyro last spoke
+        self._strays: dict[int | None, list[int]] = {}  # by rank; the gyro's is None
+        self._now_ns: int | None = None
+        self._fused_ns = self._published_ns = -(2**63)
+        self.mode = Mode.SEARCHING
+
+    @property
+    def state(self) -> State | None:
+        return self._timeline.head
+
+    def add_gyro(self, t_ns: Ints, channel_rates: Floats) -> list[Estimate] | Refusal:
+        """The estimate at the last sample, once there is an attitude."""
+        last_ns = t_ns.item(-1)
+        refusal = self._check_clock(None, last_ns, self._motion.end_ns - SILENCE_NS)
+        if refusal or last_ns <= self._motion.end_ns:
+            return refusal or Refusal.REPEATED
+        if t_ns.item(0) <= self._motion.end_ns:
+            new = t_ns > self._motion.end_ns
+            t_ns, channel_rates = t_ns[new], channel_rates[new]
+
+        self._motion.extend(t_ns, channel_rates)
+        self._gyro_is_silent, self._unanswered_ns = False, None
+        self._strays.clear()  # while the gyro keeps time, no other sensor can move the clock
+        self._run_to(last_ns)
+        state = self._timeline.head
+        if state is None or state.t_ns != last_ns or last_ns <= self._published_ns:
+            return []
+        fresh = last_ns - self._fused_ns < self._tuning.coast_after_ns and state.doubt is None
+        return [self._estimate(state, Mode.TRACKING if fresh else Mode.COASTING)]
+
+    def add_fix(self, fix: Fix) -> list[Estimate] | Refusal:
+        """With a gyro a fix shows in the next estimate. Without one it gives its own."""
+        if refusal := self._check_clock(fix.rank, fix.t_ns, self._timeline.horizon_ns):
+            return refusal
+        if fix.t_ns > self._motion.end_ns and self._timeline.waiting >= _MOST_WAITING:
+            return Refusal.TOO_EARLY
+        if not self._timeline.insert(fix):
+            return Refusal.REPEATED
+
+        if self._unanswered_ns is None:
+            self._unanswered_ns = fix.t_ns
+        elif fix.t_ns - max(self._unanswered_ns, self._motion.end_ns) >= SILENCE_NS:
+            self._gyro_is_silent = True
+        if not self._gyro_is_silent:
+            self._run_to(self._motion.end_ns)
+            return []
+        return [
+            self._estimate(outcome.state, Mode.STARS_ONLY)
+            for fix, outcome, _ in self._run_to(fix.t_ns)
+            if outcome.state and outcome.verdict.is_good and fix.t_ns > self._published_ns
+        ]
+
+    def _check_clock(self, rank: int | None, t_ns: int, horizon_ns: int) -> Refusal | None:
+        """Refuse a stray time, but start afresh if a sensor keeps to it: the clock has stepped."""
+        if self._now_ns is None:
+            self._now_ns = t_ns
+        if horizon_ns < t_ns < self._now_ns + _LEAP_NS:
+            self._strays.pop(rank, None)
+            return None
+        earlier = self._strays.get(rank, [])
+        strays = [*earlier[:_STEP_PACKETS], t_ns] if earlier and t_ns > earlier[-1] else [t_ns]
+        self._strays[rank] = strays
+        if len(strays) < _STEP_PACKETS or t_ns - strays[0] < _STEP_SPAN_NS:
+            return Refusal.TOO_LATE if t_ns <= horizon_ns else Refusal.TOO_EARLY
+        self.resets += self._timeline.head is not None
+        self._begin()
+        self._now_ns = t_ns
+        return None
+
+    def _run_to(self, t_ns: int) -> list[Applied]:
+        applied = self._timeline.run_to(t_ns)
+        if applied:
+            self._take_note(applied, t_ns)
+        self._now_ns = t_ns if self._now_ns is None else max(self._now_ns, t_ns)
+        due_ns = t_ns - self._tuning.max_latency_ns - _FORGET_STEP_NS
+        if due_ns - self._timeline.horizon_ns >= _FORGET_STEP_NS:
+            self._timeline.forget_before(due_ns)
+        return applied
+
+    def _take_note(self, applied: list[Applied], now_ns: int) -> None:
+        new_resets = 0
+        for news in applied:
+            verdict, earlier = news.outcome.verdict, news.earlier
+            if verdict != earlier:
+                self._on_fix(news)
+            if verdict.is_good and not (earlier and earlier.is_good):
+                self._fused_ns = now_ns
+            # When fixes are applied again a reset may move to another, but it is still one jump.
+            new_resets += (verdict == Verdict.RESET) - (earlier == Verdict.RESET)
+        self.resets += max(new_resets, 0)
+
+    def _estimate(self, state: State, mode: Mode) -> Estimate:
+        x, y, z, w = q = state.q_icrs_from_body
+        if x * self._q[0] + y * self._q[1] + z * self._q[2] + w * self._q[3] < 0:
+            q = -x, -y, -z, -w
+        self._q, self._published_ns, self.mode = q, state.t_ns, mode
+        covariance = mekf.attitude_covariance(state.covariance)
+        if state.doubt:
+            # Until it is settled who is wrong, the error may be as large as the disagreement.
+            covariance += np.outer(state.doubt.turn_rad, state.doubt.turn_rad)
+        rate, bias = state.track[RATE : RATE + 3].tolist(), state.mean[BIAS : BIAS + 3].tolist()
+        return Estimate(state.t_ns, q, covariance, rate, bias, mode, self.resets)

@@ -1,0 +1,136 @@
+"""A frame's stars as a fix: named from the filter's own prediction, at the frame's own time."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rtattitude.arrays import Floats
+from rtattitude.compiled import kernel
+from rtattitude.estimation import star_noise
+from rtattitude.estimation.cameras import Camera
+from rtattitude.estimation.fixes import Reading
+from rtattitude.estimation.mekf import Sighting
+from rtattitude.estimation.star_noise import StarNoise
+from rtattitude.estimation.state import Standing, State
+from rtattitude.finding.stars import SIGMA
+from rtattitude.geometry import camera
+from rtattitude.geometry.camera import POSE_SIZE
+from rtattitude.geometry.matrix import cholesky, solve_lower
+from rtattitude.identify.match import Match, identify_direct
+from rtattitude.identify.pose import (
+    K1_SIGMA,
+    PAIR_DETECTION,
+    PAIR_STAR,
+    PAIR_VARIANCE,
+    PAIR_X,
+    PAIR_Y,
+    Pose,
+    normal_equations,
+    residual_px,
+    vague_belief,
+)
+from rtattitude.identify.wahba import leverage, q_method
+from rtattitude.sky.astrometry import Sky
+
+# A blind solution is made without refraction, which near the horizon is worth this much.
+_BLIND_SIGMA_RAD = math.radians(0.1)
+_BLIND_FOCAL_SIGMA = 0.003
+# A direct match that names far fewer stars than the blind one has only caught some by chance.
+_LEAST_SHARE_OF_BLIND = 0.6
+
+
+class BlindSolution(NamedTuple):
+    pose: Pose
+    matched: int
+    scatter_px: float
+
+
+@dataclass(frozen=True)
+class StarFix:
+    t_ns: int
+    camera: Camera
+    stars: Floats  # a centroid table
+    searched_px2: float
+    sky: Sky
+    blind: BlindSolution | None
+
+    @property
+    def rank(self) -> int:
+        return self.camera.number
+
+    def read(self, state: State, attitude_known: bool) -> Reading | None:
+        noise = state.standings.get(self.rank, Standing()).star_noise
+        if self.blind is not None and noise.frames == 1:
+            guess_px2 = max(noise.repeating_px2, self.blind.scatter_px**2)
+            noise = noise._replace(mean_repeating_px2=guess_px2)
+        match = self._identify(state if attitude_known else None, noise)
+        if match is None:
+            return None
+
+        lower, values = _square_root_form(match)
+        rows = lower.T @ self.camera.pose_from_state(len(state.mean))
+        residuals, repeating_share = _residuals(match, self.stars, noise.white, noise.repeating_px2)
+        q, mean = self.camera.as_state(match.belief.pose, state)
+        sighting = Sighting(q, mean, rows, values, repeating_share)
+        return Reading(sighting, self.blind is not None, len(match.pairs), noise.after(residuals))
+
+    def _identify(self, state: State | None, noise: StarNoise) -> Match | None:
+        stars = self.stars.copy()
+        stars[:, SIGMA] = np.sqrt(noise.white * stars[:, SIGMA] ** 2 + noise.repeating_px2)
+        scene = stars, self.searched_px2, self.camera.chart, self.sky
+        match = None if state is None else identify_direct(*scene, self.camera.belief(state))
+        blind = self.blind
+        if blind is None or (match and len(match.pairs) >= _LEAST_SHARE_OF_BLIND * blind.matched):
+            return match
+        prior = vague_belief(blind.pose, _BLIND_SIGMA_RAD, _BLIND_FOCAL_SIGMA, K1_SIGMA / 4)
+        return identify_direct(*scene, prior)
+
+
+@kernel
+def _square_root_form(match: Match) -> tuple[Floats, Floats]:
+    """L and z, such that the rows Lᵀ and values z say all that the stars' residuals say.
+
+    However many stars there are, the filter then has five rows to fuse. One star leaves three of
+    them zero.
+    """
+    information, pull = normal_equations(match.pairs, match.belief.pose)
+    lower = cholesky(information)
+    return lower, solve_lower(lower, pull)
+
+
+@kernel
+def _residuals(
+    match: Match, stars: Floats, white: float, repeating_px2: float
+) -> tuple[Floats, float]:
+    """A residual table for `StarNoise`, and the share of the frame's variance that repeats."""
+    pairs, lens = match.pairs, match.belief.pose.lens
+    table = np.zeros((len(pairs), 6))
+    repeating = weights = 0.0
+    for pair in range(len(pairs)):
+        stated, total = (
+            stars[int(pairs[pair, PAIR_DETECTION]), SIGMA] ** 2,
+            pairs[pair, PAIR_VARIANCE],
+        )
+        table[pair, star_noise.STAR] = pairs[pair, PAIR_STAR]
+        table[pair, star_noise.STATED_VARIANCE] = stated
+        table[pair, star_noise.TOTAL_VARIANCE] = total
+        table[pair, star_noise.CATALOGUE_VARIANCE] = (
+            total - white * stated - repeating_px2 - match.scatter_px**2
+        )
+        repeating += (total - white * stated) / total**2
+        weights += 1.0 / total
+
+    if len(pairs) >= POSE_SIZE:
+        # Against this frame's own attitude, so that the filter's error is not taken for noise.
+        attitude = q_method(pairs, lens)
+        pose = Pose(attitude.q_icrs_from_camera, lens)
+        for pair in range(len(pairs)):
+            ray = camera.back_project(lens, pairs[pair, PAIR_X], pairs[pair, PAIR_Y])
+            weight = lens.focal_px**2 / pairs[pair, PAIR_VARIANCE]
+            left = math.sqrt(max(1.0 - leverage(attitude.covariance, ray, weight), 0.05))
+            miss_x, miss_y = residual_px(pairs, pair, pose)
+            table[pair, star_noise.MISS_X] = miss_x / left
+            table[pair, star_noise.MISS_Y] = miss_y / left
+    return table, max(repeating / weights, 0.0)

@@ -1,0 +1,98 @@
+"""Applies fixes in the order of their times, whatever the order in which they come.
+
+The state after each recent fix is kept. A late fix is slotted in where it belongs and all later
+ones are applied again, so the result is the same, bit for bit, as if it had come on time.
+"""
+
+import bisect
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from rtattitude.estimation.fixes import Fix
+from rtattitude.estimation.fusion import Fusion, Outcome, Verdict
+from rtattitude.estimation.motion import Motion
+from rtattitude.estimation.state import State
+
+
+class Applied(NamedTuple):
+    fix: Fix
+    outcome: Outcome
+    earlier: Verdict | None  # if it has been applied before
+
+
+@dataclass(slots=True)
+class _Entry:
+    fix: Fix
+    outcome: Outcome | None = None
+
+
+def _order(entry: _Entry) -> tuple[int, int]:
+    return entry.fix.t_ns, entry.fix.rank
+
+
+class Timeline:
+    def __init__(self, motion: Motion, fusion: Fusion) -> None:
+        self._motion, self._fusion = motion, fusion
+        self._anchor: State | None = None  # the state before the first entry
+        self._entries: list[_Entry] = []
+        self._settled = 0  # this many entries have an outcome that still holds
+        self.horizon_ns = -(2**63)  # a fix must be later than this
+        self.head: State | None = None
+
+    @property
+    def waiting(self) -> int:
+        return len(self._entries) - self._settled
+
+    def insert(self, fix: Fix) -> bool:
+        """False if this sensor already has a fix at this time."""
+        entry = _Entry(fix)
+        place = bisect.bisect_left(self._entries, _order(entry), key=_order)
+        if place < len(self._entries) and _order(self._entries[place]) == _order(entry):
+            return False
+        self._entries.insert(place, entry)
+        self._settled = min(self._settled, place)
+        return True
+
+    def run_to(self, t_ns: int) -> list[Applied]:
+        """Apply every fix up to `t_ns`, and bring `head` there unless it is already beyond."""
+        applied = []
+        while self._settled < len(self._entries):
+            entry = self._entries[self._settled]
+            if entry.fix.t_ns > t_ns and entry.outcome is None:
+                break
+            earlier = entry.outcome.verdict if entry.outcome else None
+            entry.outcome = self._apply(entry.fix)
+            self._settled += 1
+            applied.append(Applied(entry.fix, entry.outcome, earlier))
+        if applied:
+            self.head = self._latest_state()
+        if self.head is not None and self.head.t_ns < t_ns:
+            self._motion.advance(self.head, t_ns)
+        return applied
+
+    def forget_before(self, t_ns: int) -> None:
+        """Call after `run_to` a later time."""
+        self.horizon_ns = t_ns
+        past = bisect.bisect_right(self._entries, t_ns, key=lambda entry: entry.fix.t_ns)
+        if past and (outcome := self._entries[past - 1].outcome):
+            self._anchor = outcome.state
+        del self._entries[:past]
+        self._settled -= past
+        # To a sample's end, so that the arithmetic is that of an unbroken run.
+        start_ns = self._motion.boundary_before(t_ns)
+        if self._anchor is not None and self._anchor.t_ns < start_ns:
+            self._motion.advance(self._anchor, start_ns)
+        self._motion.forget_before(start_ns)
+
+    def _apply(self, fix: Fix) -> Outcome:
+        state = self._latest_state()
+        if state is None:
+            return self._fusion.apply(None, fix, None)
+        since_s = (fix.t_ns - state.t_ns) * 1e-9
+        by_gyro = self._motion.advance(state, fix.t_ns)
+        return self._fusion.apply(state, fix, None if by_gyro else since_s)
+
+    def _latest_state(self) -> State | None:
+        outcome = self._entries[self._settled - 1].outcome if self._settled else None
+        state = outcome.state if outcome else self._anchor
+        return None if state is None else state.copy()

@@ -1,0 +1,234 @@
+"""The estimator actor: gyro, tracker, GPS and matches packets in, attitude out."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rtattitude.arrays import Floats, Ints
+from rtattitude.bus.packets import (
+    AttitudePacket,
+    CameraStatus,
+    GpsPacket,
+    GuidePacket,
+    GyroPacket,
+    MatchesPacket,
+    Message,
+    StatusPacket,
+    TrackerPacket,
+    decode,
+)
+from rtattitude.config.settings import Config, GyroSettings
+from rtattitude.errors import InputError
+from rtattitude.estimation.fixes import TrackerFix
+from rtattitude.estimation.fusion import Verdict
+from rtattitude.estimation.gyro import Counter
+from rtattitude.estimation.navigator import Estimate, Mode, Navigator, Refusal
+from rtattitude.estimation.star_fix import BlindSolution, StarFix
+from rtattitude.estimation.timeline import Applied
+from rtattitude.finding.search import GREATEST_WINDOW_RADIUS_PX
+from rtattitude.geometry.quaternion import as_quaternion
+from rtattitude.geometry.vector import ZERO
+from rtattitude.identify.pose import Pose
+from rtattitude.service import sensors
+from rtattitude.service.actor import Actor, configured
+from rtattitude.service.camera import GUIDE_EVERY_NS
+from rtattitude.sky.astrometry import pointing
+from rtattitude.sky.observer import Site
+
+Result = list[Estimate] | Refusal
+
+
+class Estimator(Actor):
+    name = "estimator"
+    topics = ("gyro/+", "matches/+", "tracker/+", "gps/+")
+    backlog = 100_000  # gyro samples are not to be dropped
+
+    def __init__(self, config: Config) -> None:
+        super().__init__()
+        if not config.cameras and not config.trackers:
+            raise InputError(
+                "the config has nothing that gives an attitude. "
+                "Add a [cameras.<name>] or a [trackers.<name>] table."
+            )
+        self._config = config
+        self._cameras = {
+            name: sensors.camera_of(settings, number)
+            for number, (name, settings) in enumerate(config.cameras.items())
+        }
+        # By rank: cameras outrank trackers, because a blind solution is verified.
+        self._fix_topics = [
+            *(f"stars/{name}" for name in config.cameras),
+            *(f"tracker/{name}" for name in config.trackers),
+        ]
+        self._gyro_name = next(iter(config.gyros), None)
+        gyro = sensors.gyro_of(config.gyros[self._gyro_name]) if self._gyro_name else None
+        self._counters: dict[str, Counter] = {}
+        self._observer = sensors.observer_of(config.site)
+        self._navigator = Navigator(
+            gyro, list(self._cameras.values()), sensors.tuning_of(config.filter), self._on_fix
+        )
+        self._camera_status = {
+            name: CameraStatus(fov_deg=camera.fov_deg) for name, camera in config.cameras.items()
+        }
+        self._problems = {topic: "no packet yet" for topic in self._fix_topics}
+        self._guided: set[str] = set()  # the cameras whose frames the service searches
+        self._guide_ns = 0
+        self._seq = 0
+
+    @property
+    def mode(self) -> Mode:
+        return self._navigator.mode
+
+    def react(self, kind: str, sensor: str, payload: bytes) -> Iterator[Message]:
+        readers = {
+            "gyro": self._on_gyro,
+            "matches": self._on_matches,
+            "tracker": self._on_tracker,
+            "gps": self._on_gps,
+        }
+        result = readers[kind](sensor, payload)
+        if isinstance(result, Refusal):
+            topic = f"{'stars' if kind == 'matches' else kind}/{sensor}"
+            self.count(topic, result.value)
+            if topic in self._problems:
+                self._problems[topic] = (
+                    f"its packets come {result.replace('_', ' ')} for the filter"
+                )
+            return
+        for estimate in result:
+            yield self._attitude(estimate)
+        if result:
+            yield from self._guides()
+
+    def health(self) -> StatusPacket:
+        state = self._navigator.state
+        for name, camera in self._cameras.items():
+            self._camera_status[name].fov_deg = (
+                camera.lens_in(state) if state else camera.lens
+            ).fov_deg
+        news = {
+            "mode": self.mode.value,
+            "reason": self._reason(),
+            "resets": self._navigator.resets,
+            "cameras": self._camera_status,
+        }
+        return super().health().model_copy(update=news)
+
+    def _reason(self) -> str | None:
+        if self.mode in (Mode.TRACKING, Mode.STARS_ONLY):
+            return None
+        if self._problems:
+            return " ".join(f"{topic}: {why.rstrip('.')}." for topic, why in self._problems.items())
+        if self.mode == Mode.COASTING:
+            return "no star or tracker packets are coming."
+        return f"there is a fix, but no gyro/{self._gyro_name} packet of its time yet."
+
+    def _on_gyro(self, sensor: str, payload: bytes) -> Result:
+        settings = configured(self._config.gyros, sensor, "gyros")
+        packet = decode(GyroPacket, payload)
+        t_ns, rates = self._channel_rates(sensor, settings, packet)
+        self.count_arrival(f"gyro/{sensor}", packet.seq)
+        if sensor != self._gyro_name or len(t_ns) == 0:
+            return []
+        return self._navigator.add_gyro(t_ns, rates)
+
+    def _channel_rates(
+        self, sensor: str, settings: GyroSettings, packet: GyroPacket
+    ) -> tuple[Ints, Floats]:
+        for sample in packet.rate_rad_s or packet.counts or ():
+            if len(sample) != len(settings.axes):
+                raise InputError(
+                    f"a sample has {len(sample)} values, "
+                    f"but the config gives this gyro {len(settings.axes)} axes"
+                )
+        t_ns = np.array(packet.t_ns, np.int64)
+        if packet.rate_rad_s is not None:
+            return t_ns, np.array(packet.rate_rad_s, np.float64)
+        if settings.rad_per_count is None:
+            raise InputError(f"it has counts, but the config has no gyros.{sensor}.rad_per_count")
+        if sensor not in self._counters:
+            self._counters[sensor] = Counter(settings.rad_per_count, settings.count_bits)
+        return self._counters[sensor].rates(t_ns, np.array(packet.counts, np.int64))
+
+    def _on_matches(self, sensor: str, payload: bytes) -> Result:
+        camera = configured(self._cameras, sensor, "cameras")
+        packet = decode(MatchesPacket, payload)
+        blind = None
+        if found := packet.blind:
+            lens = camera.lens._replace(focal_px=found.focal_px, k1=found.k1)
+            pose = Pose(as_quaternion(found.q_icrs_from_camera), lens)
+            blind = BlindSolution(pose, found.matched, found.scatter_px)
+            self._problems.pop(f"stars/{sensor}", None)
+        elif packet.reason:
+            self._problems[f"stars/{sensor}"] = packet.reason
+        if packet.guided is not None:
+            self._guided.add(sensor)
+        stars = sensors.centroid_table(packet, camera.lens)
+        self._camera_status[sensor].stars = len(packet.x_px)
+        searched_px2 = packet.searched_px2 or camera.lens.width_px * camera.lens.height_px
+        sky = self._observer.sky_at(packet.t_ns)
+        return self._navigator.add_fix(
+            StarFix(packet.t_ns, camera, stars, searched_px2, sky, blind)
+        )
+
+    def _on_tracker(self, sensor: str, payload: bytes) -> Result:
+        mount = as_quaternion(configured(self._config.trackers, sensor, "trackers").mount)
+        packet, topic = decode(TrackerPacket, payload), f"tracker/{sensor}"
+        self.count_arrival(topic, packet.seq)
+        self._problems.pop(topic, None)
+        rank, q = self._fix_topics.index(topic), as_quaternion(packet.q)
+        return self._navigator.add_fix(TrackerFix(packet.t_ns, rank, q, packet.sigma_rad, mount))
+
+    def _on_gps(self, sensor: str, payload: bytes) -> Result:
+        configured(self._config.gps, sensor, "gps")
+        fix = decode(GpsPacket, payload)
+        self.count_arrival(f"gps/{sensor}", fix.seq)
+        site = Site(fix.lat_deg, fix.lon_deg, fix.height_m, fix.velocity_ned_m_s or ZERO)
+        self._observer.add_fix(fix.t_ns, site)
+        return []
+
+    def _on_fix(self, applied: Applied) -> None:
+        fix, outcome, earlier = applied
+        topic = self._fix_topics[fix.rank]
+        self.count(topic, outcome.verdict.value)
+        if earlier:
+            self.count(topic, earlier.value, -1)
+        if outcome.verdict.is_good:
+            self._problems.pop(topic, None)
+        elif outcome.verdict == Verdict.GATED:
+            self._problems[topic] = "its fixes contradict the filter"
+        if isinstance(fix, StarFix):
+            self._camera_status[topic.removeprefix("stars/")].matched = outcome.stars
+
+    def _attitude(self, estimate: Estimate) -> Message:
+        where = pointing(self._observer.sky_at(estimate.t_ns), estimate.q_icrs_from_body)
+        placed = self._observer.has_position
+        self._seq += 1
+        return AttitudePacket(
+            seq=self._seq,
+            t_ns=estimate.t_ns,
+            q=estimate.q_icrs_from_body,
+            cov_rad2=estimate.covariance_rad2.ravel().tolist(),
+            rate_rad_s=estimate.rate_rad_s,
+            bias_rad_s=estimate.bias_rad_s,
+            mode=estimate.mode.value,
+            resets=estimate.resets,
+            ra_deg=where.ra_deg,
+            dec_deg=where.dec_deg,
+            roll_deg=where.roll_deg,
+            az_deg=where.az_deg if placed else None,
+            el_deg=where.el_deg if placed else None,
+        ).on("attitude")
+
+    def _guides(self) -> Iterator[Message]:
+        """Tell the camera actors where the stars are, unless that is in doubt."""
+        state = self._navigator.state
+        if state is None or state.doubt or abs(state.t_ns - self._guide_ns) < GUIDE_EVERY_NS:
+            return
+        self._guide_ns = t_ns = state.t_ns
+        for name in sorted(self._guided):
+            forecast = self._cameras[name].forecast(state, self._observer.sky_at(t_ns))
+            if forecast.radius_px < GREATEST_WINDOW_RADIUS_PX:
+                stars = np.hstack([forecast.places_px, forecast.velocities_px_s]).tolist()
+                guide = GuidePacket(t_ns=t_ns, stars=stars, radius_px=forecast.radius_px)
+                yield guide.on(f"guide/{name}")

@@ -1,0 +1,84 @@
+"""From the config's units and packets' lists to the objects that the algorithms take."""
+
+import math
+
+import numpy as np
+
+from rtattitude.arrays import Floats
+from rtattitude.bus.packets import StarsPacket
+from rtattitude.config.settings import CameraSettings, FilterSettings, GyroSettings, SiteSettings
+from rtattitude.estimation.cameras import Camera
+from rtattitude.estimation.gyro import Gyro
+from rtattitude.estimation.navigator import Tuning
+from rtattitude.files.index_cache import load_index
+from rtattitude.finding.stars import ASSUMED_SIGMA_PX, SIGMA, X, Y, brightest_first
+from rtattitude.geometry.camera import Lens, focal_sigma
+from rtattitude.geometry.quaternion import as_quaternion
+from rtattitude.identify.chart import Scale
+from rtattitude.identify.match import MOST_STARS, Index
+from rtattitude.sky.observer import Conditions, Observer, Site
+
+_LEAST_SIGMA_PX = 0.002
+
+
+def lens_of(settings: CameraSettings) -> Lens:
+    lens = Lens.pinhole(settings.width_px, settings.height_px, settings.fov_deg, settings.mirrored)
+    return lens._replace(k1=settings.k1)
+
+
+def index_of(settings: CameraSettings) -> Index:
+    return load_index(Scale.of(lens_of(settings)))
+
+
+def camera_of(settings: CameraSettings, number: int) -> Camera:
+    sigma = focal_sigma(settings.fov_deg, settings.fov_error_deg)
+    mount = as_quaternion(settings.mount)
+    return Camera(number, lens_of(settings), sigma, mount, index_of(settings).chart)
+
+
+def gyro_of(settings: GyroSettings) -> Gyro:
+    # Where the config is silent, the other errors are in the proportion that data sheets show:
+    # some 100 ppm for a fibre-optic unit, and 0.3 % or more for a MEMS one.
+    bias_walk, scale_ppm = settings.bias_walk_deg_h_rth, settings.scale_error_ppm
+    if bias_walk is None:
+        bias_walk = max(25 * settings.arw_deg_rth, settings.bias_deg_h / 20)
+    if scale_ppm is None:
+        scale_ppm = min(max(20_000 * settings.arw_deg_rth, 50.0), 10_000.0)
+    return Gyro(
+        axes_body=np.array(settings.axes),
+        angle_walk_rad_rts=math.radians(settings.arw_deg_rth) / 60,
+        bias_rad_s=math.radians(settings.bias_deg_h) / 3600,
+        bias_walk_rad_s_rts=math.radians(bias_walk) / 3600 / 60,
+        scale_error=scale_ppm * 1e-6,
+    )
+
+
+def tuning_of(settings: FilterSettings) -> Tuning:
+    return Tuning(
+        max_latency_ns=round(settings.max_latency_s * 1e9),
+        coast_after_ns=round(settings.coast_after_s * 1e9),
+        acceleration_rad_s2=math.radians(settings.acceleration_deg_s2),
+    )
+
+
+def observer_of(site: SiteSettings) -> Observer:
+    conditions = Conditions(
+        site.pressure_hpa,
+        site.temperature_c,
+        site.wavelength_um,
+        site.dut1_s,
+        site.polar_motion_arcsec,
+    )
+    if site.lat_deg is None or site.lon_deg is None:
+        return Observer(conditions)
+    return Observer(conditions, Site(site.lat_deg, site.lon_deg, site.height_m))
+
+
+def centroid_table(packet: StarsPacket, lens: Lens) -> Floats:
+    """The packet's brightest stars, less any that are not on the sensor."""
+    sigma_px = packet.sigma_px or [ASSUMED_SIGMA_PX] * len(packet.x_px)
+    table = np.array([packet.x_px, packet.y_px, packet.flux, sigma_px]).T
+    table[:, SIGMA] = np.maximum(table[:, SIGMA], _LEAST_SIGMA_PX)
+    x, y = table[:, X], table[:, Y]
+    on_sensor = (x > -2) & (x < lens.width_px + 1) & (y > -2) & (y < lens.height_px + 1)
+    return brightest_first(table[on_sensor])[:MOST_STARS]

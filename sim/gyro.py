@@ -1,0 +1,85 @@
+"""A gyro unit, with the errors of IEEE Std 952's model."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import erfa
+import numpy as np
+
+from rtattitude.arrays import Floats
+from rtattitude.bus.packets import GyroPacket
+
+from .chance import stream
+from .flight import Flight
+from .scenario import Scenario
+from .timing import Due
+
+# A gyro integrates the rate along each axis. Over a sample that is not the net turn, and the
+# difference is coning; summing this many smaller turns keeps 94 % of it.
+_SUBSTEPS = 4
+_SAMPLES_PER_BATCH = 400
+_COUNT_BITS = 32
+
+
+class Gyro:
+    def __init__(self, scenario: Scenario, name: str, flight: Flight) -> None:
+        self._scenario, self._name, self._flight = scenario, name, flight
+        self._truth = truth = scenario.gyros[name]
+        self._chance = chance = stream(scenario.seed, name, "gyro")
+        axes = np.array(truth.axes)
+        tilts = truth.misalignment_arcsec * erfa.DAS2R * chance.standard_normal(axes.shape)
+        scales = 1 + truth.scale_error_ppm * 1e-6 * chance.standard_normal((len(axes), 1))
+        self._channels_from_body = scales * (axes + np.cross(tilts, axes))
+        self.bias_rad_s = math.radians(truth.bias_deg_h) / 3600 * chance.standard_normal(len(axes))
+        self._angle_rad = np.zeros(len(axes))
+
+    def packet_times_s(self) -> Floats:
+        truth = self._truth
+        packets = math.floor(self._scenario.duration_s * truth.rate_hz / truth.samples_per_packet)
+        return np.arange(1, packets + 1) * truth.samples_per_packet / truth.rate_hz
+
+    def packets(self) -> Iterator[Due]:
+        truth, total = self._truth, len(self.packet_times_s())
+        size, quantum_rad = truth.samples_per_packet, truth.quantum_arcsec * erfa.DAS2R
+        per_batch = math.ceil(_SAMPLES_PER_BATCH / size)
+        for first in range(0, total, per_batch):
+            count = min(per_batch, total - first)
+            t_s = np.arange(first * size, (first + count) * size + 1) / truth.rate_hz
+            counts = np.round(self._angles_rad(t_s) / quantum_rad).astype(np.int64)
+            if truth.output == "counts":
+                field, readings = "counts", counts[1:] % 2**_COUNT_BITS
+            else:
+                field, readings = (
+                    "rate_rad_s",
+                    np.diff(counts, axis=0) * quantum_rad * truth.rate_hz,
+                )
+            t_ns = (self._scenario.start_ns + np.round(t_s[1:] * 1e9).astype(np.int64)).tolist()
+            for k in range(count):
+                part = slice(k * size, (k + 1) * size)
+                packet = GyroPacket(
+                    seq=first + k, t_ns=t_ns[part], **{field: readings[part].tolist()}
+                )
+                yield Due(
+                    t_s[part.stop] + truth.latency_s, partial(packet.on, f"gyro/{self._name}")
+                )
+
+    def _angles_rad(self, t_s: Floats) -> Floats:
+        """What each channel has accumulated at these times. The first is the last of before."""
+        truth, samples = self._truth, len(t_s) - 1
+        attitude = self._flight.icrs_from_body(
+            np.linspace(t_s[0], t_s[-1], _SUBSTEPS * samples + 1)
+        )
+        turns = (attitude[:-1].inv() * attitude[1:]).as_rotvec().reshape(samples, _SUBSTEPS, 3)
+        sensed = np.einsum("ij,nj->ni", self._channels_from_body, turns.sum(axis=1))
+
+        # Both walks are given per root hour.
+        step_s = 1 / truth.rate_hz
+        white, walk = self._chance.standard_normal((2, *sensed.shape)) * math.sqrt(step_s / 3600)
+        bias = self.bias_rad_s + math.radians(truth.bias_walk_deg_h_rth) / 3600 * walk.cumsum(
+            axis=0
+        )
+        steps = sensed + bias * step_s + math.radians(truth.arw_deg_rth) * white
+        angles = np.vstack([self._angle_rad, steps]).cumsum(axis=0)
+        self.bias_rad_s, self._angle_rad = bias[-1], angles[-1]
+        return angles

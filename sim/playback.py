@@ -1,0 +1,107 @@
+"""Puts a simulation on the bus at its own pace."""
+
+import asyncio
+import itertools
+import queue
+import threading
+import time
+from collections.abc import Iterator
+
+from rtattitude.bus.link import Bus, Link
+from rtattitude.bus.packets import Message
+from rtattitude.errors import InputError
+
+_CONNECT_TIMEOUT_S = 5.0
+# Packets are made this far ahead, so that rendering a frame doesn't hold up the gyro's.
+_BATCH_S, _BATCHES_AHEAD = 0.1, 3
+
+Timed = tuple[float, Message]
+
+
+async def play(messages: Iterator[Timed], bus: Bus, speed: float) -> float:
+    """Returns how far behind its schedule it ended, in seconds. Streams always stay in step."""
+    small, frames = Link(bus), Link(bus)
+    batches: queue.Queue[list[Timed] | Exception] = queue.Queue(_BATCHES_AHEAD)
+    stop = threading.Event()
+    async with asyncio.TaskGroup() as group:
+        links = [group.create_task(link.run()) for link in (small, frames)]
+        try:
+            trouble = await _connect(small, frames)
+            if trouble is None:
+                threading.Thread(target=_make, args=(messages, batches, stop), daemon=True).start()
+                behind_s = await _publish(batches, small, frames, speed)
+        finally:
+            stop.set()
+            for link in links:
+                link.cancel()
+    if trouble is not None:
+        raise InputError(
+            f"no broker at {bus.address} ({trouble}). Start `rtattitude run` first, "
+            "or give the broker's address with --config or --url."
+        )
+    return behind_s
+
+
+async def _connect(*links: Link) -> str | None:
+    try:
+        async with asyncio.timeout(_CONNECT_TIMEOUT_S):
+            for link in links:
+                await link.connected.wait()
+    except TimeoutError:
+        return links[0].trouble or "no answer"
+    return None
+
+
+async def _publish(
+    batches: queue.Queue[list[Timed] | Exception], small: Link, frames: Link, speed: float
+) -> float:
+    start, behind_s = None, 0.0
+    sending: asyncio.Task[bool] | None = None
+    while batch := await _next(batches):
+        start = start or time.monotonic() + _BATCHES_AHEAD * _BATCH_S / speed
+        for arrival_s, message in batch:
+            behind_s = time.monotonic() - start - arrival_s / speed
+            if behind_s < 0:
+                await asyncio.sleep(-behind_s)
+            if not message.topic.startswith("frame/"):
+                await small.publish(message)
+                continue
+            if sending:
+                await sending
+            sending = asyncio.create_task(frames.publish(message))
+    if sending:
+        await sending
+    return max(behind_s, 0.0)
+
+
+async def _next(batches: queue.Queue[list[Timed] | Exception]) -> list[Timed]:
+    while batches.empty():  # noqa: ASYNC110 - polled, so that cancelling leaves no thread waiting
+        await asyncio.sleep(0.001)
+    batch = batches.get()
+    if isinstance(batch, Exception):
+        raise batch
+    return batch
+
+
+def _make(
+    messages: Iterator[Timed], batches: queue.Queue[list[Timed] | Exception], stop: threading.Event
+) -> None:
+    """Fills the queue, and ends it with an empty batch or with what went wrong."""
+
+    def put(item: list[Timed] | Exception) -> bool:
+        while not stop.is_set():
+            try:
+                batches.put(item, timeout=0.1)
+            except queue.Full:
+                continue
+            return True
+        return False
+
+    try:
+        for _, batch in itertools.groupby(messages, key=lambda timed: timed[0] // _BATCH_S):
+            if not put(list(batch)):
+                return
+    except Exception as error:
+        put(error)
+    else:
+        put([])

@@ -1,0 +1,199 @@
+"""The scenario file: what really happens, as against what the config believes. See docs/simulator.md."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, Field, Strict, model_validator
+
+from rtattitude.config.settings import BODY_AXES, FieldOfView, GyroAxes, SensorSide
+from rtattitude.config.toml_file import Table, find_file, read_toml
+from rtattitude.config.values import (
+    Flag,
+    Height,
+    Latitude,
+    Longitude,
+    Name,
+    NotNegative,
+    Number,
+    Positive,
+    UnitQuaternion,
+    Whole,
+)
+
+LONGEST_FLIGHT_S = 7 * 86_400
+
+Share = Annotated[Number, Field(ge=0, le=1)]
+Elevation = Annotated[Number, Field(ge=-90, le=90)]
+Latency = Annotated[Number, Field(ge=0, le=600)]
+Duration = Annotated[Number, Field(ge=0.1, le=LONGEST_FLIGHT_S)]
+SlewRate = Annotated[Number, Field(ge=1e-3, le=180)]
+PacketRate = Annotated[Number, Field(ge=1e-3, le=1_000)]
+
+
+class Hold(Table):
+    kind: Literal["hold"]
+    duration_s: Duration
+
+
+class Spin(Table):
+    kind: Literal["spin"]
+    rate_deg_s: Annotated[Number, Field(ge=-180, le=180)]
+    duration_s: Duration
+
+
+class Scan(Table):
+    kind: Literal["scan"]
+    rate_deg_s: SlewRate
+    width_deg: Positive
+    duration_s: Duration
+
+
+class Slew(Table):
+    kind: Literal["slew"]
+    az_deg: Number
+    el_deg: Elevation
+    rate_deg_s: SlewRate = 2.0
+
+
+class Track(Table):
+    kind: Literal["track"]
+    ra_deg: Number
+    dec_deg: Elevation
+    duration_s: Duration  # includes the slew to the target
+    rate_deg_s: SlewRate = 2.0
+
+
+Leg = Annotated[Hold | Spin | Scan | Slew | Track, Field(discriminator="kind")]
+
+
+class Swing(Table):
+    axis: Literal["east", "north", "up"]
+    period_s: Annotated[Number, Field(ge=0.01)]
+    amplitude_deg: Annotated[Number, Field(ge=0, le=30)]
+
+
+class FlightPlan(Table):
+    lat_deg: Latitude = 34.47
+    lon_deg: Longitude = -104.24
+    height_m: Height = 37_000.0
+    wind_north_m_s: Annotated[Number, Field(ge=-300, le=300)] = 0.0
+    wind_east_m_s: Annotated[Number, Field(ge=-300, le=300)] = 0.0
+    pressure_hpa: Annotated[Number, Field(ge=0, le=1_200)] | None = None
+    temperature_c: Annotated[Number, Field(ge=-150, le=100)] = -31.0
+    az_deg: Number | None = None
+    el_deg: Elevation = 45.0
+    turnaround_s: Annotated[Number, Field(ge=0.5, le=600)] = 3.0
+    legs: Annotated[list[Leg], Field(min_length=1)] = [Hold(kind="hold", duration_s=60.0)]
+    pendulum: list[Swing] = []
+
+
+class CameraTruth(Table):
+    width_px: SensorSide = 1024
+    height_px: SensorSide = 768
+    fov_deg: FieldOfView = 11.4
+    k1: Annotated[Number, Field(ge=-0.08, le=0.08)] = 0.0
+    mount: UnitQuaternion = Field(default=[-0.5, 0.5, -0.5, 0.5])
+    mirrored: Flag = False
+    output: Literal["frames", "stars"] = "frames"
+    rate_hz: PacketRate = 10.0
+    exposure_s: Annotated[Positive, Field(le=60)] = 0.03
+    latency_s: Latency = 0.05
+    zero_point_e_s: Annotated[Positive, Field(le=1e12)] = 3e6
+    colour_scatter_mag: Annotated[Number, Field(ge=0, le=2)] = 0.15
+    psf_fwhm_px: Annotated[Number, Field(ge=0.3, le=20)] = 2.0
+    vignetting: Share = 0.3
+    sky_e_s: NotNegative = 100.0
+    read_noise_e: NotNegative = 5.0
+    full_well_e: Positive = 20_000.0
+    bits: Annotated[Whole, Field(ge=8, le=16)] = 16
+    hot_pixel_share: Annotated[Number, Field(ge=0, le=0.1)] = 1e-4
+    cosmic_rays_per_frame: Annotated[Number, Field(ge=0, le=1e4)] = 0.5
+
+
+_GRADES = {
+    "fibre-optic": {
+        "arw_deg_rth": 0.012,
+        "bias_deg_h": 2.0,
+        "bias_walk_deg_h_rth": 0.3,
+        "scale_error_ppm": 100.0,
+        "misalignment_arcsec": 20.0,
+        "quantum_arcsec": 0.02,
+    },
+    "mems": {
+        "arw_deg_rth": 0.15,
+        "bias_deg_h": 250.0,
+        "bias_walk_deg_h_rth": 10.0,
+        "scale_error_ppm": 1_000.0,
+        "misalignment_arcsec": 200.0,
+        "quantum_arcsec": 0.5,
+    },
+}
+
+
+class GyroTruth(Table):
+    grade: Literal["fibre-optic", "mems"] = "fibre-optic"
+    axes: GyroAxes = BODY_AXES
+    output: Literal["rates", "counts"] = "rates"
+    rate_hz: Annotated[Number, Field(ge=1, le=10_000)] = 200.0
+    samples_per_packet: Annotated[Whole, Field(ge=1, le=1_000)] = 4
+    latency_s: Latency = 0.001
+    arw_deg_rth: NotNegative
+    bias_deg_h: NotNegative
+    bias_walk_deg_h_rth: NotNegative
+    scale_error_ppm: NotNegative
+    misalignment_arcsec: NotNegative
+    quantum_arcsec: Annotated[Number, Field(ge=1e-6)]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_grade(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        return {**_GRADES.get(str(given.get("grade")), _GRADES["fibre-optic"]), **given}
+
+
+class TrackerTruth(Table):
+    mount: UnitQuaternion = Field(default=[0.0, 0.0, 0.0, 1.0])
+    rate_hz: PacketRate = 4.0
+    latency_s: Latency = 0.2
+    sigma_arcsec: tuple[Positive, Positive, Positive] = (30.0, 3.0, 3.0)
+
+
+class GpsTruth(Table):
+    rate_hz: PacketRate = 1.0
+    latency_s: Latency = 0.1
+    sigma_m: Annotated[Number, Field(ge=0, le=100)] = 3.0
+    sigma_m_s: Annotated[Number, Field(ge=0, le=100)] = 0.05
+
+
+def _in_utc(start: datetime) -> datetime:
+    start = start.astimezone(UTC) if start.tzinfo else start.replace(tzinfo=UTC)
+    if not 1960 <= start.year < 2099:
+        raise ValueError("the flight must start between 1960 and 2098")
+    return start
+
+
+class Scenario(Table):
+    config: Annotated[str, Strict()] | None = None
+    seed: Annotated[Whole, Field(ge=0)] = 1
+    start: Annotated[datetime, AfterValidator(_in_utc)] = datetime(2026, 9, 12, 5, tzinfo=UTC)
+    duration_s: Duration = 600.0
+    flight: FlightPlan = FlightPlan()
+    cameras: dict[Name, CameraTruth] = {}
+    gyros: dict[Name, GyroTruth] = {}
+    trackers: dict[Name, TrackerTruth] = {}
+    gps: dict[Name, GpsTruth] = {}
+
+    @property
+    def start_ns(self) -> int:
+        return round(self.start.timestamp() * 1e6) * 1000
+
+
+def load_scenario(name: str | Path) -> Scenario:
+    """From a file, or a ready scenario by name. A `config` path is taken from the file's folder."""
+    path = find_file(name, "rtattitude.configs.scenarios")
+    scenario = read_toml(path, Scenario)
+    if scenario.config is not None and (beside := path.parent / scenario.config).is_file():
+        return scenario.model_copy(update={"config": str(beside)})
+    return scenario

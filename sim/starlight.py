@@ -1,0 +1,108 @@
+"""Where the catalogue's stars fall on a camera's sensor, and how many electrons they leave."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import erfa
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from rtattitude.arrays import Floats, Ints
+from rtattitude.files.catalogues import read_catalogue
+from rtattitude.sky.catalogue import EPOCH_YEAR, Catalogue
+
+from .flight import Flight
+from .scenario import CameraTruth
+
+_FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
+_EDGE_PX = 10.0
+# The stars near the field are looked up again once it has moved this share of its radius.
+_SPARE_RADIUS = 0.3
+
+
+class Exposure(NamedTuple):
+    x_px: Floats  # per star, at equal steps through the exposure
+    y_px: Floats
+    electrons: Floats
+    numbers: Ints  # in the catalogue
+
+
+@cache
+def _catalogue() -> tuple[Catalogue, Floats]:
+    catalogue = read_catalogue()
+    return catalogue, erfa.s2c(catalogue.ra_rad, catalogue.dec_rad)
+
+
+class Starlight:
+    def __init__(self, camera: CameraTruth, flight: Flight, chance: np.random.Generator) -> None:
+        self._camera, self._flight = camera, flight
+        self._body_from_camera = Rotation.from_quat(camera.mount)
+        self._focal_px = camera.width_px / 2 / math.tan(math.radians(camera.fov_deg) / 2)
+        self._corner_px = math.hypot(camera.width_px, camera.height_px) / 2
+        self._radius_rad = math.atan(1.1 * self._corner_px / self._focal_px) + math.radians(0.3)
+        self.psf_sigma_px = camera.psf_fwhm_px / _FWHM_PER_SIGMA
+        self.sky_noise_e = math.sqrt(camera.read_noise_e**2 + camera.sky_e_s * camera.exposure_s)
+
+        # No camera has Gaia's colour response, so each star is off by an amount of its own.
+        magnitude = _catalogue()[0].magnitude
+        magnitude = magnitude + camera.colour_scatter_mag * chance.standard_normal(len(magnitude))
+        self._electrons = camera.zero_point_e_s * camera.exposure_s * 10 ** (-0.4 * magnitude)
+        self._centre, self._nearby = np.zeros(3), np.zeros(0, np.int64)
+
+    def expose(self, t_s: float, least_electrons: float) -> Exposure:
+        """The stars of an exposure whose middle is `t_s`."""
+        camera = self._camera
+        ends = self._flight.icrs_from_body(t_s + camera.exposure_s * np.array([-0.5, 0.0, 0.5]))
+        numbers = self._near((ends[1] * self._body_from_camera).apply([0.0, 0.0, 1.0]))
+        numbers = numbers[self._electrons[numbers] >= least_electrons]
+        smear_px = (ends[0].inv() * ends[2]).magnitude() * math.hypot(
+            self._focal_px, self._corner_px
+        )
+        steps = min(2 * math.ceil(smear_px / self.psf_sigma_px / 2) + 1, 201)
+        times = t_s + camera.exposure_s * ((np.arange(steps) + 0.5) / steps - 0.5)
+
+        body = self._flight.icrs_from_body(times) * self._body_from_camera
+        rays = np.einsum("ni,kij->nkj", self._seen_icrs(numbers, t_s), body.as_matrix())
+        x_px, y_px = self._project(rays)
+        x_mid, y_mid = x_px[:, steps // 2], y_px[:, steps // 2]
+        edge_px = _EDGE_PX + smear_px / 2
+        lit = np.abs(x_mid - camera.width_px / 2) < camera.width_px / 2 + edge_px
+        lit &= np.abs(y_mid - camera.height_px / 2) < camera.height_px / 2 + edge_px
+        lit &= rays[:, steps // 2, 2] > math.cos(self._radius_rad)
+        electrons = self._electrons[numbers] * self.throughput(x_mid, y_mid)
+        return Exposure(x_px[lit], y_px[lit], electrons[lit], numbers[lit])
+
+    def throughput(self, x_px: Floats, y_px: Floats) -> Floats:
+        camera = self._camera
+        radius2 = (x_px - (camera.width_px - 1) / 2) ** 2 + (y_px - (camera.height_px - 1) / 2) ** 2
+        return np.maximum(1 - camera.vignetting * radius2 / self._corner_px**2, 0.0)
+
+    def _near(self, axis: Floats) -> Ints:
+        spare_rad = _SPARE_RADIUS * self._radius_rad
+        if axis @ self._centre < math.cos(spare_rad):
+            self._centre = axis
+            cosines = np.einsum("ni,i->n", _catalogue()[1], axis)
+            self._nearby = np.flatnonzero(cosines > math.cos(self._radius_rad + spare_rad))
+        return self._nearby
+
+    def _seen_icrs(self, numbers: Ints, t_s: float) -> Floats:
+        """ERFA's observed places, by way of azimuth and zenith distance."""
+        stars, earth = _catalogue()[0], self._flight.earth
+        astrom = earth.astrometry(t_s)
+        astrom["pmt"] -= EPOCH_YEAR - 2000.0
+        ra, dec = stars.ra_rad[numbers], stars.dec_rad[numbers]
+        motion = stars.motion_east_rad_yr[numbers] / np.cos(dec), stars.motion_north_rad_yr[numbers]
+        parallax_arcsec = stars.parallax_rad[numbers] * erfa.DR2AS
+        az, zenith, *_ = erfa.atioq(
+            *erfa.atciq(ra, dec, *motion, parallax_arcsec, 0.0, astrom), astrom
+        )
+        enu = erfa.s2c(math.pi / 2 - az, math.pi / 2 - zenith)
+        return np.einsum("ij,nj->ni", earth.icrs_from_enu(np.array([t_s])).as_matrix()[0], enu)
+
+    def _project(self, rays: Floats) -> tuple[Floats, Floats]:
+        camera = self._camera
+        offsets = self._focal_px * rays[..., :2] / rays[..., 2:]
+        offsets *= 1 + camera.k1 * (offsets**2).sum(-1, keepdims=True) / (camera.width_px / 2) ** 2
+        x_px = (camera.width_px - 1) / 2 + offsets[..., 0] * (-1 if camera.mirrored else 1)
+        return x_px, (camera.height_px - 1) / 2 + offsets[..., 1]
