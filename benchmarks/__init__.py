@@ -1,0 +1,1 @@
+"""Speed, memory and long accuracy runs. Each prints its figures beside their targets."""
