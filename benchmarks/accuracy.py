@@ -28,7 +28,9 @@ def main():
     report.check("first attitude, worst flight", first_s.max(), at_most=1, unit=" s")
     report.check("mean NEES", nees.mean(), at_least=2, at_most=4)
     report.note("NEES of single flights", f"{nees.min():.2f} to {nees.max():.2f}")
-    whole_rms, settled, bound = (np.sqrt((each**2).mean(axis=0)) for each in (whole, settled, bound))
+    whole_rms, settled, bound = (
+        np.sqrt((each**2).mean(axis=0)) for each in (whole, settled, bound)
+    )
     for axis, name, limit in ((1, "Y", 0.7), (2, "Z", 0.7), (0, "X (roll)", 3.0)):
         report.check(f"rms about {name}", whole_rms[axis], at_most=limit, unit="″")
         report.note("  in the worst flight", f"{whole[:, axis].max():.2f}″")

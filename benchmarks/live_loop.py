@@ -14,10 +14,11 @@ from pathlib import Path
 import msgpack
 import numpy as np
 import psutil
+from rtattitude.sim.simulation import Simulation
 
 from benchmarks.report import Report
 from rtattitude.bus.broker import free_port
-from rtattitude.sim.simulation import Simulation
+from rtattitude.service.latency import tune_for_latency
 from tests.support.flights import scenario
 from tests.support.live import COMMAND, MOSQUITTO, Client, connect, mosquitto, process
 
@@ -38,6 +39,7 @@ def echo(port, ready):
 
 
 def send_frames(port, frames, start):
+    tune_for_latency()  # so that the sender's own page faults don't take a core
     client = connect(port)
     for arrival_s, message in frames:
         time.sleep(max(start + arrival_s - time.monotonic(), 0))
@@ -60,7 +62,9 @@ def helper(target, *arguments):
 
 def measure(port, timed, period_s):
     """Round trips in ms, of gyro packets and of echoes, and how many gyro packets were sent."""
-    frames = [each for each in timed if each[1].topic.startswith("frame/")]
+    # Without jitter, frames would always meet the same one of the two.
+    jitter = np.random.default_rng(0).uniform
+    frames = [(t + jitter(0, period_s), m) for t, m in timed if m.topic.startswith("frame/")]
     plan = [(t, PREFIX + m.topic, m.payload) for t, m in timed if m.topic[:3] in ("gyr", "gps")]
     plan += [(t + period_s / 2, "echo/ask", data) for t, topic, data in plan if "/gyro/" in topic]
     plan.sort(key=lambda each: each[0])
@@ -69,7 +73,9 @@ def measure(port, timed, period_s):
     with helper(echo, port, ready), helper(send_frames, port, frames, start):
         out, listeners = connect(port), [connect(port), connect(port)]
         for listener, topic in zip(listeners, (PREFIX + "attitude", "echo/answer"), strict=True):
-            listener.on_message = lambda _c, _d, m: heard.append((time.perf_counter(), m.topic, m.payload))
+            listener.on_message = lambda _c, _d, m: heard.append(
+                (time.perf_counter(), m.topic, m.payload)
+            )
             listener.subscribe(topic)
             listener.loop_start()
         out.loop(0.1)
@@ -94,7 +100,11 @@ def measure(port, timed, period_s):
     gyro_times = sorted(by_time(sent, PREFIX + "gyro/imu"))
     first_ns = min(by_time(heard, PREFIX + "attitude"))
     due = len(gyro_times) - gyro_times.index(first_ns)
-    return trips_ms(PREFIX + "gyro/imu", PREFIX + "attitude"), trips_ms("echo/ask", "echo/answer"), due
+    return (
+        trips_ms(PREFIX + "gyro/imu", PREFIX + "attitude"),
+        trips_ms("echo/ask", "echo/answer"),
+        due,
+    )
 
 
 def bench(report, title, flight, use_mosquitto=False):
@@ -103,9 +113,15 @@ def bench(report, title, flight, use_mosquitto=False):
     gyro, port = flight.gyros["imu"], free_port()
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        text = f'[bus]\nurl = "mqtt://127.0.0.1:{port}"\n' if use_mosquitto else f"[bus]\nport = {port}\n"
+        text = (
+            f'[bus]\nurl = "mqtt://127.0.0.1:{port}"\n'
+            if use_mosquitto
+            else f"[bus]\nport = {port}\n"
+        )
         for name, camera in flight.cameras.items():
-            text += f"[cameras.{name}]\nwidth_px = {camera.width_px}\nheight_px = {camera.height_px}\n"
+            text += (
+                f"[cameras.{name}]\nwidth_px = {camera.width_px}\nheight_px = {camera.height_px}\n"
+            )
             text += f"fov_deg = 11.4\nmount = {camera.mount}\n"
         (folder / "config.toml").write_text(text + GYRO)
         if use_mosquitto:
@@ -121,7 +137,10 @@ def bench(report, title, flight, use_mosquitto=False):
         counts = client.heard["status"][-1]["counts"]
 
     for name, trips in (("service", ours), ("echo", echoes)):
-        report.note(f"  {name}: median, 99th percentile", "{:.2f} ms, {:.2f} ms".format(*np.percentile(trips, [50, 99])))
+        report.note(
+            f"  {name}: median, 99th percentile",
+            "{:.2f} ms, {:.2f} ms".format(*np.percentile(trips, [50, 99])),
+        )
     report.check("  median over the echo's", np.median(ours) / np.median(echoes), at_most=1.5)
     late_ms = np.percentile(ours, 99) - np.percentile(echoes, 99)
     report.check("  99th percentile less the echo's", late_ms, at_most=5, unit=" ms")
@@ -131,7 +150,9 @@ def bench(report, title, flight, use_mosquitto=False):
     report.check(f"  of {due} gyro packets, not answered", due - len(ours), at_most=0)
     report.note("  the service's CPU", f"{cores:.2f} cores")
     parts = " + ".join(f"{each:.0f}" for each in peaks_mb)
-    report.check(f"  peak memory, with any embedded broker ({parts})", sum(peaks_mb), at_most=600, unit=" MB")
+    report.check(
+        f"  peak memory, with any embedded broker ({parts})", sum(peaks_mb), at_most=600, unit=" MB"
+    )
 
 
 def peak_mb(pid):

@@ -56,21 +56,17 @@ async def _publish(
     batches: queue.Queue[list[Timed] | Exception], small: Link, frames: Link, speed: float
 ) -> float:
     start, behind_s = None, 0.0
-    sending: asyncio.Task[bool] | None = None
     while batch := await _next(batches):
         start = start or time.monotonic() + _BATCHES_AHEAD * _BATCH_S / speed
         for arrival_s, message in batch:
             behind_s = time.monotonic() - start - arrival_s / speed
             if behind_s < 0:
                 await asyncio.sleep(-behind_s)
-            if not message.topic.startswith("frame/"):
-                await small.publish(message)
-                continue
-            if sending:
-                await sending
-            sending = asyncio.create_task(frames.publish(message))
-    if sending:
-        await sending
+            link = frames if message.topic.startswith("frame/") else small
+            await link.drain()
+            link.publish(message)
+    for link in (small, frames):
+        await link.drain()
     return max(behind_s, 0.0)
 
 

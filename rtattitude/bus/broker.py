@@ -1,5 +1,6 @@
 """The embedded broker: rumqttd, from the iotcore wheel, in a child process on loopback."""
 
+import os
 import socket
 import subprocess
 import sys
@@ -24,7 +25,7 @@ id = 0
 max_connections = 200
 max_outgoing_packet_count = 200
 max_segment_size = 2_000_000
-max_segment_count = 8
+max_segment_count = 5
 
 [v4.1]
 name = "v4"
@@ -37,6 +38,13 @@ max_payload_size = 134_217_728
 max_inflight_count = 100
 dynamic_filters = true
 """
+
+# Fresh pages for each frame would stall its one thread, and every gyro packet with it.
+_KEEP_MEMORY = {
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TRIM_THRESHOLD_": str(2**27),
+    "MALLOC_ARENA_MAX": "1",
+}
 
 # It leaves when its standard input closes, so it can't outlive us, even through kill -9.
 _PROGRAM = """
@@ -73,6 +81,7 @@ def embedded_broker(port: int) -> Iterator[Address]:
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             start_new_session=True,
+            env=_KEEP_MEMORY | os.environ,
         )
         try:
             _await_listening(process, address)

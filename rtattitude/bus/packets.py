@@ -21,9 +21,10 @@ from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS
 
 VERSION = 1
 MOST_ITEMS = 20_000  # samples or stars in one packet
+MOST_RATE_RAD_S = 1_000
 
 Time = Annotated[Whole, Field(ge=EARLIEST_NS, lt=LATEST_NS)]
-Rate = Annotated[Number, Field(ge=-1_000, le=1_000)]
+Rate = Annotated[Number, Field(ge=-MOST_RATE_RAD_S, le=MOST_RATE_RAD_S)]
 Count = Annotated[Whole, Field(ge=-(2**63), lt=2**63)]
 Size = Annotated[Whole, Field(ge=1, le=32_768)]
 Offset = Annotated[Whole, Field(ge=0, le=32_768)]

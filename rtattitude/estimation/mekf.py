@@ -22,8 +22,8 @@ from rtattitude.estimation.state import (
     Q,
 )
 from rtattitude.geometry import quaternion
-from rtattitude.geometry.quaternion import Quaternion
-from rtattitude.geometry.vector import Vector, cross, norm, plus, scaled
+from rtattitude.geometry.quaternion import Quaternion, quaternion_at
+from rtattitude.geometry.vector import Vector, cross, norm, plus, scaled, vector_at
 
 # The columns of a table of gyro samples, in body axes. The first two each start a vector.
 SAMPLE_RATE, SAMPLE_ACCELERATION, SAMPLE_DOUBT = 0, 3, 6  # doubt: extra rad² per second
@@ -59,15 +59,15 @@ def propagate(
     noise: Floats,
 ) -> None:
     """Carry the state from `start_ns`, which lies in sample `first`, to `end_ns`."""
-    q, bias = _quaternion_at(track, Q), _vector_at(mean, BIAS)
+    q, bias = quaternion_at(track, Q), vector_at(mean, BIAS)
     sample = first
     while start_ns < end_ns:
         stop_ns = min(ends_ns[sample], end_ns)
         step_s = (stop_ns - start_ns) * 1e-9
         # A fix may fall inside a sample, so the rate is taken as linear across it.
         off_centre_s = ((start_ns - ends_ns[sample - 1]) + (stop_ns - ends_ns[sample])) * 0.5e-9
-        acceleration = _vector_at(samples[sample], SAMPLE_ACCELERATION)
-        rate = plus(_vector_at(samples[sample], SAMPLE_RATE), bias, -1.0)
+        acceleration = vector_at(samples[sample], SAMPLE_ACCELERATION)
+        rate = plus(vector_at(samples[sample], SAMPLE_RATE), bias, -1.0)
         rate = plus(rate, acceleration, off_centre_s)
         # The second term is the coning correction, from the rotation vector's equation (Bortz 1971).
         turn = plus(scaled(rate, step_s), cross(rate, acceleration), step_s**3 / 12)
@@ -84,8 +84,8 @@ def propagate(
 @kernel
 def extrapolate(track: Floats, covariance: Floats, step_s: float, acceleration: float) -> None:
     """Carry the state on at its last rate, with no gyro."""
-    turn = scaled(_vector_at(track, RATE), step_s)
-    q = quaternion.turned(_quaternion_at(track, Q), turn)
+    turn = scaled(vector_at(track, RATE), step_s)
+    q = quaternion.turned(quaternion_at(track, Q), turn)
     track[Q], track[Q + 1], track[Q + 2], track[Q + 3] = q
     _transport(covariance, turn, 0.0)
     sigma_rad = min((track[RATE_SIGMA] + acceleration * step_s / 2) * step_s, np.pi)
@@ -101,7 +101,7 @@ def update(track: Floats, mean: Floats, covariance: Floats, sighting: Sighting) 
     error, link = np.empty(size), np.empty(size)
     for i in range(size):
         error[i] = mean[i] - sighting.mean[i]
-    turn = quaternion.turn_between(sighting.q_icrs_from_body, _quaternion_at(track, Q))
+    turn = quaternion.turn_between(sighting.q_icrs_from_body, quaternion_at(track, Q))
     error[TURN], error[TURN + 1], error[TURN + 2] = turn
 
     surprise = 0.0
@@ -119,24 +119,12 @@ def update(track: Floats, mean: Floats, covariance: Floats, sighting: Sighting) 
             covariance[i, size + index] += link[i] * sighting.repeating_share**0.5
         surprise += innovation**2 / variance
 
-    q = quaternion.turned(sighting.q_icrs_from_body, _vector_at(error, TURN))
+    q = quaternion.turned(sighting.q_icrs_from_body, vector_at(error, TURN))
     track[Q], track[Q + 1], track[Q + 2], track[Q + 3] = q
     track[PATH] = 0.0
     for i in range(BIAS, size):
         mean[i] = sighting.mean[i] + error[i]
     return surprise
-
-
-@kernel
-def attitude_covariance(covariance: Floats) -> Floats:
-    """About the body's axes, with the share that repeating star errors leave."""
-    total = np.empty((3, 3))
-    for i in range(3):
-        for j in range(3):
-            total[i, j] = covariance[i, j]
-            for k in range(len(covariance), covariance.shape[1]):
-                total[i, j] += covariance[i, k] * covariance[j, k]
-    return total
 
 
 @kernel
@@ -207,13 +195,3 @@ def _dot(a: Floats, b: Floats) -> float:
     for i in range(len(b)):
         total += a[i] * b[i]
     return total
-
-
-@kernel
-def _vector_at(array: Floats, start: int) -> Vector:
-    return array[start], array[start + 1], array[start + 2]
-
-
-@kernel
-def _quaternion_at(array: Floats, start: int) -> Quaternion:
-    return array[start], array[start + 1], array[start + 2], array[start + 3]

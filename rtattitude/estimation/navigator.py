@@ -5,18 +5,14 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
-import numpy as np
-
 from rtattitude.arrays import Floats, Ints
-from rtattitude.estimation import mekf
 from rtattitude.estimation.cameras import Camera
 from rtattitude.estimation.fixes import Fix
 from rtattitude.estimation.fusion import Fusion, Verdict
 from rtattitude.estimation.gyro import NO_GYRO, Gyro
 from rtattitude.estimation.motion import SILENCE_NS, Motion
-from rtattitude.estimation.state import BIAS, RATE, State
+from rtattitude.estimation.state import State
 from rtattitude.estimation.timeline import Applied, Timeline
-from rtattitude.geometry.quaternion import Quaternion
 
 # The past is dropped in steps, and a little after it is due, to allow for the time in the service.
 _FORGET_STEP_NS = 250_000_000
@@ -42,11 +38,7 @@ class Refusal(StrEnum):
 
 
 class Estimate(NamedTuple):
-    t_ns: int
-    q_icrs_from_body: Quaternion
-    covariance_rad2: Floats
-    rate_rad_s: list[float]
-    bias_rad_s: list[float]
+    state: State  # valid until the next packet
     mode: Mode
     resets: int
 
@@ -70,7 +62,6 @@ class Navigator:
     ) -> None:
         self._gyro, self._tuning, self._on_fix = gyro, tuning, on_fix
         self._fusion = Fusion(gyro or NO_GYRO, cameras, tuning.coast_after_ns)
-        self._q: Quaternion = (0.0, 0.0, 0.0, 1.0)
         self.resets = 0
         self._begin()
 
@@ -170,13 +161,5 @@ class Navigator:
         self.resets += max(new_resets, 0)
 
     def _estimate(self, state: State, mode: Mode) -> Estimate:
-        x, y, z, w = q = state.q_icrs_from_body
-        if x * self._q[0] + y * self._q[1] + z * self._q[2] + w * self._q[3] < 0:
-            q = -x, -y, -z, -w
-        self._q, self._published_ns, self.mode = q, state.t_ns, mode
-        covariance = mekf.attitude_covariance(state.covariance)
-        if state.doubt:
-            # Until it is settled who is wrong, the error may be as large as the disagreement.
-            covariance += np.outer(state.doubt.turn_rad, state.doubt.turn_rad)
-        rate, bias = state.track[RATE : RATE + 3].tolist(), state.mean[BIAS : BIAS + 3].tolist()
-        return Estimate(state.t_ns, q, covariance, rate, bias, mode, self.resets)
+        self._published_ns, self.mode = state.t_ns, mode
+        return Estimate(state, mode, self.resets)

@@ -24,6 +24,11 @@ def as_quaternion(values: Iterable[float]) -> Quaternion:
 
 
 @kernel
+def quaternion_at(array: Floats, start: int) -> Quaternion:
+    return array[start], array[start + 1], array[start + 2], array[start + 3]
+
+
+@kernel
 def normalised(q: Quaternion) -> Quaternion:
     scale = 1.0 / math.sqrt(q[0] * q[0] + q[1] * q[1] + q[2] * q[2] + q[3] * q[3])
     return q[0] * scale, q[1] * scale, q[2] * scale, q[3] * scale

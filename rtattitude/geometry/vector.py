@@ -13,7 +13,12 @@ ARCSEC = math.radians(1 / 3600)
 
 @kernel
 def row(array: Array, index: int) -> Vector:
-    return float(array[index, 0]), float(array[index, 1]), float(array[index, 2])
+    return array[index, 0], array[index, 1], array[index, 2]
+
+
+@kernel
+def vector_at(array: Array, start: int) -> Vector:
+    return array[start], array[start + 1], array[start + 2]
 
 
 @kernel

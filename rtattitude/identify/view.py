@@ -9,7 +9,7 @@ from rtattitude.arrays import Floats
 from rtattitude.compiled import kernel
 from rtattitude.finding.stars import SIGMA, X, Y
 from rtattitude.geometry import camera, quaternion
-from rtattitude.geometry.vector import Vector, dot, row
+from rtattitude.geometry.vector import Vector, dot, row, vector_at
 from rtattitude.identify.chart import MOTION, MOTION_SIGMA, PARALLAX, PLACE_SIGMA, Chart
 from rtattitude.identify.pose import (
     PAIR_COLUMNS,
@@ -143,7 +143,7 @@ def join(pair: Floats, predicted: Floats, stars: Floats, detection: int) -> None
 
 @kernel
 def _seen(stars: Floats, star: int, sky: Sky) -> Vector:
-    motion = (stars[star, MOTION], stars[star, MOTION + 1], stars[star, MOTION + 2])
+    motion = vector_at(stars[star], MOTION)
     return apparent(sky, place_of_date(sky, row(stars, star), motion, stars[star, PARALLAX]))
 
 

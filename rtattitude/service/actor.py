@@ -20,10 +20,7 @@ log = logging.getLogger(__name__)
 class Actor(ABC):
     name: str
     topics: Sequence[str]
-    # How many messages may wait for it. Past that the oldest is dropped, and counted.
-    backlog = 256
-    # Its work is too long to hold up its connection, so it is done on a thread.
-    is_heavy = False
+    is_slow = False  # it may fall behind, so it works from a queue
 
     def __init__(self) -> None:
         self._counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
@@ -49,6 +46,9 @@ class Actor(ABC):
         """This actor's part of the service's status."""
         counts = {topic: dict(events) for topic, events in list(self._counts.items())}
         return StatusPacket(ready=True, mode="", counts=counts, malformed=dict(self._malformed))
+
+    def report(self) -> Message:
+        return self.health().on(f"health/{self.name}")
 
     def count(self, topic: str, event: str, times: int = 1) -> int:
         events = self._counts[self._line_for(topic)]

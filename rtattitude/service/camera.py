@@ -25,7 +25,7 @@ GUIDE_EVERY_NS = 100_000_000
 
 
 class CameraActor(Actor):
-    is_heavy = True
+    is_slow = True
 
     def __init__(self, config: Config, camera: str) -> None:
         super().__init__()

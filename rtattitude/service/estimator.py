@@ -4,24 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rtattitude.arrays import Floats, Ints
 from rtattitude.bus.packets import (
-    AttitudePacket,
     CameraStatus,
     GpsPacket,
     GuidePacket,
-    GyroPacket,
     MatchesPacket,
     Message,
     StatusPacket,
     TrackerPacket,
     decode,
 )
-from rtattitude.config.settings import Config, GyroSettings
+from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
 from rtattitude.estimation.fixes import TrackerFix
 from rtattitude.estimation.fusion import Verdict
-from rtattitude.estimation.gyro import Counter
 from rtattitude.estimation.navigator import Estimate, Mode, Navigator, Refusal
 from rtattitude.estimation.star_fix import BlindSolution, StarFix
 from rtattitude.estimation.timeline import Applied
@@ -31,8 +27,9 @@ from rtattitude.geometry.vector import ZERO
 from rtattitude.identify.pose import Pose
 from rtattitude.service import sensors
 from rtattitude.service.actor import Actor, configured
+from rtattitude.service.attitude import AttitudeWriter
 from rtattitude.service.camera import GUIDE_EVERY_NS
-from rtattitude.sky.astrometry import pointing
+from rtattitude.service.gyro_input import GyroInput
 from rtattitude.sky.observer import Site
 
 Result = list[Estimate] | Refusal
@@ -41,7 +38,6 @@ Result = list[Estimate] | Refusal
 class Estimator(Actor):
     name = "estimator"
     topics = ("gyro/+", "matches/+", "tracker/+", "gps/+")
-    backlog = 100_000  # gyro samples are not to be dropped
 
     def __init__(self, config: Config) -> None:
         super().__init__()
@@ -62,7 +58,7 @@ class Estimator(Actor):
         ]
         self._gyro_name = next(iter(config.gyros), None)
         gyro = sensors.gyro_of(config.gyros[self._gyro_name]) if self._gyro_name else None
-        self._counters: dict[str, Counter] = {}
+        self._gyros = {name: GyroInput(name, unit) for name, unit in config.gyros.items()}
         self._observer = sensors.observer_of(config.site)
         self._navigator = Navigator(
             gyro, list(self._cameras.values()), sensors.tuning_of(config.filter), self._on_fix
@@ -70,23 +66,20 @@ class Estimator(Actor):
         self._camera_status = {
             name: CameraStatus(fov_deg=camera.fov_deg) for name, camera in config.cameras.items()
         }
-        self._problems = {topic: "no packet yet" for topic in self._fix_topics}
+        self._problems = dict.fromkeys(self._fix_topics, "no packet yet")
         self._guided: set[str] = set()  # the cameras whose frames the service searches
         self._guide_ns = 0
-        self._seq = 0
-
-    @property
-    def mode(self) -> Mode:
-        return self._navigator.mode
-
-    def react(self, kind: str, sensor: str, payload: bytes) -> Iterator[Message]:
-        readers = {
+        self._writer = AttitudeWriter(self._observer)
+        self._readers = {
             "gyro": self._on_gyro,
             "matches": self._on_matches,
             "tracker": self._on_tracker,
             "gps": self._on_gps,
         }
-        result = readers[kind](sensor, payload)
+
+    def react(self, kind: str, sensor: str, payload: bytes) -> Iterator[Message]:
+        mode = self._navigator.mode
+        result = self._readers[kind](sensor, payload)
         if isinstance(result, Refusal):
             topic = f"{'stars' if kind == 'matches' else kind}/{sensor}"
             self.count(topic, result.value)
@@ -96,9 +89,11 @@ class Estimator(Actor):
                 )
             return
         for estimate in result:
-            yield self._attitude(estimate)
+            yield self._writer.write(estimate)
         if result:
             yield from self._guides()
+        if self._navigator.mode is not mode:
+            yield self.report()
 
     def health(self) -> StatusPacket:
         state = self._navigator.state
@@ -107,7 +102,7 @@ class Estimator(Actor):
                 camera.lens_in(state) if state else camera.lens
             ).fov_deg
         news = {
-            "mode": self.mode.value,
+            "mode": self._navigator.mode.value,
             "reason": self._reason(),
             "resets": self._navigator.resets,
             "cameras": self._camera_status,
@@ -115,40 +110,20 @@ class Estimator(Actor):
         return super().health().model_copy(update=news)
 
     def _reason(self) -> str | None:
-        if self.mode in (Mode.TRACKING, Mode.STARS_ONLY):
+        if self._navigator.mode in (Mode.TRACKING, Mode.STARS_ONLY):
             return None
         if self._problems:
             return " ".join(f"{topic}: {why.rstrip('.')}." for topic, why in self._problems.items())
-        if self.mode == Mode.COASTING:
+        if self._navigator.mode == Mode.COASTING:
             return "no star or tracker packets are coming."
         return f"there is a fix, but no gyro/{self._gyro_name} packet of its time yet."
 
     def _on_gyro(self, sensor: str, payload: bytes) -> Result:
-        settings = configured(self._config.gyros, sensor, "gyros")
-        packet = decode(GyroPacket, payload)
-        t_ns, rates = self._channel_rates(sensor, settings, packet)
-        self.count_arrival(f"gyro/{sensor}", packet.seq)
+        seq, t_ns, channel_rates = configured(self._gyros, sensor, "gyros").read(payload)
+        self.count_arrival(f"gyro/{sensor}", seq)
         if sensor != self._gyro_name or len(t_ns) == 0:
             return []
-        return self._navigator.add_gyro(t_ns, rates)
-
-    def _channel_rates(
-        self, sensor: str, settings: GyroSettings, packet: GyroPacket
-    ) -> tuple[Ints, Floats]:
-        for sample in packet.rate_rad_s or packet.counts or ():
-            if len(sample) != len(settings.axes):
-                raise InputError(
-                    f"a sample has {len(sample)} values, "
-                    f"but the config gives this gyro {len(settings.axes)} axes"
-                )
-        t_ns = np.array(packet.t_ns, np.int64)
-        if packet.rate_rad_s is not None:
-            return t_ns, np.array(packet.rate_rad_s, np.float64)
-        if settings.rad_per_count is None:
-            raise InputError(f"it has counts, but the config has no gyros.{sensor}.rad_per_count")
-        if sensor not in self._counters:
-            self._counters[sensor] = Counter(settings.rad_per_count, settings.count_bits)
-        return self._counters[sensor].rates(t_ns, np.array(packet.counts, np.int64))
+        return self._navigator.add_gyro(t_ns, channel_rates)
 
     def _on_matches(self, sensor: str, payload: bytes) -> Result:
         camera = configured(self._cameras, sensor, "cameras")
@@ -199,26 +174,6 @@ class Estimator(Actor):
             self._problems[topic] = "its fixes contradict the filter"
         if isinstance(fix, StarFix):
             self._camera_status[topic.removeprefix("stars/")].matched = outcome.stars
-
-    def _attitude(self, estimate: Estimate) -> Message:
-        where = pointing(self._observer.sky_at(estimate.t_ns), estimate.q_icrs_from_body)
-        placed = self._observer.has_position
-        self._seq += 1
-        return AttitudePacket(
-            seq=self._seq,
-            t_ns=estimate.t_ns,
-            q=estimate.q_icrs_from_body,
-            cov_rad2=estimate.covariance_rad2.ravel().tolist(),
-            rate_rad_s=estimate.rate_rad_s,
-            bias_rad_s=estimate.bias_rad_s,
-            mode=estimate.mode.value,
-            resets=estimate.resets,
-            ra_deg=where.ra_deg,
-            dec_deg=where.dec_deg,
-            roll_deg=where.roll_deg,
-            az_deg=where.az_deg if placed else None,
-            el_deg=where.el_deg if placed else None,
-        ).on("attitude")
 
     def _guides(self) -> Iterator[Message]:
         """Tell the camera actors where the stars are, unless that is in doubt."""

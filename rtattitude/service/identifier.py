@@ -18,7 +18,7 @@ from rtattitude.sky.observer import geocentric_sky
 class Identifier(Actor):
     name = "identifier"
     topics = ("stars/+",)
-    is_heavy = True
+    is_slow = True
 
     def __init__(self, config: Config) -> None:
         super().__init__()

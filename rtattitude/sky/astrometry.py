@@ -7,10 +7,13 @@ that they can run per star and per gyro packet.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from rtattitude.arrays import Floats
 from rtattitude.compiled import kernel
 from rtattitude.geometry import quaternion
-from rtattitude.geometry.quaternion import IDENTITY, Quaternion
-from rtattitude.geometry.vector import ZERO, Vector, dot, norm, plus, scaled, unit
+from rtattitude.geometry.quaternion import IDENTITY, Quaternion, quaternion_at
+from rtattitude.geometry.vector import ZERO, Vector, dot, norm, plus, scaled, unit, vector_at
 
 EARTH_RATE_RAD_S = 7.292115146706979e-5
 _SUN_SCHWARZSCHILD_AU = 1.97412574336e-8
@@ -40,6 +43,17 @@ class Pointing(NamedTuple):
     roll_deg: float
     az_deg: float
     el_deg: float
+
+
+def flattened(sky: Sky) -> Floats:
+    """numba takes an array from Python several times faster than it takes nested tuples."""
+    return np.hstack(sky)
+
+
+@kernel
+def unflattened(flat: Floats) -> Sky:
+    position, velocity, pole = vector_at(flat, 1), vector_at(flat, 4), vector_at(flat, 7)
+    return Sky(flat[0], position, velocity, pole, quaternion_at(flat, 10), flat[14], flat[15])
 
 
 @kernel

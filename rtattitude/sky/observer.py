@@ -12,7 +12,14 @@ import numpy as np
 from rtattitude.arrays import Floats
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.vector import ARCSEC, ZERO, Vector
-from rtattitude.sky.astrometry import CATALOGUE_SKY, EARTH_RATE_RAD_S, Sky, later
+from rtattitude.sky.astrometry import (
+    CATALOGUE_SKY,
+    EARTH_RATE_RAD_S,
+    Sky,
+    flattened,
+    later,
+    unflattened,
+)
 from rtattitude.sky.atmosphere import standard_atmosphere
 from rtattitude.sky.catalogue import EPOCH_YEAR
 
@@ -53,7 +60,7 @@ class Observer:
         self._fixed_site = fixed_site
         self._times_ns: list[int] = []
         self._sites: list[Site] = []
-        self._sky_on_the_minute = lru_cache(maxsize=16)(self._compute_sky)
+        self._sky_on_the_minute = lru_cache(16)(lambda *key: flattened(self._compute_sky(*key)))
 
     @property
     def has_position(self) -> bool:
@@ -65,13 +72,19 @@ class Observer:
         first = max(0, keep - _KEPT_FIXES)
         self._times_ns = [*self._times_ns[first:keep], t_ns]
         self._sites = [*self._sites[first:keep], site]
+        self.recent_sky(t_ns)  # now, rather than while a gyro packet waits
 
     def sky_at(self, t_ns: int) -> Sky:
+        flat, elapsed_s = self.recent_sky(t_ns)
+        return later(unflattened(flat), elapsed_s)
+
+    def recent_sky(self, t_ns: int) -> tuple[Floats, float]:
+        """The flattened sky of the last whole minute, and the seconds since then."""
         site = self._fixed_site
         if self._sites:
             site = self._sites[max(bisect.bisect_right(self._times_ns, t_ns) - 1, 0)]
         minute, rest_ns = divmod(t_ns, _MINUTE_NS)
-        return later(self._sky_on_the_minute(minute, site), rest_ns * 1e-9)
+        return self._sky_on_the_minute(minute, site), rest_ns * 1e-9
 
     def _compute_sky(self, minute: int, site: Site | None) -> Sky:
         sky, cirs_from_icrs = _earth(minute)

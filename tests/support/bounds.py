@@ -27,7 +27,10 @@ def riccati_bound_arcsec(simulation, times_s):
     It uses every catalogue star on the sensor at its Cramér–Rao bound, with a perfect lens. The
     gyro's walk over a fix's mean age is added, as it must be for anything published live.
     """
-    (name, camera), (gyro,) = *simulation.scenario.cameras.items(), simulation.scenario.gyros.values()
+    (name, camera), (gyro,) = (
+        *simulation.scenario.cameras.items(),
+        simulation.scenario.gyros.values(),
+    )
     light = simulation.cameras[name].light
     focal_px = camera.width_px / 2 / np.tan(np.radians(camera.fov_deg) / 2)
     information = np.zeros((3, 3))
@@ -42,7 +45,11 @@ def riccati_bound_arcsec(simulation, times_s):
         weights *= (focal_px * ARCSEC) ** 2 / len(times_s)
         information += weights.sum() * np.eye(3) - (rays.T * weights) @ rays
 
-    step_s, walk, bias_walk = 1 / camera.rate_hz, gyro.arw_deg_rth * 60, gyro.bias_walk_deg_h_rth / 60
+    step_s, walk, bias_walk = (
+        1 / camera.rate_hz,
+        gyro.arw_deg_rth * 60,
+        gyro.bias_walk_deg_h_rth / 60,
+    )
     transition = np.kron([[1, -step_s], [0, 1]], np.eye(3))
     process = np.kron(np.diag([walk**2, bias_walk**2]) * step_s, np.eye(3))
     seen, noise = np.eye(3, 6), np.linalg.inv(information)

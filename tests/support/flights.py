@@ -5,13 +5,13 @@ from functools import cached_property
 
 import msgpack
 import numpy as np
+from rtattitude.sim.scenario import Scenario, load_scenario
+from rtattitude.sim.simulation import Simulation
 from scipy.spatial.transform import Rotation
 
 from rtattitude.bus.packets import Message
 from rtattitude.config.settings import Config, load_config
 from rtattitude.service.offline import build_actors, run_offline
-from rtattitude.sim.scenario import Scenario, load_scenario
-from rtattitude.sim.simulation import Simulation
 
 ARCSEC = np.radians(1 / 3600)
 STAR_LISTS = {"cameras": {"main": {"output": "stars"}}}
