@@ -2,7 +2,8 @@
 
 import hashlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -34,9 +35,16 @@ def _compile(function: Function, fastmath: bool) -> Function:
     folder = Path(function.__code__.co_filename).parent
     users_choice = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(Path(users_choice or folder / "__pycache__") / _digest(folder))
+    options = {
+        "fastmath": fastmath,
+        "nogil": True,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+    }
     try:
-        options = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-        return cast(Function, numba.njit(function, fastmath=fastmath, **options))
+        return cast(Function, numba.njit(function, cache=True, **options))
+    except RuntimeError:  # there is nowhere to write, as on a read-only root
+        return cast(Function, numba.njit(function, **options))
     finally:
         numba.config.CACHE_DIR = users_choice
 
@@ -48,18 +56,38 @@ def _digest(folder: Path) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
 
-class _FirstCompilation(event.Listener):  # type: ignore[misc]
-    """Explains the wait, once. numba tells its listeners only when the cache has missed."""
+class NotCompiled(BaseException):
+    """Not an Exception, so that it passes through code that survives those."""
 
-    explained = False
+
+class _OnCompile(event.Listener):  # type: ignore[misc]
+    """numba tells its listeners only when the cache has missed."""
+
+    def __init__(self, act: Callable[[], None]) -> None:
+        self._act = act
 
     def on_start(self, news: Any) -> None:
-        if not self.explained and news.data["dispatcher"].__module__.startswith("rtattitude."):
-            self.explained = True
-            logging.getLogger(__name__).info("compiling kernels: up to a minute, this time only")
+        if news.data["dispatcher"].__module__.startswith("rtattitude."):
+            self._act()
 
     def on_end(self, news: Any) -> None:
         pass
 
 
-event.register("numba:compile", _FirstCompilation())
+@contextmanager
+def only_cached_kernels() -> Iterator[None]:
+    """Within this block, a kernel that would have to be compiled raises `NotCompiled`."""
+
+    def refuse() -> None:
+        raise NotCompiled
+
+    with event.install_listener("numba:compile", _OnCompile(refuse)):
+        yield
+
+
+@cache
+def _explain_the_wait() -> None:
+    logging.getLogger(__name__).info("compiling kernels: up to a minute, this time only")
+
+
+event.register("numba:compile", _OnCompile(_explain_the_wait))

@@ -66,7 +66,7 @@ class Solver:
             raise InputError(f"the field must be {least:g}° to {most:g}° wide; got {fov_deg:g}°")
         if fov_error_deg is not None and not 0 <= fov_error_deg <= fov_deg / 4:
             raise InputError(
-                f"the field's error must be from 0 to a quarter of the field; got {fov_error_deg:g}°"
+                f"the field's error must be from 0 to a quarter of it; got {fov_error_deg:g}°"
             )
         self._lens = Lens.pinhole(width_px, height_px, fov_deg)
         self._focal_sigma = focal_sigma(fov_deg, fov_error_deg)

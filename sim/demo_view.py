@@ -64,8 +64,9 @@ class DemoView:
         if self._first is None or self._latest is None or not self.score.count:
             return f"No attitude in {self._elapsed_s:.1f} s. {self.status.reason or ''}"
         dropped = sum(events.get("dropped", 0) for events in self.status.counts.values())
+        fixed = self._tracking / self._attitudes
         rows = {
-            "attitude packets": f"{self._attitudes}, {self._tracking / self._attitudes:.1%} with a recent fix",
+            "attitude packets": f"{self._attitudes}, {fixed:.1%} with a recent fix",
             "first attitude": f"{self._since_start_s(self._first.t_ns):.2f} s after the start",
             "rms error": _by_axis(self.score.rms_arcsec),
             "stated sigma": _by_axis(self.score.stated_arcsec),

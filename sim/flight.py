@@ -82,7 +82,8 @@ class Flight:
 
 
 def _steps(duration_s: float) -> Floats:
-    return np.arange(1, max(math.ceil(duration_s / _STEP_S - 1e-9), 1) + 1) * _STEP_S
+    steps = max(math.ceil(duration_s / _STEP_S - 1e-9), 1)
+    return np.linspace(_STEP_S, steps * _STEP_S, steps)
 
 
 def _shorter_way(offset: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""The scenario file: what really happens, as against what the config believes. See docs/simulator.md."""
+"""The scenario file: what really happens, whatever the config believes. See docs/simulator.md."""
 
 from datetime import UTC, datetime
 from pathlib import Path

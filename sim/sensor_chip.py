@@ -34,7 +34,8 @@ class SensorChip:
         image *= self._noise_e
         image += self._steady_e
         for first in range(0, len(exposure.electrons), _STARS_PER_BATCH):
-            batch = Exposure(*(column[first : first + _STARS_PER_BATCH] for column in exposure))
+            part = slice(first, first + _STARS_PER_BATCH)
+            batch = Exposure(exposure.x_px[part], exposure.y_px[part], exposure.electrons[part])
             self._add_stars(image, batch, chance)
         for _ in range(chance.poisson(camera.cosmic_rays_per_frame)):
             self._add_cosmic_ray(image, chance)

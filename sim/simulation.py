@@ -36,7 +36,7 @@ class Simulation:
         self.gyros = {name: Gyro(scenario, name, self.flight) for name in scenario.gyros}
 
     def messages(self) -> Iterator[tuple[float, Message]]:
-        """Each packet, after the seconds from the start at which it reaches the bus. Run it once."""
+        """Each packet, with the seconds from the start to its arrival. Run it only once."""
         streams = [
             self._truth(),
             *(sensor.packets() for sensor in self.gyros.values()),
@@ -57,7 +57,7 @@ class Simulation:
                 yield Due(t_s, partial(truth.on, "truth"))
 
     def _attitude_times_s(self) -> Floats:
-        """Times that the service's attitude packets will have, so that errors need no interpolation."""
+        """Times that attitude packets will have too, so that errors need no interpolation."""
         scenario = self.scenario
         for name, gyro in self.gyros.items():
             packet_hz = scenario.gyros[name].rate_hz / scenario.gyros[name].samples_per_packet

@@ -25,7 +25,6 @@ class Exposure(NamedTuple):
     x_px: Floats  # per star, at equal steps through the exposure
     y_px: Floats
     electrons: Floats
-    numbers: Ints  # in the catalogue
 
 
 @cache
@@ -71,7 +70,7 @@ class Starlight:
         lit &= np.abs(y_mid - camera.height_px / 2) < camera.height_px / 2 + edge_px
         lit &= rays[:, steps // 2, 2] > math.cos(self._radius_rad)
         electrons = self._electrons[numbers] * self.throughput(x_mid, y_mid)
-        return Exposure(x_px[lit], y_px[lit], electrons[lit], numbers[lit])
+        return Exposure(x_px[lit], y_px[lit], electrons[lit])
 
     def throughput(self, x_px: Floats, y_px: Floats) -> Floats:
         camera = self._camera

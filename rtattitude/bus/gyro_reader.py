@@ -134,7 +134,7 @@ def _whole(data: bytes, at: int) -> tuple[int, int]:
 
 @kernel
 def _big_endian(data: bytes, at: int, size: int) -> tuple[int, int]:
-    """The only read of the payload, so the only bounds check. Gives the value and the next place."""
+    """The value and the next place. As the only read of the payload, it checks the bounds."""
     if at + size > len(data):
         return 0, _FAILED
     value = 0

@@ -11,7 +11,7 @@ class Inbox:
     """A bounded queue that gives up its oldest message when full."""
 
     def __init__(
-        self, most_messages: int, most_bytes: int, on_drop: Callable[[Message], None]
+        self, most_messages: int, most_bytes: int, on_drop: Callable[[Message], object]
     ) -> None:
         self._most_messages, self._most_bytes, self._on_drop = most_messages, most_bytes, on_drop
         self._messages: deque[Message] = deque()

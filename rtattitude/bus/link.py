@@ -78,7 +78,7 @@ class Link:
             failures += 1
 
     def publish(self, message: Message, retain: bool = False) -> bool:
-        """False if the broker is away or has stopped reading. By its return, this would be stale."""
+        """False if the broker is away or has stopped reading. Nothing is kept for its return."""
         client, topic = self._paho, self._prefix + message.topic
         if client is None:
             return False
@@ -103,7 +103,7 @@ class Link:
             await asyncio.sleep(0.001)
 
     def _on_message(self, _client: paho.Client, _data: object, message: paho.MQTTMessage) -> None:
-        self._deliver(Message(message.topic[len(self._prefix) :], message.payload))
+        self._deliver(Message(message.topic[len(self._prefix) :], bytes(message.payload)))
 
     def _new_client(self) -> aiomqtt.Client:
         will = self._will

@@ -89,7 +89,7 @@ def _as_json(path: Path, solution: "Solution") -> str:
 
 
 def _as_text(path: Path, found: "Solution") -> str:
-    roll, *across = found.sigma_arcsec or ()
+    roll, *across = found.sigma_arcsec or (0.0, 0.0)
     return (
         f"{path}\n"
         f"  RA {found.ra_deg:.5f}°  Dec {found.dec_deg:+.5f}°  roll {found.roll_deg:.4f}°\n"

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rtattitude.arrays import Floats, Ints
+from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.estimation.mekf import ANGLE_WALK, BIAS_WALK, SCALE_ERROR
 
 
@@ -25,7 +25,7 @@ class Gyro:
         return np.ascontiguousarray(np.linalg.pinv(self.axes_body).T)
 
     @cached_property
-    def dilution(self) -> Floats:
+    def dilution(self) -> Array:
         """The covariance in body axes of an error of 1 in each channel."""
         return np.linalg.inv(self.axes_body.T @ self.axes_body)
 

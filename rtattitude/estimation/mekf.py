@@ -69,7 +69,7 @@ def propagate(
         acceleration = vector_at(samples[sample], SAMPLE_ACCELERATION)
         rate = plus(vector_at(samples[sample], SAMPLE_RATE), bias, -1.0)
         rate = plus(rate, acceleration, off_centre_s)
-        # The second term is the coning correction, from the rotation vector's equation (Bortz 1971).
+        # The second term corrects for coning, by the rotation vector's equation (Bortz 1971).
         turn = plus(scaled(rate, step_s), cross(rate, acceleration), step_s**3 / 12)
 
         q = quaternion.turned(q, turn)

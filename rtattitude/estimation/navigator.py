@@ -121,6 +121,10 @@ class Navigator:
             if outcome.state and outcome.verdict.is_good and fix.t_ns > self._published_ns
         ]
 
+    def reconsider_from(self, t_ns: int) -> None:
+        """Something that the fixes since then depend on has changed."""
+        self._timeline.unsettle_from(t_ns)
+
     def _check_clock(self, rank: int | None, t_ns: int, horizon_ns: int) -> Refusal | None:
         """Refuse a stray time, but start afresh if a sensor keeps to it: the clock has stepped."""
         if self._now_ns is None:

@@ -32,7 +32,7 @@ from rtattitude.identify.pose import (
     vague_belief,
 )
 from rtattitude.identify.wahba import leverage, q_method
-from rtattitude.sky.astrometry import Sky
+from rtattitude.sky.observer import Observer
 
 # A blind solution is made without refraction, which near the horizon is worth this much.
 _BLIND_SIGMA_RAD = math.radians(0.1)
@@ -53,7 +53,7 @@ class StarFix:
     camera: Camera
     stars: Floats  # a centroid table
     searched_px2: float
-    sky: Sky
+    observer: Observer
     blind: BlindSolution | None
 
     @property
@@ -79,7 +79,7 @@ class StarFix:
     def _identify(self, state: State | None, noise: StarNoise) -> Match | None:
         stars = self.stars.copy()
         stars[:, SIGMA] = np.sqrt(noise.white * stars[:, SIGMA] ** 2 + noise.repeating_px2)
-        scene = stars, self.searched_px2, self.camera.chart, self.sky
+        scene = stars, self.searched_px2, self.camera.chart, self.observer.sky_at(self.t_ns)
         match = None if state is None else identify_direct(*scene, self.camera.belief(state))
         blind = self.blind
         if blind is None or (match and len(match.pairs) >= _LEAST_SHARE_OF_BLIND * blind.matched):

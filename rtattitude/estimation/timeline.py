@@ -53,6 +53,10 @@ class Timeline:
         self._settled = min(self._settled, place)
         return True
 
+    def unsettle_from(self, t_ns: int) -> None:
+        place = bisect.bisect_left(self._entries, t_ns, key=lambda entry: entry.fix.t_ns)
+        self._settled = min(self._settled, place)
+
     def run_to(self, t_ns: int) -> list[Applied]:
         """Apply every fix up to `t_ns`, and bring `head` there unless it is already beyond."""
         applied = []

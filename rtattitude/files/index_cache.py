@@ -76,7 +76,10 @@ def _build(scale: Scale) -> dict[str, Array]:
         advance()
         patterns = build_patterns(chart, scale)
         advance()
-    return dict(zip(_ARRAYS, map(np.atleast_1d, (*chart, *patterns)), strict=True))
+    return {
+        name: np.array(part, copy=None, ndmin=1)
+        for name, part in zip(_ARRAYS, (*chart, *patterns), strict=True)
+    }
 
 
 def _save(arrays: dict[str, Array], folder: Path) -> None:

@@ -57,7 +57,7 @@ def centroid(
     flux = spot.light * (1 + width / spot.window)
     window = _best_window(flux, width, spot.window, noise, optics.shot)
     if window > spot.window:
-        wider = moments.measure(pixels, spot.x_px, spot.y_px, window, patch)
+        wider = moments.measure(pixels, spot.x_px, spot.y_px, window, noise, patch)
         # A neighbour that the wider window takes in shows as a shift that noise can't explain.
         shift2 = (wider.x_px - spot.x_px) ** 2 + (wider.y_px - spot.y_px) ** 2
         if wider.light > 0.0 and shift2 < 6 * _variance(spot, width, noise, optics.shot):
@@ -72,13 +72,24 @@ def enclose(
 ) -> Spot:
     """Measure, widening the window for as long as the spot clearly overfills it."""
     while True:
-        spot = moments.measure(pixels, x_px, y_px, min(window, GREATEST_WINDOW), patch)
-        if spot.light == 0.0 or window >= GREATEST_WINDOW:
-            return spot
-        short_fill, long_fill = moments.fills(spot)
-        if (short_fill + long_fill) / 2 < 0.6 + 1.5 / moments.signal_to_noise(spot, noise):
+        spot = moments.measure(pixels, x_px, y_px, min(window, GREATEST_WINDOW), noise, patch)
+        if spot.light > 0.0:
+            short_fill, long_fill = moments.fills(spot)
+            overfills = (short_fill + long_fill) / 2 > 0.6 + 1.5 / moments.signal_to_noise(
+                spot, noise
+            )
+        else:
+            overfills = _is_plateau(pixels, round(x_px), round(y_px), patch)
+        if not overfills or window >= GREATEST_WINDOW:
             return spot
         x_px, y_px, window = spot.x_px, spot.y_px, 2.5 * window
+
+
+@simd_kernel
+def _is_plateau(pixels: Pixels, x: int, y: int, patch: Singles) -> bool:
+    """Flat, as the middle of a saturated star is."""
+    read_patch(pixels, x - 1, y - 1, 3, patch)
+    return patch[0, 1] == patch[1, 0] == patch[1, 1] == patch[1, 2] == patch[2, 1] > 0.0
 
 
 @simd_kernel
@@ -121,19 +132,20 @@ def _is_cut_off(pixels: Pixels, spot: Spot, width: float) -> bool:
 @simd_kernel
 def _best_window(flux: float, width: float, window: float, noise: float, shot: float) -> float:
     """A star's own shot noise favours a wide window, and the sky's noise a narrow one."""
-    wide = min(3.0 * width, GREATEST_WINDOW)
-    now = moments.centroid_variance(flux / (1 + width / window), width, window, noise, shot)
-    then = moments.centroid_variance(flux / (1 + width / wide), width, wide, noise, shot)
-    return wide if then < 0.9 * now else window
+    best, least = window, moments.centroid_variance(flux, width, window, noise, shot)
+    for ratio in (2.8, 6.0):
+        wide = min(ratio * width, GREATEST_WINDOW)
+        variance = moments.centroid_variance(flux, width, wide, noise, shot)
+        if variance < 0.88 * least:
+            best, least = wide, variance
+    return best
 
 
 @simd_kernel
 def _variance(spot: Spot, width: float, noise: float, shot: float) -> float:
-    variance = moments.centroid_variance(spot.light, width, spot.window, noise, shot)
+    flux = spot.light * (1 + width / spot.window)
+    variance = moments.centroid_variance(flux, width, spot.window, noise, shot)
     # A spot more lopsided than noise allows has a companion or a hot pixel in it.
     from_sky, from_star = moments.skew_variances(spot, width, noise)
     lopsidedness = (spot.xxy**2 + spot.xyy**2) / (from_sky + shot * from_star)
-    # Pixels too coarse for the star alias its image, which pulls it toward their centres.
-    second = width * spot.window / (width + spot.window)
-    aliasing = 4 * second * math.exp(-2 * math.pi**2 * second) * (1 + width / spot.window)
-    return variance * max(1.0, lopsidedness / 10) + aliasing**2 + 0.002**2
+    return variance * max(1.0, lopsidedness / 10) + 0.002**2

@@ -43,13 +43,15 @@ def new_patch() -> Singles:
 
 
 @simd_kernel
-def measure(pixels: Pixels, x_px: float, y_px: float, window: float, patch: Singles) -> Spot:
+def measure(
+    pixels: Pixels, x_px: float, y_px: float, window: float, noise: float, patch: Singles
+) -> Spot:
     sigma = math.sqrt(window)
     reach = int(_WINDOW_REACH * sigma + 1.5)
     side = 2 * reach + 1
     left, top = round(x_px) - reach, round(y_px) - reach
     read_patch(pixels, left, top, side, patch)
-    background = _rim_level(patch, side)
+    background = _flatten(patch, side, noise)
 
     x, y = x_px - left, y_px - top
     for _ in range(8):
@@ -70,14 +72,24 @@ def measure(pixels: Pixels, x_px: float, y_px: float, window: float, patch: Sing
 
 
 @simd_kernel
-def _rim_level(patch: Singles, side: int) -> float:
-    """The median of the four sides' means: right on a slope, and with a neighbour on one side."""
+def _flatten(patch: Singles, side: int, noise: float) -> float:
+    """Take out the sky's slope, if the patch's rim clearly shows one, and return its level.
+
+    The level is the median of the four sides' means, so a neighbour on one side does no harm.
+    """
     top = bottom = left = right = 0.0
     for i in range(side):
         top += patch[0, i]
         bottom += patch[side - 1, i]
         left += patch[i, 0]
         right += patch[i, side - 1]
+    rise = abs(right - left) + abs(bottom - top)
+    if rise > 6 * noise * math.sqrt(side) and abs(top + bottom - left - right) < rise / 3:
+        per_step = 1.0 / (side * (side - 1))
+        for j in range(side):
+            for i in range(side):
+                tilt = (right - left) * (i - side // 2) + (bottom - top) * (j - side // 2)
+                patch[j, i] -= tilt * per_step
     extremes = min(top, bottom, left, right) + max(top, bottom, left, right)
     return (top + bottom + left + right - extremes) / (2 * side)
 
@@ -138,14 +150,15 @@ def signal_to_noise(spot: Spot, noise: float) -> float:
 
 
 @simd_kernel
-def centroid_variance(
-    light: float, width: float, window: float, noise: float, shot: float
-) -> float:
+def centroid_variance(flux: float, width: float, window: float, noise: float, shot: float) -> float:
     """Per axis, for a Gaussian star. A pixel's variance is noise² + shot × its counts of light."""
     fill = width / (width + window)
+    light, second = flux * (1 - fill), fill * window
     from_sky = noise**2 * math.pi * window**2 / 2
-    from_star = shot * light * fill * window / (1 + fill) ** 2
-    return (from_sky + from_star) / (light * (1 - fill)) ** 2
+    from_star = shot * light * second / (1 + fill) ** 2
+    # Pixels too coarse for the windowed star alias it, which pulls it toward their centres.
+    aliasing = 4 * second * math.exp(-2 * math.pi**2 * second)
+    return ((from_sky + from_star) / light**2 + aliasing**2) / (1 - fill) ** 2
 
 
 @simd_kernel

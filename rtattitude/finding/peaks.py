@@ -165,7 +165,7 @@ def _robust_sigma(samples: Singles, rows: int, left: int, right: int) -> float:
         if abs(mean - before) <= 0.1 * mean:
             break
         cut = np.float32(4.0) * mean
-    return mean / 0.794
+    return np.float64(mean) / 0.794
 
 
 @simd_kernel

@@ -71,7 +71,7 @@ def _grey(colour: Array) -> Array:
     """The sum of the colours, less any alpha plane. Stars are white, so each counts alike."""
     if colour.shape[2] < 3:
         return colour[:, :, 0]
-    total = colour[:, :, 0].astype(np.uint16 if colour.dtype == np.uint8 else np.float32)
+    total: Array = colour[:, :, 0].astype(np.uint16 if colour.dtype == np.uint8 else np.float32)
     total += colour[:, :, 1]
     total += colour[:, :, 2]
     return total

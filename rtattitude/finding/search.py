@@ -91,7 +91,9 @@ def centroids_in_windows(
         if not (0 <= x < pixels.width and 0 <= y < pixels.height):
             continue
         rows, columns = noise_map.shape
-        noise = float(noise_map[int(y * rows / pixels.height), int(x * columns / pixels.width)])
+        noise = np.float64(
+            noise_map[int(y * rows / pixels.height), int(x * columns / pixels.width)]
+        )
         x, y = _brightest_near(pixels, x, y, radius_px, patch)
         star = centroid(pixels, x, y, noise, optics, patch)
         is_new = True

@@ -87,8 +87,10 @@ def _blended(places: Floats, flux: Floats, pixel_rad: float) -> tuple[Floats, Fl
     close = gap_rad < _MERGED_PX * pixel_rad
 
     host = _hosts(len(places), bright[close], faint[close])
-    total = np.bincount(host, flux, len(places))
-    centres = np.column_stack([np.bincount(host, flux * axis, len(places)) for axis in places.T])
+    total: Array = np.bincount(host, flux, len(places))
+    centres: Array = np.column_stack(
+        [np.bincount(host, flux * axis, len(places)) for axis in places.T]
+    )
     centres /= np.maximum(np.linalg.norm(centres, axis=1, keepdims=True), 1e-300)
 
     # How much of a neighbour's light a centroid takes in, for stars some 2 to 3 px wide.

@@ -78,7 +78,7 @@ def _anchors_and_neighbours(places: Floats, scale: Scale) -> Array:
     members = np.concatenate(
         [
             _nearest_brighter(places[: 2 * first], first)
-            for first in 16 * 2 ** np.arange(math.ceil(math.log2(len(places) / 16)))
+            for first in (2**power for power in range(4, math.ceil(math.log2(len(places)))))
         ]
     )
     elbow_room = np.linalg.norm(places[members[:, 0]] - places[members[:, -1]], axis=1)

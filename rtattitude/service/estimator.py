@@ -34,6 +34,9 @@ from rtattitude.sky.observer import Site
 
 Result = list[Estimate] | Refusal
 
+# Each new position has the frames since its time fused again, and stars need it only roughly.
+_STAR_POSITION_EVERY_NS = 5 * 10**9
+
 
 class Estimator(Actor):
     name = "estimator"
@@ -60,6 +63,7 @@ class Estimator(Actor):
         gyro = sensors.gyro_of(config.gyros[self._gyro_name]) if self._gyro_name else None
         self._gyros = {name: GyroInput(name, unit) for name, unit in config.gyros.items()}
         self._observer = sensors.observer_of(config.site)
+        self._star_observer = sensors.observer_of(config.site, _STAR_POSITION_EVERY_NS)
         self._navigator = Navigator(
             gyro, list(self._cameras.values()), sensors.tuning_of(config.filter), self._on_fix
         )
@@ -141,9 +145,8 @@ class Estimator(Actor):
         stars = sensors.centroid_table(packet, camera.lens)
         self._camera_status[sensor].stars = len(packet.x_px)
         searched_px2 = packet.searched_px2 or camera.lens.width_px * camera.lens.height_px
-        sky = self._observer.sky_at(packet.t_ns)
         return self._navigator.add_fix(
-            StarFix(packet.t_ns, camera, stars, searched_px2, sky, blind)
+            StarFix(packet.t_ns, camera, stars, searched_px2, self._star_observer, blind)
         )
 
     def _on_tracker(self, sensor: str, payload: bytes) -> Result:
@@ -160,6 +163,8 @@ class Estimator(Actor):
         self.count_arrival(f"gps/{sensor}", fix.seq)
         site = Site(fix.lat_deg, fix.lon_deg, fix.height_m, fix.velocity_ned_m_s or ZERO)
         self._observer.add_fix(fix.t_ns, site)
+        if (changed_ns := self._star_observer.add_fix(fix.t_ns, site)) is not None:
+            self._navigator.reconsider_from(changed_ns)
         return []
 
     def _on_fix(self, applied: Applied) -> None:
@@ -182,7 +187,7 @@ class Estimator(Actor):
             return
         self._guide_ns = t_ns = state.t_ns
         for name in sorted(self._guided):
-            forecast = self._cameras[name].forecast(state, self._observer.sky_at(t_ns))
+            forecast = self._cameras[name].forecast(state, self._star_observer.sky_at(t_ns))
             if forecast.radius_px < GREATEST_WINDOW_RADIUS_PX:
                 stars = np.hstack([forecast.places_px, forecast.velocities_px_s]).tolist()
                 guide = GuidePacket(t_ns=t_ns, stars=stars, radius_px=forecast.radius_px)

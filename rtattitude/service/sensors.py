@@ -61,7 +61,7 @@ def tuning_of(settings: FilterSettings) -> Tuning:
     )
 
 
-def observer_of(site: SiteSettings) -> Observer:
+def observer_of(site: SiteSettings, every_ns: int = 1) -> Observer:
     conditions = Conditions(
         site.pressure_hpa,
         site.temperature_c,
@@ -70,8 +70,8 @@ def observer_of(site: SiteSettings) -> Observer:
         site.polar_motion_arcsec,
     )
     if site.lat_deg is None or site.lon_deg is None:
-        return Observer(conditions)
-    return Observer(conditions, Site(site.lat_deg, site.lon_deg, site.height_m))
+        return Observer(conditions, None, every_ns)
+    return Observer(conditions, Site(site.lat_deg, site.lon_deg, site.height_m), every_ns)
 
 
 def centroid_table(packet: StarsPacket, lens: Lens) -> Floats:

@@ -55,8 +55,9 @@ class Conditions:
 class Observer:
     """Remembers recent position fixes, so that a late frame gets the sky of its own time."""
 
-    def __init__(self, conditions: Conditions, fixed_site: Site | None = None) -> None:
-        self._conditions = conditions
+    def __init__(self, conditions: Conditions, fixed_site: Site | None, every_ns: int = 1) -> None:
+        """It keeps only the first fix in each span of `every_ns`."""
+        self._conditions, self._every_ns = conditions, every_ns
         self._fixed_site = fixed_site
         self._times_ns: list[int] = []
         self._sites: list[Site] = []
@@ -66,13 +67,17 @@ class Observer:
     def has_position(self) -> bool:
         return bool(self._sites) or self._fixed_site is not None
 
-    def add_fix(self, t_ns: int, site: Site) -> None:
+    def add_fix(self, t_ns: int, site: Site) -> int | None:
+        """The time from which this changes the sky, if it does."""
+        if self._times_ns and t_ns // self._every_ns == self._times_ns[-1] // self._every_ns:
+            return None
         # Fixes from after this one belong to a clock that has since been set back.
         keep = bisect.bisect_left(self._times_ns, t_ns)
         first = max(0, keep - _KEPT_FIXES)
         self._times_ns = [*self._times_ns[first:keep], t_ns]
         self._sites = [*self._sites[first:keep], site]
         self.recent_sky(t_ns)  # now, rather than while a gyro packet waits
+        return t_ns if keep else EARLIEST_NS
 
     def sky_at(self, t_ns: int) -> Sky:
         flat, elapsed_s = self.recent_sky(t_ns)

@@ -14,7 +14,7 @@ DATA = Path(os.environ.get("RTATTITUDE_TEST_DATA", ROOT / "../shared/data")).res
 
 def attitude(ra_deg, dec_deg, roll_deg):
     """Body to ICRS, by the documented convention."""
-    return Rotation.from_euler("ZYX", [ra_deg, -dec_deg, roll_deg], degrees=True)
+    return Rotation.from_euler("ZYX", np.transpose([ra_deg, -dec_deg, roll_deg]), degrees=True)
 
 
 @dataclass(frozen=True)

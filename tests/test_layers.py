@@ -1,0 +1,41 @@
+"""Imports run one way, so that the algorithms do no I/O and never see the simulator's truth."""
+
+import ast
+
+from tests.support.data import ROOT
+
+# A folder may import from its own line and those below it.
+LAYERS = [
+    {"cli", "__main__", "__init__"},
+    {"service", "solver"},
+    {"bus", "config", "files"},
+    {"finding", "identify", "estimation"},
+    {"geometry", "sky"},
+    {"arrays", "compiled", "errors"},
+]
+DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+OUTSIDE_WORLD = {"asyncio", "socket", "time", "os", "pathlib", "pydantic", "msgpack"}
+
+
+def imports(folder):
+    for path in (ROOT / folder).rglob("*.py"):
+        owner = path.relative_to(ROOT / folder).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from ((owner, alias.name.split(".")) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                yield owner, node.module.split(".")
+
+
+def test_imports_run_down_the_layers_and_never_to_the_simulator():
+    for owner, (package, *rest) in imports("rtattitude"):
+        if package == "rtattitude":
+            assert DEPTH.get(rest[0], -1) >= DEPTH[owner], f"{owner} imports {rest}"
+        elif DEPTH[owner] in (3, 4):
+            assert package not in OUTSIDE_WORLD, f"{owner} imports {package}"
+
+
+def test_the_simulator_shares_no_geometry_with_the_service():
+    for owner, (package, *rest) in imports("sim"):
+        if package == "rtattitude" and rest != ["sky", "catalogue"]:
+            assert DEPTH[rest[0]] not in (3, 4), f"sim/{owner} imports {rest}"

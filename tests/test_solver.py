@@ -1,0 +1,162 @@
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+from rtattitude.sim.simulation import Simulation
+from scipy.spatial.transform import Rotation
+
+from rtattitude import InputError, Solver, Stars, find_stars, read_image
+from tests.support.data import attitude, real_frames
+from tests.support.flights import ARCSEC, scenario
+from tests.support.scenes import NO_STARS, error_rad, scene, with_false_stars
+
+PIXEL_RAD = np.radians(11.4 / 1024)
+
+
+@pytest.fixture
+def chance():
+    return np.random.default_rng(6)
+
+
+@pytest.fixture(scope="module")
+def solver():
+    return Solver(width_px=1024, height_px=768, fov_deg=11.4)
+
+
+@pytest.mark.parametrize(
+    "angles",
+    [
+        (0, 0, 0),
+        (359.999, 20, 180),
+        (180, 0, 0),
+        (180, 0, 180),
+        (0, 0, 180),
+        (77, 90, 10),
+        (0, -90, 0),
+    ],
+)
+def test_solves_at_the_poles_at_ra_zero_and_turned_by_180_degrees(angles, solver, chance):
+    body = attitude(*angles)
+    found = solver.solve(scene(body, chance))
+    assert np.hypot(*error_rad(found.q, body)[1:]) < 0.3 * PIXEL_RAD
+    named = attitude(found.ra_deg, found.dec_deg, found.roll_deg)
+    assert np.linalg.norm(error_rad(found.q, named)) < 1e-12
+
+
+def test_stated_sigmas_match_the_errors_with_the_field_and_lens_unknown(solver, chance):
+    scaled = []
+    for body in Rotation.random(300, rng=chance):
+        fov_deg, k1 = 11.4 * chance.uniform(0.98, 1.02), chance.normal(0, 0.005)
+        found = solver.solve(scene(body, chance, noise_px=0.3, fov_deg=fov_deg, k1=k1))
+        assert found.fov_deg == pytest.approx(fov_deg, rel=0.003)
+        scaled.append(error_rad(found.q, body) / ARCSEC / found.sigma_arcsec)
+    assert np.std(scaled, axis=0) == pytest.approx([1, 1, 1], abs=0.2)
+
+
+def test_a_mirrored_image_gives_the_same_attitude_and_says_so(solver, chance):
+    stars = scene(attitude(50, 30, 70), chance)
+    plain, mirrored = (
+        solver.solve(stars),
+        solver.solve(Stars(1023 - stars.x_px, stars.y_px, stars.flux)),
+    )
+    assert (plain.mirrored, mirrored.mirrored) == (False, True)
+    assert np.linalg.norm(error_rad(plain.q, Rotation.from_quat(mirrored.q))) < ARCSEC
+
+
+def test_false_stars_brighter_than_all_the_real_ones_do_not_stop_it(solver, chance):
+    for body in Rotation.random(50, rng=chance):
+        found = solver.solve(with_false_stars(scene(body, chance), 10, chance))
+        assert np.hypot(*error_rad(found.q, body)[1:]) < PIXEL_RAD
+
+
+def test_random_points_and_the_wrong_field_get_no_answer(solver, chance):
+    for body in Rotation.random(150, rng=chance):
+        for stars in (with_false_stars(NO_STARS, 30, chance), scene(body, chance, fov_deg=17)):
+            found = solver.solve(stars)
+            assert not found.solved and found.q is None and "no pattern" in found.reason
+
+
+def test_a_wider_fov_error_finds_a_field_that_is_far_off(solver, chance):
+    stars = scene(attitude(50, 30, 70), chance, fov_deg=12.9)
+    assert not solver.solve(stars).solved
+    found = Solver(1024, 768, 11.4, fov_error_deg=1.6).solve(stars)
+    assert found.fov_deg == pytest.approx(12.9, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "stars",
+    [
+        Stars([5.0] * 9, [5.0] * 9, [1.0] * 9),
+        Stars(np.arange(30) * 30.0, [100.0] * 30, np.zeros(30)),
+        Stars([1e300, -1e9, 4, 5, 6], [0, 1e30, 4, 50, 600], [1, 2, 3, -4, 5]),
+    ],
+)
+def test_degenerate_lists_get_no_answer(stars, solver):
+    assert not solver.solve(stars).solved
+
+
+def test_too_few_stars_is_the_reason_given(solver):
+    reason = solver.solve(Stars([1, 2, 3], [4, 9, 6], [1, 1, 1])).reason
+    assert reason.startswith("found 3 stars, and a blind solve needs 4.")
+
+
+def test_with_a_time_q_is_the_physical_attitude_and_ra_dec_the_catalogue_place(solver):
+    flight = scenario(duration_s=1.0, flight={"height_m": 1e5})
+    simulation = Simulation(flight)
+    image, truth = (
+        simulation.cameras["main"].image(0, 0.0),
+        simulation.flight.icrs_from_body(np.zeros(1))[0],
+    )
+    dated, undated = solver.solve(image, flight.start), solver.solve(image)
+    assert np.hypot(*error_rad(dated.q, truth)[1:]) < 1.5 * ARCSEC
+    assert np.hypot(*error_rad(undated.q, truth)[1:]) > 8 * ARCSEC
+    assert (dated.ra_deg, dated.dec_deg) == pytest.approx(
+        (undated.ra_deg, undated.dec_deg), abs=4e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: Solver(0, 768, 11.4), "width_px"),
+        (lambda: Solver(1024, 768, float("nan")), "field"),
+        (lambda: Solver(1024, 768, 11.4, -1), "error"),
+        (lambda: Solver(1024, 768, 11.4).solve(np.zeros((1024, 768))), "768 × 1024 px, but"),
+        (lambda: Solver(1024, 768, 11.4).solve(NO_STARS, datetime(2300, 1, 1, tzinfo=UTC)), "2100"),
+        (lambda: Stars([1, 2], [1], [1, 2]), "y_px has 1 values"),
+        (lambda: Stars([1], [np.nan], [1]), "not finite"),
+        (lambda: Stars([1], [1], [1], [0]), "above zero"),
+    ],
+)
+def test_bad_arguments_are_named(call, cause):
+    with pytest.raises(InputError, match=cause):
+        call()
+
+
+def test_real_frames_solve_from_their_stars_as_from_their_pixels(data, solver):
+    for frame in real_frames(data / "frames/esa"):
+        pixels = read_image(frame.path).pixels
+        assert frame.is_solved_right(solver.solve(pixels).q)
+        assert frame.is_solved_right(solver.solve(find_stars(pixels)).q)
+
+
+def test_a_damaged_index_is_built_again_and_an_unwritable_cache_only_warns(
+    tmp_path, monkeypatch, caplog, capsys, chance
+):
+    stars = scene(attitude(50, 30, 70), chance, fov_deg=40)
+    monkeypatch.setenv("RTATTITUDE_CACHE", str(tmp_path / "first"))
+    assert Solver(1024, 768, 40).solve(stars).solved
+    assert "Building the star index" in capsys.readouterr().err
+
+    for name, rebuilt in (("second", False), ("third", True)):
+        folder = next(tmp_path.iterdir()).rename(tmp_path / name)
+        if rebuilt:
+            next(folder.glob("*/keys.npy")).write_bytes(b"\x93NUMPY")
+        monkeypatch.setenv("RTATTITUDE_CACHE", str(folder))
+        assert Solver(1024, 768, 40).solve(stars).solved
+        assert ("Building" in capsys.readouterr().err) == rebuilt
+
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("RTATTITUDE_CACHE", str(tmp_path / "file"))
+    assert Solver(1024, 768, 40).solve(stars).solved
+    assert "RTATTITUDE_CACHE" in caplog.text
