@@ -157,7 +157,8 @@ def centroid_variance(flux: float, width: float, window: float, noise: float, sh
     from_sky = noise**2 * math.pi * window**2 / 2
     from_star = shot * light * second / (1 + fill) ** 2
     # Pixels too coarse for the windowed star alias it, which pulls it toward their centres.
-    aliasing = 4 * second * math.exp(-2 * math.pi**2 * second)
+    # For a true Gaussian the exponent is 2π²; square pixels make it a little less.
+    aliasing = 4 * second * math.exp(-17.5 * second)
     return ((from_sky + from_star) / light**2 + aliasing**2) / (1 - fill) ** 2
 
 
