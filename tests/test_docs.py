@@ -1,0 +1,67 @@
+import re
+import tomllib
+from typing import get_args
+
+import pytest
+from PIL import Image
+from pydantic import BaseModel
+
+import rtattitude
+from rtattitude.bus import packets
+from rtattitude.config.settings import Config
+from rtattitude.sim.scenario import Scenario
+from rtattitude.sim.simulation import Simulation
+from tests.support.data import ROOT
+from tests.support.flights import scenario
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/library.md"])
+def test_the_python_examples_run_and_solve(page, tmp_path, monkeypatch):
+    night = Simulation(scenario(duration_s=1.0)).cameras["main"].image(0, 0.0)
+    Image.fromarray(night).save(tmp_path / "night.png")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(blocks(page, "python")), names)
+    assert names["solution"].solved
+
+
+def test_the_example_config_loads():
+    assert Config.model_validate(tomllib.loads(blocks("docs/config.md", "toml")[0])).cameras
+
+
+def keys_of(annotation):
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        for name, field in annotation.model_fields.items():
+            yield name
+            yield from keys_of(field.annotation)
+    for argument in get_args(annotation):
+        yield from keys_of(argument)
+
+
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("config", set(keys_of(Config))),
+        ("simulator", set(keys_of(Scenario))),
+        ("library", {*rtattitude.__all__, *rtattitude.Solution.__dataclass_fields__}),
+        *(
+            ("bus", set(keys_of(getattr(packets, f"{kind}Packet"))))
+            for kind in ("Gyro", "Frame", "Stars", "Tracker", "Gps", "Attitude", "Status")
+        ),
+    ],
+)
+def test_every_public_name_is_documented(page, names):
+    text = (ROOT / f"docs/{page}.md").read_text()
+    assert {name for name in names if not re.search(rf"[`\[]{name}\b", text)} == set()
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
