@@ -10,16 +10,27 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rtattitude.errors import InputError
     from rtattitude.files.images import read_image
+    from rtattitude.finding.calibration import PixelCalibration
     from rtattitude.finding.finder import find_stars
     from rtattitude.finding.stars import Stars
-    from rtattitude.solver import Solution, Solver
+    from rtattitude.solution import Solution
+    from rtattitude.solver import Solver
 
-__all__ = ["InputError", "Solution", "Solver", "Stars", "find_stars", "read_image"]
+__all__ = [
+    "InputError",
+    "PixelCalibration",
+    "Solution",
+    "Solver",
+    "Stars",
+    "find_stars",
+    "read_image",
+]
 
 # Imported on use, so that `rtattitude --help` doesn't wait for numba.
 _HOMES = {
     "InputError": "errors",
-    "Solution": "solver",
+    "PixelCalibration": "finding.calibration",
+    "Solution": "solution",
     "Solver": "solver",
     "Stars": "finding.stars",
     "find_stars": "finding.finder",

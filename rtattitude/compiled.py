@@ -21,26 +21,26 @@ _ALSO_CALLS = {"estimation": ("identify",)}
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use. It runs without the GIL, on strict IEEE arithmetic."""
-    return _compile(function, fastmath=False)
+    return _compile(function, fastmath=False, _nrt=True)
 
 
-def simd_kernel(function: Function) -> Function:
-    """A kernel whose sums may be reordered, so that they vectorise. It must meet no NaN."""
-    return _compile(function, fastmath=True)
+def inner_kernel(function: Function) -> Function:
+    """A kernel for hot loops. Neither it nor what it calls may make an array, and
+    if it returns a view of one, only another inner kernel may call it.
+
+    In return it counts no references, which is an atomic operation on each slice and call, and its
+    sums may be reordered so that they vectorise.
+    """
+    return _compile(function, fastmath={"reassoc", "contract", "arcp", "nsz"}, _nrt=False)
 
 
-def _compile(function: Function, fastmath: bool) -> Function:
+def _compile(function: Function, **options: object) -> Function:
     # numba notices a change to a cached kernel's own file, but not to a kernel that it calls. A
     # cache folder named after all the source that a kernel can reach keeps stale code from flying.
     folder = Path(function.__code__.co_filename).parent
     users_choice = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(Path(users_choice or folder / "__pycache__") / _digest(folder))
-    options = {
-        "fastmath": fastmath,
-        "nogil": True,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-    }
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return cast(Function, numba.njit(function, cache=True, **options))
     except RuntimeError:  # there is nowhere to write, as on a read-only root

@@ -1,7 +1,7 @@
 """The attitude of a single frame."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from numbers import Integral
 
@@ -10,89 +10,146 @@ from numpy.typing import ArrayLike
 from rtattitude.arrays import Floats
 from rtattitude.errors import InputError
 from rtattitude.files.index_cache import load_index
+from rtattitude.finding.diagnosis import diagnose
 from rtattitude.finding.finder import Finder
-from rtattitude.finding.pixels import as_pixels
+from rtattitude.finding.pixels import Pixels, as_pixels
+from rtattitude.finding.smear import Smear
 from rtattitude.finding.stars import Stars, as_table
-from rtattitude.geometry import quaternion
-from rtattitude.geometry.camera import DEFAULT_MOUNT, FOV_LIMITS_DEG, Lens, focal_sigma
-from rtattitude.geometry.vector import ARCSEC
-from rtattitude.identify.blind import why_unsolved
+from rtattitude.geometry.camera import FOV_LIMITS_DEG, Lens, focal_sigma
+from rtattitude.identify.blind import LEAST_STARS
 from rtattitude.identify.chart import Scale
-from rtattitude.identify.match import MOST_STARS, Match, identify_blind
-from rtattitude.identify.single_frame import single_frame
-from rtattitude.sky.astrometry import CATALOGUE_SKY, Sky, pointing
+from rtattitude.identify.match import Index, identify_blind, identify_direct
+from rtattitude.identify.pose import widened
+from rtattitude.identify.reasons import why_unsolved
+from rtattitude.identify.view import bright_places_px
+from rtattitude.sky.astrometry import CATALOGUE_SKY, Sky
 from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS, geocentric_sky
+from rtattitude.solution import Solution, Workings, solved
 
-_Q_CAMERA_FROM_BODY = (-DEFAULT_MOUNT[0], -DEFAULT_MOUNT[1], -DEFAULT_MOUNT[2], DEFAULT_MOUNT[3])
+# A quick look at an image measures its brightest stars. Unless it names enough, another digs deep.
+_FIRST_STARS, _ENOUGH_STARS, _DEEP_STARS = 50, 25, 300
 
+# With no field given, these are tried: 12 % apart, the commonest first.
+_SEARCHED_FOVS_DEG = sorted((1.8 * 1.12**k for k in range(33)), key=lambda f: abs(math.log(f / 16)))
+_SEARCH_FOCAL_SIGMA = 0.045
 
-@dataclass(frozen=True, kw_only=True)
-class Solution:
-    """A frame's attitude at the default mount, or the `reason` why it has none."""
-
-    solved: bool
-    reason: str | None = None
-    q: tuple[float, float, float, float] | None = None  # body to ICRS, [x, y, z, w]
-    ra_deg: float | None = None  # the catalogue position seen at the image's centre
-    dec_deg: float | None = None
-    roll_deg: float | None = None
-    fov_deg: float | None = None  # across the full width, as a pinhole
-    k1: float | None = None  # scales a pinhole offset r by 1 + k1 (r / (width / 2))²
-    mirrored: bool | None = None
-    matched: int = 0
-    rms_arcsec: float | None = None  # of the stars' distances from their catalogue places
-    sigma_arcsec: tuple[float, float, float] | None = None  # about body X (roll), Y and Z
-    false_match_probability: float | None = None  # an upper bound
-
-    def __bool__(self) -> bool:
-        return self.solved
+_TRACKED_STARS, _LEAST_TRACKED_STARS = 24, 6
+_TRACKING_RADIUS_PX = 6
 
 
 class Solver:
     """Solves frames of one camera with no knowledge of where it points.
 
     `fov_deg` is across the full width. `fov_error_deg` says how well it is known: by default 2 %.
-    The first solver for a field builds its star index, which takes a few seconds, and caches it.
+    With no `fov_deg`, fields from 1.8° to 68° are searched. The first solver for a field builds its
+    star index, which takes a second or two, and caches it.
     """
 
     def __init__(
-        self, width_px: int, height_px: int, fov_deg: float, fov_error_deg: float | None = None
+        self,
+        width_px: int,
+        height_px: int,
+        fov_deg: float | None = None,
+        fov_error_deg: float | None = None,
     ) -> None:
         for name, size in (("width_px", width_px), ("height_px", height_px)):
             if not (isinstance(size, Integral) and size >= 16):
                 raise InputError(f"{name} must be a whole number, 16 or more; got {size!r}")
+        self._size, self._fov_deg = (int(width_px), int(height_px)), fov_deg
+        self._known: tuple[Lens, float, Index] | None = None
+        if fov_deg is None:
+            if fov_error_deg is not None:
+                raise InputError("the field's error needs a field to go with it")
+            return
         least, most = FOV_LIMITS_DEG
         if not least <= fov_deg <= most:
             raise InputError(f"the field must be {least:g}° to {most:g}° wide; got {fov_deg:g}°")
         if fov_error_deg is not None and not 0 <= fov_error_deg <= fov_deg / 4:
             raise InputError(
-                f"the field's error must be from 0 to a quarter of it; got {fov_error_deg:g}°"
+                f"the field's error must be 0 to a quarter of it; got {fov_error_deg:g}°"
             )
-        self._lens = Lens.pinhole(width_px, height_px, fov_deg)
-        self._focal_sigma = focal_sigma(fov_deg, fov_error_deg)
-        self._index = load_index(Scale.of(self._lens))
+        lens = Lens.pinhole(width_px, height_px, fov_deg)
+        self._known = lens, focal_sigma(fov_deg, fov_error_deg), load_index(Scale.of(lens))
 
-    def solve(self, stars: Stars | ArrayLike, time: datetime | None = None) -> Solution:
+    def solve(
+        self,
+        stars: Stars | ArrayLike,
+        time: datetime | None = None,
+        *,
+        near: Solution | None = None,
+    ) -> Solution:
         """Solve a list of stars or an image.
 
         With the `time` of the exposure (UTC if it has no zone), proper motion and annual
         aberration are allowed for. Without it, stars are taken where they were in 2016.
-        """
-        table = as_table(stars) if isinstance(stars, Stars) else self._find(stars)
-        sky = CATALOGUE_SKY if time is None else geocentric_sky(_unix_ns(time))
-        match = identify_blind(table, self._index, sky, self._lens, self._focal_sigma)
-        if match is None:
-            return Solution(solved=False, reason=why_unsolved(len(table), self._lens))
-        return _solution(match, sky)
 
-    def _find(self, image: ArrayLike) -> Floats:
-        pixels, lens = as_pixels(image), self._lens
-        if (pixels.width, pixels.height) != (lens.width_px, lens.height_px):
+        `near` is the solution of this camera's last image. If the stars are still within a few
+        pixels, only windows round them are searched, which is several times faster.
+        """
+        sky = CATALOGUE_SKY if time is None else geocentric_sky(_unix_ns(time))
+        if isinstance(stars, Stars):
+            table = as_table(stars)
+            found = self._solve_blind(table, None, sky)
+            return found or _unsolved(table, why_unsolved(len(table), self._fov_deg))
+        pixels = as_pixels(stars)
+        if (pixels.width, pixels.height) != self._size:
             raise InputError(
                 f"the image is {pixels.width} × {pixels.height} px, "
-                f"but this solver is for {lens.width_px:.0f} × {lens.height_px:.0f}"
+                f"but this solver is for {self._size[0]} × {self._size[1]}"
             )
-        return Finder(MOST_STARS).search_frame(pixels)
+        return (near and _track(pixels, near, sky)) or self._solve_image(pixels, sky)
+
+    def _solve_image(self, pixels: Pixels, sky: Sky) -> Solution:
+        finder = Finder(_FIRST_STARS)
+        quick = self._solve_blind(finder.search_frame(pixels, coarse=True), finder, sky)
+        if quick and quick.matched >= _ENOUGH_STARS:
+            return quick
+        finder = Finder(_DEEP_STARS)
+        table = finder.search_frame(pixels)
+        if found := self._solve_blind(table, finder, sky) or quick:
+            return found
+        frame = diagnose(pixels)
+        if frame.trail_px:
+            streaks = Finder(_FIRST_STARS).search_frame(
+                pixels, smear=Smear.uniform(*frame.trail_px)
+            )
+            if found := self._solve_blind(streaks, None, sky):
+                return found
+        return _unsolved(table, why_unsolved(len(table), self._fov_deg, frame))
+
+    def _solve_blind(self, table: Floats, finder: Finder | None, sky: Sky) -> Solution | None:
+        if len(table) < LEAST_STARS:
+            return None
+        guesses = 1 if self._known else len(_SEARCHED_FOVS_DEG)
+        for lens, sigma, index in (self._known,) if self._known else self._every_field():
+            if match := identify_blind(table, index, sky, lens, sigma, guesses):
+                return solved(table, finder, match, index.chart, sky)
+        return None
+
+    def _every_field(self) -> Iterator[tuple[Lens, float, Index]]:
+        for fov_deg in _SEARCHED_FOVS_DEG:
+            lens = Lens.pinhole(*self._size, fov_deg)
+            yield lens, _SEARCH_FOCAL_SIGMA, load_index(Scale.of(lens))
+
+
+def _track(pixels: Pixels, near: Solution, sky: Sky) -> Solution | None:
+    work = near._workings
+    if work is None or work.finder is None or work.match is None or work.chart is None:
+        return None
+    prior = widened(work.match.belief, _TRACKING_RADIUS_PX / 3)
+    centres_px = bright_places_px(work.chart, sky, prior.pose, _TRACKED_STARS)
+    table = work.finder.search_windows(pixels, centres_px, _TRACKING_RADIUS_PX)
+    if table is None or 2 * len(table) < min(len(centres_px), near.matched):
+        return None
+    searched_px2 = len(centres_px) * (2.0 * _TRACKING_RADIUS_PX + 1) ** 2
+    match = identify_direct(table, searched_px2, work.chart, sky, prior)
+    if match is None or len(match.pairs) < max(_LEAST_TRACKED_STARS, len(table) / 2):
+        return None
+    return solved(table, work.finder, match, work.chart, sky)
+
+
+def _unsolved(table: Floats, reason: str) -> Solution:
+    return Solution(solved=False, reason=reason, _workings=Workings(table))
 
 
 def _unix_ns(time: datetime) -> int:
@@ -100,24 +157,3 @@ def _unix_ns(time: datetime) -> int:
     if not EARLIEST_NS <= t_ns < LATEST_NS:
         raise InputError(f"the time must be between 1900 and 2100; got {time.isoformat()}")
     return t_ns
-
-
-def _solution(match: Match, sky: Sky) -> Solution:
-    frame, lens = single_frame(match), match.belief.pose.lens
-    q = quaternion.multiply(frame.q_icrs_from_camera, _Q_CAMERA_FROM_BODY)
-    where = pointing(sky, q)
-    about_x, about_y, about_z = (sigma / ARCSEC for sigma in frame.sigma_rad)
-    return Solution(
-        solved=True,
-        q=q,
-        ra_deg=where.ra_deg,
-        dec_deg=where.dec_deg,
-        roll_deg=where.roll_deg,
-        fov_deg=lens.fov_deg,
-        k1=lens.k1,
-        mirrored=lens.mirrored,
-        matched=len(match.pairs),
-        rms_arcsec=frame.rms_rad / ARCSEC,
-        sigma_arcsec=(about_z, about_x, about_y),  # the camera's axes, at the default mount
-        false_match_probability=math.exp(-match.log_odds),
-    )

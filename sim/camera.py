@@ -29,15 +29,16 @@ class Camera:
         truth = self._truth
         make = self._frame_packet if truth.output == "frames" else self._stars_packet
         for seq, t_s in self.exposures():
-            yield Due(t_s + truth.exposure_s / 2 + truth.latency_s, partial(make, seq, t_s))
+            readout_s = abs(truth.line_time_s) * truth.height_px
+            yield Due(
+                t_s + (truth.exposure_s + readout_s) / 2 + truth.latency_s, partial(make, seq, t_s)
+            )
 
     def exposures(self) -> Iterator[tuple[int, float]]:
         return ticks(self._truth.rate_hz, self._truth.exposure_s / 2, self._scenario.duration_s)
 
     def image(self, seq: int, t_s: float) -> Array:
-        # A star with fewer electrons than one pixel's noise leaves no trace.
-        exposure = self.light.expose(t_s, self.light.sky_noise_e)
-        return self._chip.read_out(exposure, stream(self._scenario.seed, self._name, "frame", seq))
+        return self._chip.read_out(t_s, stream(self._scenario.seed, self._name, "frame", seq))
 
     @cached_property
     def _chip(self) -> SensorChip:

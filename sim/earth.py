@@ -30,8 +30,12 @@ class Earth:
         days, self._start_s = divmod(scenario.start_ns / 1e9, erfa.DAYSEC)
         self._day_jd = _UNIX_EPOCH_JD + days
         self._knots_s = np.arange(-1, scenario.duration_s / _KNOT_S + 2) * _KNOT_S
-        tt = (self._start_s + self._knots_s + _TT_AHEAD_S) / erfa.DAYSEC
-        self._icrs_from_cirs = Rotation.from_matrix(erfa.c2i06a(self._day_jd, tt)).inv().as_rotvec()
+        cirs_from_icrs = erfa.c2i06a(*self.julian_date(self._knots_s))
+        self._icrs_from_cirs = Rotation.from_matrix(cirs_from_icrs).inv().as_rotvec()
+
+    def julian_date(self, t_s: Floats | float) -> tuple[float, Floats | float]:
+        """In TT, and in two parts."""
+        return self._day_jd, (self._start_s + t_s + _TT_AHEAD_S) / erfa.DAYSEC
 
     def place(self, t_s: Floats) -> Place:
         """A steady wind, taken at the starting latitude's scale."""

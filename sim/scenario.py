@@ -88,6 +88,19 @@ class FlightPlan(Table):
     pendulum: list[Swing] = []
 
 
+class Daylight(Table):
+    """Structure in a bright sky. Each amount is a share of the sky's level."""
+
+    gradient: Share = 0.35
+    clouds: Annotated[Number, Field(ge=0, le=0.2)] = 0.012
+    cloud_drift_px_s: NotNegative = 15.0
+    band: Share = 0.025
+    dust_shadows: Annotated[Whole, Field(ge=0, le=1_000)] = 14
+    dust_depth: Share = 0.04
+    dust_width_px: Positive = 60.0
+    border: NotNegative = 0.15
+
+
 class CameraTruth(Table):
     width_px: SensorSide = 1024
     height_px: SensorSide = 768
@@ -109,6 +122,12 @@ class CameraTruth(Table):
     bits: Annotated[Whole, Field(ge=8, le=16)] = 16
     hot_pixel_share: Annotated[Number, Field(ge=0, le=0.1)] = 1e-4
     cosmic_rays_per_frame: Annotated[Number, Field(ge=0, le=1e4)] = 0.5
+    line_time_s: Annotated[Number, Field(ge=-1e-3, le=1e-3)] = 0.0
+    bayer: Flag = False
+    hot_pixel_fwhm_px: Annotated[Number, Field(ge=0, le=5)] = 0.0
+    planets_and_moon: Flag = True
+    satellites_per_frame: Annotated[Number, Field(ge=0, le=100)] = 0.0
+    daylight: Daylight | None = None
 
 
 _GRADES = {

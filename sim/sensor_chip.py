@@ -3,40 +3,55 @@
 import math
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 from scipy.special import ndtr
 
 from rtattitude.arrays import Array, Floats, Ints, Singles
 
+from .daylight import DaylitSky
 from .scenario import CameraTruth
-from .starlight import Exposure, Starlight
+from .starlight import Disc, Exposure, Starlight
 
 _BIAS_SHARE = 0.02  # of the output range, so that noise is not clipped at zero
 _HOT_PIXEL_E_S = 3_000.0  # the median; they spread over a factor of 3 either way
 _COSMIC_RAY_E_PX = 600.0
 _COSMIC_RAY_PX = 3.0
 _STARS_PER_BATCH = 500
+_GLARE = 1e-3  # at the Moon's limb, as a share of its disc
+_BAYER = np.array([[0.55, 1.0], [1.0, 0.4]], np.float32)  # red, green; green, blue
 
 
 class SensorChip:
     def __init__(self, camera: CameraTruth, light: Starlight, chance: np.random.Generator) -> None:
-        self._camera, self._sigma_px = camera, light.psf_sigma_px
-        columns, rows = np.arange(float(camera.width_px)), np.arange(float(camera.height_px))
-        steady = camera.sky_e_s * light.throughput(columns[None, :], rows[:, None])
-        hot = chance.integers(steady.size, size=round(camera.hot_pixel_share * steady.size))
-        steady.flat[hot] += _HOT_PIXEL_E_S * chance.lognormal(0.0, 1.1, len(hot))
-        self._steady_e = (steady * camera.exposure_s).astype(np.float32)
-        self._noise_e = np.sqrt(self._steady_e + np.float32(camera.read_noise_e**2))
+        self._camera, self._light, self._sigma_px = camera, light, light.psf_sigma_px
+        shape = (camera.height_px, camera.width_px)
+        self._rows, self._columns = np.ogrid[0.0 : shape[0], 0.0 : shape[1]]
+        self._dark_e = self._hot_pixels(shape, chance)
+        self._day = DaylitSky(camera.daylight, shape, chance) if camera.daylight else None
 
-    def read_out(self, exposure: Exposure, chance: np.random.Generator) -> Array:
+        # What is left of the light at each pixel, past the lens's own vignetting.
+        self._response = self._day.dust if self._day else np.ones(shape, np.float32)
+        if camera.bayer:
+            self._response *= _BAYER[self._rows.astype(int) % 2, self._columns.astype(int) % 2]
+        sky_e = camera.sky_e_s * camera.exposure_s * light.throughput(self._columns, self._rows)
+        self._sky_e = (sky_e * self._response).astype(np.float32)
+
+    def read_out(self, t_s: float, chance: np.random.Generator) -> Array:
         """The sky's shot noise is drawn with the read noise, as Gaussian; the stars' is Poisson."""
-        camera = self._camera
-        image = chance.standard_normal(self._steady_e.shape, dtype=np.float32)
-        image *= self._noise_e
-        image += self._steady_e
-        for first in range(0, len(exposure.electrons), _STARS_PER_BATCH):
-            part = slice(first, first + _STARS_PER_BATCH)
-            batch = Exposure(exposure.x_px[part], exposure.y_px[part], exposure.electrons[part])
-            self._add_stars(image, batch, chance)
+        camera, light = self._camera, self._light
+        diffuse = self._dark_e + (self._sky_e * self._day.at(t_s) if self._day else self._sky_e)
+        if moon := light.moon(t_s):
+            diffuse += self._moonlight(moon) * self._response
+        image = chance.standard_normal(diffuse.shape, dtype=np.float32)
+        image *= np.sqrt(diffuse + camera.read_noise_e**2)
+        image += diffuse
+
+        # A star with fewer electrons than one pixel's noise leaves no trace.
+        for points in (light.expose(t_s, light.sky_noise_e), light.satellites(chance)):
+            for first in range(0, len(points.electrons), _STARS_PER_BATCH):
+                part = slice(first, first + _STARS_PER_BATCH)
+                batch = Exposure(points.x_px[part], points.y_px[part], points.electrons[part])
+                self._add_stars(image, batch, chance)
         for _ in range(chance.poisson(camera.cosmic_rays_per_frame)):
             self._add_cosmic_ray(image, chance)
 
@@ -45,13 +60,33 @@ class SensorChip:
         image += top * _BIAS_SHARE + 0.5
         return np.clip(image, 0, top, out=image).astype("u1" if camera.bits == 8 else "<u2")
 
+    def _hot_pixels(self, shape: tuple[int, int], chance: np.random.Generator) -> Singles:
+        camera, dark = self._camera, np.zeros(shape, np.float32)
+        hot = chance.integers(dark.size, size=round(camera.hot_pixel_share * dark.size))
+        dark.flat[hot] = _HOT_PIXEL_E_S * camera.exposure_s * chance.lognormal(0.0, 1.1, len(hot))
+        if camera.hot_pixel_fwhm_px:
+            # As after a colour camera's interpolation: they keep their height, and look like stars.
+            sigma_px = camera.hot_pixel_fwhm_px / 2.355
+            return gaussian_filter(dark, sigma_px) * max(2 * math.pi * sigma_px**2, 1.0)
+        return dark
+
+    def _moonlight(self, moon: Disc) -> Singles:
+        """The disc, and the glare that the lens scatters round it."""
+        apart2 = (
+            (self._columns - moon.x_px) ** 2 + (self._rows - moon.y_px) ** 2
+        ) / moon.radius_px**2
+        profile = np.where(apart2 < 1, 1.0, _GLARE / np.maximum(apart2, 1.0) ** 1.5)
+        return (profile * moon.electrons / (math.pi * moon.radius_px**2)).astype(np.float32)
+
     def _add_stars(self, image: Singles, stars: Exposure, chance: np.random.Generator) -> None:
         columns, across = self._profiles(stars.x_px)
         rows, down = self._profiles(stars.y_px)
         electrons = down.transpose(0, 2, 1) @ across
         electrons *= stars.electrons[:, None, None] / stars.x_px.shape[1]
         star, j, i = np.nonzero(electrons > 1e-3)
-        _deposit(image, columns[star, i], rows[star, j], chance.poisson(electrons[star, j, i]))
+        x, y = columns[star, i], rows[star, j]
+        response = self._response[y.clip(0, len(image) - 1), x.clip(0, image.shape[1] - 1)]
+        _deposit(image, x, y, chance.poisson(electrons[star, j, i] * response))
 
     def _profiles(self, path_px: Floats) -> tuple[Ints, Floats]:
         """Along one axis: each star's pixels, and its share of light in each at each step."""

@@ -14,6 +14,7 @@ from rtattitude.sky.catalogue import EPOCH_YEAR, Catalogue
 
 from .flight import Flight
 from .scenario import CameraTruth
+from .solar_system import MOON_MAGNITUDE, MOON_RADIUS_RAD, SolarSystem
 
 _FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
 _EDGE_PX = 10.0
@@ -25,6 +26,13 @@ class Exposure(NamedTuple):
     x_px: Floats  # per star, at equal steps through the exposure
     y_px: Floats
     electrons: Floats
+
+
+class Disc(NamedTuple):
+    x_px: float
+    y_px: float
+    radius_px: float
+    electrons: float
 
 
 @cache
@@ -46,7 +54,8 @@ class Starlight:
         # No camera has Gaia's colour response, so each star is off by an amount of its own.
         magnitude = _catalogue()[0].magnitude
         magnitude = magnitude + camera.colour_scatter_mag * chance.standard_normal(len(magnitude))
-        self._electrons = camera.zero_point_e_s * camera.exposure_s * 10 ** (-0.4 * magnitude)
+        self._electrons = self.electrons_of(magnitude)
+        self._intruders = SolarSystem(flight.earth)
         self._centre, self._nearby = np.zeros(3), np.zeros(0, np.int64)
 
     def expose(self, t_s: float, least_electrons: float) -> Exposure:
@@ -61,16 +70,53 @@ class Starlight:
         steps = min(2 * math.ceil(smear_px / self.psf_sigma_px / 2) + 1, 201)
         times = t_s + camera.exposure_s * ((np.arange(steps) + 0.5) / steps - 0.5)
 
-        body = self._flight.icrs_from_body(times) * self._body_from_camera
-        rays = np.einsum("ni,kij->nkj", self._seen_icrs(numbers, t_s), body.as_matrix())
+        seen, electrons = self._seen_icrs(numbers, t_s), self._electrons[numbers]
+        if camera.planets_and_moon:
+            planets, magnitudes = self._intruders.planets(t_s, self._centre, self._radius_rad * 1.5)
+            seen, electrons = (
+                np.vstack([seen, planets]),
+                np.r_[electrons, self.electrons_of(magnitudes)],
+            )
+        rays = self._rays(seen, times)
         x_px, y_px = self._project(rays)
+        if camera.line_time_s:
+            # Each row is exposed later than the middle one, and by then the star has moved on.
+            ends_x, ends_y = self._project(self._rays(seen, t_s + np.array([-0.005, 0.005])))
+            speed_x, speed_y = np.diff(ends_x) / 0.01, np.diff(ends_y) / 0.01
+            delay_s = (y_px - (camera.height_px - 1) / 2) / (1 / camera.line_time_s - speed_y)
+            x_px, y_px = x_px + speed_x * delay_s, y_px + speed_y * delay_s
         x_mid, y_mid = x_px[:, steps // 2], y_px[:, steps // 2]
         edge_px = _EDGE_PX + smear_px / 2
         lit = np.abs(x_mid - camera.width_px / 2) < camera.width_px / 2 + edge_px
         lit &= np.abs(y_mid - camera.height_px / 2) < camera.height_px / 2 + edge_px
         lit &= rays[:, steps // 2, 2] > math.cos(self._radius_rad)
-        electrons = self._electrons[numbers] * self.throughput(x_mid, y_mid)
+        electrons = electrons * self.throughput(x_mid, y_mid)
         return Exposure(x_px[lit], y_px[lit], electrons[lit])
+
+    def moon(self, t_s: float) -> Disc | None:
+        """None if it is too far from the field for its glare to matter."""
+        ray = self._rays(self._intruders.moon(t_s)[None], np.array([t_s]))
+        if not self._camera.planets_and_moon or ray[0, 0, 2] < math.cos(1.3 * self._radius_rad):
+            return None
+        x_px, y_px = (place.item() for place in self._project(ray))
+        electrons = self.electrons_of(np.array(MOON_MAGNITUDE)).item()
+        return Disc(x_px, y_px, MOON_RADIUS_RAD * self._focal_px, electrons)
+
+    def satellites(self, chance: np.random.Generator) -> Exposure:
+        """Each crosses at a low orbit's pace, from a place and on a heading of its own."""
+        camera, count = self._camera, chance.poisson(self._camera.satellites_per_frame)
+        length_px = np.radians(chance.uniform(0.3, 1.1, count)) * self._focal_px * camera.exposure_s
+        steps = min(math.ceil(length_px.max(initial=0) / self.psf_sigma_px) + 1, 201)
+        along = np.outer(
+            np.minimum(length_px, 200 * self.psf_sigma_px), np.linspace(-0.5, 0.5, steps)
+        )
+        heading = chance.uniform(0, math.pi, (count, 1))
+        x_px = chance.uniform(0, camera.width_px, (count, 1)) + along * np.cos(heading)
+        y_px = chance.uniform(0, camera.height_px, (count, 1)) + along * np.sin(heading)
+        return Exposure(x_px, y_px, self.electrons_of(chance.uniform(1.0, 6.0, count)))
+
+    def electrons_of(self, magnitude: Floats) -> Floats:
+        return self._camera.zero_point_e_s * self._camera.exposure_s * 10 ** (-0.4 * magnitude)
 
     def throughput(self, x_px: Floats, y_px: Floats) -> Floats:
         camera = self._camera
@@ -98,6 +144,11 @@ class Starlight:
         )
         enu = erfa.s2c(math.pi / 2 - az, math.pi / 2 - zenith)
         return np.einsum("ij,nj->ni", earth.icrs_from_enu(np.array([t_s])).as_matrix()[0], enu)
+
+    def _rays(self, directions_icrs: Floats, times_s: Floats) -> Floats:
+        """In the camera's axes, per direction and time."""
+        icrs_from_camera = self._flight.icrs_from_body(times_s) * self._body_from_camera
+        return np.einsum("ni,kij->nkj", directions_icrs, icrs_from_camera.as_matrix())
 
     def _project(self, rays: Floats) -> tuple[Floats, Floats]:
         camera = self._camera

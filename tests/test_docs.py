@@ -5,12 +5,12 @@ from typing import get_args
 import pytest
 from PIL import Image
 from pydantic import BaseModel
+from rtattitude.sim.scenario import Scenario
+from rtattitude.sim.simulation import Simulation
 
 import rtattitude
 from rtattitude.bus import packets
 from rtattitude.config.settings import Config
-from rtattitude.sim.scenario import Scenario
-from rtattitude.sim.simulation import Simulation
 from tests.support.data import ROOT
 from tests.support.flights import scenario
 

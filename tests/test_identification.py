@@ -62,10 +62,10 @@ def test_q_methods_covariance_and_taste_have_their_distributions(chance):
 
 def test_taste_removes_the_bad_stars_and_only_those(chance):
     pairs = pairs_for(Rotation.random(rng=chance), chance, 20)
-    assert len(without_bad_stars(pairs, LENS)) == 20
+    assert len(without_bad_stars(pairs, LENS)[0]) == 20
     pairs[0, pose.PAIR_X] += 2.0  # the heaviest, which drags the fit toward itself
     pairs[7, pose.PAIR_Y] -= 3.0
-    kept = without_bad_stars(pairs, LENS)[:, pose.PAIR_STAR]
+    kept = without_bad_stars(pairs, LENS)[0][:, pose.PAIR_STAR]
     assert set(range(20)) - set(kept) == {0, 7}
 
 

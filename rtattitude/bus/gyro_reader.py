@@ -12,7 +12,7 @@ import numpy as np
 
 from rtattitude.arrays import Floats, Ints
 from rtattitude.bus.packets import MOST_RATE_RAD_S, VERSION
-from rtattitude.compiled import kernel
+from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS
 
 _MOST_SAMPLES = 256
@@ -45,7 +45,7 @@ class GyroReader:
         return Samples(None if seq < 0 else seq, self._t_ns[:count], self._rates[:count])
 
 
-@kernel
+@inner_kernel
 def _read(data: bytes, t_ns: Ints, rates: Floats) -> tuple[int, int]:
     """The number of samples, or zero; and seq, or -1."""
     keys, at = _big_endian(data, 0, 1)
@@ -72,7 +72,7 @@ def _read(data: bytes, t_ns: Ints, rates: Floats) -> tuple[int, int]:
     return (times if at == len(data) and version == VERSION and times == samples else 0), seq
 
 
-@kernel
+@inner_kernel
 def _read_times(data: bytes, at: int, t_ns: Ints) -> tuple[int, int]:
     count, at = _array_length(data, at)
     earlier = EARLIEST_NS
@@ -84,7 +84,7 @@ def _read_times(data: bytes, at: int, t_ns: Ints) -> tuple[int, int]:
     return count, at
 
 
-@kernel
+@inner_kernel
 def _read_rates(data: bytes, at: int, rates: Floats) -> tuple[int, int]:
     count, at = _array_length(data, at)
     for sample in range(count):

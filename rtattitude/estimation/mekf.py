@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Floats, Ints
-from rtattitude.compiled import kernel
+from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.estimation.state import (
     BIAS,
     LENS_SIZE,
@@ -46,7 +46,7 @@ class Sighting(NamedTuple):
     repeating_share: float  # of the noise's variance
 
 
-@kernel
+@inner_kernel
 def propagate(
     track: Floats,
     mean: Floats,
@@ -81,7 +81,7 @@ def propagate(
     track[Q], track[Q + 1], track[Q + 2], track[Q + 3] = q
 
 
-@kernel
+@inner_kernel
 def extrapolate(track: Floats, covariance: Floats, step_s: float, acceleration: float) -> None:
     """Carry the state on at its last rate, with no gyro."""
     turn = scaled(vector_at(track, RATE), step_s)
@@ -127,7 +127,7 @@ def update(track: Floats, mean: Floats, covariance: Floats, sighting: Sighting) 
     return surprise
 
 
-@kernel
+@inner_kernel
 def _joseph(covariance: Floats, row: Floats, gain: Floats) -> None:
     """P ← (I - k h) P (I - k h)ᵀ + k kᵀ, which stays positive whatever the rounding in k."""
     size = len(gain)
@@ -146,7 +146,7 @@ def _joseph(covariance: Floats, row: Floats, gain: Floats) -> None:
             covariance[i, j] = covariance[j, i] = (covariance[i, j] + covariance[j, i]) / 2
 
 
-@kernel
+@inner_kernel
 def _transport(covariance: Floats, turn: Vector, bias_step_s: float) -> None:
     """P ← Φ P Φᵀ. Only the turn's rows of Φ differ from the identity."""
     back = quaternion.from_rotation_vector(scaled(turn, -1.0))
@@ -171,7 +171,7 @@ def _moved(back: Quaternion, turn: Vector, angle: Vector, bias: Vector, step_s: 
     return plus(quaternion.rotate(back, angle), plus(bias, cross(turn, bias), -0.5), -step_s)
 
 
-@kernel
+@inner_kernel
 def _diffuse(
     track: Floats, covariance: Floats, noise: Floats, angle: float, step_s: float, doubt: float
 ) -> None:
@@ -188,7 +188,7 @@ def _diffuse(
         covariance[focal, focal] += _FOCAL_WALK_PER_S * step_s
 
 
-@kernel
+@inner_kernel
 def _dot(a: Floats, b: Floats) -> float:
     """Over the length of `b`."""
     total = 0.0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtattitude.arrays import Floats, Ints
-from rtattitude.compiled import kernel
+from rtattitude.compiled import inner_kernel
 from rtattitude.estimation import mekf
 from rtattitude.estimation.gyro import Gyro
 from rtattitude.estimation.mekf import (
@@ -124,7 +124,7 @@ class Motion:
         self._samples = np.resize(self._samples, (size, SAMPLE_COLUMNS))
 
 
-@kernel
+@inner_kernel
 def _append(
     ends_ns: Ints,
     samples: Floats,

@@ -1,7 +1,7 @@
 """Everything that is published about a state, in one call: this is on the gyro's path."""
 
 from rtattitude.arrays import Floats
-from rtattitude.compiled import kernel
+from rtattitude.compiled import inner_kernel
 from rtattitude.estimation.state import BIAS, RATE, Q
 from rtattitude.geometry.quaternion import quaternion_at
 from rtattitude.sky.astrometry import later, pointing, unflattened
@@ -10,7 +10,7 @@ from rtattitude.sky.astrometry import later, pointing, unflattened
 OUT_Q, OUT_COVARIANCE, OUT_RATE, OUT_BIAS, OUT_ANGLES, OUT_SIZE = 0, 4, 13, 16, 19, 24
 
 
-@kernel
+@inner_kernel
 def read_out(
     track: Floats, mean: Floats, covariance: Floats, sky: Floats, elapsed_s: float, out: Floats
 ) -> None:

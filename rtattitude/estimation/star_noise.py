@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Floats
-from rtattitude.compiled import kernel
+from rtattitude.compiled import inner_kernel
 
 # The columns of a residual table. Residuals are in px, scaled up for the fit's share of them.
 MISS_X, MISS_Y, STAR, STATED_VARIANCE, CATALOGUE_VARIANCE, TOTAL_VARIANCE = range(6)
@@ -50,7 +50,7 @@ class StarNoise(NamedTuple):
         return StarNoise(white, repeating, frames, paired, residuals)
 
 
-@kernel
+@inner_kernel
 def _shared_variance(now: Floats, before: Floats) -> tuple[float, int]:
     """The weighted covariance of two frames' residuals, beyond the catalogue's known errors."""
     total, weights, count = 0.0, 1e-300, 0
@@ -64,7 +64,7 @@ def _shared_variance(now: Floats, before: Floats) -> tuple[float, int]:
     return total / weights, count
 
 
-@kernel
+@inner_kernel
 def _white_factor(residuals: Floats, repeating_px2: float) -> float:
     """The weighted regression of squared residuals on stated variances."""
     total = weights = 0.0

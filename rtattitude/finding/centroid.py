@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from rtattitude.arrays import Singles
-from rtattitude.compiled import simd_kernel
+from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.finding import moments
 from rtattitude.finding.moments import GREATEST_WINDOW, LEAST_WINDOW, Spot
 from rtattitude.finding.pixels import Pixels, read_patch
@@ -34,7 +34,7 @@ class Centroid(NamedTuple):
     radius_px: float  # of the pixels that it accounts for, star or not
 
 
-@simd_kernel
+@inner_kernel
 def centroid(
     pixels: Pixels, x_px: float, y_px: float, noise: float, optics: Optics, patch: Singles
 ) -> Centroid:
@@ -66,7 +66,7 @@ def centroid(
     return Centroid(spot.x_px, spot.y_px, flux, sigma_px, radius_px)
 
 
-@simd_kernel
+@inner_kernel
 def enclose(
     pixels: Pixels, x_px: float, y_px: float, window: float, noise: float, patch: Singles
 ) -> Spot:
@@ -85,14 +85,14 @@ def enclose(
         x_px, y_px, window = spot.x_px, spot.y_px, 2.5 * window
 
 
-@simd_kernel
+@inner_kernel
 def _is_plateau(pixels: Pixels, x: int, y: int, patch: Singles) -> bool:
     """Flat, as the middle of a saturated star is."""
     read_patch(pixels, x - 1, y - 1, 3, patch)
     return patch[0, 1] == patch[1, 0] == patch[1, 1] == patch[1, 2] == patch[2, 1] > 0.0
 
 
-@simd_kernel
+@inner_kernel
 def is_spike(pixels: Pixels, x: int, y: int, noise: float, width: float, patch: Singles) -> bool:
     """True for a hot pixel or a particle's track: one pixel across, as no lens could make it."""
     read_patch(pixels, x - 3, y - 3, 7, patch)
@@ -109,7 +109,7 @@ def is_spike(pixels: Pixels, x: int, y: int, noise: float, width: float, patch: 
     return across < 0.3 * expected and expected - across > 4.5 * noise
 
 
-@simd_kernel
+@kernel
 def _is_starlike(spot: Spot, snr: float, optics: Optics) -> bool:
     """False if it is clearly thinner or longer than the frame's stars, or has no edge."""
     short_fill, long_fill = moments.fills(spot)
@@ -123,13 +123,13 @@ def _is_starlike(spot: Spot, snr: float, optics: Optics) -> bool:
     )
 
 
-@simd_kernel
+@inner_kernel
 def _is_cut_off(pixels: Pixels, spot: Spot, width: float) -> bool:
     to_edge = min(spot.x_px, spot.y_px, pixels.width - 1 - spot.x_px, pixels.height - 1 - spot.y_px)
     return to_edge < 2.2 * math.sqrt(width)
 
 
-@simd_kernel
+@kernel
 def _best_window(flux: float, width: float, window: float, noise: float, shot: float) -> float:
     """A star's own shot noise favours a wide window, and the sky's noise a narrow one."""
     best, least = window, moments.centroid_variance(flux, width, window, noise, shot)
@@ -141,7 +141,7 @@ def _best_window(flux: float, width: float, window: float, noise: float, shot: f
     return best
 
 
-@simd_kernel
+@kernel
 def _variance(spot: Spot, width: float, noise: float, shot: float) -> float:
     flux = spot.light * (1 + width / spot.window)
     variance = moments.centroid_variance(flux, width, spot.window, noise, shot)

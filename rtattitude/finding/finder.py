@@ -1,27 +1,61 @@
 """Star finding for one frame, and for a camera's run of frames."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtattitude.arrays import Floats, Singles
+from rtattitude.arrays import Array, Floats, Singles
 from rtattitude.errors import InputError
-from rtattitude.finding import search
+from rtattitude.finding import search, small_window
 from rtattitude.finding.centroid import Optics
+from rtattitude.finding.claims import claim_all, is_claimed, no_claims
+from rtattitude.finding.glance import binomial_blur, glance
+from rtattitude.finding.model_fit import FITTED_WIDTH, Method, Model, fit_stars
 from rtattitude.finding.peaks import find_peaks
-from rtattitude.finding.pixels import Pixels, as_pixels
-from rtattitude.finding.stars import FLUX, Stars, brightest_first
+from rtattitude.finding.pixels import Pixels, as_pixels, float_pixels
+from rtattitude.finding.psf import psf_from_stars, psf_from_table
+from rtattitude.finding.smear import Smear
+from rtattitude.finding.stars import CHI2, FLUX, Stars, X, Y, brightest_first
+from rtattitude.finding.streak_peaks import LONGEST_STREAK_PX
+from rtattitude.finding.streaks import SHORTEST_STREAK_PX, StreakFinder
 
 # One frame's gain is uncertain by a third, so it is averaged over this many.
 _SHOT_MEMORY = 20
+# Stars of less variance than this, 1.2 px wide, are too coarsely sampled for windowed moments.
+_SHARP_WIDTH = 0.33
+_NO_PSF, _NO_PLACES, _NO_PEAKS = np.empty((0, 0)), np.empty((0, 2)), np.empty((0, 5), np.float32)
 
 
-def find_stars(image: ArrayLike, max_stars: int = 200) -> Stars:
-    """The stars in an image, brightest first. Hot pixels, cosmic rays and trails are left out."""
+def find_stars(
+    image: ArrayLike,
+    max_stars: int = 200,
+    *,
+    method: str = "auto",
+    psf: ArrayLike | None = None,
+    psf_oversample: int = 1,
+    streak_px: tuple[float, float] | None = None,
+) -> Stars:
+    """The stars in an image, brightest first. Hot pixels, cosmic rays and trails are left out.
+
+    `method` is "auto", "moment", "gaussian" or "psf". The last uses the image `psf`, which has
+    `psf_oversample` samples per pixel, or else measures one from the brightest stars.
+    `streak_px` is how far in x and y the stars moved during the exposure, if they did.
+    """
     if max_stars < 1:
         raise InputError(f"max_stars must be at least 1, not {max_stars}")
-    return Stars(*Finder(max_stars).search_frame(as_pixels(image)).T.copy())
+    if method not in tuple(Method):
+        raise InputError(f"method must be one of {', '.join(Method)}; got {method!r}")
+    if psf is not None and method != Method.PSF:
+        raise InputError('a psf is only used with method="psf"')
+    if streak_px is not None and not math.hypot(*streak_px) <= LONGEST_STREAK_PX:
+        raise InputError(f"a streak can be up to {LONGEST_STREAK_PX:g} px long; got {streak_px}")
+    finder = Finder(
+        max_stars, Method(method), None if psf is None else psf_from_table(psf, psf_oversample)
+    )
+    smear = None if streak_px is None else Smear.uniform(*map(float, streak_px))
+    return Stars(*finder.search_frame(as_pixels(image), smear=smear).T.copy())
 
 
 class _Learned(NamedTuple):
@@ -29,45 +63,162 @@ class _Learned(NamedTuple):
     optics: Optics
     noise_map: Singles
     frames: int
+    is_mosaic: bool
+    model: Model | None = None
 
 
 class Finder:
-    """Carries what whole frames have shown about a camera over to its windowed ones."""
+    """Carries what whole frames have shown about a camera over to its windowed ones.
 
-    def __init__(self, max_stars: int) -> None:
-        self._max_stars = max_stars
+    Places in and out are the sensor's; `origin_px` is where on it an image starts.
+    """
+
+    def __init__(
+        self,
+        max_stars: int,
+        method: Method = Method.AUTO,
+        psf: Model | None = None,
+        shot: float | None = None,
+    ) -> None:
+        """`shot` is in counts per electron. If it isn't given, it is measured."""
+        self._max_stars, self._method, self._psf, self._shot = max_stars, method, psf, shot
+        self._streaks = StreakFinder(max_stars)
         self._learned: _Learned | None = None
+        self._defects_px = _NO_PLACES
+        self._blocked: tuple[tuple[int, ...], Array] | None = None
+        self.peaks = _NO_PEAKS  # of the last whole frame, stars or not
 
-    def search_frame(self, pixels: Pixels) -> Floats:
-        peaks = find_peaks(pixels)
-        optics, frames = search.survey(pixels, peaks.table), 1
-        if self._learned is not None:
-            frames = min(self._learned.frames + 1, _SHOT_MEMORY)
-            shot = self._learned.optics.shot
-            optics = optics._replace(shot=shot + (optics.shot - shot) / frames)
+    def avoid(self, defects_px: Floats) -> None:
+        """Report no star near these places."""
+        self._defects_px, self._blocked = defects_px, None
+
+    def search_frame(
+        self,
+        pixels: Pixels,
+        origin_px: tuple[int, int] = (0, 0),
+        smear: Smear | None = None,
+        coarse: bool = False,
+    ) -> Floats:
+        self.peaks = _NO_PEAKS
+        if max(pixels.width, pixels.height) <= small_window.SMALL_SIDE_PX:
+            return _finished(self._search_small(pixels, origin_px), pixels, origin_px)
+        seen = glance(pixels)
+        pixels = _luminance(pixels) if seen.is_mosaic else pixels
+        if smear and (longest_px := _streak_px(smear, pixels)):
+            return _finished(
+                self._streaks.search_frame(pixels, smear, longest_px), pixels, origin_px
+            )
+
+        self.peaks, noise_maps = find_peaks(pixels, seen, coarse)
+        blocked = self._blocked_map(pixels, origin_px)
+        optics, frames = self._averaged(search.survey(pixels, self.peaks, blocked), pixels)
         # Correlated noise looks different at each level; take the one that suits these stars.
-        level = int(np.clip(np.log2(optics.minor) / 2 + 0.5, 0, len(peaks.noise_maps) - 1))
+        noise_map = noise_maps[min(max(round(math.log2(optics.minor) / 2), 0), len(noise_maps) - 1)]
+        table = search.centroids_of_peaks(pixels, self.peaks, blocked, optics, self._max_stars)
+        model = None
+        if self._method != Method.AUTO or (optics.minor + optics.major) / 2 < _SHARP_WIDTH:
+            model = self._model(pixels, table, noise_map, optics)
         shape = (pixels.height, pixels.width)
-        self._learned = _Learned(shape, optics, peaks.noise_maps[level], frames)
-        return _finished(
-            search.centroids_of_peaks(pixels, peaks.table, optics, self._max_stars), pixels
-        )
+        self._learned = _Learned(shape, optics, noise_map, frames, seen.is_mosaic, model)
+        return _finished(self._fitted(pixels, table, noise_map, model), pixels, origin_px)
 
-    def search_windows(self, pixels: Pixels, centres_px: Floats, radius_px: int) -> Floats | None:
+    def search_windows(
+        self,
+        pixels: Pixels,
+        centres_px: Floats,
+        radius_px: int,
+        origin_px: tuple[int, int] = (0, 0),
+        smear: Smear | None = None,
+    ) -> Floats | None:
         """None if there has been no whole frame like this one, or the windows are too large."""
         learned = self._learned
-        if (
-            learned is None
-            or learned.shape != (pixels.height, pixels.width)
-            or radius_px > search.GREATEST_WINDOW_RADIUS_PX
-        ):
+        if radius_px > search.GREATEST_WINDOW_RADIUS_PX:
             return None
-        table = search.centroids_in_windows(
-            pixels, centres_px, radius_px, learned.noise_map, learned.optics
+        if any(origin_px):
+            centres_px = centres_px - origin_px
+        pixels = _luminance(pixels) if learned and learned.is_mosaic else pixels
+        if smear and _streak_px(smear, pixels):
+            table = self._streaks.search_windows(pixels, smear, centres_px, radius_px)
+        elif learned and learned.shape == (pixels.height, pixels.width):
+            blocked, noise_map = self._blocked_map(pixels, origin_px), learned.noise_map
+            table = search.centroids_in_windows(
+                pixels, centres_px, radius_px, noise_map, blocked, learned.optics
+            )
+            table = self._fitted(pixels, table, noise_map, learned.model)
+        else:
+            return None
+        return _finished(table, pixels, origin_px)
+
+    def _search_small(self, pixels: Pixels, origin_px: tuple[int, int]) -> Floats:
+        table, noise_map, width_px = small_window.first_guess(pixels)
+        shot = (self._shot or 0.0) / pixels.unit
+        model = (self._psf or Model(_NO_PSF, 1.0, width_px, 1.0, 0.0))._replace(shot=shot)
+        table = fit_stars(pixels, table, noise_map, model, self._method == Method.MOMENT)
+        blocked = self._blocked_map(pixels, origin_px)
+        good = [star[CHI2] >= 0 and not is_claimed(blocked, star[X], star[Y]) for star in table]
+        return table[np.array(good, bool), :FITTED_WIDTH]
+
+    def _averaged(self, optics: Optics, pixels: Pixels) -> tuple[Optics, int]:
+        if self._shot is not None:
+            return optics._replace(shot=self._shot / pixels.unit), 1
+        if self._learned is None:
+            return optics, 1
+        frames, shot = min(self._learned.frames + 1, _SHOT_MEMORY), self._learned.optics.shot
+        return optics._replace(shot=shot + (optics.shot - shot) / frames), frames
+
+    def _model(self, pixels: Pixels, table: Floats, noise_map: Singles, optics: Optics) -> Model:
+        if self._psf is not None:
+            return self._psf._replace(shot=optics.shot)
+        # The pixels' own width is a twelfth of the variance that moments see.
+        model = Model(
+            _NO_PSF, 1.0, math.sqrt((optics.minor + optics.major) / 2 - 1 / 12), 0.5, optics.shot
         )
-        return _finished(table, pixels)
+        brightest = fit_stars(pixels, table[:15], noise_map, model, False)
+        if len(brightest):
+            model = model._replace(
+                width_px=float(np.median(brightest[:, FITTED_WIDTH])), width_freedom=0.1
+            )
+        if self._method == Method.PSF:
+            return psf_from_stars(
+                pixels, fit_stars(pixels, table, noise_map, model, False), noise_map, model
+            )
+        return model
+
+    def _fitted(
+        self, pixels: Pixels, table: Floats, noise_map: Singles, model: Model | None
+    ) -> Floats:
+        if model is None:
+            return table
+        return fit_stars(pixels, table, noise_map, model, self._method == Method.MOMENT)[
+            :, :FITTED_WIDTH
+        ]
+
+    def _blocked_map(self, pixels: Pixels, origin_px: tuple[int, int]) -> Array:
+        key = (pixels.height, pixels.width, *origin_px)
+        if self._blocked is None or self._blocked[0] != key:
+            blocked = no_claims(pixels.height, pixels.width)
+            if len(self._defects_px):
+                places = self._defects_px - origin_px
+                near = (places > -3) & (places < (pixels.width + 2, pixels.height + 2))
+                width = self._learned.optics.minor if self._learned else 1.0
+                claim_all(blocked, places[near.all(axis=1)], 1.5 + 1.5 * math.sqrt(width))
+            self._blocked = key, blocked
+        return self._blocked[1]
 
 
-def _finished(table: Floats, pixels: Pixels) -> Floats:
-    table[:, FLUX] *= pixels.unit
+def _streak_px(smear: Smear, pixels: Pixels) -> float:
+    """The longest streak's length, or zero if it is too short to need matching or too long."""
+    longest_px = smear.longest_px(pixels.width, pixels.height)
+    return longest_px if SHORTEST_STREAK_PX <= longest_px <= LONGEST_STREAK_PX else 0.0
+
+
+def _luminance(mosaic: Pixels) -> Pixels:
+    return float_pixels(binomial_blur(mosaic, 0), mosaic.least_noise, mosaic.unit)
+
+
+def _finished(table: Floats, pixels: Pixels, origin_px: tuple[int, int]) -> Floats:
+    if pixels.unit != 1.0:
+        table[:, FLUX] *= pixels.unit
+    if any(origin_px):
+        table[:, X : Y + 1] += origin_px
     return brightest_first(table)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Singles
-from rtattitude.compiled import simd_kernel
+from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.finding.pixels import Pixels, read_patch
 
 LEAST_WINDOW = 0.7  # a narrower one is pulled toward pixel centres
@@ -36,13 +36,13 @@ class Spot(NamedTuple):
     xyy: float
 
 
-@simd_kernel
+@kernel
 def new_patch() -> Singles:
     """Room for the pixels of the largest window; the last row holds its weights."""
     return np.empty((_GREATEST_SIDE + 1, _GREATEST_SIDE), np.float32)
 
 
-@simd_kernel
+@inner_kernel
 def measure(
     pixels: Pixels, x_px: float, y_px: float, window: float, noise: float, patch: Singles
 ) -> Spot:
@@ -71,7 +71,7 @@ def measure(
     return Spot(x_px, y_px, window, background, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
-@simd_kernel
+@inner_kernel
 def _flatten(patch: Singles, side: int, noise: float) -> float:
     """Take out the sky's slope, if the patch's rim clearly shows one, and return its level.
 
@@ -94,7 +94,7 @@ def _flatten(patch: Singles, side: int, noise: float) -> float:
     return (top + bottom + left + right - extremes) / (2 * side)
 
 
-@simd_kernel
+@inner_kernel
 def _moments(
     patch: Singles, side: int, background: float, x: float, y: float, window: float
 ) -> tuple[float, float, float, float, float, float, float, float]:
@@ -130,26 +130,26 @@ def _moments(
     return light, dx, dy, xx, yy, xy, xxy, xyy
 
 
-@simd_kernel
+@kernel
 def fills(spot: Spot) -> tuple[float, float]:
     """The windowed variance along the spot's short and long axes, as shares of the window's."""
     mean, spread = (spot.xx + spot.yy) / 2, math.hypot((spot.xx - spot.yy) / 2, spot.xy)
     return (mean - spread) / spot.window, (mean + spread) / spot.window
 
 
-@simd_kernel
+@kernel
 def unwindowed(fill: float, window: float) -> float:
     """The variance of the Gaussian spot that fills a window so."""
     fill = min(max(fill, 0.0), GREATEST_FILL)
     return window * fill / (1.0 - fill)
 
 
-@simd_kernel
+@kernel
 def signal_to_noise(spot: Spot, noise: float) -> float:
     return spot.light / (noise * math.sqrt(math.pi * spot.window))
 
 
-@simd_kernel
+@kernel
 def centroid_variance(flux: float, width: float, window: float, noise: float, shot: float) -> float:
     """Per axis, for a Gaussian star. A pixel's variance is noise² + shot × its counts of light."""
     fill = width / (width + window)
@@ -162,7 +162,7 @@ def centroid_variance(flux: float, width: float, window: float, noise: float, sh
     return ((from_sky + from_star) / light**2 + aliasing**2) / (1 - fill) ** 2
 
 
-@simd_kernel
+@kernel
 def skew_variances(spot: Spot, width: float, noise: float) -> tuple[float, float]:
     """The variance of either third moment: the sky's part, and the star's per unit of `shot`."""
     fill = width / (width + spot.window)

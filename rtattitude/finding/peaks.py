@@ -7,27 +7,32 @@ noise is measured on the response itself, tile by tile, so it holds for banding,
 foliage as it does for white noise, and no camera needs a threshold of its own.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from rtattitude.arrays import Array, Singles
-from rtattitude.compiled import simd_kernel
-from rtattitude.finding.pixels import Pixels, float_pixels, read_row
+from rtattitude.compiled import inner_kernel, kernel
+from rtattitude.finding import sweep_rows as rows
+from rtattitude.finding.glance import Glance
+from rtattitude.finding.pixels import Pixels, counted_pixels
+from rtattitude.finding.sweep_rows import REACH, RING_ROWS, Fit
 
-TILE_WIDTH, TILE_HEIGHT = 64, 32
 THRESHOLD_SIGMA = 4.5
 
 # The columns of a peak table.
 PEAK_X, PEAK_Y, PEAK_SCALE, PEAK_SNR, PEAK_NOISE = range(5)
 
-_REACH = 3
-_RING_ROWS = 64  # a power of two, above TILE_HEIGHT + 2 * _REACH
-_NOISE_ROW_STEP = 3  # odd, since banding often repeats every 2 or 4 rows
+_TILE_WIDTH, _TILE_HEIGHT = 64, 32
+_NOISE_ROW_STEP = 5  # odd, since banding often repeats every 2 or 4 rows
 # The response to white pixel noise of 1, at each level.
 _RESPONSE_NOISE = (0.4193, 0.1887, 0.0917, 0.0455)
 _LEAST_LEVEL_SIDE = 24
 _PIXELS_PER_PEAK = 64  # the room in the table; a sky never comes near it
+# The sweep works in 16 bits. Noise of this many steps is far above their rounding, and leaves room
+# for peaks a thousand times as high; brighter stars are found as plateaus.
+_NOISE_STEPS = 64.0
 
 
 class Peaks(NamedTuple):
@@ -35,153 +40,128 @@ class Peaks(NamedTuple):
     noise_maps: list[Singles]  # per level and tile, per original pixel
 
 
-def find_peaks(pixels: Pixels) -> Peaks:
-    tables, noise_maps = [], []
+def find_peaks(pixels: Pixels, seen: Glance, coarse: bool = False) -> Peaks:
+    """A `coarse` search leaves out the finest level: half the time, and the faintest sharp stars."""
+    fit = _fit_to_16_bits(pixels, seen)
+    table = np.empty((pixels.height * pixels.width // _PIXELS_PER_PEAK + 16, 5), np.float32)
+    per_count, least_noise, count, noise_maps = fit.scale, pixels.least_noise, 0, []
     for level, noise_gain in enumerate(_RESPONSE_NOISE):
-        table, noise_map, halved = _sweep(pixels, float(2**level), noise_gain)
-        tables.append(table)
-        noise_maps.append(noise_map)
+        if coarse and level == 0 and min(pixels.height, pixels.width) >= 8 * _LEAST_LEVEL_SIDE:
+            pixels, fit = counted_pixels(rows.halved(pixels, fit)), rows.UNCHANGED
+            continue
+        found, noise_map, halved = _sweep(
+            pixels, fit, 2.0**level, noise_gain * per_count, least_noise, table[count:]
+        )
+        count += found
+        noise_maps += [noise_map] * (level + 1 - len(noise_maps))
         if min(halved.shape) < _LEAST_LEVEL_SIDE:
             break
-        pixels = float_pixels(halved, pixels.least_noise)
-    table = np.concatenate(tables)
-    return Peaks(table.take((-table[:, PEAK_SNR]).argsort(), axis=0), noise_maps)
+        pixels, fit = counted_pixels(halved), rows.UNCHANGED
+    return Peaks(table.take((-table[:count, PEAK_SNR]).argsort(), axis=0), noise_maps)
 
 
-@simd_kernel
-def _sweep(pixels: Pixels, scale: float, noise_gain: float) -> tuple[Singles, Singles, Singles]:
-    """One level's peaks and noise map, and the next level's image."""
+def _fit_to_16_bits(pixels: Pixels, seen: Glance) -> Fit:
+    scale = min(_NOISE_STEPS / seen.noise, 30_000 / max(seen.brightest - seen.darkest, 1e-9))
+    if pixels.f32.size:
+        return Fit(seen.darkest - 15_000 / scale, scale)
+    scale = 2.0 ** max(math.floor(math.log2(scale)), 0)
+    return Fit(max(seen.darkest - 15_000 // scale, 0.0) if scale > 1 else 0.0, scale)
+
+
+@kernel
+def _sweep(
+    pixels: Pixels, fit: Fit, scale: float, noise_gain: float, least_noise: float, table: Singles
+) -> tuple[int, Singles, Array]:
+    """Fill `table` with one level's peaks. Returns their count, its noise map and the next level."""
     height, width = pixels.height, pixels.width
-    tiles = (max(1, round(height / TILE_HEIGHT)), max(1, round(width / TILE_WIDTH)))
-    noise_map = np.empty(tiles, np.float32)
-    halved = np.empty(((height + 1) // 2, (width + 1) // 2), np.float32)
-    table = np.empty((height * width // _PIXELS_PER_PEAK + 16, 5), np.float32)
-    raw = np.empty((4, width + 2), np.float32)
-    smooth = np.empty((_RING_ROWS, width + 2 * _REACH), np.float32)
-    samples = np.empty((TILE_HEIGHT, width), np.float32)
-    limit = np.empty(width, np.float32)
-    flags = np.zeros(-(-width // 8) * 8, np.uint8)
-    flag_words = flags.view(np.uint64)
+    strips, tiles = max(1, round(height / _TILE_HEIGHT)), max(1, round(width / _TILE_WIDTH))
+    noise_map = np.empty((strips, tiles), np.float32)
+    halved = np.empty(((height + 1) // 2, (width + 1) // 2), np.uint16)
+    room = rows.new_room(width)
+    smooth = room.smooth
+    sizes = rows.aligned_rows(RING_ROWS // _NOISE_ROW_STEP, width, 0)
+    limit, sums = rows.aligned_rows(1, width, 0)[0, :width], np.empty((2, width), np.float32)
+    words = rows.aligned_rows(1, width // 2 + 1, 0)[0].view(np.uint64)
+    words[:] = 0
+    flags = words.view(np.uint8)
+
+    sigmas = np.zeros(tiles, np.float32)
 
     count, smoothed = 0, 0
-    for strip in range(tiles[0]):
-        top, bottom = height * strip // tiles[0], height * (strip + 1) // tiles[0]
-        while smoothed < min(bottom + _REACH, height):
-            _smooth_row(pixels, smoothed, raw, smooth[smoothed % _RING_ROWS])
-            if smoothed % 2 == 0:
-                _every_other(smooth[smoothed % _RING_ROWS], halved[smoothed // 2])
-            smoothed += 1
+    for strip in range(strips):
+        top, bottom = height * strip // strips, height * (strip + 1) // strips
+        upto = min(bottom + REACH, height)
+        rows.smooth_rows(pixels, fit, smoothed, upto, room, halved)
+        smoothed = upto
 
-        rows = 0
-        for y in range(top, bottom, _NOISE_ROW_STEP):
-            _absolute_responses(smooth, y, height, samples[rows])
-            rows += 1
-        for tile in range(tiles[1]):
-            left, right = width * tile // tiles[1], width * (tile + 1) // tiles[1]
-            noise = max(_robust_sigma(samples, rows, left, right) / noise_gain, pixels.least_noise)
+        sampled = 0
+        for y in range(top + (bottom - top) % _NOISE_ROW_STEP // 2, bottom, _NOISE_ROW_STEP):
+            rows.response_sizes(smooth, y, height, sizes[sampled, :width])
+            sampled += 1
+        rows.robust_sigmas(sizes[:sampled], limit, sums, sigmas)
+        for tile in range(tiles):
+            noise = max(sigmas[tile] / noise_gain, least_noise)
             noise_map[strip, tile] = noise
-            limit[left:right] = THRESHOLD_SIGMA * noise_gain * noise
+            threshold = min(THRESHOLD_SIGMA * noise_gain * noise + 0.5, 65_535.0)
+            limit[width * tile // tiles : width * (tile + 1) // tiles] = max(int(threshold), 1)
 
-        for y in range(max(top, 1), min(bottom, height - 1)):
-            _flag_responses(smooth, y, height, limit, flags)
-            for word in range(len(flag_words)):
-                if flag_words[word] == 0:
-                    continue
-                for x in range(8 * word, 8 * word + 8):
-                    if flags[x] and count < len(table) and _is_summit(smooth, x, y):
-                        sigma = limit[x] / THRESHOLD_SIGMA
-                        table[count, PEAK_X], table[count, PEAK_Y] = x * scale, y * scale
-                        table[count, PEAK_SCALE] = scale
-                        table[count, PEAK_SNR] = _compact_response(smooth, x, y, height) / sigma
-                        table[count, PEAK_NOISE] = sigma / noise_gain
-                        count += table[count, PEAK_SNR] > 0.0
-    return table[:count], noise_map, halved
+        found = _note_peaks(smooth, top, bottom, height, limit, flags, words, table[count:])
+        for peak in range(count, count + found):
+            table[peak, PEAK_NOISE] = noise_map[
+                strip, int(table[peak, PEAK_X] + 0.5) * tiles // width
+            ]
+            table[peak, PEAK_X] *= scale
+            table[peak, PEAK_Y] *= scale
+            table[peak, PEAK_SCALE] = scale
+        count += found
+    return count, noise_map, halved
 
 
-@simd_kernel
-def _smooth_row(pixels: Pixels, y: int, raw: Singles, out: Singles) -> None:
-    """Rows must come in order: the first three of `raw` keep the last ones read."""
-    width = pixels.width
-    if y == 0:
-        read_row(pixels, 0, 0, raw[0, :width])
-        read_row(pixels, 0, 0, raw[2, :width])
-    above, middle, below = raw[(y + 2) % 3], raw[y % 3], raw[(y + 1) % 3]
-    read_row(pixels, min(y + 1, pixels.height - 1), 0, below[:width])
-    column = raw[3]
-    for x in range(width):
-        column[x + 1] = above[x] + middle[x] + middle[x] + below[x]
-    column[0], column[width + 1] = column[1], column[width]
-    for x in range(width):
-        total = column[x] + column[x + 1] + column[x + 1] + column[x + 2]
-        out[x + _REACH] = total * np.float32(1 / 16)
-    for x in range(_REACH):
-        out[x], out[width + _REACH + x] = out[_REACH], out[width + _REACH - 1]
+@inner_kernel
+def _note_peaks(
+    smooth: Array,
+    top: int,
+    bottom: int,
+    height: int,
+    limit: Array,
+    flags: Array,
+    words: Array,
+    table: Singles,
+) -> int:
+    """`words` is `flags` eight at a time, for a quick pass over the many that are zero."""
+    count = 0
+    for y in range(max(top, 1), min(bottom, height - 1)):
+        rows.flag_responses(smooth, y, height, limit, flags)
+        for block in range(len(words) // 8):
+            raised = np.uint64(0)
+            for word in range(8):
+                raised |= words[np.uint64(8 * block + word)]
+            if not raised:
+                continue
+            rows.keep_summits(
+                smooth, y, 64 * block, flags[64 * block : min(64 * block + 64, len(limit))]
+            )
+            for word in range(8 * block, 8 * block + 8):
+                for x in range(8 * word, 8 * word + 8 if words[word] else 0):
+                    if flags[x] and count < len(table):
+                        response = _compact_response(smooth, x, y, height)
+                        table[count, PEAK_X], table[count, PEAK_Y] = x, y
+                        table[count, PEAK_SNR] = THRESHOLD_SIGMA * response / limit[x]
+                        count += response > 0.0
+    return count
 
 
-@simd_kernel
-def _every_other(row: Singles, out: Singles) -> None:
-    for x in range(len(out)):
-        out[x] = row[2 * x + _REACH]
-
-
-@simd_kernel
-def _rows_about(smooth: Singles, y: int, height: int) -> tuple[Singles, Singles, Singles]:
-    above, below = max(y - _REACH, 0), min(y + _REACH, height - 1)
-    return smooth[above % _RING_ROWS], smooth[y % _RING_ROWS], smooth[below % _RING_ROWS]
-
-
-@simd_kernel
-def _response(above: Singles, row: Singles, below: Singles, x: int) -> np.float32:
-    around = row[x] + row[x + 2 * _REACH] + above[x + _REACH] + below[x + _REACH]
-    return row[x + _REACH] - np.float32(0.25) * around
-
-
-@simd_kernel
-def _absolute_responses(smooth: Singles, y: int, height: int, out: Singles) -> None:
-    above, row, below = _rows_about(smooth, y, height)
-    for x in range(len(out)):
-        out[x] = abs(_response(above, row, below, x))
-
-
-@simd_kernel
-def _flag_responses(smooth: Singles, y: int, height: int, limit: Singles, flags: Array) -> None:
-    above, row, below = _rows_about(smooth, y, height)
-    for x in range(len(limit)):
-        flags[x] = _response(above, row, below, x) > limit[x]
-
-
-@simd_kernel
-def _robust_sigma(samples: Singles, rows: int, left: int, right: int) -> float:
-    """From the mean of absolute values, cut again and again at 3.2 sigma to leave out stars."""
-    cut, mean = np.float32(1e30), np.float32(0.0)
-    for _ in range(6):
-        total, kept = np.float32(0.0), np.float32(1e-9)
-        for j in range(rows):
-            for i in range(right - left):
-                value = samples[j, np.uint64(left + i)]
-                total += value if value <= cut else np.float32(0.0)
-                kept += np.float32(1.0) if value <= cut else np.float32(0.0)
-        before, mean = mean, total / kept
-        if abs(mean - before) <= 0.1 * mean:
-            break
-        cut = np.float32(4.0) * mean
-    return np.float64(mean) / 0.794
-
-
-@simd_kernel
-def _is_summit(smooth: Singles, x: int, y: int) -> bool:
-    """Not below any neighbour; ties go to the first, so a saturated plateau still has one."""
-    x += _REACH
-    up, here, down = (y - 1) % _RING_ROWS, y % _RING_ROWS, (y + 1) % _RING_ROWS
-    before = max(smooth[up, x - 1], smooth[up, x], smooth[up, x + 1], smooth[here, x - 1])
-    after = max(smooth[here, x + 1], smooth[down, x - 1], smooth[down, x], smooth[down, x + 1])
-    return before < smooth[here, x] >= after
-
-
-@simd_kernel
-def _compact_response(smooth: Singles, x: int, y: int, height: int) -> float:
+@inner_kernel
+def _compact_response(smooth: Array, x: int, y: int, height: int) -> float:
     """The response, or zero on an edge or a bright row or column, which falls away only one way."""
-    above, row, below = _rows_about(smooth, y, height)
-    along = row[x + _REACH] - (row[x] + row[x + 2 * _REACH]) / 2
-    down = row[x + _REACH] - (above[x + _REACH] + below[x + _REACH]) / 2
+    above, row, below = rows.rows_about(smooth, y, height)
+    along = row[x + REACH] - (row[x] + row[x + 2 * REACH]) / 2
+    down = row[x + REACH] - (above[x + REACH] + below[x + REACH]) / 2
     return (along + down) / 2 if min(along, down) > 0.2 * max(along, down) else 0.0
+
+
+@inner_kernel
+def noise_at(noise_map: Singles, pixels: Pixels, x_px: float, y_px: float) -> float:
+    strips, tiles = noise_map.shape
+    strip = min(max(int(y_px * strips / pixels.height), 0), strips - 1)
+    return np.float64(noise_map[strip, min(max(int(x_px * tiles / pixels.width), 0), tiles - 1)])

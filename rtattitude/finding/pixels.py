@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtattitude.arrays import Array, Singles, frozen
-from rtattitude.compiled import simd_kernel
+from rtattitude.compiled import inner_kernel
 from rtattitude.errors import InputError
 
 _NO_U8, _NO_U16, _NO_F32 = (frozen(np.empty((0, 0), kind)) for kind in ("u1", "u2", "f4"))
@@ -26,16 +26,14 @@ class Pixels(NamedTuple):
     height: int
     width: int
     least_noise: float
+    ceiling: float  # a pixel this bright may be saturated
     unit: float  # the source's value for one of these counts
 
 
 def as_pixels(image: ArrayLike) -> Pixels:
     array = _checked(image)
-    height, width = array.shape
-    if array.dtype == np.uint8:
-        return Pixels(frozen(array), _NO_U16, _NO_F32, height, width, _ROUNDING_NOISE, 1.0)
-    if array.dtype == np.uint16:
-        return Pixels(_NO_U8, frozen(array), _NO_F32, height, width, _ROUNDING_NOISE, 1.0)
+    if array.dtype in (np.uint8, np.uint16):
+        return counted_pixels(array)
 
     low, high = float(array.min()), float(array.max())
     if not np.isfinite(high - low):
@@ -48,9 +46,17 @@ def as_pixels(image: ArrayLike) -> Pixels:
     return float_pixels(scaled.astype(np.float32, copy=False), least_noise, unit)
 
 
+def counted_pixels(image: Array) -> Pixels:
+    """From 8 or 16 bits."""
+    height, width = image.shape
+    if image.itemsize == 1:
+        return Pixels(frozen(image), _NO_U16, _NO_F32, height, width, _ROUNDING_NOISE, 255.0, 1.0)
+    return Pixels(_NO_U8, frozen(image), _NO_F32, height, width, _ROUNDING_NOISE, 65_535.0, 1.0)
+
+
 def float_pixels(image: Singles, least_noise: float, unit: float = 1.0) -> Pixels:
     height, width = image.shape
-    return Pixels(_NO_U8, _NO_U16, frozen(image), height, width, least_noise, unit)
+    return Pixels(_NO_U8, _NO_U16, frozen(image), height, width, least_noise, np.inf, unit)
 
 
 def _checked(image: ArrayLike) -> Array:
@@ -91,24 +97,23 @@ def _step(array: Array) -> float:
     return float(np.diff(levels).min()) if len(levels) > 2 else 0.0
 
 
-@simd_kernel
-def read_row(pixels: Pixels, y: int, x0: int, out: Singles) -> None:
-    """Fill `out` from row `y`, starting at column `x0`."""
+@inner_kernel
+def read_row(pixels: Pixels, y: int, out: Singles) -> None:
     if pixels.u16.size:
-        _convert(pixels.u16[y, x0:], out)
+        _convert(pixels.u16[y], out)
     elif pixels.u8.size:
-        _convert(pixels.u8[y, x0:], out)
+        _convert(pixels.u8[y], out)
     else:
-        _convert(pixels.f32[y, x0:], out)
+        _convert(pixels.f32[y], out)
 
 
-@simd_kernel
+@inner_kernel
 def _convert(source: Array, out: Singles) -> None:
     for x in range(len(out)):
         out[x] = source[x]
 
 
-@simd_kernel
+@inner_kernel
 def read_patch(pixels: Pixels, x0: int, y0: int, side: int, out: Singles) -> None:
     """Copy a square into the corner of `out`. Beyond the image, its edge is repeated."""
     if pixels.u16.size:
@@ -119,7 +124,7 @@ def read_patch(pixels: Pixels, x0: int, y0: int, side: int, out: Singles) -> Non
         _copy_square(pixels.f32, x0, y0, side, out)
 
 
-@simd_kernel
+@inner_kernel
 def _copy_square(image: Array, x0: int, y0: int, side: int, out: Singles) -> None:
     height, width = image.shape
     inside = x0 >= 0 and x0 + side <= width

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from rtattitude.arrays import Array, Floats, Singles
-from rtattitude.compiled import simd_kernel
+from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.finding import moments
 from rtattitude.finding.centroid import Centroid, Optics, centroid, enclose, is_spike
-from rtattitude.finding.peaks import PEAK_NOISE, PEAK_SCALE, PEAK_SNR, PEAK_X, PEAK_Y
+from rtattitude.finding.claims import claim, is_claimed
+from rtattitude.finding.peaks import PEAK_NOISE, PEAK_SCALE, PEAK_SNR, PEAK_X, PEAK_Y, noise_at
 from rtattitude.finding.pixels import Pixels, read_patch
 from rtattitude.finding.stars import FLUX, SIGMA, X, Y
 from rtattitude.geometry.median import median
@@ -17,34 +18,35 @@ GREATEST_WINDOW_RADIUS_PX = 24
 
 _SURVEYED_STARS = 15
 _SURVEY_SNR = 10.0
-_SHARPEST_WIDTH = 0.2  # a star 1 px wide at half its height
-_CLAIM_CELL_PX = 2
+SHARPEST_WIDTH = 0.2  # a star 1 px wide at half its height
 
 
-@simd_kernel
-def survey(pixels: Pixels, peaks: Singles) -> Optics:
+@kernel
+def survey(pixels: Pixels, peaks: Singles, blocked: Array) -> Optics:
     """The median shape of the strongest stars, and their shot noise.
 
     A star's third moments should be zero, so their scatter gives the camera's gain.
     """
-    patch, claimed = moments.new_patch(), _new_claims(pixels)
+    patch, claimed = moments.new_patch(), blocked.copy()
     found = np.empty((3, _SURVEYED_STARS))
     count = 0
     for peak in range(min(len(peaks), 40 * _SURVEYED_STARS)):
         x, y, noise = _place_and_noise(peaks, peak)
         if count == _SURVEYED_STARS or (count >= 3 and peaks[peak, PEAK_SNR] < _SURVEY_SNR):
             break
-        if _is_claimed(claimed, x, y):
+        if is_claimed(claimed, x, y):
             continue
         scale = np.float64(peaks[peak, PEAK_SCALE])
-        _claim(claimed, x, y, 6.0 * scale)
-        if is_spike(pixels, round(x), round(y), noise, _SHARPEST_WIDTH, patch):
+        claim(claimed, x, y, 6.0 * scale)
+        if scale > 1.0:
+            x, y = _brightest_near(pixels, x, y, int(scale), patch)
+        if is_spike(pixels, round(x), round(y), noise, SHARPEST_WIDTH, patch):
             continue
-        spot = enclose(pixels, x, y, scale * scale, noise, patch)
+        spot = enclose(pixels, x, y, max(scale**2 / 4, 1.0), noise, patch)
         if spot.light > 0.0:
             short_fill, long_fill = moments.fills(spot)
-            minor = max(moments.unwindowed(short_fill, spot.window), _SHARPEST_WIDTH)
-            major = max(moments.unwindowed(long_fill, spot.window), _SHARPEST_WIDTH)
+            minor = max(moments.unwindowed(short_fill, spot.window), SHARPEST_WIDTH)
+            major = max(moments.unwindowed(long_fill, spot.window), SHARPEST_WIDTH)
             from_sky, from_star = moments.skew_variances(spot, (minor + major) / 2, noise)
             # The mean of two squared normal deviates has a median of ln 2.
             skew2 = (spot.xxy**2 + spot.xyy**2) / 2 / math.log(2.0)
@@ -57,30 +59,37 @@ def survey(pixels: Pixels, peaks: Singles) -> Optics:
     return Optics(median(found[0, :count]), median(found[1, :count]), shot)
 
 
-@simd_kernel
-def centroids_of_peaks(pixels: Pixels, peaks: Singles, optics: Optics, limit: int) -> Floats:
+@kernel
+def centroids_of_peaks(
+    pixels: Pixels, peaks: Singles, blocked: Array, optics: Optics, limit: int
+) -> Floats:
     """The first `limit` peaks that are stars. One star is a peak at several levels."""
-    patch, claimed = moments.new_patch(), _new_claims(pixels)
+    patch, claimed = moments.new_patch(), blocked.copy()
     table = np.empty((limit, 4))
     count = 0
     for peak in range(len(peaks)):
         x, y, noise = _place_and_noise(peaks, peak)
         if count == limit:
             break
-        if _is_claimed(claimed, x, y):
+        if is_claimed(claimed, x, y):
             continue
         if peaks[peak, PEAK_SCALE] > 1.0:
             x, y = _brightest_near(pixels, x, y, int(peaks[peak, PEAK_SCALE]), patch)
         star = centroid(pixels, x, y, noise, optics, patch)
-        if not _is_claimed(claimed, star.x_px, star.y_px):
+        if not is_claimed(claimed, star.x_px, star.y_px):
             count = _append(table, count, star)
-        _claim(claimed, star.x_px, star.y_px, star.radius_px)
+        claim(claimed, star.x_px, star.y_px, star.radius_px)
     return table[:count]
 
 
-@simd_kernel
+@kernel
 def centroids_in_windows(
-    pixels: Pixels, centres_px: Floats, radius_px: int, noise_map: Singles, optics: Optics
+    pixels: Pixels,
+    centres_px: Floats,
+    radius_px: int,
+    noise_map: Singles,
+    blocked: Array,
+    optics: Optics,
 ) -> Floats:
     """The brightest star, if any, in each window."""
     patch = moments.new_patch()
@@ -90,13 +99,10 @@ def centroids_in_windows(
         x, y = centres_px[window, 0], centres_px[window, 1]
         if not (0 <= x < pixels.width and 0 <= y < pixels.height):
             continue
-        rows, columns = noise_map.shape
-        noise = np.float64(
-            noise_map[int(y * rows / pixels.height), int(x * columns / pixels.width)]
-        )
+        noise = noise_at(noise_map, pixels, x, y)
         x, y = _brightest_near(pixels, x, y, radius_px, patch)
         star = centroid(pixels, x, y, noise, optics, patch)
-        is_new = True
+        is_new = not is_claimed(blocked, star.x_px, star.y_px)
         for other in range(count):
             is_new &= abs(table[other, X] - star.x_px) + abs(table[other, Y] - star.y_px) > 1.5
         if is_new:
@@ -104,7 +110,7 @@ def centroids_in_windows(
     return table[:count]
 
 
-@simd_kernel
+@inner_kernel
 def _brightest_near(
     pixels: Pixels, x_px: float, y_px: float, radius: int, patch: Singles
 ) -> tuple[float, float]:
@@ -127,7 +133,7 @@ def _brightest_near(
     return float(left + 1 + best_i), float(top + 1 + best_j)
 
 
-@simd_kernel
+@inner_kernel
 def _place_and_noise(peaks: Singles, peak: int) -> tuple[float, float, float]:
     return (
         np.float64(peaks[peak, PEAK_X]),
@@ -136,34 +142,8 @@ def _place_and_noise(peaks: Singles, peak: int) -> tuple[float, float, float]:
     )
 
 
-@simd_kernel
+@inner_kernel
 def _append(table: Floats, count: int, star: Centroid) -> int:
     table[count, X], table[count, Y] = star.x_px, star.y_px
     table[count, FLUX], table[count, SIGMA] = star.flux, star.sigma_px
     return count + (star.flux > 0.0)
-
-
-@simd_kernel
-def _new_claims(pixels: Pixels) -> Array:
-    """A coarse map of the pixels that are accounted for."""
-    shape = (pixels.height // _CLAIM_CELL_PX + 1, pixels.width // _CLAIM_CELL_PX + 1)
-    return np.zeros(shape, np.bool_)
-
-
-@simd_kernel
-def _cell(position_px: float, cells: int) -> int:
-    return min(max(int((position_px + 0.5) / _CLAIM_CELL_PX), 0), cells - 1)
-
-
-@simd_kernel
-def _is_claimed(claimed: Array, x_px: float, y_px: float) -> bool:
-    return claimed[_cell(y_px, claimed.shape[0]), _cell(x_px, claimed.shape[1])]
-
-
-@simd_kernel
-def _claim(claimed: Array, x_px: float, y_px: float, radius_px: float) -> None:
-    rows, columns = claimed.shape
-    reach = radius_px - _CLAIM_CELL_PX / 2
-    for j in range(_cell(y_px - reach, rows), _cell(y_px + reach, rows) + 1):
-        for i in range(_cell(x_px - reach, columns), _cell(x_px + reach, columns) + 1):
-            claimed[j, i] = True

@@ -9,7 +9,8 @@ from rtattitude.arrays import Floats
 from rtattitude.errors import InputError
 
 # The columns of a centroid table, the form in which kernels take stars: brightest row first.
-X, Y, FLUX, SIGMA = range(4)
+# Only a table of fitted stars has the last.
+X, Y, FLUX, SIGMA, CHI2 = range(5)
 
 # For lists that don't state their errors. Fits measure the real scatter and correct it.
 ASSUMED_SIGMA_PX = 0.2
@@ -20,19 +21,26 @@ class Stars:
     """Centroids. Pixel (0, 0) is the centre of the first stored pixel; x runs along a row.
 
     `flux` is in any linear unit. `sigma_px` is each star's standard error per axis, if known.
+    `chi2` is the reduced chi-squared of its fit, if a model was fitted; -1 where that failed.
     """
 
     x_px: Floats
     y_px: Floats
     flux: Floats
     sigma_px: Floats | None
+    chi2: Floats | None
 
     def __init__(
-        self, x_px: ArrayLike, y_px: ArrayLike, flux: ArrayLike, sigma_px: ArrayLike | None = None
+        self,
+        x_px: ArrayLike,
+        y_px: ArrayLike,
+        flux: ArrayLike,
+        sigma_px: ArrayLike | None = None,
+        chi2: ArrayLike | None = None,
     ) -> None:
-        given = {"x_px": x_px, "y_px": y_px, "flux": flux, "sigma_px": sigma_px}
+        given = {"x_px": x_px, "y_px": y_px, "flux": flux, "sigma_px": sigma_px, "chi2": chi2}
         for name, values in given.items():
-            absent = name == "sigma_px" and values is None
+            absent = name in ("sigma_px", "chi2") and values is None
             object.__setattr__(self, name, None if absent else self._column(name, values))
         if self.sigma_px is not None and not (self.sigma_px > 0).all():
             raise InputError("sigma_px must be above zero for every star")
@@ -55,10 +63,8 @@ class Stars:
 
 
 def as_table(stars: Stars) -> Floats:
-    table = np.empty((len(stars), 4))
-    table[:, X], table[:, Y], table[:, FLUX] = stars.x_px, stars.y_px, stars.flux
-    table[:, SIGMA] = ASSUMED_SIGMA_PX if stars.sigma_px is None else stars.sigma_px
-    return brightest_first(table)
+    sigma_px = np.full(len(stars), ASSUMED_SIGMA_PX) if stars.sigma_px is None else stars.sigma_px
+    return brightest_first(np.array((stars.x_px, stars.y_px, stars.flux, sigma_px)).T)
 
 
 def brightest_first(table: Floats) -> Floats:

@@ -7,8 +7,11 @@ rows. Pixel (0, 0) is the centre of the first stored pixel.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from rtattitude.arrays import Floats
 from rtattitude.compiled import kernel
-from rtattitude.geometry.quaternion import Quaternion
+from rtattitude.geometry.quaternion import Quaternion, rotate
 from rtattitude.geometry.vector import Vector, unit
 
 # Body from camera: looking along +X, with image-up along +Z.
@@ -89,7 +92,7 @@ def back_project(lens: Lens, x_px: float, y_px: float) -> Vector:
     v = y_px - (lens.height_px - 1) / 2
     bend = lens.k1 * (u * u + v * v) * 4 / lens.width_px**2
     shrink = 1.0 - bend
-    for _ in range(3):
+    for _ in range(3 if abs(bend) > 3e-3 else 1):
         shrink -= (shrink + bend * shrink**3 - 1.0) / (1.0 + 3 * bend * shrink**2)
     return unit((u * shrink, v * shrink, lens.focal_px))
 
@@ -120,3 +123,23 @@ def _through_pinhole(a: float, b: float, per_a: float, per_b: float, per_k1: flo
         per_a * a + per_b * b,
         per_k1,
     )
+
+
+@kernel
+def carried(
+    lens: Lens, q_new_from_old: Quaternion, x_px: float, y_px: float
+) -> tuple[float, float]:
+    """Where a star at this pixel is once the camera has turned; far off the sensor if behind it."""
+    x, y, z = rotate(q_new_from_old, back_project(lens, x_px, y_px))
+    if z < math.cos(min(1.3 * corner_angle_rad(lens), 1.5)):
+        return -1e6, -1e6
+    return project(lens, (x, y, z))
+
+
+@kernel
+def carried_all(lens: Lens, q_new_from_old: Quaternion, places_px: Floats) -> Floats:
+    """For the first two columns of a table."""
+    moved = np.empty((len(places_px), 2))
+    for i in range(len(moved)):
+        moved[i, 0], moved[i, 1] = carried(lens, q_new_from_old, places_px[i, 0], places_px[i, 1])
+    return moved

@@ -50,6 +50,12 @@ def multiply(a: Quaternion, b: Quaternion) -> Quaternion:
 
 
 @kernel
+def between(q_a_from_b: Quaternion, q_a_from_c: Quaternion) -> Quaternion:
+    """q_b_from_c."""
+    return multiply(inverse(q_a_from_b), q_a_from_c)
+
+
+@kernel
 def rotate(q: Quaternion, v: Vector) -> Vector:
     axis = (q[0], q[1], q[2])
     twice_cross = scaled(cross(axis, v), 2.0)
@@ -72,7 +78,7 @@ def turned(q: Quaternion, turn_rad: Vector) -> Quaternion:
 @kernel
 def turn_between(start: Quaternion, end: Quaternion) -> Vector:
     """The shortest turn for which `turned(start, turn)` is the attitude `end`."""
-    x, y, z, w = multiply(inverse(start), end)
+    x, y, z, w = between(start, end)
     sine = norm((x, y, z))
     scale = 2 * math.atan2(sine, abs(w)) / sine if sine > 0.0 else 2.0
     return scaled((x, y, z), scale if w >= 0.0 else -scale)

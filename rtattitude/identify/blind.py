@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtattitude.arrays import Array
-from rtattitude.compiled import kernel
+from rtattitude.arrays import Array, Floats
+from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.finding.stars import X, Y
 from rtattitude.geometry import camera, quaternion
-from rtattitude.geometry.camera import Lens
-from rtattitude.geometry.vector import row
+from rtattitude.geometry.camera import K1, Lens
+from rtattitude.geometry.vector import chord, row
 from rtattitude.identify.evidence import Evidence, weigh
 from rtattitude.identify.patterns import Patterns
 from rtattitude.identify.pose import (
@@ -20,23 +20,23 @@ from rtattitude.identify.pose import (
     PAIR_Y,
     Belief,
     Pose,
-    fit,
     vague_belief,
 )
 from rtattitude.identify.triangles import LEAD_PARITY, LEAD_STARS, Tolerance, find_leads
-from rtattitude.identify.view import Scene, describe_star, join, stars_in_view
+from rtattitude.identify.view import Scene, depth_for, describe_star, join, stars_in_view
 
 LEAST_STARS = 4
 # A frame of no real stars is wrongly accepted less than once in this many.
-LEAST_LOG_ODDS = math.log(1e8)
+LEAST_LOG_ODDS = math.log(1e7)
 
 # The weighing needs a Gaussian prior for the attitude. It gets a wide one, and the odds are then
 # corrected to a prior that is uniform over all rotations (volume 8π²), both parities and the three
-# slacks below.
+# grades of lens below.
 _WIDE_RAD = 0.1
 _LOG_TO_UNIFORM = 1.5 * math.log(2 * math.pi * _WIDE_RAD**2) - math.log(8 * math.pi**2 * 2 * 3)
-# Unmodelled error per star, as a share of the image's width: a fair lens, a fine one, a poor one.
-_SLACKS = (3e-4, 0.0, 1.2e-3)
+# A fair lens, a fine one and a poor one: the unmodelled error per star, as a share of the image's
+# width, and the sigma of k1.
+_LENS_GRADES = ((3e-4, K1_SIGMA), (0.0, K1_SIGMA / 8), (1.2e-3, K1_SIGMA))
 _MOST_LEADS = 1500
 
 
@@ -56,18 +56,6 @@ _PASSES = (
 )
 
 
-def why_unsolved(star_count: int, lens: Lens) -> str:
-    if star_count < LEAST_STARS:
-        return (
-            f"found {star_count} star{'' if star_count == 1 else 's'}, and a blind solve needs "
-            f"{LEAST_STARS}. Check the focus, or try a longer exposure."
-        )
-    return (
-        f"found {star_count} stars, but no pattern among them matches the sky at a field "
-        f"{lens.fov_deg:.3g}° wide. Check the field's width, and that they are stars."
-    )
-
-
 @kernel
 def blind_prior(pose: Pose, lens: Lens, focal_sigma: float) -> Belief:
     """Next to nothing about the attitude, and the nominal `lens` with the parity of `pose`."""
@@ -76,31 +64,36 @@ def blind_prior(pose: Pose, lens: Lens, focal_sigma: float) -> Belief:
 
 
 @kernel
-def match_blind(scene: Scene, patterns: Patterns, lens: Lens, focal_sigma: float) -> Evidence:
+def match_blind(
+    scene: Scene, patterns: Patterns, lens: Lens, focal_sigma: float, least_log_odds: float
+) -> Evidence:
     """The first naming whose odds are high enough, or else the best that was tried."""
     stars = scene.stars
     rays = np.empty((len(stars), 3))
     for i in range(len(stars)):
         rays[i, 0], rays[i, 1], rays[i, 2] = camera.back_project(lens, stars[i, X], stars[i, Y])
 
-    best = Evidence(-np.inf, np.empty((0, PAIR_COLUMNS)), Pose((0.0, 0.0, 0.0, 1.0), lens))
+    nothing = np.empty((0, PAIR_COLUMNS))
+    best = Evidence(-np.inf, nothing, Pose((0.0, 0.0, 0.0, 1.0), lens), nothing)
     tried = 0
     for search in _PASSES:
         place_rad = search.place_px * max(1.0, lens.width_px / 1500) / lens.focal_px
         tolerance = Tolerance(place_rad, search.shape, 1.6 * focal_sigma)
-        for anchor in range(min(search.anchors, len(stars))):
+        for anchor in range(0 if search.among else 2, min(search.anchors, len(stars))):
             among = max(anchor, search.among)
             leads = find_leads(patterns, rays, anchor, among, search.corners, tolerance)
             for lead in range(len(leads)):
-                evidence = _follow(scene, leads[lead], lens, focal_sigma)
+                evidence = _follow(scene, leads[lead], lens, focal_sigma, least_log_odds)
                 best, tried = evidence if evidence.log_odds > best.log_odds else best, tried + 1
-                if best.log_odds > LEAST_LOG_ODDS or tried == _MOST_LEADS:
+                if best.log_odds > least_log_odds or tried == _MOST_LEADS:
                     return best
     return best
 
 
 @kernel
-def _follow(scene: Scene, lead: Array, nominal: Lens, focal_sigma: float) -> Evidence:
+def _follow(
+    scene: Scene, lead: Array, nominal: Lens, focal_sigma: float, least_log_odds: float
+) -> Evidence:
     parity = nominal.parity * lead[LEAD_PARITY]
     lens = Lens(nominal.width_px, nominal.height_px, nominal.focal_px, nominal.k1, parity)
     seeds = np.empty((3, PAIR_COLUMNS))
@@ -108,23 +101,30 @@ def _follow(scene: Scene, lead: Array, nominal: Lens, focal_sigma: float) -> Evi
         describe_star(seeds[k], scene.chart.stars, lead[LEAD_STARS + k], scene.sky, lens.focal_px)
         join(seeds[k], seeds[k], scene.stars, lead[k])
 
-    q_camera_from_pair = quaternion.from_pair(
-        camera.back_project(lens, seeds[0, PAIR_X], seeds[0, PAIR_Y]),
-        camera.back_project(lens, seeds[1, PAIR_X], seeds[1, PAIR_Y]),
-    )
-    q_icrs_from_pair = quaternion.from_pair(row(seeds, 0), row(seeds, 1))
-    start = Pose(
-        quaternion.multiply(q_icrs_from_pair, quaternion.inverse(q_camera_from_pair)), lens
-    )
-    prior = blind_prior(start, lens, focal_sigma)
-    near = fit(seeds, prior, start).pose
-    view = stars_in_view(scene.chart, scene.sky, near, 3.0, min(15 + 2 * len(scene.stars), 60))
-
-    best = Evidence(-np.inf, seeds, near)
-    for slack in _SLACKS:
+    near = _pose_from_pair(seeds, lens)
+    prior = blind_prior(near, lens, focal_sigma)
+    view = stars_in_view(scene.chart, scene.sky, near, 0.01 * lens.width_px, depth_for(scene.stars))
+    best = Evidence(-np.inf, seeds, near, view)
+    for slack, k1_sigma in _LENS_GRADES:
+        prior.covariance[K1, K1] = k1_sigma**2
         evidence = weigh(scene, view, seeds, prior, near, slack * lens.width_px)
         if evidence.log_odds + _LOG_TO_UNIFORM > best.log_odds:
-            best = Evidence(evidence.log_odds + _LOG_TO_UNIFORM, evidence.pairs, near)
-        if best.log_odds > LEAST_LOG_ODDS or best.log_odds < 0.0:
+            best = Evidence(evidence.log_odds + _LOG_TO_UNIFORM, evidence.pairs, near, view)
+        if best.log_odds > least_log_odds or best.log_odds < 0.0:
             break
     return best
+
+
+@inner_kernel
+def _pose_from_pair(pairs: Floats, lens: Lens) -> Pose:
+    """The attitude and focal length that put the first two stars just where they were seen."""
+    for attempt in range(3):
+        first = camera.back_project(lens, pairs[0, PAIR_X], pairs[0, PAIR_Y])
+        second = camera.back_project(lens, pairs[1, PAIR_X], pairs[1, PAIR_Y])
+        stretch = chord(first, second) / chord(row(pairs, 0), row(pairs, 1))
+        if attempt == 2 or abs(stretch - 1) < 1e-3:
+            break
+        lens = camera.adjusted(lens, math.log(stretch), 0.0)
+    q_camera_from_pair = quaternion.from_pair(first, second)
+    q_icrs_from_pair = quaternion.from_pair(row(pairs, 0), row(pairs, 1))
+    return Pose(quaternion.multiply(q_icrs_from_pair, quaternion.inverse(q_camera_from_pair)), lens)

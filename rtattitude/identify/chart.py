@@ -29,9 +29,9 @@ class Scale(NamedTuple):
 
     @classmethod
     def of(cls, lens: Lens) -> "Scale":
-        diagonal_deg = math.degrees(2 * corner_angle_rad(lens))
-        pixel_arcsec = math.degrees(1 / lens.focal_px) * 3600
-        return cls(math.ceil(2 * math.log2(diagonal_deg)), round(math.log2(pixel_arcsec)))
+        step = math.ceil(2 * math.log2(math.degrees(2 * corner_angle_rad(lens))))
+        pixel_arcsec = 3600 * 2 ** (step / 2 - 0.25) / math.hypot(lens.width_px, lens.height_px)
+        return cls(step, round(math.log2(pixel_arcsec)))
 
     @property
     def diagonal_rad(self) -> float:
@@ -48,12 +48,11 @@ class Scale(NamedTuple):
 
 
 class Chart(NamedTuple):
-    """A star's number is its row in `stars`, brightest first. Bands of declination find them."""
+    """A star's number is its row in `stars`, brightest first. A grid on the sky finds them."""
 
     stars: Floats
-    band_start: Array  # into the next two, which run by band and then by right ascension
-    band_ra_rad: Floats
-    band_star: Array
+    grid_start: Array  # into the next, by band of declination and cell of right ascension
+    grid_star: Array
 
 
 def build_chart(catalogue: Catalogue, scale: Scale) -> Chart:
@@ -75,7 +74,7 @@ def build_chart(catalogue: Catalogue, scale: Scale) -> Chart:
             catalogue.motion_sigma_rad_yr[kept],
         ]
     )
-    return _banded(stars, bands=math.ceil(8 * math.pi / scale.diagonal_rad))
+    return _gridded(stars, bands=math.ceil(8 * math.pi / scale.diagonal_rad))
 
 
 def _blended(places: Floats, flux: Floats, pixel_rad: float) -> tuple[Floats, Floats, Floats]:
@@ -110,10 +109,12 @@ def _hosts(count: int, bright: Ints, faint: Ints) -> Ints:
     return host
 
 
-def _banded(stars: Floats, bands: int) -> Chart:
+def _gridded(stars: Floats, bands: int) -> Chart:
     x, y, z = stars[:, DIRECTION : DIRECTION + 3].T
-    ra = np.arctan2(y, x)
+    cells = 2 * bands
     band = np.minimum(((np.arcsin(z) / np.pi + 0.5) * bands).astype(np.int64), bands - 1)
-    order = np.lexsort((ra, band))
-    start = np.searchsorted(band[order], np.arange(bands + 1))
-    return Chart(stars, start.astype(np.int32), ra[order], order.astype(np.int32))
+    cell = np.minimum(((np.arctan2(y, x) / (2 * np.pi) + 0.5) * cells).astype(np.int64), cells - 1)
+    order = np.argsort(band * cells + cell, kind="stable")
+    edges = np.arange(bands)[:, None] * cells + np.arange(cells + 1)
+    start = np.searchsorted((band * cells + cell)[order], edges)
+    return Chart(stars, start.astype(np.int32), order.astype(np.int32))

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from rtattitude.arrays import Floats
-from rtattitude.compiled import kernel
+from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.finding.stars import SIGMA, X, Y
 from rtattitude.geometry import camera
 from rtattitude.geometry.camera import FOCAL, K1
@@ -34,7 +34,7 @@ _MOST_CANDIDATES = 120
 _MOST_TRIES = 30
 
 
-@kernel
+@inner_kernel
 def gate_radius_px(belief: Belief) -> float:
     """The widest gate, which is at a corner of the image."""
     lens, widest = belief.pose.lens, 0.0
@@ -50,7 +50,7 @@ def gate_radius_px(belief: Belief) -> float:
 def match_direct(scene: Scene, view: Floats, prior: Belief, slack_px: float) -> Evidence:
     """The best naming that starts from two stars at the right angle, or failing that from one."""
     candidates = _candidates(scene.stars, view, prior, slack_px)
-    best = Evidence(-np.inf, candidates[:0], prior.pose)
+    best = Evidence(-np.inf, candidates[:0], prior.pose, view)
     seeds, tries = np.empty((2, PAIR_COLUMNS)), 0
     for size in (2, 1):
         for second in range(len(candidates)):
@@ -88,7 +88,7 @@ def _candidates(stars: Floats, view: Floats, prior: Belief, slack_px: float) -> 
     return pairs[:count]
 
 
-@kernel
+@inner_kernel
 def _angle_agrees(two: Floats, prior: Belief, slack_px: float) -> bool:
     """The angle between two stars doesn't depend on the attitude, however wrong that is."""
     if two[0, PAIR_STAR] == two[1, PAIR_STAR] or two[0, PAIR_DETECTION] == two[1, PAIR_DETECTION]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Array, Floats
-from rtattitude.compiled import kernel
+from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.finding.stars import SIGMA, X, Y
 from rtattitude.geometry import camera
 from rtattitude.geometry.camera import POSE_SIZE, Gradient
@@ -36,12 +36,15 @@ from rtattitude.identify.view import Scene, join, predict_pixels
 
 # Squared sigmas in two dimensions. A true star lies outside once in 270,000.
 GATE = 25.0
+# Once a hypothesis has these odds, about eight stars' worth, weighing more is a waste of time.
+_BEYOND_DOUBT = math.log(1e25)
 
 
 class Evidence(NamedTuple):
     log_odds: float
     pairs: Floats
     pose: Pose  # near enough to start a fit from
+    in_view: Floats
 
 
 class Spread(NamedTuple):
@@ -77,7 +80,6 @@ def weigh(
     best, count = -np.inf, 0
     for detection in range(len(stars)):
         chance_real = (count + 1) / (detection + 2)  # Laplace's rule of succession
-        if_false = math.log(1.0 - chance_real)
         if_real = math.log(chance_real) - scene.log_crowding[detection]
         slot = -1
         for seed in range(len(seeds)):
@@ -89,7 +91,7 @@ def weigh(
             x, y, spread = _undone(stars, detection, near, shift, covariance)
             own = stars[detection, SIGMA] ** 2 + slack_px**2
             slot, log_chance = _likeliest(view, reserved, named, count, x, y, spread, own)
-            if if_real + log_chance > if_false:
+            if if_real + log_chance > math.log(1.0 - chance_real):
                 join(pairs[count], view[slot], stars, detection)
                 if_real += _absorb(pairs, count, near, slack_px, shift, covariance)
             else:
@@ -99,13 +101,15 @@ def weigh(
             reserved[slot] = named[slot] = True
             count += 1
         else:
-            log_odds += if_false
+            log_odds += math.log(1.0 - chance_real)
         if detection >= last_seed:
             best = max(best, log_odds)
-    return Evidence(best, pairs[:count], near)
+        if len(seeds) and best > _BEYOND_DOUBT:
+            break
+    return Evidence(best, pairs[:count], near, view)
 
 
-@kernel
+@inner_kernel
 def spread_of(of_x: Gradient, of_y: Gradient, covariance: Floats) -> Spread:
     xx = yy = xy = 0.0
     for i in range(POSE_SIZE):
@@ -124,7 +128,7 @@ def squared_sigmas(miss_x: float, miss_y: float, spread: Spread, variance: float
     return weighted / (xx * yy - spread.xy**2)
 
 
-@kernel
+@inner_kernel
 def _undone(
     stars: Floats, detection: int, near: Pose, shift: Floats, covariance: Floats
 ) -> tuple[float, float, Spread]:
@@ -136,7 +140,7 @@ def _undone(
     return x, y, spread_of(of_x, of_y, covariance)
 
 
-@kernel
+@inner_kernel
 def _likeliest(
     view: Floats,
     reserved: Array,
@@ -163,7 +167,7 @@ def _likeliest(
     return best_slot, best
 
 
-@kernel
+@inner_kernel
 def _log_rank_chance(named: Array, slot: int, count: int) -> float:
     """The chance that the next real detection is this star, given the brighter ones passed over.
 
@@ -176,7 +180,7 @@ def _log_rank_chance(named: Array, slot: int, count: int) -> float:
     return math.log(reach / ((passed + reach) * (passed + reach + 1)))
 
 
-@kernel
+@inner_kernel
 def _absorb(
     pairs: Floats, pair: int, near: Pose, slack_px: float, shift: Floats, covariance: Floats
 ) -> float:
@@ -188,7 +192,7 @@ def _absorb(
     return along_x + _absorb_axis(miss_y, of_y, variance, shift, covariance)
 
 
-@kernel
+@inner_kernel
 def _absorb_axis(
     miss: float, gradient: Gradient, variance: float, shift: Floats, covariance: Floats
 ) -> float:
@@ -210,7 +214,7 @@ def _absorb_axis(
     return -(miss * miss * weight + math.log(2 * math.pi * variance)) / 2
 
 
-@kernel
+@inner_kernel
 def _row_times(matrix: Floats, index: int, gradient: Gradient) -> float:
     total = 0.0
     for j in range(POSE_SIZE):
@@ -218,7 +222,7 @@ def _row_times(matrix: Floats, index: int, gradient: Gradient) -> float:
     return total
 
 
-@kernel
+@inner_kernel
 def _slot_of(view: Floats, star: float) -> int:
     """Where a star is in the view; one past its end if it is too faint to be there."""
     for slot in range(len(view)):

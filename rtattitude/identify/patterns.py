@@ -21,7 +21,7 @@ from rtattitude.compiled import kernel
 from rtattitude.geometry.vector import Vector, cross, dot, row, unit
 from rtattitude.identify.chart import Chart, Scale
 
-NEIGHBOURS = 10
+NEIGHBOURS = 12
 # Cells of the file: the shape's real part in ±1, its imaginary part in 0..1, and the size.
 REAL_CELLS, IMAGINARY_CELLS, SIZE_CELLS = 128, 64, 64
 # Keys hold the three to this part of a cell.
@@ -31,7 +31,7 @@ SIZE_SPAN = math.log(32.0)
 LEAST_SIDE_RATIO = 0.08
 
 _ANCHORS_PER_FIELD = 28
-_MOST_ANCHORS = 130_000  # 5 million triangles, 70 MB
+_MOST_ANCHORS = 120_000  # 7 million triangles, 90 MB
 
 
 class Patterns(NamedTuple):

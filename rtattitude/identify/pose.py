@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Floats
-from rtattitude.compiled import kernel
+from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.geometry import camera, quaternion
 from rtattitude.geometry.camera import FOCAL, K1, POSE_SIZE, Lens
 from rtattitude.geometry.matrix import inverted
@@ -38,7 +38,7 @@ def in_camera(pose: Pose, direction_icrs: Vector) -> Vector:
     return quaternion.rotate(quaternion.inverse(pose.q_icrs_from_camera), direction_icrs)
 
 
-@kernel
+@inner_kernel
 def corrected(pose: Pose, step: Floats) -> Pose:
     return Pose(
         quaternion.turned(pose.q_icrs_from_camera, (step[0], step[1], step[2])),
@@ -57,7 +57,7 @@ def step_between(start: Pose, end: Pose) -> Floats:
     return step
 
 
-@kernel
+@inner_kernel
 def residual_px(pairs: Floats, pair: int, pose: Pose) -> tuple[float, float]:
     """Measured less predicted."""
     x, y = camera.project(pose.lens, in_camera(pose, row(pairs, pair)))
@@ -68,15 +68,24 @@ def residual_px(pairs: Floats, pair: int, pose: Pose) -> tuple[float, float]:
 def normal_equations(pairs: Floats, pose: Pose) -> tuple[Floats, Floats]:
     """Σ Hᵀ R⁻¹ H and Σ Hᵀ R⁻¹ r over the stars' pixel residuals r at `pose`."""
     information, pull = np.zeros((POSE_SIZE, POSE_SIZE)), np.zeros(POSE_SIZE)
+    _accumulate(pairs, pose, information, pull)
+    return information, pull
+
+
+@inner_kernel
+def _accumulate(pairs: Floats, pose: Pose, information: Floats, pull: Floats) -> None:
     for pair in range(len(pairs)):
-        miss_x, miss_y = residual_px(pairs, pair, pose)
-        of_x, of_y = camera.pixel_gradients(pose.lens, in_camera(pose, row(pairs, pair)))
+        ray = in_camera(pose, row(pairs, pair))
+        (x, y), (of_x, of_y) = (
+            camera.project(pose.lens, ray),
+            camera.pixel_gradients(pose.lens, ray),
+        )
+        miss_x, miss_y = pairs[pair, PAIR_X] - x, pairs[pair, PAIR_Y] - y
         weight = 1.0 / pairs[pair, PAIR_VARIANCE]
         for i in range(POSE_SIZE):
             pull[i] += weight * (of_x[i] * miss_x + of_y[i] * miss_y)
             for j in range(POSE_SIZE):
                 information[i, j] += weight * (of_x[i] * of_x[j] + of_y[i] * of_y[j])
-    return information, pull
 
 
 @kernel
@@ -92,15 +101,14 @@ def fit(pairs: Floats, prior: Belief, start: Pose) -> Belief:
                 information[i, j] += prior_information[i, j]
                 pull[i] += prior_information[i, j] * to_prior[j]
         covariance = inverted(information)
-        largest = 0.0
         for i in range(POSE_SIZE):
             step[i] = 0.0
             for j in range(POSE_SIZE):
                 step[i] += covariance[i, j] * pull[j]
-            largest = max(largest, abs(step[i]))
         pose = corrected(pose, step)
-        # The error that a step leaves is of the order of its square.
-        if largest**2 * pose.lens.width_px < 1e-4:
+        # The error that a step leaves is of the order of its square, except that k1 is linear.
+        size = max(abs(step[0]), abs(step[1]), abs(step[2]), abs(step[FOCAL]))
+        if size * (size + abs(step[K1])) * pose.lens.width_px < 2e-3:
             break
     return Belief(pose, covariance)
 
@@ -112,3 +120,15 @@ def vague_belief(pose: Pose, turn_sigma_rad: float, focal_sigma: float, k1_sigma
         covariance[axis, axis] = turn_sigma_rad**2
     covariance[FOCAL, FOCAL], covariance[K1, K1] = focal_sigma**2, k1_sigma**2
     return Belief(pose, covariance)
+
+
+@kernel
+def widened(belief: Belief, sigma_px: float) -> Belief:
+    """For the next frame: turned by about this much at the image's edge, and the lens less sure."""
+    lens, covariance = belief.pose.lens, belief.covariance
+    wide = vague_belief(belief.pose, sigma_px / lens.focal_px, 0.0, 0.0)
+    wide.covariance[2, 2] = (2 * sigma_px / lens.width_px) ** 2
+    for i in range(FOCAL, POSE_SIZE):
+        for j in range(FOCAL, POSE_SIZE):
+            wide.covariance[i, j] = 2 * covariance[i, j]
+    return wide

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Array, Floats
-from rtattitude.compiled import kernel, simd_kernel
+from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.geometry.vector import row
 from rtattitude.identify.patterns import (
     IMAGINARY_CELLS,
@@ -83,7 +83,7 @@ def _nearest(rays: Floats, anchor: int, among: int, most: int) -> tuple[Array, A
     return numbers[:count], offsets[:count]
 
 
-@kernel
+@inner_kernel
 def _look_up(
     patterns: Patterns,
     far: complex,
@@ -143,7 +143,7 @@ def _cells(key: float, reach: float, cells: int) -> tuple[int, int]:
     return min(max(first, 0), cells), min(max(last + 1, 0), cells)
 
 
-@simd_kernel
+@inner_kernel
 def _has_witness(
     offsets: Array,
     anchor: int,

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtattitude.arrays import Floats
-from rtattitude.compiled import kernel
+from rtattitude.arrays import Floats, Ints
+from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.finding.stars import SIGMA, X, Y
 from rtattitude.geometry import camera, quaternion
 from rtattitude.geometry.vector import Vector, dot, row, vector_at
@@ -65,38 +65,14 @@ def stars_in_view(chart: Chart, sky: Sky, pose: Pose, margin_px: float, limit: i
 
     The variance column holds the catalogue's own error.
     """
-    axis = quaternion.rotate(pose.q_icrs_from_camera, (0.0, 0.0, 1.0))
-    radius = camera.corner_angle_rad(pose.lens) + 1.5 * margin_px / pose.lens.focal_px
-    radius = min(radius + _SHIFT_RAD + _REFRACTION_REACH * sky.refraction_a, 1.4)
-    ra, dec = math.atan2(axis[1], axis[0]), math.asin(min(max(axis[2], -1.0), 1.0))
-    over_pole = abs(dec) + radius >= math.pi / 2
-    half_ra = math.pi if over_pole else math.asin(math.sin(radius) / math.cos(dec))
-    least_cosine = math.cos(radius)
-
-    chosen, count = np.empty(limit + 1, np.int64), 0
-    bands = len(chart.band_start) - 1
-    lowest = max(int(((dec - radius) / math.pi + 0.5) * bands), 0)
-    for band in range(lowest, min(int(((dec + radius) / math.pi + 0.5) * bands) + 1, bands)):
-        start, size = chart.band_start[band], chart.band_start[band + 1] - chart.band_start[band]
-        west = (ra - half_ra + math.pi) % (2 * math.pi) - math.pi
-        first = _first_from(chart.band_ra_rad[start : start + size], west)
-        for place in range(first, first + size):
-            wrapped = place >= size
-            entry = start + place - size * wrapped
-            if chart.band_ra_rad[entry] + 2 * math.pi * wrapped > west + 2 * half_ra:
-                break
-            star = chart.band_star[entry]
-            if count == limit and star > chosen[limit - 1]:
-                continue
-            if dot(row(chart.stars, star), axis) < least_cosine:
-                continue
-            x, y = camera.project(pose.lens, in_camera(pose, _seen(chart.stars, star, sky)))
-            if camera.is_on_sensor(pose.lens, x, y, margin_px):
-                slot = count
-                while slot > 0 and chosen[slot - 1] > star:
-                    chosen[slot] = chosen[slot - 1]
-                    slot -= 1
-                chosen[slot], count = star, min(count + 1, limit)
+    lens = pose.lens
+    chosen = np.empty(limit + 1, np.int64)
+    # Most of the chart is far too faint. Start where the average field has enough, and go on down.
+    share_of_sky = lens.width_px * lens.height_px / lens.focal_px**2 / (4 * math.pi)
+    first, last, count = 0, int(1.2 * limit / share_of_sky) + 1, 0
+    while count < limit and first < len(chart.stars):
+        count = _choose(chart, sky, pose, margin_px, first, last, chosen, count)
+        first, last = last, int(last * min(1.25 * limit / (count + 0.1), 4.0))
 
     view = np.empty((count, PAIR_COLUMNS))
     for slot in range(count):
@@ -105,7 +81,57 @@ def stars_in_view(chart: Chart, sky: Sky, pose: Pose, margin_px: float, limit: i
     return view
 
 
+@inner_kernel
+def _choose(
+    chart: Chart,
+    sky: Sky,
+    pose: Pose,
+    margin_px: float,
+    first: int,
+    last: int,
+    chosen: Ints,
+    count: int,
+) -> int:
+    """Sort those of stars `first` to `last` that are on the sensor into `chosen`; count them all."""
+    lens, limit, stars = pose.lens, len(chosen) - 1, chart.stars
+    shift_px = (_SHIFT_RAD + _REFRACTION_REACH * sky.refraction_a) * lens.focal_px
+    axis = quaternion.rotate(pose.q_icrs_from_camera, (0.0, 0.0, 1.0))
+    radius = min(camera.corner_angle_rad(lens) + 1.5 * (margin_px + shift_px) / lens.focal_px, 1.4)
+    ra, dec = math.atan2(axis[1], axis[0]), math.asin(min(max(axis[2], -1.0), 1.0))
+    west, span, least_cosine = -math.pi, 2 * math.pi - 1e-9, math.cos(radius)
+    if abs(dec) + radius < math.pi / 2:
+        span = 2 * math.asin(math.sin(radius) / math.cos(dec))
+        west = (ra - span / 2 + math.pi) % (2 * math.pi) - math.pi
+
+    bands = len(chart.grid_start)
+    lowest = max(int(((dec - radius) / math.pi + 0.5) * bands), 0)
+    for band in range(lowest, min(int(((dec + radius) / math.pi + 0.5) * bands) + 1, bands)):
+        # In two runs, if the field lies across the end of the band.
+        for start_ra in (west, west - 2 * math.pi):
+            for entry in range(*_run(chart, band, start_ra, start_ra + span)):
+                star = chart.grid_star[np.uint64(entry)]
+                if not first <= star < last or dot(row(stars, star), axis) < least_cosine:
+                    continue
+                x, y = camera.project(lens, in_camera(pose, row(stars, star)))
+                if not camera.is_on_sensor(lens, x, y, margin_px + shift_px):
+                    continue
+                if not camera.is_on_sensor(lens, x, y, margin_px - shift_px):
+                    x, y = camera.project(lens, in_camera(pose, _seen(stars, star, sky)))
+                if camera.is_on_sensor(lens, x, y, margin_px):
+                    slot = count
+                    while slot > 0 and chosen[slot - 1] > star:
+                        chosen[slot] = chosen[slot - 1]
+                        slot -= 1
+                    chosen[slot], count = star, min(count + 1, limit)
+    return count
+
+
 @kernel
+def bright_places_px(chart: Chart, sky: Sky, pose: Pose, limit: int) -> Floats:
+    return stars_in_view(chart, sky, pose, 0.0, limit)[:, PAIR_X : PAIR_Y + 1].copy()
+
+
+@inner_kernel
 def predict_pixels(view: Floats, pose: Pose) -> None:
     for slot in range(len(view)):
         direction = in_camera(pose, row(view, slot))
@@ -123,7 +149,7 @@ def pixel_velocities(view: Floats, pose: Pose, rate_camera_rad_s: Floats) -> Flo
     return velocities
 
 
-@kernel
+@inner_kernel
 def describe_star(pair: Floats, stars: Floats, star: int, sky: Sky, focal_px: float) -> None:
     """Fill in the catalogue's half of a pair."""
     pair[0], pair[1], pair[2] = _seen(stars, star, sky)
@@ -132,7 +158,7 @@ def describe_star(pair: Floats, stars: Floats, star: int, sky: Sky, focal_px: fl
     pair[PAIR_DETECTION], pair[PAIR_STAR] = -1.0, star
 
 
-@kernel
+@inner_kernel
 def join(pair: Floats, predicted: Floats, stars: Floats, detection: int) -> None:
     """Make `pair` from a star in view and a detection."""
     pair[0], pair[1], pair[2] = predicted[0], predicted[1], predicted[2]
@@ -141,16 +167,24 @@ def join(pair: Floats, predicted: Floats, stars: Floats, detection: int) -> None
     pair[PAIR_DETECTION], pair[PAIR_STAR] = detection, predicted[PAIR_STAR]
 
 
-@kernel
+@inner_kernel
 def _seen(stars: Floats, star: int, sky: Sky) -> Vector:
     motion = vector_at(stars[star], MOTION)
     return apparent(sky, place_of_date(sky, row(stars, star), motion, stars[star, PARALLAX]))
 
 
-@kernel
-def _first_from(ascending: Floats, value: float) -> int:
-    low, high = 0, len(ascending)
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if ascending[middle] < value else (low, middle)
-    return low
+@inner_kernel
+def _run(chart: Chart, band: int, start_ra: float, end_ra: float) -> tuple[int, int]:
+    """The entries of the whole cells that a span of right ascension touches."""
+    cells = chart.grid_start.shape[1] - 1
+    start = math.floor((start_ra / (2 * math.pi) + 0.5) * cells)
+    end = math.floor((end_ra / (2 * math.pi) + 0.5) * cells) + 1
+    return chart.grid_start[band, min(max(start, 0), cells)], chart.grid_start[
+        band, min(max(end, 0), cells)
+    ]
+
+
+@inner_kernel
+def depth_for(stars: Floats) -> int:
+    """How many stars a view needs to hold those of a centroid table, whose order is not Gaia's."""
+    return 8 + 4 * len(stars) // 3

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Floats
-from rtattitude.compiled import kernel
+from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.geometry import camera, quaternion
 from rtattitude.geometry.camera import Lens
 from rtattitude.geometry.matrix import inverted
@@ -59,7 +59,7 @@ def q_method(pairs: Floats, lens: Lens) -> Attitude:
     return Attitude(q, covariance, taste, worst, worst_share)
 
 
-@kernel
+@inner_kernel
 def leverage(covariance: Floats, ray: Vector, weight: float) -> float:
     """The share of a star's own error, per axis, that the fit takes up."""
     across = 0.0
@@ -71,21 +71,19 @@ def leverage(covariance: Floats, ray: Vector, weight: float) -> float:
 
 
 @kernel
-def without_bad_stars(pairs: Floats, lens: Lens) -> Floats:
+def without_bad_stars(pairs: Floats, lens: Lens) -> tuple[Floats, Attitude]:
     """Drop the worst star for as long as it spoils a fit that the others agree on."""
-    pairs = pairs.copy()
+    pairs, attitude = pairs.copy(), q_method(pairs, lens)
     for _ in range(max(_MOST_REMOVED, len(pairs) // 5)):
-        if len(pairs) < 3:
-            break
-        attitude = q_method(pairs, lens)
         others = (attitude.taste - attitude.worst_share) / (2 * len(pairs) - 5)
-        if attitude.worst_share < _BAD_STAR * max(others, 1.0):
+        if len(pairs) < 3 or attitude.worst_share < _BAD_STAR * max(others, 1.0):
             break
         for star in range(attitude.worst, len(pairs) - 1):
             for column in range(pairs.shape[1]):
                 pairs[star, column] = pairs[star + 1, column]
         pairs = pairs[:-1]
-    return pairs
+        attitude = q_method(pairs, lens)
+    return pairs, attitude
 
 
 @kernel

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from rtattitude.bus.packets import BlindFields, MatchesPacket, Message, StarsPacket, decode
 from rtattitude.config.settings import Config
 from rtattitude.geometry.camera import focal_sigma
-from rtattitude.identify.blind import why_unsolved
 from rtattitude.identify.match import identify_blind
+from rtattitude.identify.reasons import why_unsolved
 from rtattitude.service.actor import Actor, configured
 from rtattitude.service.sensors import centroid_table, index_of, lens_of
 from rtattitude.sky.observer import geocentric_sky
@@ -42,7 +42,7 @@ class Identifier(Actor):
             table, self._indexes[sensor], geocentric_sky(stars.t_ns), lens, sigma
         )
         if match is None:
-            return None, why_unsolved(len(table), lens)
+            return None, why_unsolved(len(table), lens.fov_deg)
         q, found = match.belief.pose
         if found.mirrored != lens.mirrored:
             # Which axis is flipped decides the mount, and the stars can't tell.

@@ -80,6 +80,8 @@ def place_of_date(sky: Sky, direction: Vector, motion_rad_yr: Vector, parallax: 
 @kernel
 def apparent(sky: Sky, direction: Vector) -> Vector:
     """Where light from `direction` seems to come from."""
+    if sky.velocity_c == ZERO:
+        return direction
     return _refracted(sky, _aberrated(sky, _deflected(sky, direction)))
 
 
@@ -109,8 +111,6 @@ def pointing(sky: Sky, q_icrs_from_body: Quaternion) -> Pointing:
 @kernel
 def _deflected(sky: Sky, direction: Vector) -> Vector:
     distance_au = norm(sky.position_au)
-    if distance_au == 0.0:
-        return direction
     from_sun = scaled(sky.position_au, 1.0 / distance_au)
     cosine = dot(direction, from_sun)
     bend = _SUN_SCHWARZSCHILD_AU / distance_au / max(1.0 + cosine, 1e-6)

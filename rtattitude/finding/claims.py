@@ -1,0 +1,37 @@
+"""A coarse map of the pixels that are spoken for: by a star already measured, or by a defect."""
+
+import numpy as np
+
+from rtattitude.arrays import Array, Floats
+from rtattitude.compiled import inner_kernel, kernel
+
+_CELL_PX = 2
+
+
+def no_claims(height: int, width: int) -> Array:
+    return np.zeros((height // _CELL_PX + 1, width // _CELL_PX + 1), np.bool_)
+
+
+@inner_kernel
+def is_claimed(claimed: Array, x_px: float, y_px: float) -> bool:
+    return claimed[_cell(y_px, claimed.shape[0]), _cell(x_px, claimed.shape[1])]
+
+
+@inner_kernel
+def claim(claimed: Array, x_px: float, y_px: float, radius_px: float) -> None:
+    rows, columns = claimed.shape
+    reach = radius_px - _CELL_PX / 2
+    for j in range(_cell(y_px - reach, rows), _cell(y_px + reach, rows) + 1):
+        for i in range(_cell(x_px - reach, columns), _cell(x_px + reach, columns) + 1):
+            claimed[j, i] = True
+
+
+@inner_kernel
+def claim_all(claimed: Array, places_px: Floats, radius_px: float) -> None:
+    for place in range(len(places_px)):
+        claim(claimed, places_px[place, 0], places_px[place, 1], radius_px)
+
+
+@kernel
+def _cell(position_px: float, cells: int) -> int:
+    return min(max(int((position_px + 0.5) / _CELL_PX), 0), cells - 1)

@@ -1,0 +1,46 @@
+"""Learns a sensor's defects in flight: they are the peaks that stay put while the sky moves."""
+
+import numpy as np
+
+from rtattitude.arrays import Floats, Ints, Singles
+from rtattitude.finding.peaks import PEAK_SCALE, PEAK_X, PEAK_Y
+from rtattitude.geometry import quaternion
+from rtattitude.geometry.camera import Lens, carried_all
+from rtattitude.geometry.quaternion import Quaternion
+
+_MOVED_PX = 6.0  # by then a star has left the pixel
+_HOT_SCORE, _MOST_SCORE = 3, 8
+
+
+class HotPixels:
+    """Each look at a moved sky adds one to a pixel's score if it is a peak, or else takes one off."""
+
+    def __init__(self, lens: Lens) -> None:
+        self._lens, self._width = lens, int(lens.width_px)
+        self._numbers = np.empty(0, np.int64)  # row × width + column
+        self._scores = np.empty(0, np.int64)
+        self._q_start_from_camera: Quaternion | None = None
+
+    @property
+    def places_px(self) -> Floats:
+        return self._places(self._numbers[self._scores >= _HOT_SCORE])
+
+    def learn(self, peaks: Singles, q_start_from_camera: Quaternion) -> None:
+        finest = peaks[peaks[:, PEAK_SCALE] == 1]
+        seen = finest[:, PEAK_Y].astype(np.int64) * self._width + finest[:, PEAK_X].astype(np.int64)
+        if self._q_start_from_camera is not None:
+            now_from_then = quaternion.between(q_start_from_camera, self._q_start_from_camera)
+            places = self._places(self._numbers)
+            moved = (
+                np.hypot(*(carried_all(self._lens, now_from_then, places) - places).T) > _MOVED_PX
+            )
+            if len(moved) and moved.mean() < 0.5:
+                return
+            self._scores += moved * np.where(np.isin(self._numbers, seen), 1, -1)
+        kept, new = self._scores > 0, np.setdiff1d(seen, self._numbers)
+        self._numbers = np.append(self._numbers[kept], new)
+        self._scores = np.append(self._scores[kept].clip(max=_MOST_SCORE), np.ones_like(new))
+        self._q_start_from_camera = q_start_from_camera
+
+    def _places(self, numbers: Ints) -> Floats:
+        return np.column_stack([numbers % self._width, numbers // self._width]).astype(np.float64)

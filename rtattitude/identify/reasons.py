@@ -1,0 +1,34 @@
+"""Why a frame has no solution, and what to try."""
+
+import math
+
+from rtattitude.finding.diagnosis import Diagnosis
+from rtattitude.identify.blind import LEAST_STARS
+
+_SATURATED_SHARE = 0.2
+
+
+def why_unsolved(stars: int, fov_deg: float | None, frame: Diagnosis | None = None) -> str:
+    """With no `fov_deg`, every field was tried. `frame` is what its pixels show, if they are known."""
+    found = f"found {stars} star{'' if stars == 1 else 's'}"
+    if stars < LEAST_STARS:
+        what, advice = (
+            f"{found}, and a blind solve needs {LEAST_STARS}.",
+            "Check the focus, or try a longer exposure.",
+        )
+    elif fov_deg is None:
+        what, advice = (
+            f"{found}, but no pattern among them matches the sky at any field.",
+            "Check that they are stars.",
+        )
+    else:
+        what = f"{found}, but no pattern among them matches the sky at a field {fov_deg:.3g}° wide."
+        advice = "Check the field's width, and that they are stars."
+
+    if frame and frame.saturated_share > _SATURATED_SHARE:
+        advice = (
+            f"The frame is {100 * frame.saturated_share:.0f} % saturated; try a shorter exposure."
+        )
+    elif frame and frame.trail_px:
+        advice = f"The stars are trailed by {math.hypot(*frame.trail_px):.0f} px; try a shorter exposure, or a steadier mount."
+    return f"{what} {advice}"
