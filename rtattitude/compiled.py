@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.types import unliteral
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -42,11 +43,16 @@ def _compile(function: Function, **options: object) -> Function:
     numba.config.CACHE_DIR = str(Path(users_choice or folder / "__pycache__") / _digest(folder))
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return cast(Function, numba.njit(function, cache=True, **options))
+        compiled = numba.njit(function, cache=True, **options)
     except RuntimeError:  # there is nowhere to write, as on a read-only root
-        return cast(Function, numba.njit(function, **options))
+        compiled = numba.njit(function, **options)
     finally:
         numba.config.CACHE_DIR = users_choice
+
+    # Left alone, numba compiles a kernel again for each constant that another passes to it.
+    for_types = compiled.get_call_template
+    compiled.get_call_template = lambda args, named: for_types(tuple(map(unliteral, args)), named)
+    return cast(Function, compiled)
 
 
 @cache

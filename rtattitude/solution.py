@@ -12,7 +12,7 @@ from rtattitude.finding.finder import Finder
 from rtattitude.finding.stars import FLUX, X, Y
 from rtattitude.identify import photometry
 from rtattitude.identify.chart import Chart
-from rtattitude.identify.match import Match
+from rtattitude.identify.match import MOST_STARS, Match
 from rtattitude.identify.pose import PAIR_DETECTION, PAIR_STAR, PAIR_X, PAIR_Y
 from rtattitude.identify.view import predict_pixels, stars_in_view
 from rtattitude.sky.astrometry import Sky
@@ -42,8 +42,10 @@ class Workings(NamedTuple):
     sky: Sky | None = None
 
     def unmatched_px(self) -> Floats:
-        used = [] if self.match is None else self.match.pairs[:, PAIR_DETECTION].astype(np.int64)
-        return np.delete(self.stars, used, axis=0)[:, X : Y + 1]
+        if self.match is None:
+            return self.stars[:MOST_STARS, X : Y + 1]
+        used = self.match.pairs[:, PAIR_DETECTION].astype(np.int64)
+        return np.delete(self.stars[:MOST_STARS], used, axis=0)[:, X : Y + 1]
 
     def missed_px(self) -> Floats:
         """Catalogue stars that were not matched, though brighter than most that were."""

@@ -1,4 +1,4 @@
-"""The planets and the Moon, to within a degree. They are here to get in the way, not to steer by."""
+"""The planets and the Moon, to within a degree. They are here only to get in the way."""
 
 import math
 

@@ -89,3 +89,33 @@ def test_what_is_not_an_image_says_why(content, cause, tmp_path):
     (tmp_path / "a.png").write_bytes(content)
     with pytest.raises(InputError, match=cause):
         read_image(tmp_path / "a.png")
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        {"FOCALLEN": 35.0, "XPIXSZ": 6.9},
+        {"CTYPE1": "RA---TAN", "CD1_1": -0.006777, "CD2_1": 0.009036},
+        {"CTYPE1": "RA---TAN", "CDELT1": -0.011295},
+        {"PIXSCALE": 40.66, "FOCALLEN": "unknown", "CDELT1": 1.0},
+    ],
+)
+def test_the_field_comes_from_a_fits_header(cards, tmp_path):
+    fits.writeto(tmp_path / "a.fits", np.zeros((20, 1024), np.uint8), fits.Header(cards))
+    assert read_image(tmp_path / "a.fits").fov_deg == pytest.approx(11.527, abs=0.002)
+
+
+@pytest.mark.parametrize("suffix", ["jpg", "tif"])
+@pytest.mark.parametrize(
+    ("tags", "fov_deg"),
+    [
+        ({0xA405: 50}, 39.6),
+        ({0x920A: 50.0, 0xA20E: 6000 / 3.6, 0xA210: 3, 0xA002: 6000}, 39.6),  # since resized
+        ({0x920A: 50.0}, None),
+    ],
+)
+def test_the_field_comes_from_exif(tags, fov_deg, suffix, tmp_path):
+    exif = Image.Exif()
+    exif[0x8769] = tags
+    Image.new("L", (300, 200)).save(tmp_path / f"a.{suffix}", exif=exif)
+    assert read_image(tmp_path / f"a.{suffix}").fov_deg == pytest.approx(fov_deg, abs=0.01)

@@ -7,7 +7,7 @@ from tests.support.data import ROOT
 # A folder may import from its own line and those below it.
 LAYERS = [
     {"cli", "__main__", "__init__"},
-    {"service", "solver"},
+    {"service", "solver", "solution"},
     {"bus", "config", "files"},
     {"finding", "identify", "estimation"},
     {"geometry", "sky"},

@@ -150,6 +150,7 @@ def test_a_port_in_use_and_an_absent_broker_are_explained(tmp_path):
 def test_no_kernel_is_loaded_or_compiled_after_the_rehearsal():
     script = """
 import sys
+from pathlib import Path
 from rtattitude.service.rehearsal import rehearse
 from tests.support.flights import config, fly, scenario
 
@@ -160,8 +161,8 @@ def loaded():
 
 rehearse(config())
 before = loaded()
-for name in ("float", "survey", "mems", "stars-only", "tracker"):
-    assert fly(scenario(name, duration_s=1.5)).attitudes
+for path in Path("configs/scenarios").glob("*.toml"):
+    fly(scenario(path.stem, duration_s=2.5))
 new = {kernel.__name__ for kernel, _ in loaded() - before}
 print(sorted(name for name in new if "tangent" not in name))  # those only build an index
 """

@@ -61,7 +61,7 @@ def clean(stream):
         (spoiled("gyro/imu", t_ns=[2**64 - 1]), "t_ns[0]"),
         (message("gyro/other", **SOUND["gyro/imu"]), "no gyros.other"),
         (spoiled("stars/main", y_px=[]), "y_px has 0 values"),
-        (spoiled("stars/main", flux=[math.inf]), "finite"),
+        (spoiled("stars/main", flux=[math.inf]), "flux[0]"),
         (spoiled("tracker/st", q=[0, 0, 0, 0]), "length 1"),
         (spoiled("tracker/st", sigma_rad=[0, 1, 1]), "sigma_rad[0]"),
         (spoiled("gps/nav", lat_deg=91), "lat_deg"),

@@ -76,3 +76,25 @@ def test_plain_output_is_for_people(shot):
 def test_bad_options_are_named(options, cause, shot):
     done, _ = solve(shot[0] / "a.png", *options)
     assert done.returncode == 2 and cause in done.stderr
+
+
+def test_with_no_fov_it_tries_the_header_and_then_searches(shot, tmp_path):
+    pixels = fits.getdata(shot[0] / "a.fits")
+    for name, focal_mm in (("right", 35.0), ("wrong", 18.0)):
+        fits.writeto(
+            tmp_path / f"{name}.fits", pixels, fits.Header({"FOCALLEN": focal_mm, "XPIXSZ": 6.9})
+        )
+    done, answers = solve(*tmp_path.glob("*.fits"), shot[0] / "a.png")
+    assert done.returncode == 0
+    assert [each["fov_deg"] for each in answers] == pytest.approx([11.44] * 3, abs=0.005)
+
+
+def test_plots_mark_the_stars_and_are_drawn_for_failures_too(shot, tmp_path):
+    images = [shot[0] / name for name in ("a.png", "a.tiff", "blank.png")]
+    done = rtattitude("solve", "--plot", *images, "--fov", "11.4", cwd=tmp_path)
+    assert done.returncode == 1 and "Traceback" not in done.stderr
+    green = {
+        path.name: (np.asarray(Image.open(path))[..., :3] == (0x2E, 0xE6, 0x6B)).all(axis=2).sum()
+        for path in tmp_path.iterdir()
+    }
+    assert green["a.solved.png"] > 500 < green["a.solved.2.png"] and green["blank.solved.png"] == 0

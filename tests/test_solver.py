@@ -160,3 +160,40 @@ def test_a_damaged_index_is_built_again_and_an_unwritable_cache_only_warns(
     monkeypatch.setenv("RTATTITUDE_CACHE", str(tmp_path / "file"))
     assert Solver(1024, 768, 40).solve(stars).solved
     assert "RTATTITUDE_CACHE" in caplog.text
+
+
+def test_five_stars_are_enough_with_a_calibrated_lens(chance):
+    calibrated, right = Solver(1024, 768, 11.4, fov_error_deg=0.0), 0
+    for body in Rotation.random(400, rng=chance):
+        if found := calibrated.solve(scene(body, chance, 5)):
+            assert np.hypot(*error_rad(found.q, body)[1:]) < 2 * PIXEL_RAD
+            right += 1
+    assert right >= 360
+
+
+def test_a_solution_seeds_the_next_frame_and_a_stale_one_does_no_harm(solver):
+    simulation = Simulation(scenario(duration_s=30.0))
+    times_s = np.array([0.0, 0.1, 0.2, 9.0])
+    found, matched = None, []
+    for seq, (t_s, truth) in enumerate(
+        zip(times_s, simulation.flight.icrs_from_body(times_s), strict=True)
+    ):
+        image = simulation.cameras["main"].image(seq, t_s)
+        found = solver.solve(image, simulation.scenario.start, near=found)
+        assert np.hypot(*error_rad(found.q, truth)[1:]) < 2.5 * ARCSEC
+        matched.append(found.matched)
+    assert max(matched[1:3]) <= 24 < min(matched[0], matched[3])  # windows, then the whole frame
+
+
+def test_matched_stars_have_residuals_places_and_magnitudes(solver, chance):
+    body = attitude(50, 30, 70)
+    found = solver.solve(scene(body, chance, 40))
+    stars = found.stars
+    assert found.zero_point_mag == pytest.approx(15.0, abs=0.01)
+    assert np.median(abs(stars.measured_mag - stars.catalogue_mag)) < 0.01
+    assert np.std([stars.residual_x_px, stars.residual_y_px]) == pytest.approx(0.2, rel=0.25)
+    ahead, left, up = (
+        body.inv().apply(attitude(stars.ra_deg, stars.dec_deg, 0 * stars.x_px).apply([1, 0, 0])).T
+    )
+    assert stars.x_px == pytest.approx(511.5 - left / ahead * 5130.3, abs=1)
+    assert stars.y_px == pytest.approx(383.5 - up / ahead * 5130.3, abs=1)

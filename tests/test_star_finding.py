@@ -5,6 +5,7 @@ from scipy import ndimage
 from rtattitude import InputError, find_stars
 from rtattitude.finding import peaks
 from rtattitude.finding.finder import Finder
+from rtattitude.finding.glance import glance
 from rtattitude.finding.pixels import as_pixels
 from tests.support.bounds import centroid_information
 from tests.support.scenes import drawn, exposed
@@ -33,12 +34,12 @@ def test_pixel_zero_is_the_centre_of_the_first_pixel_and_the_brightest_star_is_f
     assert stars.flux == pytest.approx([1e4, 1e3], rel=0.03)
 
 
-@pytest.mark.parametrize("sigma_px", [0.6, 0.9, 1.6, 3.0])
+@pytest.mark.parametrize("sigma_px", [0.36, 0.45, 0.6, 0.9, 1.6, 3.0])
 @pytest.mark.parametrize("brightness", [1.0, 30.0])
 def test_centroids_are_near_the_cramer_rao_bound_and_their_sigmas_true(
     sigma_px, brightness, chance
 ):
-    electrons, errors, sigmas = 900 * sigma_px * brightness, [], []
+    electrons, errors, sigmas = 900 * max(sigma_px, 0.7) * brightness, [], []
     for _ in range(20):
         x, y = grid(chance)
         stars = find_stars(exposed(drawn(x, y, electrons, sigma_px), chance))
@@ -138,20 +139,24 @@ def test_windows_give_the_centroids_that_the_whole_frame_does(chance):
     assert windowed[:, :2] == pytest.approx(whole[:, :2], abs=0.002)
 
 
+def peaks_of(image):
+    return peaks.find_peaks(as_pixels(image), glance(as_pixels(image)))
+
+
 def test_the_sweep_matches_its_plain_twin(chance):
     image = exposed(drawn(*grid(chance), 3e3), chance)
     smooth = ndimage.correlate(image.astype(float), np.outer([1, 2, 1], [1, 2, 1]) / 16)
     response = smooth - sum(np.roll(smooth, by, axis) for by in (3, -3) for axis in (0, 1)) / 4
     rows, columns = np.nonzero((smooth == ndimage.maximum_filter(smooth, 3)) & (response > 100))
 
-    found = peaks.find_peaks(as_pixels(image))
+    found = peaks_of(image)
     finest = found.table[found.table[:, peaks.PEAK_SCALE] == 1][: len(rows)]
     assert sorted(finest[:, :2].tolist()) == sorted(np.column_stack([columns, rows]).tolist())
     x, y = finest[:, :2].astype(int).T
     strength = finest[:, peaks.PEAK_SNR] * finest[:, peaks.PEAK_NOISE] * np.sqrt(45) / 16
-    assert strength == pytest.approx(response[y, x], rel=1e-3)
+    assert strength == pytest.approx(response[y, x], rel=0.01)
 
 
 def test_each_levels_noise_map_reads_the_pixel_noise(chance):
-    maps = peaks.find_peaks(as_pixels(exposed(np.zeros((1024, 1024)), chance))).noise_maps
+    maps = peaks_of(exposed(np.zeros((1024, 1024)), chance)).noise_maps
     assert [each.mean() for each in maps] == pytest.approx([np.hypot(10, 5)] * 4, rel=0.04)

@@ -4,8 +4,10 @@ from itertools import pairwise
 from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
 
 import msgpack
-from pydantic import BaseModel, Field, Strict, ValidationError, model_validator
+import numpy as np
+from pydantic import AfterValidator, BaseModel, Field, Strict, ValidationError, model_validator
 
+from rtattitude.arrays import Floats
 from rtattitude.config.values import (
     Flag,
     Height,
@@ -30,6 +32,7 @@ Size = Annotated[Whole, Field(ge=1, le=32_768)]
 Offset = Annotated[Whole, Field(ge=0, le=32_768)]
 Speed = Annotated[Number, Field(ge=-20_000, le=20_000)]
 AngleSigma = Annotated[Number, Field(ge=1e-10, le=4)]
+Area = Annotated[Number, Field(ge=1)]
 Column = Annotated[list[Number], Field(max_length=MOST_ITEMS)]
 
 
@@ -95,11 +98,14 @@ class StarsPacket(SensorPacket):
     exposure_s: NotNegative
     x_px: Column
     y_px: Column
-    flux: Column
+    flux: list[Annotated[Number, Field(ge=-1e30, le=1e30)]]
     sigma_px: list[Annotated[Number, Field(ge=0, le=1_000)]] | None = None
     # Set by the service's own star finder.
-    searched_px2: Annotated[Number, Field(ge=1)] | None = None
+    chi2: Column | None = None
+    magnitude: Column | None = None
+    searched_px2: Area | None = None
     guided: Flag | None = None
+    stacked: Whole | None = None
 
     @model_validator(mode="after")
     def _is_rectangular(self) -> Self:
@@ -149,6 +155,7 @@ class CameraStatus(BaseModel):
     stars: Whole = 0
     matched: Whole = 0
     fov_deg: Number
+    zero_point_mag: Number | None = None
 
 
 class StatusPacket(Packet):
@@ -172,15 +179,45 @@ class BlindFields(BaseModel):
     scatter_px: Annotated[Number, Field(ge=0, le=1_000)]
 
 
-class MatchesPacket(StarsPacket):
+def _rows_of_four(data: bytes) -> bytes:
+    if len(data) % 32 or len(data) > 32_000 or not (np.abs(np.frombuffer(data)) < 1e100).all():
+        raise ValueError("it is not a table of four finite doubles a row")
+    return data
+
+
+Rows = Annotated[bytes, Strict(), AfterValidator(_rows_of_four)]
+
+
+def rows_of(data: bytes) -> Floats:
+    return np.frombuffer(data).reshape(-1, 4).copy()
+
+
+class MatchesPacket(Packet):
+    t_ns: Time
+    exposure_s: NotNegative
+    found: Whole
+    stars: Rows  # a centroid table, as at t_ns
+    searched_px2: Area | None = None
+    from_frame: Flag
+    is_stacked: Flag
     blind: BlindFields | None = None
     reason: str | None = None  # why a blind solve failed
 
 
 class GuidePacket(Packet):
     t_ns: Time
-    stars: Annotated[list[tuple[Number, Number, Number, Number]], Field(max_length=1_000)]
+    stars: Rows  # x and y in px, and their rates per second
     radius_px: Annotated[Number, Field(ge=0, le=1e6)]
+    zero_point_mag: Number | None = None
+
+
+class MotionPacket(Packet):
+    t_ns: Time
+    q_start_from_body: UnitQuaternion
+    run: Whole  # the start is arbitrary, and holds for as long as this stays the same
+    by_gyro: Flag
+    is_lost: Flag
+    starved: list[str]  # the cameras whose single frames show too few stars
 
 
 AnyPacket = TypeVar("AnyPacket", bound=Packet)

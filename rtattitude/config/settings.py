@@ -1,13 +1,13 @@
 """The service's config file. docs/config.md says what each key means."""
 
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, Strict, model_validator
 
 from rtattitude.bus.address import Address
-from rtattitude.config.toml_file import Table, find_file, read_toml
+from rtattitude.config.toml_file import File, Table, find_file, read_toml
 from rtattitude.config.values import (
     Flag,
     Height,
@@ -67,6 +67,33 @@ class SensorSettings(Table):
     device: dict[str, Any] | None = None  # for whatever drives the sensor; the service ignores it
 
 
+class PixelSettings(Table):
+    bias_counts: Number | File | None = None
+    gain_e_per_count: Positive | File | None = None
+    dark: File | None = None
+    dark_exposure_s: Positive | None = None
+    dark_temperature_c: Number | None = None
+    dark_doubling_c: Positive = 6.3
+    flat: File | None = None
+    bad: File | None = None
+    centroid: Literal["auto", "moment", "gaussian", "psf"] = "auto"
+    psf: File | None = None
+    psf_oversample: Annotated[Whole, Field(ge=1, le=100)] = 1
+
+    @property
+    def corrects_counts(self) -> bool:
+        parts = self.bias_counts, self.gain_e_per_count, self.dark, self.flat, self.bad
+        return any(part is not None for part in parts)
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if self.dark and not self.dark_exposure_s:
+            raise ValueError("dark needs dark_exposure_s, the exposure that it was taken with")
+        if self.psf and self.centroid != "psf":
+            raise ValueError('psf is only used with centroid = "psf"')
+        return self
+
+
 class CameraSettings(SensorSettings):
     width_px: SensorSide
     height_px: SensorSide
@@ -75,6 +102,8 @@ class CameraSettings(SensorSettings):
     k1: Annotated[Number, Field(ge=-0.08, le=0.08)] = 0.0
     mount: UnitQuaternion = Field(default=list(DEFAULT_MOUNT))
     mirrored: Flag = False
+    line_time_s: Annotated[Number, Field(ge=-1e-3, le=1e-3)] = 0.0
+    pixels: PixelSettings = PixelSettings()
 
     @model_validator(mode="after")
     def _error_is_searchable(self) -> Self:

@@ -2,16 +2,19 @@
 
 import codecs
 import difflib
+import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, ValidationInfo
 
 from rtattitude.errors import InputError
 
+# In the place of an error, pydantic also names the kinds of value that it tried.
+_NOT_A_KEY = re.compile(r"\[.*\]$|^(constrained-)?float$")
 _MOST_BYTES = 1_000_000
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,6 +31,13 @@ class Table(BaseModel):
 Model = TypeVar("Model", bound=Table)
 
 
+def _beside_the_toml_file(path: Path, info: ValidationInfo) -> Path:
+    return (info.context or Path()) / path.expanduser()
+
+
+File = Annotated[Path, AfterValidator(_beside_the_toml_file)]
+
+
 def find_file(name: str | Path, shipped_in: str) -> Path:
     """`name` itself if it exists, or else the ready file of that name in a shipped package."""
     if Path(name).exists():
@@ -40,7 +50,7 @@ def find_file(name: str | Path, shipped_in: str) -> Path:
 
 def read_toml(path: Path, model: type[Model]) -> Model:
     try:
-        return model.model_validate(tomllib.loads(_read_text(path)))
+        return model.model_validate(tomllib.loads(_read_text(path)), context=path.resolve().parent)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -68,7 +78,7 @@ def _read_text(path: Path) -> str:
 
 
 def _describe(problem: Mapping[str, Any], model: type[Table]) -> str:
-    place = [part for part in problem["loc"] if part != "[key]"]
+    place = [part for part in problem["loc"] if not _NOT_A_KEY.search(str(part))]
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
     if problem["type"] == "extra_forbidden":
         known = _keys_at(model, place[:-1])

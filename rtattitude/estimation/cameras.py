@@ -18,7 +18,7 @@ from rtattitude.identify.pose import PAIR_X, PAIR_Y, Belief, Pose
 from rtattitude.identify.view import pixel_velocities, stars_in_view
 from rtattitude.sky.astrometry import Sky
 
-_GUIDE_STARS = 60
+_GUIDE_STARS = 100
 
 
 class Forecast(NamedTuple):

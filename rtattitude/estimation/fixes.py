@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from rtattitude.arrays import Floats
 from rtattitude.estimation.mekf import Sighting
 from rtattitude.estimation.star_noise import StarNoise
 from rtattitude.estimation.state import TURN, State
@@ -18,7 +19,7 @@ class Reading(NamedTuple):
 
     sighting: Sighting
     stands_alone: bool  # it was verified without the filter's help, so it may restart the filter
-    stars: int = 0
+    pairs: Floats | None = None
     star_noise: StarNoise = StarNoise()
 
 
@@ -29,6 +30,10 @@ class Fix(Protocol):
     @property
     def rank(self) -> int:
         """Names the sensor. Where sensors disagree, the lowest rank is believed."""
+
+    @property
+    def size(self) -> int:
+        """How many stars it has."""
 
     def read(self, state: State, attitude_known: bool) -> Reading | None:
         """None if nothing in it can be identified."""
@@ -41,6 +46,7 @@ class TrackerFix:
     q_icrs_from_tracker: Quaternion
     sigma_rad: Vector  # about the tracker's axes
     q_body_from_tracker: Quaternion
+    size: int = 0
 
     def read(self, state: State, attitude_known: bool) -> Reading:
         mount = self.q_body_from_tracker

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtattitude.arrays import Floats
 from rtattitude.estimation import mekf
 from rtattitude.estimation.cameras import Camera
 from rtattitude.estimation.fixes import Fix, Reading
@@ -54,7 +55,7 @@ class Verdict(StrEnum):
 class Outcome(NamedTuple):
     state: State | None  # None while there is still no attitude
     verdict: Verdict
-    stars: int = 0
+    pairs: Floats | None = None  # the stars that were named
 
 
 class Fusion:
@@ -100,7 +101,7 @@ class Fusion:
             contradictions=count, contradicted_since_ns=since_ns
         )
         if self._is_outranked(state, fix):
-            return Outcome(state, Verdict.GATED, reading.stars)
+            return Outcome(state, Verdict.GATED, reading.pairs)
 
         turn = quaternion.turn_between(state.q_icrs_from_body, reading.sighting.q_icrs_from_body)
         if reading.stands_alone and not by_gyro:
@@ -113,7 +114,7 @@ class Fusion:
             self._reopen(state, reading, _drift_rad_s(state, turn))
             return self._accepted(state, fix, reading, Verdict.RESET)
         state.doubt = Doubt(fix.t_ns, fix.rank, turn)
-        return Outcome(state, Verdict.GATED, reading.stars)
+        return Outcome(state, Verdict.GATED, reading.pairs)
 
     def _is_outranked(self, state: State, fix: Fix) -> bool:
         return any(
@@ -140,7 +141,7 @@ class Fusion:
         doubt = state.doubt
         if doubt and (fix.rank <= doubt.rank or fix.t_ns - doubt.t_ns > self._authority_ns):
             state.doubt = None
-        return Outcome(state, verdict, reading.stars)
+        return Outcome(state, verdict, reading.pairs)
 
 
 def _adapt_noise(state: State, surprise: float) -> None:

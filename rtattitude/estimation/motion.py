@@ -70,6 +70,11 @@ class Motion:
         self._extrapolate(state, t_ns)
         return False
 
+    def covers(self, t_ns: int) -> bool:
+        """Whether there are samples all the way from then to the newest."""
+        start_ns = self._outages[-1][1] if self._outages else self._ends_ns.item(0)
+        return t_ns >= start_ns > _DAWN_NS
+
     def forget_before(self, t_ns: int) -> None:
         first = max(self._sample_at(t_ns) - 1, 0)
         self._count -= first

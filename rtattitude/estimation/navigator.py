@@ -11,8 +11,9 @@ from rtattitude.estimation.fixes import Fix
 from rtattitude.estimation.fusion import Fusion, Verdict
 from rtattitude.estimation.gyro import NO_GYRO, Gyro
 from rtattitude.estimation.motion import SILENCE_NS, Motion
-from rtattitude.estimation.state import State
+from rtattitude.estimation.state import BIAS, Q, State
 from rtattitude.estimation.timeline import Applied, Timeline
+from rtattitude.geometry.quaternion import IDENTITY, Quaternion
 
 # The past is dropped in steps, and a little after it is due, to allow for the time in the service.
 _FORGET_STEP_NS = 250_000_000
@@ -43,6 +44,13 @@ class Estimate(NamedTuple):
     resets: int
 
 
+class Reckoning(NamedTuple):
+    t_ns: int
+    q_start_from_body: Quaternion
+    run: int  # rises whenever the start is a new one
+    by_gyro: bool
+
+
 @dataclass(frozen=True)
 class Tuning:
     max_latency_ns: int
@@ -62,7 +70,7 @@ class Navigator:
     ) -> None:
         self._gyro, self._tuning, self._on_fix = gyro, tuning, on_fix
         self._fusion = Fusion(gyro or NO_GYRO, cameras, tuning.coast_after_ns)
-        self.resets = 0
+        self.resets = self._run = 0
         self._begin()
 
     def _begin(self) -> None:
@@ -73,11 +81,32 @@ class Navigator:
         self._strays: dict[int | None, list[int]] = {}  # by rank; the gyro's is None
         self._now_ns: int | None = None
         self._fused_ns = self._published_ns = -(2**63)
+        self._reckoned: State | None = None
         self.mode = Mode.SEARCHING
 
     @property
     def state(self) -> State | None:
         return self._timeline.head
+
+    @property
+    def now_ns(self) -> int:
+        return self._now_ns or 0
+
+    def dead_reckoning(self) -> Reckoning | None:
+        """The gyro's own attitude, which needs no fix and never jumps; failing that, the head's."""
+        head, end_ns, state = self._timeline.head, self._motion.end_ns, self._reckoned
+        if self._gyro_is_silent:
+            self._reckoned = None
+            return Reckoning(head.t_ns, head.q_icrs_from_body, -1, by_gyro=False) if head else None
+        if not self._motion.covers(end_ns):
+            return None
+        if state is None or not self._motion.covers(state.t_ns):
+            self._reckoned, self._run = (state := State.zero(end_ns, cameras=0)), self._run + 1
+            state.track[Q : Q + 4] = IDENTITY
+        if head:
+            state.mean[BIAS : BIAS + 3] = head.mean[BIAS : BIAS + 3]
+        self._motion.advance(state, end_ns)
+        return Reckoning(end_ns, state.q_icrs_from_body, self._run, by_gyro=True)
 
     def add_gyro(self, t_ns: Ints, channel_rates: Floats) -> list[Estimate] | Refusal:
         """The estimate at the last sample, once there is an attitude."""

@@ -39,6 +39,9 @@ _BLIND_SIGMA_RAD = math.radians(0.1)
 _BLIND_FOCAL_SIGMA = 0.003
 # A direct match that names far fewer stars than the blind one has only caught some by chance.
 _LEAST_SHARE_OF_BLIND = 0.6
+# The filter averages over some tens of frames, and a star with a close neighbour is off by the same
+# amount in all of them. So its catalogue error costs it this many times more weight.
+_REPEATS = 15.0
 
 
 class BlindSolution(NamedTuple):
@@ -55,10 +58,16 @@ class StarFix:
     searched_px2: float
     observer: Observer
     blind: BlindSolution | None
+    exposure_s: float
+    is_stacked: bool
 
     @property
     def rank(self) -> int:
         return self.camera.number
+
+    @property
+    def size(self) -> int:
+        return len(self.stars)
 
     def read(self, state: State, attitude_known: bool) -> Reading | None:
         noise = state.standings.get(self.rank, Standing()).star_noise
@@ -69,12 +78,13 @@ class StarFix:
         if match is None:
             return None
 
+        residuals, repeating_share = _residuals(match, self.stars, noise.white, noise.repeating_px2)
+        match.pairs[:, PAIR_VARIANCE] += _REPEATS * residuals[:, star_noise.CATALOGUE_VARIANCE]
         lower, values = _square_root_form(match)
         rows = lower.T @ self.camera.pose_from_state(len(state.mean))
-        residuals, repeating_share = _residuals(match, self.stars, noise.white, noise.repeating_px2)
         q, mean = self.camera.as_state(match.belief.pose, state)
         sighting = Sighting(q, mean, rows, values, repeating_share)
-        return Reading(sighting, self.blind is not None, len(match.pairs), noise.after(residuals))
+        return Reading(sighting, self.blind is not None, match.pairs, noise.after(residuals))
 
     def _identify(self, state: State | None, noise: StarNoise) -> Match | None:
         stars = self.stars.copy()
@@ -119,8 +129,9 @@ def _residuals(
         table[pair, star_noise.CATALOGUE_VARIANCE] = (
             total - white * stated - repeating_px2 - match.scatter_px**2
         )
-        repeating += (total - white * stated) / total**2
-        weights += 1.0 / total
+        weight = 1.0 / (total + _REPEATS * table[pair, star_noise.CATALOGUE_VARIANCE])
+        repeating += (total - white * stated) * weight**2
+        weights += weight
 
     if len(pairs) >= POSE_SIZE:
         # Against this frame's own attitude, so that the filter's error is not taken for noise.

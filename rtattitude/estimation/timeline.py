@@ -44,12 +44,15 @@ class Timeline:
         return len(self._entries) - self._settled
 
     def insert(self, fix: Fix) -> bool:
-        """False if this sensor already has a fix at this time."""
+        """False if this sensor already has as full a fix at this time. A fuller one replaces it."""
         entry = _Entry(fix)
         place = bisect.bisect_left(self._entries, _order(entry), key=_order)
         if place < len(self._entries) and _order(self._entries[place]) == _order(entry):
-            return False
-        self._entries.insert(place, entry)
+            if fix.size <= self._entries[place].fix.size:
+                return False
+            self._entries[place].fix = fix
+        else:
+            self._entries.insert(place, entry)
         self._settled = min(self._settled, place)
         return True
 

@@ -1,25 +1,23 @@
-"""Reads an image file's pixels as they are stored, and the time of its exposure."""
+"""Reads an image file's pixels as they are stored, and what its header says of the exposure."""
 
 import logging
 import os
 import warnings
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rtattitude.arrays import Array
 from rtattitude.errors import InputError
+from rtattitude.files import headers
 
 MOST_PIXELS = 150_000_000
 
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _FITS_MARKS = (b"SIMPLE", b"\x1f\x8b")  # the second is gzip's
-_MJD_EPOCH = datetime(1858, 11, 17, tzinfo=UTC)
 
 
 @dataclass(frozen=True)
@@ -28,6 +26,7 @@ class Image:
 
     pixels: Array
     time: datetime | None = None  # mid-exposure, if the header has it
+    fov_deg: float | None = None  # across the width, if the header implies it
 
 
 def read_image(path: str | os.PathLike[str]) -> Image:
@@ -71,7 +70,8 @@ def _read_with_pillow(path: Path) -> Image:
         _check_size(*picture.size)
         plain = picture.mode in ("L", "LA", "RGB", "RGBA", "F") or picture.mode.startswith("I")
         pixels = np.asarray(picture if plain else picture.convert("RGB"))
-        return Image(_native(pixels), _exif_time(picture.getexif().get_ifd(ExifTags.IFD.Exif)))
+        exif = picture.getexif().get_ifd(ExifTags.IFD.Exif)
+        return _with_exif(_native(pixels), {ExifTags.TAGS.get(tag, ""): exif[tag] for tag in exif})
 
 
 def _read_tiff(path: Path) -> Image:
@@ -86,11 +86,8 @@ def _read_tiff(path: Path) -> Image:
         if is_plain and page.compression in tifffile.TIFF.DECOMPRESSORS:
             with suppress(ValueError, NotImplementedError, ImportError):
                 pixels = page.asarray()
-                exif = page.tags.valueof("ExifTag", {})
-                return Image(
-                    np.moveaxis(pixels, 0, -1) if page.axes == "SYX" else pixels,
-                    _exif_time({_EXIF_NUMBERS.get(name, 0): value for name, value in exif.items()}),
-                )
+                pixels = np.moveaxis(pixels, 0, -1) if page.axes == "SYX" else pixels
+                return _with_exif(pixels, page.tags.valueof("ExifTag", {}))
     return _read_with_pillow(path)
 
 
@@ -112,41 +109,16 @@ def _read_fits(path: Path) -> Image:
             pixels = np.moveaxis(pixels, 0, -1)
         elif pixels.ndim != 2:
             raise InputError(f"holds an array of shape {unit.shape}, not one image")
-        return Image(pixels, _fits_time({**units[0].header, **unit.header}))
+        header = {**units[0].header, **unit.header}
+        return Image(
+            pixels, headers.fits_time(header), headers.fits_fov_deg(header, pixels.shape[1])
+        )
 
 
 def _native(pixels: Array) -> Array:
     return pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
 
 
-_EXIF_NUMBERS = {"DateTimeOriginal": 0x9003, "OffsetTimeOriginal": 0x9011}
-
-
-def _exif_time(tags: Mapping[int, Any]) -> datetime | None:
-    """Taken as UTC if it has no offset: twelve hours' error is 0.2″ of aberration."""
-    taken, offset = (str(tags.get(number, "")).strip("\0 ") for number in _EXIF_NUMBERS.values())
-    return _plausible(taken.replace(":", "-", 2) + offset)
-
-
-def _fits_time(header: Mapping[str, Any]) -> datetime | None:
-    if middle := _plausible(str(header.get("DATE-AVG", ""))):
-        return middle
-    text = str(header.get("DATE-OBS", ""))
-    if "T" not in text and "TIME-OBS" in header:
-        text += f"T{header['TIME-OBS']}"
-    start = _plausible(text)
-    with suppress(KeyError, TypeError, ValueError, OverflowError):
-        start = start or _plausible((_MJD_EPOCH + timedelta(float(header["MJD-OBS"]))).isoformat())
-    with suppress(KeyError, TypeError, ValueError, OverflowError):
-        return start and start + timedelta(seconds=float(header["EXPTIME"]) / 2)
-    return start
-
-
-def _plausible(text: str) -> datetime | None:
-    """Cameras whose clock was never set write zeros, or 1970."""
-    try:
-        time = datetime.fromisoformat(text.strip())
-    except ValueError:
-        return None
-    is_set = 1900 < time.year < 2099 and time.year != 1970
-    return (time if time.tzinfo else time.replace(tzinfo=UTC)) if is_set else None
+def _with_exif(pixels: Array, header: headers.Header) -> Image:
+    height, width = pixels.shape[:2]
+    return Image(pixels, headers.exif_time(header), headers.exif_fov_deg(header, width, height))

@@ -95,7 +95,7 @@ class PixelCalibration:
         most_y, most_x = self._shape or (y0 + height, x0 + width)
         if not (0 <= x0 <= most_x - width and 0 <= y0 <= most_y - height):
             raise InputError(
-                f"a {width} × {height} image at ({x0}, {y0}) is not within the {most_x} × {most_y} maps"
+                f"a {width} × {height} image at ({x0}, {y0}) overruns maps of {most_x} × {most_y}"
             )
         return np.s_[y0 : y0 + height, x0 : x0 + width]
 

@@ -20,7 +20,7 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(pixels: Pixels) -> Diagnosis:
-    image = next(each for each in (pixels.u8, pixels.u16, pixels.f32) if each.size)
+    image = pixels.array
     sample = image[::3, ::3]
     top = sample.max()
     # A frame of one value is dark if that is low, as from a lens cap, and saturated if it is high.

@@ -110,11 +110,13 @@ class Finder:
             )
 
         self.peaks, noise_maps = find_peaks(pixels, seen, coarse)
-        blocked = self._blocked_map(pixels, origin_px)
-        optics, frames = self._averaged(search.survey(pixels, self.peaks, blocked), pixels)
+        optics = search.survey(pixels, self.peaks, self._new_claims(pixels, origin_px))
+        optics, frames = self._averaged(optics, pixels)
         # Correlated noise looks different at each level; take the one that suits these stars.
         noise_map = noise_maps[min(max(round(math.log2(optics.minor) / 2), 0), len(noise_maps) - 1)]
-        table = search.centroids_of_peaks(pixels, self.peaks, blocked, optics, self._max_stars)
+        table = search.centroids_of_peaks(
+            pixels, self.peaks, self._new_claims(pixels, origin_px), optics, self._max_stars
+        )
         model = None
         if self._method != Method.AUTO or (optics.minor + optics.major) / 2 < _SHARP_WIDTH:
             model = self._model(pixels, table, noise_map, optics)
@@ -192,6 +194,12 @@ class Finder:
         return fit_stars(pixels, table, noise_map, model, self._method == Method.MOMENT)[
             :, :FITTED_WIDTH
         ]
+
+    def _new_claims(self, pixels: Pixels, origin_px: tuple[int, int]) -> Array:
+        """Fresh zeros cost nothing until they are touched, and a copy of a large map does."""
+        if len(self._defects_px):
+            return self._blocked_map(pixels, origin_px).copy()
+        return no_claims(pixels.height, pixels.width)
 
     def _blocked_map(self, pixels: Pixels, origin_px: tuple[int, int]) -> Array:
         key = (pixels.height, pixels.width, *origin_px)

@@ -13,7 +13,7 @@ _HOT_SCORE, _MOST_SCORE = 3, 8
 
 
 class HotPixels:
-    """Each look at a moved sky adds one to a pixel's score if it is a peak, or else takes one off."""
+    """Each look at a moved sky adds one to a pixel's score if it is a peak, or takes one off."""
 
     def __init__(self, lens: Lens) -> None:
         self._lens, self._width = lens, int(lens.width_px)
@@ -25,7 +25,8 @@ class HotPixels:
     def places_px(self) -> Floats:
         return self._places(self._numbers[self._scores >= _HOT_SCORE])
 
-    def learn(self, peaks: Singles, q_start_from_camera: Quaternion) -> None:
+    def learn(self, peaks: Singles, q_start_from_camera: Quaternion) -> bool:
+        """False if the sky has not moved enough since the last look to show anything."""
         finest = peaks[peaks[:, PEAK_SCALE] == 1]
         seen = finest[:, PEAK_Y].astype(np.int64) * self._width + finest[:, PEAK_X].astype(np.int64)
         if self._q_start_from_camera is not None:
@@ -35,12 +36,13 @@ class HotPixels:
                 np.hypot(*(carried_all(self._lens, now_from_then, places) - places).T) > _MOVED_PX
             )
             if len(moved) and moved.mean() < 0.5:
-                return
+                return False
             self._scores += moved * np.where(np.isin(self._numbers, seen), 1, -1)
         kept, new = self._scores > 0, np.setdiff1d(seen, self._numbers)
         self._numbers = np.append(self._numbers[kept], new)
         self._scores = np.append(self._scores[kept].clip(max=_MOST_SCORE), np.ones_like(new))
         self._q_start_from_camera = q_start_from_camera
+        return True
 
     def _places(self, numbers: Ints) -> Floats:
         return np.column_stack([numbers % self._width, numbers // self._width]).astype(np.float64)

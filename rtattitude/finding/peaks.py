@@ -41,10 +41,11 @@ class Peaks(NamedTuple):
 
 
 def find_peaks(pixels: Pixels, seen: Glance, coarse: bool = False) -> Peaks:
-    """A `coarse` search leaves out the finest level: half the time, and the faintest sharp stars."""
+    """A `coarse` search skips the finest level: half the time, and the faintest sharp stars."""
     fit = _fit_to_16_bits(pixels, seen)
     table = np.empty((pixels.height * pixels.width // _PIXELS_PER_PEAK + 16, 5), np.float32)
-    per_count, least_noise, count, noise_maps = fit.scale, pixels.least_noise, 0, []
+    per_count, least_noise, count = fit.scale, pixels.least_noise, 0
+    noise_maps: list[Singles] = []
     for level, noise_gain in enumerate(_RESPONSE_NOISE):
         if coarse and level == 0 and min(pixels.height, pixels.width) >= 8 * _LEAST_LEVEL_SIDE:
             pixels, fit = counted_pixels(rows.halved(pixels, fit)), rows.UNCHANGED
@@ -72,7 +73,7 @@ def _fit_to_16_bits(pixels: Pixels, seen: Glance) -> Fit:
 def _sweep(
     pixels: Pixels, fit: Fit, scale: float, noise_gain: float, least_noise: float, table: Singles
 ) -> tuple[int, Singles, Array]:
-    """Fill `table` with one level's peaks. Returns their count, its noise map and the next level."""
+    """Fill `table` with one level's peaks. Returns their count, a noise map and the next level."""
     height, width = pixels.height, pixels.width
     strips, tiles = max(1, round(height / _TILE_HEIGHT)), max(1, round(width / _TILE_WIDTH))
     noise_map = np.empty((strips, tiles), np.float32)

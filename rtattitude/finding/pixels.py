@@ -29,6 +29,10 @@ class Pixels(NamedTuple):
     ceiling: float  # a pixel this bright may be saturated
     unit: float  # the source's value for one of these counts
 
+    @property
+    def array(self) -> Array:
+        return next(each for each in (self.u8, self.u16, self.f32) if each.size)
+
 
 def as_pixels(image: ArrayLike) -> Pixels:
     array = _checked(image)

@@ -22,12 +22,12 @@ SHARPEST_WIDTH = 0.2  # a star 1 px wide at half its height
 
 
 @kernel
-def survey(pixels: Pixels, peaks: Singles, blocked: Array) -> Optics:
+def survey(pixels: Pixels, peaks: Singles, claimed: Array) -> Optics:
     """The median shape of the strongest stars, and their shot noise.
 
     A star's third moments should be zero, so their scatter gives the camera's gain.
     """
-    patch, claimed = moments.new_patch(), blocked.copy()
+    patch = moments.new_patch()
     found = np.empty((3, _SURVEYED_STARS))
     count = 0
     for peak in range(min(len(peaks), 40 * _SURVEYED_STARS)):
@@ -61,10 +61,10 @@ def survey(pixels: Pixels, peaks: Singles, blocked: Array) -> Optics:
 
 @kernel
 def centroids_of_peaks(
-    pixels: Pixels, peaks: Singles, blocked: Array, optics: Optics, limit: int
+    pixels: Pixels, peaks: Singles, claimed: Array, optics: Optics, limit: int
 ) -> Floats:
     """The first `limit` peaks that are stars. One star is a peak at several levels."""
-    patch, claimed = moments.new_patch(), blocked.copy()
+    patch = moments.new_patch()
     table = np.empty((limit, 4))
     count = 0
     for peak in range(len(peaks)):

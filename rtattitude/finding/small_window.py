@@ -14,9 +14,7 @@ _LEAST_SIDE_PX = 5
 
 def first_guess(pixels: Pixels) -> tuple[Floats, Singles, float]:
     """A centroid table of one row or none, a noise map, and the star's sigma in px."""
-    image = next(each for each in (pixels.u8, pixels.u16, pixels.f32) if each.size).astype(
-        np.float64
-    )
+    image = pixels.array.astype(np.float64)
     rim = np.concatenate([image[0], image[-1], image[1:-1, 0], image[1:-1, -1]])
     sky = np.median(rim)
     noise = max(1.4826 * float(np.median(np.abs(rim - sky))), pixels.least_noise)

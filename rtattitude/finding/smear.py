@@ -3,7 +3,9 @@
 import math
 from typing import NamedTuple
 
-from rtattitude.compiled import kernel
+from rtattitude.arrays import Floats
+from rtattitude.compiled import inner_kernel, kernel
+from rtattitude.finding.stars import X, Y
 from rtattitude.geometry import camera
 from rtattitude.geometry.camera import Lens
 from rtattitude.geometry.vector import Vector
@@ -32,3 +34,14 @@ def streak_at(smear: Smear, x_px: float, y_px: float) -> tuple[float, float]:
     of_x, of_y = camera.pixel_gradients(smear.lens, ray)
     x, y, z = smear.turn_rad
     return of_x[0] * x + of_x[1] * y + of_x[2] * z, of_y[0] * x + of_y[1] * y + of_y[2] * z
+
+
+@inner_kernel
+def unrolled(stars: Floats, lens: Lens, rate_rad_s: Vector, line_time_s: float) -> None:
+    """For a rolling shutter: move each star to where it was when the middle row was exposed."""
+    per_second = Smear(lens, rate_rad_s, 0.0, 0.0)
+    for star in range(len(stars)):
+        speed_x, speed_y = streak_at(per_second, stars[star, X], stars[star, Y])
+        late_s = (stars[star, Y] - (lens.height_px - 1) / 2) * line_time_s
+        stars[star, X] -= speed_x * late_s
+        stars[star, Y] -= speed_y * late_s

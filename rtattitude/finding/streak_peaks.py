@@ -123,7 +123,7 @@ def _robust_sigma(sizes: Singles) -> float:
             for column in range(sizes.shape[1]):
                 inside = np.float32(sizes[row, column] <= cut)
                 total, count = total + inside * sizes[row, column], count + inside
-        sigma = total / count / 0.794
+        sigma = np.float64(total / count) / 0.794
     return sigma
 
 

@@ -44,7 +44,7 @@ def new_room(width: int) -> Room:
 
 @kernel
 def aligned_rows(count: int, width: int, lead: int) -> Array:
-    """Rows whose pixel `lead` starts a cache line. A vector across two lines takes twice as long."""
+    """Rows whose pixel `lead` starts a cache line. A vector across two lines is slower."""
     stride = -(-(lead + width) // _LINE) * _LINE
     flat = np.empty(count * stride + _LINE, np.uint16)
     start = -(np.int64(flat.ctypes.data) // 2 + lead) % _LINE
@@ -204,7 +204,7 @@ def robust_sigmas(sizes: Array, cut: Array, sums: Singles, sigmas: Singles) -> N
             left, right = width * tile // tiles, width * (tile + 1) // tiles
             kept = _total(sums[1, left:right])
             # Of a normal distribution cut at 3.2 sigma, the mean size is 0.794 sigma.
-            sigma = _total(sums[0, left:right]) / max(kept, 1.0) / 0.794
+            sigma: float = np.float64(_total(sums[0, left:right])) / (kept + 1e-9) / 0.794
             if attempt == 0 and kept < 0.8 * len(sizes) * (right - left):
                 sigma = np.inf  # the guess was too low: start again from above
             is_settled &= 0.7 * sigmas[tile] <= sigma <= 1.3 * sigmas[tile]

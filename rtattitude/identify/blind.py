@@ -101,7 +101,7 @@ def _follow(
         describe_star(seeds[k], scene.chart.stars, lead[LEAD_STARS + k], scene.sky, lens.focal_px)
         join(seeds[k], seeds[k], scene.stars, lead[k])
 
-    near = _pose_from_pair(seeds, lens)
+    near = pose_from_pair(seeds, lens)
     prior = blind_prior(near, lens, focal_sigma)
     view = stars_in_view(scene.chart, scene.sky, near, 0.01 * lens.width_px, depth_for(scene.stars))
     best = Evidence(-np.inf, seeds, near, view)
@@ -116,7 +116,7 @@ def _follow(
 
 
 @inner_kernel
-def _pose_from_pair(pairs: Floats, lens: Lens) -> Pose:
+def pose_from_pair(pairs: Floats, lens: Lens) -> Pose:
     """The attitude and focal length that put the first two stars just where they were seen."""
     for attempt in range(3):
         first = camera.back_project(lens, pairs[0, PAIR_X], pairs[0, PAIR_Y])

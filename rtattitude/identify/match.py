@@ -123,17 +123,27 @@ def _solve_blind(
 
 
 def identify_direct(
-    stars: Floats, searched_px2: float, chart: Chart, sky: Sky, prior: Belief
+    stars: Floats,
+    searched_px2: float,
+    chart: Chart,
+    sky: Sky,
+    prior: Belief,
+    least_log_odds: float = direct.LEAST_LOG_ODDS,
 ) -> Match | None:
     """None also if the prior is too vague to help: a gate of half the image."""
     (q, lens), covariance = prior
     problem = tuple(chart), tuple(sky), (q, tuple(lens), covariance)
-    return _as_match(_solve_direct(stars[:MOST_STARS], searched_px2, *problem), 1)
+    return _as_match(_solve_direct(stars[:MOST_STARS], searched_px2, *problem, least_log_odds), 1)
 
 
 @kernel
 def _solve_direct(
-    stars: Floats, searched_px2: float, plain_chart: Plain, plain_sky: Plain, belief: Plain
+    stars: Floats,
+    searched_px2: float,
+    plain_chart: Plain,
+    plain_sky: Plain,
+    belief: Plain,
+    least_log_odds: float,
 ) -> Plain:
     chart, sky = Chart(*plain_chart), Sky(*plain_sky)
     prior = Belief(Pose(belief[0], Lens(*belief[1])), belief[2])
@@ -142,7 +152,7 @@ def _solve_direct(
         scene = Scene(stars, log_crowding(stars, searched_px2), chart, sky)
         view = stars_in_view(chart, sky, prior.pose, margin_px, depth_for(stars))
         evidence = direct.match_direct(scene, view, prior, _GATE_SLACK_PX)
-        if evidence.log_odds > direct.LEAST_LOG_ODDS:
+        if evidence.log_odds > least_log_odds:
             return _as_plain(_refine(scene, evidence, prior))
     return _as_plain(_no_match(prior))
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from rtattitude.arrays import Floats
 from rtattitude.finding.stars import FLUX
+from rtattitude.geometry.median import median
 from rtattitude.identify.chart import MAGNITUDE, Chart
 from rtattitude.identify.pose import PAIR_DETECTION, PAIR_STAR
 
@@ -17,7 +18,7 @@ def zero_point_mag(pairs: Floats, stars: Floats, chart: Chart) -> float | None:
     flux = stars[pairs[:, PAIR_DETECTION].astype(np.int64), FLUX]
     if not (flux > 0).all():
         return None
-    return float(np.median(catalogue_magnitudes(pairs, chart) + 2.5 * np.log10(flux)))
+    return median(catalogue_magnitudes(pairs, chart) + 2.5 * np.log10(flux))
 
 
 def magnitudes(flux: Floats, zero_point: float) -> Floats:

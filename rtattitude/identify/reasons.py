@@ -9,7 +9,7 @@ _SATURATED_SHARE = 0.2
 
 
 def why_unsolved(stars: int, fov_deg: float | None, frame: Diagnosis | None = None) -> str:
-    """With no `fov_deg`, every field was tried. `frame` is what its pixels show, if they are known."""
+    """With no `fov_deg`, every field was tried. `frame` is what its pixels show."""
     found = f"found {stars} star{'' if stars == 1 else 's'}"
     if stars < LEAST_STARS:
         what, advice = (
@@ -30,5 +30,6 @@ def why_unsolved(stars: int, fov_deg: float | None, frame: Diagnosis | None = No
             f"The frame is {100 * frame.saturated_share:.0f} % saturated; try a shorter exposure."
         )
     elif frame and frame.trail_px:
-        advice = f"The stars are trailed by {math.hypot(*frame.trail_px):.0f} px; try a shorter exposure, or a steadier mount."
+        length_px = math.hypot(*frame.trail_px)
+        advice = f"The stars are trailed by {length_px:.0f} px; try a shorter exposure."
     return f"{what} {advice}"

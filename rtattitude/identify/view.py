@@ -92,7 +92,7 @@ def _choose(
     chosen: Ints,
     count: int,
 ) -> int:
-    """Sort those of stars `first` to `last` that are on the sensor into `chosen`; count them all."""
+    """Sort those of stars `first` to `last` that are on the sensor into `chosen`."""
     lens, limit, stars = pose.lens, len(chosen) - 1, chart.stars
     shift_px = (_SHIFT_RAD + _REFRACTION_REACH * sky.refraction_a) * lens.focal_px
     axis = quaternion.rotate(pose.q_icrs_from_camera, (0.0, 0.0, 1.0))

@@ -3,25 +3,38 @@
 import math
 from collections import deque
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from rtattitude.arrays import Floats
-from rtattitude.bus.packets import FramePacket, GuidePacket, Message, StarsPacket, decode
+from rtattitude.bus.packets import FramePacket, GuidePacket, Message, StarsPacket, decode, rows_of
 from rtattitude.config.settings import Config
-from rtattitude.errors import InputError
-from rtattitude.finding.finder import Finder
-from rtattitude.finding.pixels import Pixels, as_pixels
-from rtattitude.finding.stars import X, Y
-from rtattitude.identify.match import MOST_STARS
+from rtattitude.finding.hot_pixels import HotPixels
+from rtattitude.finding.smear import Smear
+from rtattitude.finding.stars import FLUX, Y, brightest_first
+from rtattitude.geometry.quaternion import Quaternion, as_quaternion
+from rtattitude.identify.photometry import magnitudes
 from rtattitude.service.actor import Actor
+from rtattitude.service.frames import Frame, FrameReader
+from rtattitude.service.motion_feed import MotionFeed, hints_kept
 from rtattitude.service.sensors import lens_of
+from rtattitude.service.stacker import Stacker
 
 # A whole frame this often refreshes the noise map, and lets a blind solve check the filter.
 _WHOLE_FRAME_EVERY_NS = 10**9
 _WINDOW_MARGIN_PX = 2.5
 _LEAST_GUIDED_STARS = 5
-GUIDE_EVERY_NS = 100_000_000
+_MOST_WINDOWS = 256
+
+
+class _Found(NamedTuple):
+    t_ns: int
+    exposure_s: float
+    stars: Floats
+    searched_px2: float
+    guided: bool = False
+    stacked: int | None = None
 
 
 class CameraActor(Actor):
@@ -29,78 +42,130 @@ class CameraActor(Actor):
 
     def __init__(self, config: Config, camera: str) -> None:
         super().__init__()
-        self.name = f"camera.{camera}"
-        self.topics = (f"frame/{camera}", f"guide/{camera}")
-        self._settings = config.cameras[camera]
-        focal_px = lens_of(self._settings).focal_px
-        self._acceleration_px_s2 = math.radians(config.filter.acceleration_deg_s2) * focal_px
-        kept = math.ceil(config.filter.max_latency_s * 1e9 / GUIDE_EVERY_NS) + 1
-        self._guides: deque[GuidePacket] = deque(maxlen=kept)
-        self._finder = Finder(MOST_STARS)
+        self.name, self._camera = f"camera.{camera}", camera
+        self.topics = (f"frame/{camera}", f"guide/{camera}", "motion")
+        settings = config.cameras[camera]
+        self._lens, self._mount = lens_of(settings), as_quaternion(settings.mount)
+        self._line_time_s = settings.line_time_s
+        self._acceleration_px_s2 = (
+            math.radians(config.filter.acceleration_deg_s2) * self._lens.focal_px
+        )
+        self._reader = FrameReader(camera, settings)
+        self._finder, self._bad_px = self._reader.new_finder(), self._reader.bad_places_px
+        self._finder.avoid(self._bad_px)
+        self._hot_pixels = HotPixels(self._lens)
+        self._stacker = Stacker(self._lens, round(config.filter.max_latency_s * 0.8e9))
+        self._motion = MotionFeed(config)
+        self._guides: deque[GuidePacket] = deque(maxlen=hints_kept(config))
         self._whole_frame_ns, self._whole_frame_stars = 0, 0
+        self._windows: dict[tuple[int, int], _Found] = {}  # of one exposure, by their origins
+        self._windows_expected = 1
         self._seq = 0
 
     def react(self, kind: str, sensor: str, payload: bytes) -> Iterator[Message]:
-        if kind == "guide":
+        if kind == "motion":
+            self._motion.take(payload)
+        elif kind == "guide":
             self._guides.append(decode(GuidePacket, payload))
-            return
-        frame = decode(FramePacket, payload)
-        origin_px = self._origin_px(frame)
-        self.count_arrival(f"frame/{sensor}", frame.seq)
-        image = np.frombuffer(frame.pixels, "u1" if frame.dtype == "u8" else "<u2")
-        pixels = as_pixels(image.reshape(frame.height_px, frame.width_px))
+        else:
+            packet = decode(FramePacket, payload)
+            frame = self._reader.read(packet)
+            self.count_arrival(f"frame/{sensor}", packet.seq)
+            yield from map(self._packet, self._search(frame))
 
-        guided = self._search_windows(pixels, frame.t_ns, origin_px)
-        table, searched_px2 = guided or self._search_frame(pixels, frame.t_ns)
-        self.count(f"frame/{sensor}", "windowed" if guided else "whole")
-        table[:, X : Y + 1] += origin_px
-        x_px, y_px, flux, sigma_px = table.T.tolist()
+    def _search(self, frame: Frame) -> Iterator[_Found]:
+        attitude, smear = None, None
+        if moving := self._motion.turns.at(frame.t_ns, self._mount):
+            attitude, (x, y, z) = moving
+            turn_rad = (x * frame.exposure_s, y * frame.exposure_s, z * frame.exposure_s)
+            smear = Smear(self._lens, turn_rad, *map(float, frame.origin_px))
+        if not frame.is_whole:
+            yield from self._join_windows(frame, self._search_all(frame, smear))
+            return
+
+        found = self._search_guided(frame, smear)
+        self.count(f"frame/{self._camera}", "windowed" if found else "whole")
+        yield found or self._search_all(frame, smear)
+        if not found and attitude:
+            self._learn_hot_pixels(attitude)
+        run, news = self._motion.gyro_run, self._motion.latest
+        if attitude is None or run is None or news is None or self._camera not in news.starved:
+            self._stacker.clear()
+        elif stack := self._stacker.add(frame, attitude, run, smear):
+            self.count(f"frame/{self._camera}", "stacked", stack.frames)
+            area_px2 = self._lens.width_px * self._lens.height_px
+            yield _Found(stack.t_ns, frame.exposure_s, stack.stars, area_px2, stacked=stack.frames)
+
+    def _search_all(self, frame: Frame, smear: Smear | None) -> _Found:
+        stars = self._finder.search_frame(frame.pixels, frame.origin_px, smear)
+        self._whole_frame_ns, self._whole_frame_stars = frame.t_ns, len(stars)
+        return _Found(frame.t_ns, frame.exposure_s, stars, frame.pixels.width * frame.pixels.height)
+
+    def _search_guided(self, frame: Frame, smear: Smear | None) -> _Found | None:
+        """None if it is time for a whole frame, or the stars are not where they should be."""
+        if not self._guides or abs(frame.t_ns - self._whole_frame_ns) >= _WHOLE_FRAME_EVERY_NS:
+            return None
+        guide = min(self._guides, key=lambda guide: abs(guide.t_ns - frame.t_ns))
+        places_px, velocities_px_s = np.hsplit(rows_of(guide.stars), 2)
+        ahead_s = (frame.t_ns - guide.t_ns) * 1e-9
+        row_s = (places_px[:, Y, None] - (self._lens.height_px - 1) / 2) * self._line_time_s
+        centres_px = places_px + velocities_px_s * (ahead_s + row_s)
+        drift_px = self._acceleration_px_s2 * ahead_s**2 / 2
+        radius_px = math.ceil(guide.radius_px + drift_px + _WINDOW_MARGIN_PX)
+
+        stars = self._finder.search_windows(frame.pixels, centres_px, radius_px, smear=smear)
+        expected = min(len(centres_px), self._whole_frame_stars)
+        if stars is None or len(stars) < max(expected / 2, _LEAST_GUIDED_STARS):
+            return None
+        searched_px2 = len(centres_px) * (2 * radius_px + 1) ** 2
+        return _Found(frame.t_ns, frame.exposure_s, stars, searched_px2, guided=True)
+
+    def _join_windows(self, frame: Frame, found: _Found) -> Iterator[_Found]:
+        """A camera's own windows of one exposure come as separate packets, and make one list.
+
+        It is sent once there are as many as last time, and again, longer, for any more that come.
+        """
+        if self._windows and next(iter(self._windows.values())).t_ns != frame.t_ns:
+            if len(self._windows) < self._windows_expected:
+                yield self._joined()
+            self._windows_expected, self._windows = len(self._windows), {}
+        if len(self._windows) < _MOST_WINDOWS:
+            self._windows[frame.origin_px] = found
+        if len(self._windows) >= self._windows_expected:
+            yield self._joined()
+
+    def _joined(self) -> _Found:
+        windows = list(self._windows.values())
+        columns = min(each.stars.shape[1] for each in windows)
+        stars = brightest_first(np.vstack([each.stars[:, :columns] for each in windows]))
+        # The camera chose its windows without our help, so a star in one could have been anywhere.
+        return windows[0]._replace(
+            stars=stars, searched_px2=self._lens.width_px * self._lens.height_px
+        )
+
+    def _learn_hot_pixels(self, q_start_from_camera: Quaternion) -> None:
+        if len(self._finder.peaks) and self._hot_pixels.learn(
+            self._finder.peaks, q_start_from_camera
+        ):
+            self._finder.avoid(np.vstack([self._bad_px, self._hot_pixels.places_px]))
+
+    def _packet(self, found: _Found) -> Message:
+        x_px, y_px, flux, sigma_px, *chi2 = found.stars.T.tolist()
+        zero_point, magnitude = self._guides[-1].zero_point_mag if self._guides else None, None
+        if zero_point is not None and found.exposure_s > 0:
+            magnitude = magnitudes(found.stars[:, FLUX] / found.exposure_s, zero_point).tolist()
         self._seq += 1
-        yield StarsPacket(
+        return StarsPacket(
             seq=self._seq,
-            t_ns=frame.t_ns,
-            exposure_s=frame.exposure_s,
+            t_ns=found.t_ns,
+            exposure_s=found.exposure_s,
             x_px=x_px,
             y_px=y_px,
             flux=flux,
             sigma_px=sigma_px,
-            searched_px2=searched_px2,
-            guided=guided is not None,
-        ).on(f"stars/{sensor}")
-
-    def _origin_px(self, frame: FramePacket) -> tuple[int, int]:
-        width, height = self._settings.width_px, self._settings.height_px
-        x0, y0 = frame.x0_px or 0, frame.y0_px or 0
-        is_window = frame.x0_px is not None or frame.y0_px is not None
-        fits = x0 + frame.width_px <= width and y0 + frame.height_px <= height
-        if not fits or (not is_window and (frame.width_px, frame.height_px) != (width, height)):
-            place = f" at ({x0}, {y0})" if is_window else ", with no x0_px and y0_px"
-            raise InputError(
-                f"the frame is {frame.width_px} × {frame.height_px}{place}, "
-                f"but the config's camera is {width} × {height}"
-            )
-        return x0, y0
-
-    def _search_frame(self, pixels: Pixels, t_ns: int) -> tuple[Floats, float]:
-        table = self._finder.search_frame(pixels)
-        self._whole_frame_ns, self._whole_frame_stars = t_ns, len(table)
-        return table, pixels.width * pixels.height
-
-    def _search_windows(
-        self, pixels: Pixels, t_ns: int, origin_px: tuple[int, int]
-    ) -> tuple[Floats, float] | None:
-        """None if it is time for a whole frame, or the stars are not where they should be."""
-        if not self._guides or abs(t_ns - self._whole_frame_ns) >= _WHOLE_FRAME_EVERY_NS:
-            return None
-        guide = min(self._guides, key=lambda guide: abs(guide.t_ns - t_ns))
-        ahead_s = (t_ns - guide.t_ns) * 1e-9
-        stars = np.array(guide.stars).reshape(-1, 4)
-        centres_px = stars[:, :2] + stars[:, 2:] * ahead_s - origin_px
-        drift_px = self._acceleration_px_s2 * ahead_s**2 / 2
-        radius_px = math.ceil(guide.radius_px + drift_px + _WINDOW_MARGIN_PX)
-
-        table = self._finder.search_windows(pixels, centres_px, radius_px)
-        expected = min(len(stars), self._whole_frame_stars)
-        if table is None or len(table) < max(expected / 2, _LEAST_GUIDED_STARS):
-            return None
-        return table, len(stars) * (2 * radius_px + 1) ** 2
+            chi2=chi2[0] if chi2 else None,
+            magnitude=magnitude,
+            searched_px2=found.searched_px2,
+            guided=found.guided,
+            stacked=found.stacked,
+        ).on(f"stars/{self._camera}")

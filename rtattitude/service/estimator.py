@@ -2,17 +2,14 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from rtattitude.bus.packets import (
-    CameraStatus,
     GpsPacket,
-    GuidePacket,
     MatchesPacket,
     Message,
     StatusPacket,
     TrackerPacket,
     decode,
+    rows_of,
 )
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
@@ -21,15 +18,15 @@ from rtattitude.estimation.fusion import Verdict
 from rtattitude.estimation.navigator import Estimate, Mode, Navigator, Refusal
 from rtattitude.estimation.star_fix import BlindSolution, StarFix
 from rtattitude.estimation.timeline import Applied
-from rtattitude.finding.search import GREATEST_WINDOW_RADIUS_PX
+from rtattitude.finding.stars import SIGMA
 from rtattitude.geometry.quaternion import as_quaternion
 from rtattitude.geometry.vector import ZERO
 from rtattitude.identify.pose import Pose
 from rtattitude.service import sensors
 from rtattitude.service.actor import Actor, configured
 from rtattitude.service.attitude import AttitudeWriter
-from rtattitude.service.camera import GUIDE_EVERY_NS
 from rtattitude.service.gyro_input import GyroInput
+from rtattitude.service.hints import CameraNews, Hints
 from rtattitude.sky.observer import Site
 
 Result = list[Estimate] | Refusal
@@ -50,10 +47,8 @@ class Estimator(Actor):
                 "Add a [cameras.<name>] or a [trackers.<name>] table."
             )
         self._config = config
-        self._cameras = {
-            name: sensors.camera_of(settings, number)
-            for number, (name, settings) in enumerate(config.cameras.items())
-        }
+        cameras = [sensors.camera_of(each, k) for k, each in enumerate(config.cameras.values())]
+        self._cameras = dict(zip(config.cameras, map(CameraNews, cameras), strict=True))
         # By rank: cameras outrank trackers, because a blind solution is verified.
         self._fix_topics = [
             *(f"stars/{name}" for name in config.cameras),
@@ -64,15 +59,9 @@ class Estimator(Actor):
         self._gyros = {name: GyroInput(name, unit) for name, unit in config.gyros.items()}
         self._observer = sensors.observer_of(config.site)
         self._star_observer = sensors.observer_of(config.site, _STAR_POSITION_EVERY_NS)
-        self._navigator = Navigator(
-            gyro, list(self._cameras.values()), sensors.tuning_of(config.filter), self._on_fix
-        )
-        self._camera_status = {
-            name: CameraStatus(fov_deg=camera.fov_deg) for name, camera in config.cameras.items()
-        }
+        self._navigator = Navigator(gyro, cameras, sensors.tuning_of(config.filter), self._on_fix)
+        self._hints = Hints(self._cameras, self._navigator, self._star_observer)
         self._problems = dict.fromkeys(self._fix_topics, "no packet yet")
-        self._guided: set[str] = set()  # the cameras whose frames the service searches
-        self._guide_ns = 0
         self._writer = AttitudeWriter(self._observer)
         self._readers = {
             "gyro": self._on_gyro,
@@ -94,22 +83,17 @@ class Estimator(Actor):
             return
         for estimate in result:
             yield self._writer.write(estimate)
-        if result:
-            yield from self._guides()
+        yield from self._hints.due()
         if self._navigator.mode is not mode:
             yield self.report()
 
     def health(self) -> StatusPacket:
         state = self._navigator.state
-        for name, camera in self._cameras.items():
-            self._camera_status[name].fov_deg = (
-                camera.lens_in(state) if state else camera.lens
-            ).fov_deg
         news = {
             "mode": self._navigator.mode.value,
             "reason": self._reason(),
             "resets": self._navigator.resets,
-            "cameras": self._camera_status,
+            "cameras": {name: each.status(state) for name, each in self._cameras.items()},
         }
         return super().health().model_copy(update=news)
 
@@ -130,9 +114,8 @@ class Estimator(Actor):
         return self._navigator.add_gyro(t_ns, channel_rates)
 
     def _on_matches(self, sensor: str, payload: bytes) -> Result:
-        camera = configured(self._cameras, sensor, "cameras")
-        packet = decode(MatchesPacket, payload)
-        blind = None
+        news = configured(self._cameras, sensor, "cameras")
+        packet, camera, blind = decode(MatchesPacket, payload), news.camera, None
         if found := packet.blind:
             lens = camera.lens._replace(focal_px=found.focal_px, k1=found.k1)
             pose = Pose(as_quaternion(found.q_icrs_from_camera), lens)
@@ -140,14 +123,23 @@ class Estimator(Actor):
             self._problems.pop(f"stars/{sensor}", None)
         elif packet.reason:
             self._problems[f"stars/{sensor}"] = packet.reason
-        if packet.guided is not None:
-            self._guided.add(sensor)
-        stars = sensors.centroid_table(packet, camera.lens)
-        self._camera_status[sensor].stars = len(packet.x_px)
-        searched_px2 = packet.searched_px2 or camera.lens.width_px * camera.lens.height_px
-        return self._navigator.add_fix(
-            StarFix(packet.t_ns, camera, stars, searched_px2, self._star_observer, blind)
+        stars = rows_of(packet.stars)
+        news.wants_guides = packet.from_frame
+        if not packet.is_stacked:
+            news.found = packet.found
+        elif news.matched:
+            stars[:, SIGMA] *= 2**0.5  # the brightest have been fused once already, frame by frame
+        fix = StarFix(
+            t_ns=packet.t_ns,
+            camera=camera,
+            stars=stars,
+            searched_px2=packet.searched_px2 or camera.lens.width_px * camera.lens.height_px,
+            observer=self._star_observer,
+            blind=blind,
+            exposure_s=packet.exposure_s,
+            is_stacked=packet.is_stacked,
         )
+        return self._navigator.add_fix(fix)
 
     def _on_tracker(self, sensor: str, payload: bytes) -> Result:
         mount = as_quaternion(configured(self._config.trackers, sensor, "trackers").mount)
@@ -178,17 +170,4 @@ class Estimator(Actor):
         elif outcome.verdict == Verdict.GATED:
             self._problems[topic] = "its fixes contradict the filter"
         if isinstance(fix, StarFix):
-            self._camera_status[topic.removeprefix("stars/")].matched = outcome.stars
-
-    def _guides(self) -> Iterator[Message]:
-        """Tell the camera actors where the stars are, unless that is in doubt."""
-        state = self._navigator.state
-        if state is None or state.doubt or abs(state.t_ns - self._guide_ns) < GUIDE_EVERY_NS:
-            return
-        self._guide_ns = t_ns = state.t_ns
-        for name in sorted(self._guided):
-            forecast = self._cameras[name].forecast(state, self._star_observer.sky_at(t_ns))
-            if forecast.radius_px < GREATEST_WINDOW_RADIUS_PX:
-                stars = np.hstack([forecast.places_px, forecast.velocities_px_s]).tolist()
-                guide = GuidePacket(t_ns=t_ns, stars=stars, radius_px=forecast.radius_px)
-                yield guide.on(f"guide/{name}")
+            self._cameras[topic.removeprefix("stars/")].take(fix, outcome.pairs)

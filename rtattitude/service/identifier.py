@@ -1,59 +1,160 @@
 """The identifier actor: star lists in, and out again with a blind solution where there is one.
 
-It never hears from the filter, so each of its solutions is an independent check on it.
+It is never told the attitude, so each of its solutions is an independent check on the filter.
 """
 
+from collections import deque
 from collections.abc import Iterator
+from typing import NamedTuple
 
+from rtattitude.arrays import Floats
 from rtattitude.bus.packets import BlindFields, MatchesPacket, Message, StarsPacket, decode
 from rtattitude.config.settings import Config
-from rtattitude.geometry.camera import focal_sigma
+from rtattitude.finding.smear import unrolled
+from rtattitude.geometry import quaternion
+from rtattitude.geometry.quaternion import Quaternion
+from rtattitude.identify.joint import Field, identify_jointly
 from rtattitude.identify.match import identify_blind
+from rtattitude.identify.pool import pooled
+from rtattitude.identify.pose import Pose
 from rtattitude.identify.reasons import why_unsolved
 from rtattitude.service.actor import Actor, configured
-from rtattitude.service.sensors import centroid_table, index_of, lens_of
+from rtattitude.service.motion_feed import MotionFeed
+from rtattitude.service.sensors import camera_of, centroid_table, index_of
 from rtattitude.sky.observer import geocentric_sky
+
+_POOLED_LISTS, _POOL_SPAN_NS = 20, 4 * 10**9
+# Pooling and joint solves take up to a second, so each camera gets one try in this long.
+_TRY_HARDER_EVERY_NS = 10**9
+_JOINT_SPAN_NS = 10**9
+_SAME_INSTANT_NS = 10**6
+
+
+class _Seen(NamedTuple):
+    t_ns: int
+    stars: Floats
+    gyro_run: int | None
+    q_start_from_camera: Quaternion | None
 
 
 class Identifier(Actor):
     name = "identifier"
-    topics = ("stars/+",)
+    topics = ("stars/+", "motion")
     is_slow = True
 
     def __init__(self, config: Config) -> None:
         super().__init__()
-        self._cameras = config.cameras
-        self._indexes = {name: index_of(camera) for name, camera in config.cameras.items()}
+        self._settings = config.cameras
+        self._cameras = {name: camera_of(each, 0) for name, each in config.cameras.items()}
+        self._indexes = {name: index_of(each) for name, each in config.cameras.items()}
+        self._motion = MotionFeed(config)
+        self._recent = {name: deque[_Seen](maxlen=_POOLED_LISTS) for name in config.cameras}
+        self._tried_ns = dict.fromkeys(config.cameras, 0)
 
     def react(self, kind: str, sensor: str, payload: bytes) -> Iterator[Message]:
-        configured(self._cameras, sensor, "cameras")
-        stars = decode(StarsPacket, payload)
-        self.count_arrival(f"stars/{sensor}", stars.seq)
-        # Stars found in windows lie near predicted ones by construction, and so prove nothing.
-        blind, reason = (None, None) if stars.guided else self._solve(sensor, stars)
-        matches = MatchesPacket.model_construct(**stars.__dict__, blind=blind, reason=reason)
-        yield matches.on(f"matches/{sensor}")
+        if kind == "motion":
+            self._motion.take(payload)
+            return
+        camera = configured(self._cameras, sensor, "cameras")
+        packet = decode(StarsPacket, payload)
+        self.count_arrival(f"stars/{sensor}", packet.seq)
+        stars, t_ns = centroid_table(packet, camera.lens), packet.t_ns
+        attitude, rate = self._motion.turns.at(t_ns, camera.q_body_from_camera) or (None, None)
+        if rate and (line_time_s := self._settings[sensor].line_time_s):
+            unrolled(stars, camera.lens, rate, line_time_s)
+        if not packet.stacked:
+            self._recent[sensor].append(_Seen(t_ns, stars, self._motion.gyro_run, attitude))
 
-    def _solve(self, sensor: str, stars: StarsPacket) -> tuple[BlindFields | None, str | None]:
+        # Stars found in windows lie near predicted ones by construction, and so prove nothing.
+        blind, reason = (None, None) if packet.guided else self._solve(sensor, stars, t_ns)
+        stacked = packet.stacked
+        if reason and not stacked and self._motion.is_lost and self._may_try_harder(sensor, t_ns):
+            pool, lists = self._pool(sensor)
+            if lists > 1 and (blind := self._solve(sensor, pool, t_ns)[0]):
+                stars, stacked = pool, lists
+            blind = blind or self._solve_jointly(sensor)
+        if blind:
+            self.count(f"stars/{sensor}", "solved_blind")
+        yield MatchesPacket(
+            t_ns=t_ns,
+            exposure_s=packet.exposure_s,
+            found=len(packet.x_px),
+            stars=stars.tobytes(),
+            searched_px2=packet.searched_px2,
+            from_frame=packet.guided is not None,
+            is_stacked=bool(stacked),
+            blind=blind,
+            reason=None if blind else reason,
+        ).on(f"matches/{sensor}")
+
+    def _solve(
+        self, sensor: str, stars: Floats, t_ns: int
+    ) -> tuple[BlindFields | None, str | None]:
         camera = self._cameras[sensor]
-        lens, sigma = lens_of(camera), focal_sigma(camera.fov_deg, camera.fov_error_deg)
-        table = centroid_table(stars, lens)
-        match = identify_blind(
-            table, self._indexes[sensor], geocentric_sky(stars.t_ns), lens, sigma
-        )
+        lens, index = camera.lens, self._indexes[sensor]
+        match = identify_blind(stars, index, geocentric_sky(t_ns), lens, camera.focal_sigma)
         if match is None:
-            return None, why_unsolved(len(table), lens.fov_deg)
-        q, found = match.belief.pose
-        if found.mirrored != lens.mirrored:
+            return None, why_unsolved(len(stars), lens.fov_deg)
+        if match.belief.pose.lens.mirrored != lens.mirrored:
             # Which axis is flipped decides the mount, and the stars can't tell.
-            setting = str(found.mirrored).lower()
+            setting = str(not lens.mirrored).lower()
             return None, f"the stars match only in a mirror. Set mirrored = {setting}."
-        self.count(f"stars/{sensor}", "solved_blind")
-        blind = BlindFields(
-            q_icrs_from_camera=list(q),
-            focal_px=found.focal_px,
-            k1=found.k1,
-            matched=len(match.pairs),
-            scatter_px=match.scatter_px,
-        )
-        return blind, None
+        return _fields(match.belief.pose, len(match.pairs), match.scatter_px), None
+
+    def _may_try_harder(self, sensor: str, t_ns: int) -> bool:
+        if abs(t_ns - self._tried_ns[sensor]) < _TRY_HARDER_EVERY_NS:
+            return False
+        self._tried_ns[sensor] = t_ns
+        return True
+
+    def _pool(self, sensor: str) -> tuple[Floats, int]:
+        now = self._recent[sensor][-1]
+        lists = [
+            (q_now_from_then, then.stars)
+            for then in self._recent[sensor]
+            if (q_now_from_then := _turn_since(then, now, _POOL_SPAN_NS))
+        ]
+        return (pooled(self._cameras[sensor].lens, lists) if lists else now.stars), len(lists)
+
+    def _solve_jointly(self, sensor: str) -> BlindFields | None:
+        now, mount = self._recent[sensor][-1], self._cameras[sensor].q_body_from_camera
+        fields = [self._field(sensor, now.stars, mount)]
+        for name, recent in self._recent.items():
+            if name == sensor or not recent:
+                continue
+            then = min(recent, key=lambda seen: abs(seen.t_ns - now.t_ns))
+            if q_camera_from_other := _turn_since(then, now, _JOINT_SPAN_NS):
+                fields.append(
+                    self._field(name, then.stars, quaternion.multiply(mount, q_camera_from_other))
+                )
+            elif abs(then.t_ns - now.t_ns) < _SAME_INSTANT_NS:
+                fields.append(self._field(name, then.stars, self._cameras[name].q_body_from_camera))
+        found = identify_jointly(fields, geocentric_sky(now.t_ns))
+        return found and _fields(*found, scatter_px=0.0)
+
+    def _field(self, name: str, stars: Floats, mount: Quaternion) -> Field:
+        camera = self._cameras[name]
+        return Field(stars, camera.lens, camera.focal_sigma, mount, camera.chart)
+
+
+def _turn_since(then: _Seen, now: _Seen, within_ns: int) -> Quaternion | None:
+    """q_now_from_then, if the gyro links them."""
+    is_linked = now.gyro_run is not None and now.gyro_run == then.gyro_run
+    if (
+        is_linked
+        and now.q_start_from_camera
+        and then.q_start_from_camera
+        and abs(now.t_ns - then.t_ns) < within_ns
+    ):
+        return quaternion.between(now.q_start_from_camera, then.q_start_from_camera)
+    return None
+
+
+def _fields(pose: Pose, matched: int, scatter_px: float) -> BlindFields:
+    return BlindFields(
+        q_icrs_from_camera=list(pose.q_icrs_from_camera),
+        focal_px=pose.lens.focal_px,
+        k1=pose.lens.k1,
+        matched=matched,
+        scatter_px=scatter_px,
+    )

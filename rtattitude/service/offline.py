@@ -1,6 +1,6 @@
 """Runs the actors with no bus: one message at a time, each to its end. It is exactly repeatable."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 
 from rtattitude.bus.packets import Message
@@ -18,13 +18,16 @@ def build_actors(config: Config) -> list[Actor]:
 
 def run_offline(actors: Iterable[Actor], messages: Iterable[Message]) -> Iterator[Message]:
     """Everything that the actors publish in answer to `messages`."""
-    listeners = {topic: actor for actor in actors for topic in actor.topics}
+    listeners = defaultdict[str, list[Actor]](list)
+    for actor in actors:
+        for topic in actor.topics:
+            listeners[topic].append(actor)
     for arrival in messages:
         queue = deque([arrival])
         while queue:
             message = queue.popleft()
-            kind = message.topic.partition("/")[0]
-            if actor := listeners.get(message.topic) or listeners.get(f"{kind}/+"):
+            wildcard = f"{message.topic.partition('/')[0]}/+"
+            for actor in listeners.get(message.topic) or listeners.get(wildcard, []):
                 answers = list(actor.handle(message))
                 queue.extend(answers)
                 yield from answers

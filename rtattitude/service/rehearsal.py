@@ -1,4 +1,4 @@
-"""Runs a made-up second of flight through spare actors, so that every kernel is ready."""
+"""Runs every kernel once on made-up data, so that none is first loaded or compiled in flight."""
 
 import subprocess
 import sys
@@ -7,14 +7,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from rtattitude.bus.packets import (
-    FramePacket,
-    GpsPacket,
-    GyroPacket,
-    Message,
-    StarsPacket,
-    TrackerPacket,
-)
+from rtattitude.bus.packets import GpsPacket, GyroPacket, Message, StarsPacket, TrackerPacket
 from rtattitude.compiled import NotCompiled, only_cached_kernels
 from rtattitude.config.settings import (
     CameraSettings,
@@ -24,79 +17,103 @@ from rtattitude.config.settings import (
     TrackerSettings,
 )
 from rtattitude.finding.finder import Finder
+from rtattitude.finding.hot_pixels import HotPixels
+from rtattitude.finding.model_fit import Method
 from rtattitude.finding.pixels import as_pixels
-from rtattitude.geometry.camera import DEFAULT_MOUNT
+from rtattitude.finding.smear import Smear
+from rtattitude.finding.stack import Stack
+from rtattitude.geometry.camera import DEFAULT_MOUNT, Lens
 from rtattitude.geometry.quaternion import IDENTITY
-from rtattitude.identify.pose import PAIR_X, PAIR_Y, Pose
-from rtattitude.identify.view import stars_in_view
+from rtattitude.identify.joint import Field, identify_jointly
+from rtattitude.identify.pose import Pose
+from rtattitude.identify.view import bright_places_px
 from rtattitude.service import sensors
 from rtattitude.service.offline import build_actors, run_offline
 from rtattitude.sky.observer import geocentric_sky
 
 _START_NS = 1_800_000_000 * 10**9
 _STEP_NS = 100_000_000
-_STARS = 30
-_FINDER = "finder"
+_FINDING = "finding"
 
 
 def rehearse(config: Config) -> None:
-    """Load every kernel that this config's actors will call, compiling those that need it."""
-    camera = next(iter(config.cameras.values()), None)
-    camera = camera and camera.model_copy(update={"mount": list(DEFAULT_MOUNT), "device": None})
+    jobs = [""]
+    if camera := next(iter(config.cameras.values()), None):
+        size = camera.model_dump(include={"width_px", "height_px", "fov_deg"})
+        jobs = [CameraSettings(**size, line_time_s=1e-6).model_dump_json(), _FINDING]
     try:
         with only_cached_kernels():
-            _fly(camera, with_frames=True)
+            _run(*jobs)
     except NotCompiled:
-        _compile_elsewhere(camera)
-        _fly(camera, with_frames=True)
+        _compile_elsewhere(jobs)
+        _run(*jobs)
 
 
-def _compile_elsewhere(camera: CameraSettings | None) -> None:
+def _compile_elsewhere(jobs: list[str]) -> None:
     """The compiler never gives back its 300 MB, and two processes finish sooner than one."""
-    jobs = [camera.model_dump_json(), _FINDER] if camera else [""]
     with ExitStack() as stack:
         children = []
         for job in jobs:
             # Whatever fails there fails again here, where it can be seen.
-            command = [sys.executable, "-P", "-m", __name__, job]
-            children.append(
-                stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+            child = subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__, job], stderr=subprocess.DEVNULL
             )
-            stack.callback(children[-1].kill)
+            children.append(stack.enter_context(child))
+            stack.callback(child.kill)
         for child in children:
             child.wait()
 
 
-def _compile_here(job: str) -> None:
-    if job == _FINDER:
-        finder, pixels = Finder(1), as_pixels(np.zeros((64, 64), np.uint8))
-        finder.search_frame(pixels)
-        finder.search_windows(pixels, np.zeros((1, 2)), 1)
-    else:
-        _fly(CameraSettings.model_validate_json(job) if job else None, with_frames=False)
+def _run(*jobs: str) -> None:
+    """A job is the star finder, or a flight with the camera of this JSON, or with none."""
+    for job in jobs:
+        if job == _FINDING:
+            _find_stars()
+        else:
+            _fly(CameraSettings.model_validate_json(job) if job else None)
 
 
-def _fly(camera: CameraSettings | None, with_frames: bool) -> None:
+def _find_stars() -> None:
+    spot = np.exp(-((np.arange(16) - 7.3) ** 2) / 2)
+    image = (200 * np.tile(np.outer(spot, spot), (6, 6))).astype(np.uint8)
+    pixels, lens, place = as_pixels(image), Lens.pinhole(96, 96, 10.0), np.full((1, 2), 7.0)
+    finder = Finder(20, Method.PSF)
+    finder.avoid(place)
+    for smear in (Smear.uniform(10.0, 0.0), None):
+        finder.search_frame(pixels, smear=smear)
+        finder.search_windows(pixels, place, 2, smear=smear)
+    hot_pixels, stack = HotPixels(lens), Stack(lens)
+    for _ in range(2):
+        hot_pixels.learn(finder.peaks, IDENTITY)
+    stack.add(pixels, IDENTITY)
+    finder.search_frame(stack.mean())
+    finder.search_frame(as_pixels(image[:12, :12]))
+
+
+def _fly(camera: CameraSettings | None) -> None:
     spare = Config(
         cameras={"spare": camera} if camera else {},
         gyros={"spare": GyroSettings(arw_deg_rth=0.01, bias_deg_h=1.0)},
         trackers={"spare": TrackerSettings()},
         gps={"spare": SensorSettings()},
     )
-    seen = _stars(camera) if camera else None
-    sight = _frame(camera, seen) if camera and seen and with_frames else seen
-    for _ in run_offline(build_actors(spare), _flight(sight)):
+    stars = _stars(camera) if camera else None
+    for _ in run_offline(build_actors(spare), _packets(stars)):
         pass
+    if camera and stars:
+        eye = sensors.camera_of(camera, 0)
+        table = sensors.centroid_table(stars, eye.lens)
+        fields = [Field(table[k : k + 3], eye.lens, 1e-4, DEFAULT_MOUNT, eye.chart) for k in (0, 3)]
+        identify_jointly(fields, geocentric_sky(_START_NS))
 
 
-def _flight(sight: FramePacket | StarsPacket | None) -> Iterator[Message]:
+def _packets(stars: StarsPacket | None) -> Iterator[Message]:
     """At rest, with the body's axes along the ICRS's, too high for refraction."""
     yield GpsPacket(t_ns=_START_NS, lat_deg=0.0, lon_deg=0.0, height_m=1e5).on("gps/spare")
     # The first fix comes before the gyro's first sample, so that extrapolation runs too.
-    for t_ns in range(_START_NS, _START_NS + 5 * _STEP_NS, _STEP_NS):
-        if sight:
-            topic = "frame/spare" if isinstance(sight, FramePacket) else "stars/spare"
-            yield sight.model_copy(update={"t_ns": t_ns}).on(topic)
+    for t_ns in range(_START_NS, _START_NS + 7 * _STEP_NS, _STEP_NS):
+        if stars:
+            yield stars.model_copy(update={"t_ns": t_ns}).on("stars/spare")
         tracker = TrackerPacket(t_ns=t_ns + 1, q=list(IDENTITY), sigma_rad=(1e-3, 1e-3, 1e-3))
         yield tracker.on("tracker/spare")
         yield GyroPacket(t_ns=[t_ns + _STEP_NS], rate_rad_s=[[0.0, 0.0, 0.0]]).on("gyro/spare")
@@ -104,31 +121,12 @@ def _flight(sight: FramePacket | StarsPacket | None) -> Iterator[Message]:
 
 def _stars(camera: CameraSettings) -> StarsPacket:
     pose, sky = Pose(DEFAULT_MOUNT, sensors.lens_of(camera)), geocentric_sky(_START_NS)
-    view = stars_in_view(sensors.index_of(camera).chart, sky, pose, -6.0, _STARS)
+    x_px, y_px = bright_places_px(sensors.index_of(camera).chart, sky, pose, 60).T.tolist()
+    flux = [1 / (1 + rank) for rank in range(len(x_px))]
     return StarsPacket(
-        t_ns=_START_NS,
-        exposure_s=0.01,
-        x_px=view[:, PAIR_X].tolist(),
-        y_px=view[:, PAIR_Y].tolist(),
-        flux=[250.0 - 5 * rank for rank in range(len(view))],
-        guided=False,
-    )
-
-
-def _frame(camera: CameraSettings, stars: StarsPacket) -> FramePacket:
-    image = np.zeros((camera.height_px, camera.width_px), np.uint8)
-    for x, y, peak in zip(stars.x_px, stars.y_px, stars.flux, strict=True):
-        rows, columns = np.ogrid[round(y) - 4 : round(y) + 5, round(x) - 4 : round(x) + 5]
-        image[rows, columns] = peak * np.exp(-((columns - x) ** 2 + (rows - y) ** 2) / 2)
-    return FramePacket(
-        t_ns=_START_NS,
-        exposure_s=stars.exposure_s,
-        width_px=camera.width_px,
-        height_px=camera.height_px,
-        dtype="u8",
-        pixels=image.tobytes(),
+        t_ns=_START_NS, exposure_s=0.01, x_px=x_px, y_px=y_px, flux=flux, guided=False
     )
 
 
 if __name__ == "__main__":
-    _compile_here(sys.argv[1])
+    _run(sys.argv[1])

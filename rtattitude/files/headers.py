@@ -1,0 +1,91 @@
+"""What FITS and EXIF headers say about an exposure: its time, and its field of view."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from rtattitude.geometry.camera import FOV_LIMITS_DEG
+
+# By the names of either standard.
+Header = Mapping[str, Any]
+
+_MJD_EPOCH = datetime(1858, 11, 17, tzinfo=UTC)
+_FULL_FRAME_DIAGONAL_MM = math.hypot(36, 24)
+_EXIF_UNITS_MM = {2: 25.4, 3: 10.0, 4: 1.0}
+
+
+def exif_time(header: Header) -> datetime | None:
+    """Taken as UTC if it has no offset: twelve hours' error is 0.2″ of aberration."""
+    taken, offset = (
+        str(header.get(key, "")).strip("\0 ") for key in ("DateTimeOriginal", "OffsetTimeOriginal")
+    )
+    return _plausible(taken.replace(":", "-", 2) + offset)
+
+
+def fits_time(header: Header) -> datetime | None:
+    if middle := _plausible(str(header.get("DATE-AVG", ""))):
+        return middle
+    text = str(header.get("DATE-OBS", ""))
+    if "T" not in text and "TIME-OBS" in header:
+        text += f"T{header['TIME-OBS']}"
+    start = _plausible(text)
+    with suppress(OverflowError):
+        if start is None and (days := _number(header, "MJD-OBS")):
+            start = _plausible((_MJD_EPOCH + timedelta(days)).isoformat())
+        return start and start + timedelta(seconds=_number(header, "EXPTIME") / 2)
+    return start
+
+
+def exif_fov_deg(header: Header, width_px: int, height_px: int) -> float | None:
+    if equivalent_mm := _number(header, "FocalLengthIn35mmFilm"):
+        return _fov_deg(
+            width_px * _FULL_FRAME_DIAGONAL_MM / math.hypot(width_px, height_px) / equivalent_mm
+        )
+    per_unit, focal_mm = _number(header, "FocalPlaneXResolution"), _number(header, "FocalLength")
+    if not (per_unit and focal_mm):
+        return None
+    unit_mm = _EXIF_UNITS_MM.get(int(_number(header, "FocalPlaneResolutionUnit")), 25.4)
+    # The resolution is that of the image as it was taken, before any resizing.
+    taken_px = _number(header, "ExifImageWidth", "PixelXDimension") or width_px
+    return _fov_deg(taken_px / per_unit * unit_mm / focal_mm)
+
+
+def fits_fov_deg(header: Header, width_px: int) -> float | None:
+    """From a world coordinate system, a stated scale, or the optics: whichever is there first."""
+    pixel_deg = math.hypot(_number(header, "CD1_1"), _number(header, "CD2_1"))
+    if not pixel_deg and str(header.get("CTYPE1", "")).startswith(("RA", "GLON")):
+        turned = math.hypot(_number(header, "PC1_1"), _number(header, "PC2_1")) or 1.0
+        pixel_deg = abs(_number(header, "CDELT1")) * turned
+    pixel_deg = pixel_deg or _number(header, "PIXSCALE", "SECPIX", "SECPIX1", "SCALE") / 3600
+    if pixel_deg:
+        return _fov_deg(width_px * math.radians(pixel_deg))
+    # By convention XPIXSZ includes the binning.
+    pixel_mm, focal_mm = _number(header, "XPIXSZ", "PIXSIZE1") / 1000, _number(header, "FOCALLEN")
+    return _fov_deg(width_px * pixel_mm / focal_mm) if focal_mm else None
+
+
+def _fov_deg(width_over_focal: float) -> float | None:
+    fov_deg = math.degrees(2 * math.atan(width_over_focal / 2))
+    return fov_deg if FOV_LIMITS_DEG[0] <= fov_deg <= FOV_LIMITS_DEG[1] else None
+
+
+def _number(header: Header, *keys: str) -> float:
+    """The first of these that is a finite number, or else zero. TIFF gives a fraction as a pair."""
+    for value in map(header.get, keys):
+        with suppress(TypeError, ValueError, ZeroDivisionError):
+            number = value[0] / value[1] if isinstance(value, tuple) else float(value)  # type: ignore[arg-type]
+            if math.isfinite(number):
+                return number
+    return 0.0
+
+
+def _plausible(text: str) -> datetime | None:
+    """Cameras whose clock was never set write zeros, or 1970."""
+    try:
+        time = datetime.fromisoformat(text.strip())
+    except ValueError:
+        return None
+    is_set = 1900 < time.year < 2099 and time.year != 1970
+    return (time if time.tzinfo else time.replace(tzinfo=UTC)) if is_set else None

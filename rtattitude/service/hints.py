@@ -1,0 +1,88 @@
+"""What the estimator knows of each camera, and what it tells the actors upstream of it."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtattitude.arrays import Floats
+from rtattitude.bus.packets import CameraStatus, GuidePacket, Message, MotionPacket
+from rtattitude.estimation.cameras import Camera
+from rtattitude.estimation.navigator import Mode, Navigator
+from rtattitude.estimation.star_fix import StarFix
+from rtattitude.estimation.state import State
+from rtattitude.finding.search import GREATEST_WINDOW_RADIUS_PX
+from rtattitude.identify.photometry import zero_point_mag
+from rtattitude.service.motion_feed import HINT_EVERY_NS
+from rtattitude.sky.observer import Observer
+
+# With fewer stars than this in single frames, a camera stacks them.
+_ENOUGH_STARS = 3
+_ZERO_POINT_MEMORY = 10  # frames
+
+
+@dataclass
+class CameraNews:
+    camera: Camera
+    wants_guides: bool = False  # the service searches its frames
+    found: int = 0  # in the last single frame
+    matched: int = 0
+    zero_point_mag: float | None = None  # for a flux of 1 per second
+
+    def take(self, fix: StarFix, pairs: Floats | None) -> None:
+        if not fix.is_stacked:
+            self.matched = 0 if pairs is None else len(pairs)
+        if pairs is None or len(pairs) < _ENOUGH_STARS or not fix.exposure_s > 0:
+            return
+        if (per_exposure := zero_point_mag(pairs, fix.stars, self.camera.chart)) is not None:
+            now = per_exposure - 2.5 * math.log10(fix.exposure_s)
+            before = now if self.zero_point_mag is None else self.zero_point_mag
+            self.zero_point_mag = before + (now - before) / _ZERO_POINT_MEMORY
+
+    def status(self, state: State | None) -> CameraStatus:
+        lens = self.camera.lens_in(state) if state else self.camera.lens
+        return CameraStatus(
+            stars=self.found,
+            matched=self.matched,
+            fov_deg=lens.fov_deg,
+            zero_point_mag=self.zero_point_mag,
+        )
+
+
+class Hints:
+    def __init__(
+        self, cameras: Mapping[str, CameraNews], navigator: Navigator, observer: Observer
+    ) -> None:
+        self._cameras, self._navigator, self._observer = cameras, navigator, observer
+        self._sent_ns = 0
+
+    def due(self) -> Iterator[Message]:
+        navigator = self._navigator
+        if not self._cameras or abs(navigator.now_ns - self._sent_ns) < HINT_EVERY_NS:
+            return
+        self._sent_ns, state = navigator.now_ns, navigator.state
+        if reckoned := navigator.dead_reckoning():
+            yield MotionPacket(
+                t_ns=reckoned.t_ns,
+                q_start_from_body=list(reckoned.q_start_from_body),
+                run=reckoned.run,
+                by_gyro=reckoned.by_gyro,
+                is_lost=navigator.mode not in (Mode.TRACKING, Mode.STARS_ONLY),
+                starved=[
+                    name for name, news in self._cameras.items() if news.matched < _ENOUGH_STARS
+                ],
+            ).on("motion")
+        if state is None or state.doubt:
+            return
+        for name, news in self._cameras.items():
+            if not news.wants_guides:
+                continue
+            forecast = news.camera.forecast(state, self._observer.sky_at(state.t_ns))
+            if forecast.radius_px < GREATEST_WINDOW_RADIUS_PX:
+                yield GuidePacket(
+                    t_ns=state.t_ns,
+                    stars=np.hstack([forecast.places_px, forecast.velocities_px_s]).tobytes(),
+                    radius_px=forecast.radius_px,
+                    zero_point_mag=news.zero_point_mag,
+                ).on(f"guide/{name}")

@@ -1,0 +1,64 @@
+"""Stacks a camera's frames for as long as single ones show too few stars."""
+
+from typing import NamedTuple
+
+from rtattitude.arrays import Floats
+from rtattitude.finding.finder import Finder
+from rtattitude.finding.smear import Smear
+from rtattitude.finding.stack import Stack
+from rtattitude.finding.stars import X, Y
+from rtattitude.geometry import quaternion
+from rtattitude.geometry.camera import Lens, carried_all
+from rtattitude.geometry.quaternion import Quaternion
+from rtattitude.identify.match import MOST_STARS
+from rtattitude.service.frames import Frame
+
+# Sixteen frames reach 1.5 magnitudes deeper than one.
+_MOST_FRAMES, _LEAST_FRAMES = 16, 3
+# By the time that the sky has slid this share of the width, little of the first frame is left.
+_MOST_SLIDE = 0.3
+
+
+class Stacked(NamedTuple):
+    t_ns: int
+    stars: Floats
+    frames: int
+
+
+class Stacker:
+    def __init__(self, lens: Lens, longest_ns: int) -> None:
+        self._lens, self._longest_ns = lens, longest_ns
+        self._finder = Finder(MOST_STARS)
+        self._stack: Stack | None = None
+        self._run = 0
+        self._taken: list[tuple[int, Quaternion]] = []
+
+    def clear(self) -> None:
+        self._stack = None
+
+    def add(
+        self, frame: Frame, q_start_from_camera: Quaternion, run: int, smear: Smear | None
+    ) -> Stacked | None:
+        if self._stack is None or run != self._run or frame.t_ns <= self._taken[-1][0]:
+            self._stack, self._run, self._taken = Stack(self._lens), run, []
+        self._taken.append((frame.t_ns, q_start_from_camera))
+        first_ns, first = self._taken[0]
+        self._stack.add(frame.pixels, quaternion.between(q_start_from_camera, first))
+
+        x, y, _ = quaternion.turn_between(first, q_start_from_camera)
+        has_slid = max(abs(x), abs(y)) * self._lens.focal_px > _MOST_SLIDE * self._lens.width_px
+        if (
+            len(self._taken) < _MOST_FRAMES
+            and frame.t_ns - first_ns < self._longest_ns
+            and not has_slid
+        ):
+            return None
+        stack, self._stack = self._stack, None
+        if stack.frames < _LEAST_FRAMES:
+            return None
+        stars = self._finder.search_frame(stack.mean(), smear=smear)
+        # At the middle frame, what the gyro's bias did before and after cancels.
+        middle_ns, middle = self._taken[stack.frames // 2]
+        stars[:, X : Y + 1] = carried_all(self._lens, quaternion.between(middle, first), stars)
+        # One nanosecond keeps it apart from that frame's own stars.
+        return Stacked(middle_ns + 1, stars, stack.frames)

@@ -1,0 +1,202 @@
+"""What balloons need: daylight, motion, faint and few stars, and things that are not stars."""
+
+import msgpack
+import numpy as np
+import pytest
+from rtattitude.sim.flight import Flight
+from rtattitude.sim.simulation import Simulation
+from rtattitude.sim.solar_system import SolarSystem
+
+from rtattitude.service.offline import build_actors, run_offline
+from tests.support.flights import STAR_LISTS, config, edited, fly, scenario
+
+
+def assert_locked(flown, by_s, across_arcsec, after_s=None):
+    assert flown.t_s[0] < by_s and not flown.column("resets").any()
+    assert (flown.column("mode") == "tracking").mean() > 0.95
+    assert (flown.rms_arcsec(after_s or by_s)[1:] < across_arcsec).all() and flown.nees.mean() < 8
+
+
+def test_the_daylight_frame_is_like_the_real_one():
+    image = Simulation(scenario("daylight-4")).cameras["main"].image(0, 0.0).astype(float)
+    low, high = np.percentile(image[5:-5, 5:-5], [1, 99])
+    assert 1200 < low < 1500 and 1750 < high < 2000
+    assert 7 < np.median(abs(np.diff(image))) / 0.954 < 10
+    assert image[0].mean() - image[9].mean() > 150
+
+
+@pytest.mark.parametrize("seed", [11, 12, 13])
+@pytest.mark.parametrize(("name", "across_arcsec"), [("daylight-4", 1.5), ("daylight-11", 4.0)])
+def test_solves_blind_and_tracks_in_daylight(name, across_arcsec, seed):
+    flown = fly(scenario(name, seed=seed, duration_s=10.0))
+    assert_locked(flown, 5.0, across_arcsec)
+    assert flown.counts("frame/main")["windowed"] > 0
+
+
+def test_acquires_and_tracks_at_three_degrees_a_second_on_streaks_under_three_sigma():
+    flights = [fly(scenario("fast-scan", seed=seed, duration_s=25.0)) for seed in (21, 22, 23)]
+    for flown in flights:
+        assert_locked(flown, 1.0, 5.0, after_s=8.0)
+        assert flown.counts("frame/main")["windowed"] > 80
+    assert (
+        np.sqrt(np.mean([flown.rms_arcsec(8.0)[1:] ** 2 for flown in flights], axis=0)) < 3
+    ).all()
+
+    light = flights[0].simulation.cameras["main"].light
+    stars = light.expose(5.0, 100 * light.sky_noise_e)  # those that a matched filter can find
+    length_px = np.median(np.hypot(np.ptp(stars.x_px, axis=1), np.ptp(stars.y_px, axis=1)))
+    peaks = (
+        stars.electrons / (length_px * np.sqrt(2 * np.pi) * light.psf_sigma_px) / light.sky_noise_e
+    )
+    assert 39 < length_px < 42 and np.mean(peaks < 3) > 0.6
+
+
+def test_a_rolling_shutter_is_undone_given_its_line_time():
+    flight = scenario(
+        "fast-scan", STAR_LISTS, duration_s=10.0, cameras={"main": {"line_time_s": 4e-5}}
+    )
+    told, untold = (
+        fly(flight, config("fast-scan", cameras={"main": {"line_time_s": s}})) for s in (4e-5, 0.0)
+    )
+    assert (told.rms_arcsec(4) < [8, 0.8, 0.8]).all() and told.nees[told.t_s > 4].mean() < 6
+    assert not untold.attitudes or untold.rms_arcsec(4)[0] > 100
+
+
+@pytest.mark.parametrize("seed", [31, 32])
+def test_stacking_acquires_on_stars_a_magnitude_fainter_than_single_frames_can(seed):
+    def flight(magnitudes, **more):
+        camera = {"main": {"zero_point_e_s": 3e6 * 10 ** (-0.4 * magnitudes)}}
+        return fly(scenario("faint", seed=seed, duration_s=4.0, cameras=camera, **more))
+
+    # With no gyro there is no stack. Dim the stars until that first fails, and then by 1 more.
+    limit = next(
+        m for m in np.arange(-2.5, 2, 0.25) if not flight(m, gyros={"imu": None}).attitudes
+    )
+    assert limit > -2.5
+    stacked = flight(limit + 1.0)
+    assert stacked.counts("frame/main")["stacked"] >= 16
+    assert stacked.attitudes and stacked.nees.mean() < 12
+
+
+def test_keeps_tracking_on_stacks_alone():
+    assert_locked(fly(scenario("faint", seed=33, duration_s=12.0)), 4.0, 8.0)
+
+
+def test_star_lists_too_sparse_to_solve_are_pooled_through_the_gyro():
+    chance = np.random.default_rng(1)
+
+    def flickering(timed):
+        for t_s, message in timed:
+            if message.topic == "stars/main":
+                packet = msgpack.unpackb(message.payload)
+                seen = chance.choice(np.argsort(packet["flux"])[-8:], 3, replace=False)
+                false = {"x_px": chance.uniform(0, 1023, 4), "y_px": chance.uniform(0, 767, 4)}
+                false |= {
+                    "flux": np.take(packet["flux"], seen[[0, 1, 2, 0]]),
+                    "sigma_px": [0.05] * 4,
+                }
+                message = edited(
+                    message, **{k: [*np.take(packet[k], seen), *v] for k, v in false.items()}
+                )
+            yield t_s, message
+
+    assert_locked(fly(scenario("float", STAR_LISTS, duration_s=8.0), tamper=flickering), 3.0, 1.5)
+
+
+@pytest.mark.parametrize("with_gyro", [True, False])
+def test_three_narrow_cameras_solve_together_what_none_can_alone(with_gyro):
+    def at_most_three(timed):
+        for t_s, message in timed:
+            if message.topic.startswith("stars/"):
+                packet = msgpack.unpackb(message.payload)
+                kept = np.argsort(packet["flux"])[-3:]
+                columns = ("x_px", "y_px", "flux", "sigma_px")
+                message = edited(message, **{k: np.take(packet[k], kept).tolist() for k in columns})
+            yield t_s, message
+
+    gyros = {"gyros": {} if with_gyro else {"imu": None}}
+    flights = [
+        fly(
+            scenario("three-narrow", gyros, seed=seed, duration_s=6.0),
+            config("three-narrow", **gyros),
+            at_most_three,
+        )
+        for seed in range(8)
+    ]
+    solved = [flown for flown in flights if flown.attitudes]
+    assert len(solved) >= 6
+    for flown in solved:
+        assert (flown.rms_arcsec()[1:] < 15).all() and flown.nees.mean() < 12
+
+
+def test_three_narrow_cameras_get_no_answer_from_skies_that_do_not_belong_together():
+    streams = [
+        Simulation(scenario("three-narrow", seed=seed, duration_s=8.0)).messages()
+        for seed in range(3)
+    ]
+    names = ("boresight", "left", "right")
+    mixed = [
+        (
+            t_s,
+            edited(
+                m,
+                **{k: v[:3] for k, v in msgpack.unpackb(m.payload).items() if isinstance(v, list)},
+            ),
+        )
+        for name, stream in zip(names, streams, strict=True)
+        for t_s, m in stream
+        if m.topic == f"stars/{name}"
+    ]
+    settings = config("three-narrow", gyros={"imu": None})
+    flown = fly(
+        scenario("three-narrow"), settings, lambda _: sorted(mixed, key=lambda each: each[0])
+    )
+    assert flown.counts("stars/left")["unidentified"] == 16 and not flown.attitudes
+
+
+@pytest.mark.parametrize("body", ["moon", "jupiter"])
+def test_keeps_lock_with_the_moon_or_a_planet_in_the_field_and_satellites_crossing(body):
+    start = {"start": "2026-12-28T10:00:00Z"}
+    bodies = SolarSystem(Flight(scenario(**start)).earth)
+    directions, magnitudes = bodies.planets(0.0, np.array([1.0, 0, 0]), np.pi)
+    x, y, z = bodies.moon(0.0) if body == "moon" else directions[magnitudes == -2.3][0]
+    aim = {"ra_deg": np.degrees(np.arctan2(y, x)) + 2, "dec_deg": np.degrees(np.arcsin(z))}
+    legs = [{"kind": "track", "duration_s": 99.0, "rate_deg_s": 180.0, **aim}]
+    camera = {"main": {"satellites_per_frame": 3.0}}
+    flight = scenario("float", start, duration_s=9.0, flight={"legs": legs}, cameras=camera)
+    flown = fly(flight, tamper=lambda timed: (each for each in timed if each[0] > 3))
+    assert_locked(flown, 3.5, 1.5)
+    saturated = (flown.simulation.cameras["main"].image(0, 5.0) == 65535).sum()
+    assert saturated > (1500 if body == "moon" else 5)
+
+
+def test_close_pairs_in_a_crowded_field_do_not_pull_the_attitude():
+    legs = [
+        {
+            "kind": "track",
+            "ra_deg": 161.3,
+            "dec_deg": -59.9,
+            "duration_s": 99.0,
+            "rate_deg_s": 180.0,
+        }
+    ]
+    camera = {"main": {"zero_point_e_s": 2e7, "psf_fwhm_px": 3.0}}
+    flight = scenario(duration_s=12.0, flight={"legs": legs, "lat_deg": -80.0}, cameras=camera)
+    flown = fly(flight, tamper=lambda timed: (each for each in timed if each[0] > 3))
+    assert_locked(flown, 3.5, 0.5)
+
+
+def test_hot_pixels_that_look_like_stars_are_learned_as_the_sky_moves():
+    camera = {"main": {"hot_pixel_fwhm_px": 2.0, "hot_pixel_share": 2e-4}}
+    messages = (m for _, m in Simulation(scenario(duration_s=6.0, cameras=camera)).messages())
+    answers = [m for m in run_offline(build_actors(config()), messages) if m.topic == "stars/main"]
+    whole = [each for each in (msgpack.unpackb(m.payload) for m in answers) if not each["guided"]]
+
+    def unmoved(a, b):
+        apart = np.subtract.outer(a["x_px"], b["x_px"]) + 1j * np.subtract.outer(
+            a["y_px"], b["y_px"]
+        )
+        return (abs(apart) < 0.7).sum()
+
+    assert unmoved(whole[0], whole[1]) > 20 and unmoved(whole[-2], whole[-1]) <= 2
+    assert len(whole[-1]["x_px"]) > 50
