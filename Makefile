@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := filter_step live_loop start_up
+BENCHMARKS := solver_speed real_skies vector_loops filter_step live_loop start_up
 
 # The matrices are tiny, and BLAS's spinning threads would only disturb the timings.
 export OPENBLAS_NUM_THREADS ?= 1
@@ -24,6 +24,7 @@ bench: $(VENV)/.dev
 
 monte-carlo: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.false_matches
 
 wheel: $(VENV)/.dev
 	$(BIN)/python -m build --wheel

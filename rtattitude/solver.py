@@ -18,7 +18,7 @@ from rtattitude.finding.stars import Stars, as_table
 from rtattitude.geometry.camera import FOV_LIMITS_DEG, Lens, focal_sigma
 from rtattitude.identify.blind import LEAST_STARS
 from rtattitude.identify.chart import Scale
-from rtattitude.identify.match import Index, identify_blind, identify_direct
+from rtattitude.identify.match import MOST_STARS, Index, identify_blind, identify_direct
 from rtattitude.identify.pose import widened
 from rtattitude.identify.reasons import why_unsolved
 from rtattitude.identify.view import bright_places_px
@@ -101,21 +101,19 @@ class Solver:
 
     def _solve_image(self, pixels: Pixels, sky: Sky) -> Solution:
         finder = Finder(_FIRST_STARS)
-        quick = self._solve_blind(finder.search_frame(pixels, coarse=True), finder, sky)
-        if quick and quick.matched >= _ENOUGH_STARS:
-            return quick
+        found = self._solve_blind(finder.search_frame(pixels, coarse=True), finder, sky)
+        if found and found.matched >= _ENOUGH_STARS and not finder.saw_trails:
+            return found
         finder = Finder(_DEEP_STARS)
         table = finder.search_frame(pixels)
-        if found := self._solve_blind(table, finder, sky) or quick:
+        found = self._solve_blind(table, finder, sky) or found
+        if found and not finder.saw_trails:
             return found
         frame = diagnose(pixels)
         if frame.trail_px:
-            streaks = Finder(_FIRST_STARS).search_frame(
-                pixels, smear=Smear.uniform(*frame.trail_px)
-            )
-            if found := self._solve_blind(streaks, None, sky):
-                return found
-        return _unsolved(table, why_unsolved(len(table), self._fov_deg, frame))
+            streaks = Finder(MOST_STARS).search_frame(pixels, smear=Smear.uniform(*frame.trail_px))
+            found = self._solve_blind(streaks, None, sky) or found
+        return found or _unsolved(table, why_unsolved(len(table), self._fov_deg, frame))
 
     def _solve_blind(self, table: Floats, finder: Finder | None, sky: Sky) -> Solution | None:
         if len(table) < LEAST_STARS:

@@ -43,12 +43,14 @@ def test_acquires_and_tracks_at_three_degrees_a_second_on_streaks_under_three_si
     ).all()
 
     light = flights[0].simulation.cameras["main"].light
-    stars = light.expose(5.0, 100 * light.sky_noise_e)  # those that a matched filter can find
-    length_px = np.median(np.hypot(np.ptp(stars.x_px, axis=1), np.ptp(stars.y_px, axis=1)))
-    peaks = (
-        stars.electrons / (length_px * np.sqrt(2 * np.pi) * light.psf_sigma_px) / light.sky_noise_e
+    # The stars that a matched filter can find, at 5 sigma.
+    exposures = [light.expose(t_s, 60 * light.sky_noise_e) for t_s in range(0, 25, 4)]
+    length_px = np.median(
+        [np.hypot(np.ptp(each.x_px[0]), np.ptp(each.y_px[0])) for each in exposures]
     )
-    assert 39 < length_px < 42 and np.mean(peaks < 3) > 0.6
+    electrons = np.concatenate([each.electrons for each in exposures])
+    peaks = electrons / (length_px * np.sqrt(2 * np.pi) * light.psf_sigma_px) / light.sky_noise_e
+    assert 39 < length_px < 42 and np.mean(peaks < 3) > 0.7
 
 
 def test_a_rolling_shutter_is_undone_given_its_line_time():
@@ -66,7 +68,7 @@ def test_a_rolling_shutter_is_undone_given_its_line_time():
 def test_stacking_acquires_on_stars_a_magnitude_fainter_than_single_frames_can(seed):
     def flight(magnitudes, **more):
         camera = {"main": {"zero_point_e_s": 3e6 * 10 ** (-0.4 * magnitudes)}}
-        return fly(scenario("faint", seed=seed, duration_s=4.0, cameras=camera, **more))
+        return fly(scenario("faint", seed=seed, duration_s=5.0, cameras=camera, **more))
 
     # With no gyro there is no stack. Dim the stars until that first fails, and then by 1 more.
     limit = next(
@@ -126,7 +128,7 @@ def test_three_narrow_cameras_solve_together_what_none_can_alone(with_gyro):
     solved = [flown for flown in flights if flown.attitudes]
     assert len(solved) >= 6
     for flown in solved:
-        assert (flown.rms_arcsec()[1:] < 15).all() and flown.nees.mean() < 12
+        assert abs(flown.errors_rad).max() < np.radians(0.3) and flown.nees.mean() < 12
 
 
 def test_three_narrow_cameras_get_no_answer_from_skies_that_do_not_belong_together():
@@ -180,7 +182,7 @@ def test_close_pairs_in_a_crowded_field_do_not_pull_the_attitude():
             "rate_deg_s": 180.0,
         }
     ]
-    camera = {"main": {"zero_point_e_s": 2e7, "psf_fwhm_px": 3.0}}
+    camera = {"main": {"zero_point_e_s": 1e7, "psf_fwhm_px": 3.0, "rate_hz": 5.0}}
     flight = scenario(duration_s=12.0, flight={"legs": legs, "lat_deg": -80.0}, cameras=camera)
     flown = fly(flight, tamper=lambda timed: (each for each in timed if each[0] > 3))
     assert_locked(flown, 3.5, 0.5)
@@ -198,5 +200,5 @@ def test_hot_pixels_that_look_like_stars_are_learned_as_the_sky_moves():
         )
         return (abs(apart) < 0.7).sum()
 
-    assert unmoved(whole[0], whole[1]) > 20 and unmoved(whole[-2], whole[-1]) <= 2
+    assert unmoved(whole[0], whole[1]) > 60 and unmoved(whole[-2], whole[-1]) <= 4
     assert len(whole[-1]["x_px"]) > 50

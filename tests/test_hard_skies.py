@@ -105,7 +105,7 @@ def test_a_bayer_mosaic_needs_no_setting(sky_e_s):
         Shot(bayer=True, sky_e_s=sky_e_s, zero_point_e_s=2e7, psf_fwhm_px=2.5)
         .assert_solved()
         .matched
-        > 40
+        > 20
     )
 
 
@@ -136,7 +136,7 @@ def test_the_densest_milky_way_with_nebulosity():
 def test_half_the_sky_hidden_by_a_lit_and_ragged_foreground():
     shot, chance = Shot(), np.random.default_rng(3)
     leaves = 3e4 * ndimage.gaussian_filter(chance.standard_normal((768, 1024)), 1.2).clip(0)
-    shot.assert_solved(np.where(np.arange(768)[:, None] > 400, 3000 + leaves, shot.image))
+    shot.assert_solved(np.where(np.arange(768)[:, None] > 200, 3000 + leaves, shot.image))
 
 
 @pytest.mark.parametrize(

@@ -105,7 +105,7 @@ def test_the_field_comes_from_a_fits_header(cards, tmp_path):
     assert read_image(tmp_path / "a.fits").fov_deg == pytest.approx(11.527, abs=0.002)
 
 
-@pytest.mark.parametrize("suffix", ["jpg", "tif"])
+@pytest.mark.parametrize("suffix", ["jpg", "png", "tif"])
 @pytest.mark.parametrize(
     ("tags", "fov_deg"),
     [
@@ -117,5 +117,5 @@ def test_the_field_comes_from_a_fits_header(cards, tmp_path):
 def test_the_field_comes_from_exif(tags, fov_deg, suffix, tmp_path):
     exif = Image.Exif()
     exif[0x8769] = tags
-    Image.new("L", (300, 200)).save(tmp_path / f"a.{suffix}", exif=exif)
+    Image.new("L", (300, 200)).save(tmp_path / f"a.{suffix}", exif=exif.tobytes())
     assert read_image(tmp_path / f"a.{suffix}").fov_deg == pytest.approx(fov_deg, abs=0.01)

@@ -36,7 +36,8 @@ def draw(path: Path, name: str, image: Array, solution: Solution) -> None:
         _draw_fit(panels["R"], panels["M"], stars)
         title = (
             f"RA {solution.ra_deg:.4f}°  Dec {solution.dec_deg:+.4f}°  "
-            f"roll {solution.roll_deg:.3f}°  field {solution.fov_deg:.3f}°  {solution.rms_arcsec:.1f}″ rms"
+            f"roll {solution.roll_deg:.3f}°  field {solution.fov_deg:.3f}°  "
+            f"{solution.rms_arcsec:.1f}″ rms"
         )
     else:
         title = f"No solution: {solution.reason}"

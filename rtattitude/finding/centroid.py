@@ -75,9 +75,9 @@ def enclose(
         spot = moments.measure(pixels, x_px, y_px, min(window, GREATEST_WINDOW), noise, patch)
         if spot.light > 0.0:
             short_fill, long_fill = moments.fills(spot)
-            overfills = (short_fill + long_fill) / 2 > 0.6 + 1.5 / moments.signal_to_noise(
-                spot, noise
-            )
+            doubt = 1.5 / moments.signal_to_noise(spot, noise)
+            # A window on one part of a trail must grow too, or it would call that part a star.
+            overfills = (short_fill + long_fill) / 2 > 0.6 + doubt or long_fill > 0.72 + doubt
         else:
             overfills = _is_plateau(pixels, round(x_px), round(y_px), patch)
         if not overfills or window >= GREATEST_WINDOW:

@@ -88,6 +88,14 @@ class Finder:
         self._blocked: tuple[tuple[int, ...], Array] | None = None
         self.peaks = _NO_PEAKS  # of the last whole frame, stars or not
 
+    @property
+    def saw_trails(self) -> bool:
+        """Whether the last whole frame's stars were over twice as long as they were wide."""
+        return (
+            self._learned is not None
+            and self._learned.optics.major > 5 * self._learned.optics.minor
+        )
+
     def avoid(self, defects_px: Floats) -> None:
         """Report no star near these places."""
         self._defects_px, self._blocked = defects_px, None

@@ -37,12 +37,16 @@ class HotPixels:
             )
             if len(moved) and moved.mean() < 0.5:
                 return False
-            self._scores += moved * np.where(np.isin(self._numbers, seen), 1, -1)
-        kept, new = self._scores > 0, np.setdiff1d(seen, self._numbers)
+            self._scores += moved * np.where(np.isin(self._numbers, self._around(seen)), 1, -1)
+        kept, new = self._scores > 0, np.setdiff1d(seen, self._around(self._numbers))
         self._numbers = np.append(self._numbers[kept], new)
         self._scores = np.append(self._scores[kept].clip(max=_MOST_SCORE), np.ones_like(new))
         self._q_start_from_camera = q_start_from_camera
         return True
+
+    def _around(self, numbers: Ints) -> Ints:
+        """Noise moves a blurred defect's peak by a pixel."""
+        return np.add.outer(numbers, [0, -1, 1, -self._width, self._width]).ravel()
 
     def _places(self, numbers: Ints) -> Floats:
         return np.column_stack([numbers % self._width, numbers // self._width]).astype(np.float64)

@@ -43,6 +43,12 @@ def survey(pixels: Pixels, peaks: Singles, claimed: Array) -> Optics:
         if is_spike(pixels, round(x), round(y), noise, SHARPEST_WIDTH, patch):
             continue
         spot = enclose(pixels, x, y, max(scale**2 / 4, 1.0), noise, patch)
+        for _ in range(3):
+            # Through a window narrower than itself, a faint star's width comes out too small.
+            width = moments.unwindowed(sum(moments.fills(spot)) / 2, spot.window)
+            if width > 1.2 * spot.window:
+                wider = min(width, 2.5 * spot.window)
+                spot = enclose(pixels, spot.x_px, spot.y_px, wider, noise, patch)
         if spot.light > 0.0:
             short_fill, long_fill = moments.fills(spot)
             minor = max(moments.unwindowed(short_fill, spot.window), SHARPEST_WIDTH)

@@ -17,6 +17,8 @@ from rtattitude.geometry.quaternion import Quaternion
 # keeps the noise white and hot pixels sharp, for a blur of 0.3 px.
 _TILE = 16
 
+Pair = tuple[int, int]  # x and y
+
 
 class Stack:
     """In the pixels of its first frame."""
@@ -35,9 +37,9 @@ class Stack:
         self.frames += 1
 
     def mean(self) -> Pixels:
-        """This uses the stack up."""
-        _divide(self._sum, self._depth)
-        return float_pixels(self._sum, self._least_noise / self.frames**0.5, self._unit)
+        mean = self._sum.copy()
+        _divide(mean, self._depth)
+        return float_pixels(mean, self._least_noise / self.frames**0.5, self._unit)
 
 
 @inner_kernel
@@ -45,25 +47,29 @@ def _add(pixels: Pixels, lens: Lens, q: Quaternion, total: Singles, depth: Singl
     for row in range(depth.shape[0]):
         for column in range(depth.shape[1]):
             left, top = column * _TILE, row * _TILE
-            tile = total[top : top + _TILE, left : left + _TILE]
+            size = min(_TILE, pixels.width - left), min(_TILE, pixels.height - top)
             middle_x, middle_y = left + (_TILE - 1) / 2, top + (_TILE - 1) / 2
             x, y = carried(lens, q, middle_x, middle_y)
-            left, top = left + round(x - middle_x), top + round(y - middle_y)
-            if 0 <= left <= pixels.width - tile.shape[1] and 0 <= top <= pixels.height - len(tile):
+            source = left + round(x - middle_x), top + round(y - middle_y)
+            if (
+                0 <= source[0] <= pixels.width - size[0]
+                and 0 <= source[1] <= pixels.height - size[1]
+            ):
                 depth[row, column] += 1.0
                 if pixels.u16.size:
-                    _add_tile(pixels.u16, left, top, tile)
+                    _add_tile(pixels.u16, source, total, (left, top), size)
                 elif pixels.u8.size:
-                    _add_tile(pixels.u8, left, top, tile)
+                    _add_tile(pixels.u8, source, total, (left, top), size)
                 else:
-                    _add_tile(pixels.f32, left, top, tile)
+                    _add_tile(pixels.f32, source, total, (left, top), size)
 
 
 @inner_kernel
-def _add_tile(image: Array, left: int, top: int, tile: Singles) -> None:
-    for j in range(tile.shape[0]):
-        for i in range(tile.shape[1]):
-            tile[j, i] += image[np.uint64(top + j), np.uint64(left + i)]
+def _add_tile(image: Array, source: Pair, total: Singles, corner: Pair, size: Pair) -> None:
+    for j in range(size[1]):
+        old, new = total[corner[1] + j, corner[0] :], image[source[1] + j, source[0] :]
+        for i in range(size[0]):
+            old[i] += new[i]
 
 
 @inner_kernel

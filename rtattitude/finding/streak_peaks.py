@@ -49,7 +49,7 @@ def despiked(pixels: Pixels) -> tuple[Singles, Singles]:
         for tile in range(columns):
             left, right = width * tile // columns, width * (tile + 1) // columns
             noise = max(
-                _robust_sigma(steps[:sampled, left : min(right, width - 2)]) / 2**0.5,
+                _robust_sigma(steps, sampled, left, min(right, width - 2)) / 2**0.5,
                 pixels.least_noise,
             )
             noise_map[strip, tile] = noise
@@ -96,7 +96,7 @@ def streak_peaks(pixels: Pixels, noise_map: Singles, smear: Smear, longest_px: f
             _line_means(smooth, corner, along_x, along_y, sums[: high + 2 * _RIM], wide + 2 * _RIM)
             _less_flanks(sums, along_x, along_y, response[: high + 2], sizes, wide + 2)
             sigma = max(
-                _robust_sigma(sizes[: (high + 2) // 3, :wide]), 0.02 * noise_map[strip, tile]
+                _robust_sigma(sizes, (high + 2) // 3, 0, wide), 0.02 * noise_map[strip, tile]
             )
             for j in range(high):
                 for i in range(wide):
@@ -114,15 +114,16 @@ def streak_peaks(pixels: Pixels, noise_map: Singles, smear: Smear, longest_px: f
 
 
 @inner_kernel
-def _robust_sigma(sizes: Singles) -> float:
+def _robust_sigma(sizes: Singles, rows: int, left: int, right: int) -> float:
     """From the mean of absolute values, cut again and again at 3.2 sigma to leave out the stars."""
     sigma = np.inf
     for _ in range(4):
         cut, total, count = np.float32(3.2 * sigma), np.float32(0.0), np.float32(1e-9)
-        for row in range(sizes.shape[0]):
-            for column in range(sizes.shape[1]):
-                inside = np.float32(sizes[row, column] <= cut)
-                total, count = total + inside * sizes[row, column], count + inside
+        for row in range(rows):
+            values = sizes[row, left:right]
+            for x in range(len(values)):
+                inside = np.float32(values[x] <= cut)
+                total, count = total + inside * values[x], count + inside
         sigma = np.float64(total / count) / 0.794
     return sigma
 

@@ -91,7 +91,7 @@ class CameraActor(Actor):
         run, news = self._motion.gyro_run, self._motion.latest
         if attitude is None or run is None or news is None or self._camera not in news.starved:
             self._stacker.clear()
-        elif stack := self._stacker.add(frame, attitude, run, smear):
+        elif stack := self._stacker.add(frame, attitude, run, smear, news.is_lost):
             self.count(f"frame/{self._camera}", "stacked", stack.frames)
             area_px2 = self._lens.width_px * self._lens.height_px
             yield _Found(stack.t_ns, frame.exposure_s, stack.stars, area_px2, stacked=stack.frames)

@@ -13,8 +13,8 @@ from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.identify.match import MOST_STARS
 from rtattitude.service.frames import Frame
 
-# Sixteen frames reach 1.5 magnitudes deeper than one.
-_MOST_FRAMES, _LEAST_FRAMES = 16, 3
+# Sixteen frames reach 1.5 magnitudes deeper than one. While lost it goes on to forty, and 2.
+_LEAST_FRAMES, _USUAL_FRAMES, _MOST_FRAMES = 3, 16, 40
 # By the time that the sky has slid this share of the width, little of the first frame is left.
 _MOST_SLIDE = 0.3
 
@@ -37,8 +37,15 @@ class Stacker:
         self._stack = None
 
     def add(
-        self, frame: Frame, q_start_from_camera: Quaternion, run: int, smear: Smear | None
+        self,
+        frame: Frame,
+        q_start_from_camera: Quaternion,
+        run: int,
+        smear: Smear | None,
+        is_lost: bool,
     ) -> Stacked | None:
+        if len(self._taken) >= _USUAL_FRAMES and not is_lost:
+            self._stack = None
         if self._stack is None or run != self._run or frame.t_ns <= self._taken[-1][0]:
             self._stack, self._run, self._taken = Stack(self._lens), run, []
         self._taken.append((frame.t_ns, q_start_from_camera))
@@ -47,18 +54,16 @@ class Stacker:
 
         x, y, _ = quaternion.turn_between(first, q_start_from_camera)
         has_slid = max(abs(x), abs(y)) * self._lens.focal_px > _MOST_SLIDE * self._lens.width_px
-        if (
-            len(self._taken) < _MOST_FRAMES
-            and frame.t_ns - first_ns < self._longest_ns
-            and not has_slid
-        ):
+        stack = self._stack
+        if stack.frames == _MOST_FRAMES or frame.t_ns - first_ns >= self._longest_ns or has_slid:
+            self._stack = None
+        elif stack.frames != _USUAL_FRAMES:
             return None
-        stack, self._stack = self._stack, None
         if stack.frames < _LEAST_FRAMES:
             return None
         stars = self._finder.search_frame(stack.mean(), smear=smear)
         # At the middle frame, what the gyro's bias did before and after cancels.
         middle_ns, middle = self._taken[stack.frames // 2]
         stars[:, X : Y + 1] = carried_all(self._lens, quaternion.between(middle, first), stars)
-        # One nanosecond keeps it apart from that frame's own stars.
-        return Stacked(middle_ns + 1, stars, stack.frames)
+        # A few nanoseconds keep it apart from that frame's own stars, and from any other stack's.
+        return Stacked(middle_ns + stack.frames, stars, stack.frames)

@@ -14,16 +14,18 @@ BODY_FROM_CAMERA = Rotation.from_quat([-0.5, 0.5, -0.5, 0.5])
 
 
 @cache
-def _sky():
+def _sky(depth):
     stars = read_catalogue()
-    ra, dec = stars.ra_rad, stars.dec_rad
+    ra, dec = stars.ra_rad[:depth], stars.dec_rad[:depth]
     places = np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
     return cKDTree(places), stars.magnitude
 
 
 def scene(body, chance, count=20, noise_px=0.2, size=(1024, 768), fov_deg=11.4, k1=0.0):
     """The brightest stars that a camera at the default mount sees."""
-    (tree, magnitudes), (width, height) = _sky(), size
+    # Deep enough for the emptiest field, which has a quarter of the average.
+    depth = 2 ** int(np.log2(4 * (count + 5) * 55_000 / fov_deg**2) + 1)
+    (tree, magnitudes), (width, height) = _sky(depth), size
     camera, focal_px = body * BODY_FROM_CAMERA, width / 2 / np.tan(np.radians(fov_deg) / 2)
     reach = 1.1 * np.arctan(np.hypot(width, height) / 2 / focal_px)
     near = np.array(tree.query_ball_point(camera.apply([0, 0, 1]), reach, return_sorted=True), int)

@@ -1,0 +1,73 @@
+"""A million scenes that could fool a blind solver. Refusing is right, and so is the true answer."""
+
+import sys
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from benchmarks.report import Report
+from rtattitude import Solver, Stars
+from tests.support.scenes import NO_STARS, error_rad, scene, with_false_stars
+
+BATCH = 2_000
+PIXEL_RAD = np.radians(11.4 / 1024)
+
+
+def random_points(_body, chance):
+    return with_false_stars(NO_STARS, chance.integers(4, 31), chance)
+
+
+def clustered_points(_body, chance):
+    count = chance.integers(4, 21)
+    centres = chance.uniform(100, (924, 668), (chance.integers(1, 4), 2))
+    x, y = (chance.choice(centres, count) + chance.normal(0, chance.uniform(10, 80), (count, 2))).T
+    return Stars(x, y, chance.pareto(1, count))
+
+
+def false_stars(body, chance):
+    return with_false_stars(
+        scene(body, chance, chance.integers(0, 9)), chance.integers(1, 13), chance
+    )
+
+
+def wrong_field(body, chance):
+    fov_deg = 11.4 * chance.uniform(1.15, 2) ** chance.choice([-1, 1])
+    return scene(body, chance, chance.integers(4, 21), fov_deg=fov_deg)
+
+
+KINDS = (random_points, clustered_points, false_stars, wrong_field)
+
+
+def run(seed):
+    chance, solver, kind = np.random.default_rng(seed), Solver(1024, 768, 11.4), KINDS[seed % 4]
+    tally = Counter()
+    for body in Rotation.random(BATCH, rng=chance):
+        outcome = "refused"
+        if found := solver.solve(kind(body, chance)):
+            roll, *across = error_rad(found.q, body)
+            # A true match of four or five close stars can be a few pixels out, and says so.
+            stated = 6 * np.radians(found.sigma_arcsec) / 3600
+            near = np.hypot(*across) < max(2 * PIXEL_RAD, np.hypot(*stated[1:]))
+            is_right = near and abs(roll) < max(np.radians(0.2), stated[0]) and not found.mirrored
+            outcome = "right" if is_right else "wrong"
+            if not is_right:
+                print(f"seed {seed}, {kind.__name__}: {np.degrees([roll, *across])}° off, {found}")
+        tally[kind.__name__, outcome] += 1
+    return tally
+
+
+def main():
+    scenes = int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000
+    report = Report(f"{scenes} misleading scenes")
+    with ProcessPoolExecutor() as pool:
+        tally = sum(pool.map(run, range(scenes // BATCH)), Counter())
+    for name in (kind.__name__ for kind in KINDS):
+        counts = f"{tally[name, 'refused']} refused, {tally[name, 'right']} right; wrong"
+        report.check(f"{name.replace('_', ' ')}: {counts}", tally[name, "wrong"], at_most=0)
+    report.finish()
+
+
+if __name__ == "__main__":
+    main()
