@@ -10,6 +10,8 @@ from scipy.spatial import cKDTree
 from benchmarks.report import Report
 from rtattitude import Solver, find_stars, read_image
 from rtattitude.files.catalogues import read_catalogue
+from rtattitude.finding.finder import Finder
+from rtattitude.finding.pixels import as_pixels
 from rtattitude.sky.catalogue import directions, tangent_vectors
 from tests.support.bounds import centroid_information
 from tests.support.data import DATA, attitude, real_frames
@@ -43,6 +45,11 @@ def solved_frames(report):
 def by_rtattitude(image):
     stars = find_stars(image)
     return np.column_stack([stars.x_px, stars.y_px])
+
+
+def by_quick_look(image):
+    """What `Solver` measures on its first, fast pass over an image."""
+    return Finder(200).search_frame(as_pixels(image), coarse=True)[:, :2]
 
 
 def by_sep(image, window_px=None):
@@ -84,7 +91,7 @@ def centroids_on_esa(report, faintest):
     alone = cKDTree(places).query(places[bright], k=2)[0][:, 1] > np.radians(160 / 3600)
     places = places[bright][alone]
 
-    finders = {"rtattitude": by_rtattitude, "tetra3rs": by_tetra3rs}
+    finders = {"rtattitude": by_rtattitude, "quick": by_quick_look, "tetra3rs": by_tetra3rs}
     finders |= {f"sep {px}": partial(by_sep, window_px=px) for px in (None, 0.5, 0.7, 0.9, 1.2)}
     misses = {name: [] for name in finders}
     for frame in real_frames(DATA / "frames/esa"):
@@ -107,11 +114,14 @@ def centroids_on_esa(report, faintest):
         for name, (_, which) in nearest.items():
             misses[name].extend(residuals_px(plane[common], found[name][which[common]]))
     rms = {name: np.sqrt(np.mean(np.square(each))) for name, each in misses.items()}
-    ours, theirs = rms.pop("rtattitude"), rms.pop("tetra3rs")
+    ours, quick, theirs = (rms.pop(name) for name in ("rtattitude", "quick", "tetra3rs"))
     label = (
         f"px per axis, on {len(misses['tetra3rs']) // 2} stars to G = {faintest:g} that all find"
     )
-    report.note(label, f"{ours:.4f}; sep {min(rms.values()):.4f}; tetra3rs {theirs:.4f}")
+    report.note(
+        label,
+        f"{ours:.4f} (quick look {quick:.4f}); sep {min(rms.values()):.4f}; tetra3rs {theirs:.4f}",
+    )
     report.check(
         "  over sep's winpos, with the best of five windows", ours / min(rms.values()), at_most=1
     )

@@ -156,20 +156,22 @@ def test_three_narrow_cameras_get_no_answer_from_skies_that_do_not_belong_togeth
     assert flown.counts("stars/left")["unidentified"] == 16 and not flown.attitudes
 
 
-@pytest.mark.parametrize("body", ["moon", "jupiter"])
-def test_keeps_lock_with_the_moon_or_a_planet_in_the_field_and_satellites_crossing(body):
-    start = {"start": "2026-12-28T10:00:00Z"}
-    bodies = SolarSystem(Flight(scenario(**start)).earth)
-    directions, magnitudes = bodies.planets(0.0, np.array([1.0, 0, 0]), np.pi)
-    x, y, z = bodies.moon(0.0) if body == "moon" else directions[magnitudes == -2.3][0]
-    aim = {"ra_deg": np.degrees(np.arctan2(y, x)) + 2, "dec_deg": np.degrees(np.arcsin(z))}
-    legs = [{"kind": "track", "duration_s": 99.0, "rate_deg_s": 180.0, **aim}]
-    camera = {"main": {"satellites_per_frame": 3.0}}
-    flight = scenario("float", start, duration_s=9.0, flight={"legs": legs}, cameras=camera)
-    flown = fly(flight, tamper=lambda timed: (each for each in timed if each[0] > 3))
-    assert_locked(flown, 3.5, 1.5)
-    saturated = (flown.simulation.cameras["main"].image(0, 5.0) == 65535).sum()
-    assert saturated > (1500 if body == "moon" else 5)
+def test_keeps_lock_with_the_moon_in_the_field_and_satellites_crossing():
+    flown = fly(scenario("intruders", duration_s=6.0))
+    assert_locked(flown, 0.5, 1.5)
+    assert (flown.simulation.cameras["main"].image(0, 3.0) == 65535).sum() > 1500
+
+
+def test_keeps_lock_with_jupiter_outshining_every_star():
+    earth = Flight(scenario("intruders")).earth
+    directions, magnitudes = SolarSystem(earth).planets(0.0, np.array([1.0, 0, 0]), np.pi)
+    east, north, up = (
+        earth.icrs_from_enu(np.zeros(1)).inv().apply(directions[magnitudes == -2.3])[0]
+    )
+    aim = {"az_deg": np.degrees(np.arctan2(east, north)), "el_deg": np.degrees(np.arcsin(up))}
+    flown = fly(scenario("intruders", duration_s=3.0, flight=aim))
+    assert_locked(flown, 0.5, 1.5)
+    assert flown.simulation.cameras["main"].light.expose(1.0, 0.0).electrons.max() > 5e5
 
 
 def test_close_pairs_in_a_crowded_field_do_not_pull_the_attitude():

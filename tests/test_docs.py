@@ -49,7 +49,13 @@ def keys_of(annotation):
     [
         ("config", set(keys_of(Config))),
         ("simulator", set(keys_of(Scenario))),
-        ("library", {*rtattitude.__all__, *rtattitude.Solution.__dataclass_fields__}),
+        (
+            "library",
+            {
+                *rtattitude.__all__,
+                *(name for name in dir(rtattitude.Solution(solved=False)) if name[0] != "_"),
+            },
+        ),
         *(
             ("bus", set(keys_of(getattr(packets, f"{kind}Packet"))))
             for kind in ("Gyro", "Frame", "Stars", "Tracker", "Gps", "Attitude", "Status")

@@ -23,8 +23,9 @@ from rtattitude.finding.streaks import SHORTEST_STREAK_PX, StreakFinder
 
 # One frame's gain is uncertain by a third, so it is averaged over this many.
 _SHOT_MEMORY = 20
-# Stars of less variance than this, 1.2 px wide, are too coarsely sampled for windowed moments.
-_SHARP_WIDTH = 0.33
+# Stars of less variance than this, 1.7 px wide, are so coarsely sampled that a fit does better
+# than windowed moments. It takes five times as long, so a coarse search goes without.
+_SHARP_WIDTH = 0.6
 _NO_PSF, _NO_PLACES, _NO_PEAKS = np.empty((0, 0)), np.empty((0, 2)), np.empty((0, 5), np.float32)
 
 
@@ -126,7 +127,8 @@ class Finder:
             pixels, self.peaks, self._new_claims(pixels, origin_px), optics, self._max_stars
         )
         model = None
-        if self._method != Method.AUTO or (optics.minor + optics.major) / 2 < _SHARP_WIDTH:
+        is_sharp = (optics.minor + optics.major) / 2 < _SHARP_WIDTH
+        if self._method != Method.AUTO or (is_sharp and not coarse):
             model = self._model(pixels, table, noise_map, optics)
         shape = (pixels.height, pixels.width)
         self._learned = _Learned(shape, optics, noise_map, frames, seen.is_mosaic, model)
@@ -177,11 +179,13 @@ class Finder:
         return optics._replace(shot=shot + (optics.shot - shot) / frames), frames
 
     def _model(self, pixels: Pixels, table: Floats, noise_map: Singles, optics: Optics) -> Model:
+        # Coma and aliasing pass for shot noise. No real sky's noise is under two electrons.
+        shot = optics.shot if self._shot else min(optics.shot, float(noise_map.mean()) / 2)
         if self._psf is not None:
-            return self._psf._replace(shot=optics.shot)
+            return self._psf._replace(shot=shot)
         # The pixels' own width is a twelfth of the variance that moments see.
         model = Model(
-            _NO_PSF, 1.0, math.sqrt((optics.minor + optics.major) / 2 - 1 / 12), 0.5, optics.shot
+            _NO_PSF, 1.0, math.sqrt((optics.minor + optics.major) / 2 - 1 / 12), 0.5, shot
         )
         brightest = fit_stars(pixels, table[:15], noise_map, model, False)
         if len(brightest):

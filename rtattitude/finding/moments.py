@@ -15,7 +15,7 @@ from rtattitude.arrays import Singles
 from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.finding.pixels import Pixels, read_patch
 
-LEAST_WINDOW = 0.7  # a narrower one is pulled toward pixel centres
+LEAST_WINDOW = 0.9  # a narrower one is pulled toward pixel centres
 GREATEST_WINDOW = 160.0
 _WINDOW_REACH = 3.3  # in its sigmas
 _GREATEST_SIDE = 2 * math.ceil(_WINDOW_REACH * GREATEST_WINDOW**0.5) + 5
@@ -158,7 +158,7 @@ def centroid_variance(flux: float, width: float, window: float, noise: float, sh
     from_star = shot * light * second / (1 + fill) ** 2
     # Pixels too coarse for the windowed star alias it, which pulls it toward their centres.
     # For a true Gaussian the exponent is 2π²; square pixels make it a little less.
-    aliasing = 4 * second * math.exp(-17.5 * second)
+    aliasing = 4 * second * math.exp(-16.0 * second)
     return ((from_sky + from_star) / light**2 + aliasing**2) / (1 - fill) ** 2
 
 
