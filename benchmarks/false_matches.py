@@ -52,8 +52,13 @@ def run(seed):
             near = np.hypot(*across) < max(2 * PIXEL_RAD, np.hypot(*stated[1:]))
             is_right = near and abs(roll) < max(np.radians(0.2), stated[0]) and not found.mirrored
             outcome = "right" if is_right else "wrong"
+            is_close = np.hypot(*across) < 2 * PIXEL_RAD and abs(roll) < np.radians(0.2)
+            tally["loose"] += is_right and not is_close
             if not is_right:
-                print(f"seed {seed}, {kind.__name__}: {np.degrees([roll, *across])}° off, {found}")
+                print(
+                    f"seed {seed}, {kind.__name__}: {np.degrees([roll, *across])}° off, {found}",
+                    flush=True,
+                )
         tally[kind.__name__, outcome] += 1
     return tally
 
@@ -66,6 +71,7 @@ def main():
     for name in (kind.__name__ for kind in KINDS):
         counts = f"{tally[name, 'refused']} refused, {tally[name, 'right']} right; wrong"
         report.check(f"{name.replace('_', ' ')}: {counts}", tally[name, "wrong"], at_most=0)
+    report.note("right within their stated 6 sigma, but beyond 2 px or 0.2°", tally["loose"])
     report.finish()
 
 

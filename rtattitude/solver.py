@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from datetime import UTC, datetime
-from numbers import Integral
+from numbers import Integral, Real
 
 from numpy.typing import ArrayLike
 
@@ -20,7 +20,7 @@ from rtattitude.identify.blind import LEAST_STARS
 from rtattitude.identify.chart import Scale
 from rtattitude.identify.match import MOST_STARS, Index, identify_blind, identify_direct
 from rtattitude.identify.pose import widened
-from rtattitude.identify.reasons import why_unsolved
+from rtattitude.identify.reasons import why_misplaced, why_unsolved
 from rtattitude.identify.view import bright_places_px
 from rtattitude.sky.astrometry import CATALOGUE_SKY, Sky
 from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS, geocentric_sky
@@ -55,6 +55,9 @@ class Solver:
         for name, size in (("width_px", width_px), ("height_px", height_px)):
             if not (isinstance(size, Integral) and size >= 16):
                 raise InputError(f"{name} must be a whole number, 16 or more; got {size!r}")
+        for name, angle in (("fov_deg", fov_deg), ("fov_error_deg", fov_error_deg)):
+            if not isinstance(angle, Real | None):
+                raise InputError(f"{name} must be a number; got {angle!r}")
         self._size, self._fov_deg = (int(width_px), int(height_px)), fov_deg
         self._known: tuple[Lens, float, Index] | None = None
         if fov_deg is None:
@@ -77,6 +80,7 @@ class Solver:
         time: datetime | None = None,
         *,
         near: Solution | None = None,
+        thorough: bool = False,
     ) -> Solution:
         """Solve a list of stars or an image.
 
@@ -85,23 +89,31 @@ class Solver:
 
         `near` is the solution of this camera's last image. If the stars are still within a few
         pixels, only windows round them are searched, which is several times faster.
+
+        An image gets a quick look first, and a full search only if that names few stars. With
+        `thorough` it always gets the full one: more stars, better placed, in a few times as long.
         """
         sky = CATALOGUE_SKY if time is None else geocentric_sky(_unix_ns(time))
         if isinstance(stars, Stars):
             table = as_table(stars)
+            if reason := why_misplaced(table, *map(float, self._size)):
+                return _unsolved(table, reason)
             found = self._solve_blind(table, None, sky)
             return found or _unsolved(table, why_unsolved(len(table), self._fov_deg))
+        if not isinstance(near, Solution | None):
+            raise InputError(f"near must be an earlier Solution; got {type(near).__name__}")
         pixels = as_pixels(stars)
         if (pixels.width, pixels.height) != self._size:
             raise InputError(
                 f"the image is {pixels.width} × {pixels.height} px, "
                 f"but this solver is for {self._size[0]} × {self._size[1]}"
             )
-        return (near and _track(pixels, near, sky)) or self._solve_image(pixels, sky)
+        return (near and _track(pixels, near, sky)) or self._solve_image(pixels, sky, thorough)
 
-    def _solve_image(self, pixels: Pixels, sky: Sky) -> Solution:
-        finder = Finder(_FIRST_STARS)
-        found = self._solve_blind(finder.search_frame(pixels, coarse=True), finder, sky)
+    def _solve_image(self, pixels: Pixels, sky: Sky, thorough: bool) -> Solution:
+        finder, found = Finder(_FIRST_STARS), None
+        if not thorough:
+            found = self._solve_blind(finder.search_frame(pixels, coarse=True), finder, sky)
         if found and found.matched >= _ENOUGH_STARS and not finder.saw_trails:
             return found
         finder = Finder(_DEEP_STARS)
@@ -151,6 +163,8 @@ def _unsolved(table: Floats, reason: str) -> Solution:
 
 
 def _unix_ns(time: datetime) -> int:
+    if not isinstance(time, datetime):
+        raise InputError(f"time must be a datetime; got {time!r}")
     t_ns = round((time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp() * 1e9)
     if not EARLIEST_NS <= t_ns < LATEST_NS:
         raise InputError(f"the time must be between 1900 and 2100; got {time.isoformat()}")

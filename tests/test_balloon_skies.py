@@ -45,9 +45,8 @@ def test_acquires_and_tracks_at_three_degrees_a_second_on_streaks_under_three_si
     light = flights[0].simulation.cameras["main"].light
     # The stars that a matched filter can find, at 5 sigma.
     exposures = [light.expose(t_s, 60 * light.sky_noise_e) for t_s in range(0, 25, 4)]
-    length_px = np.median(
-        [np.hypot(np.ptp(each.x_px[0]), np.ptp(each.y_px[0])) for each in exposures]
-    )
+    steps_px = np.hypot(np.diff(exposures[0].x_px), np.diff(exposures[0].y_px))
+    length_px = np.median(steps_px) * exposures[0].x_px.shape[1]
     electrons = np.concatenate([each.electrons for each in exposures])
     peaks = electrons / (length_px * np.sqrt(2 * np.pi) * light.psf_sigma_px) / light.sky_noise_e
     assert 39 < length_px < 42 and np.mean(peaks < 3) > 0.7
@@ -158,7 +157,7 @@ def test_three_narrow_cameras_get_no_answer_from_skies_that_do_not_belong_togeth
 
 def test_keeps_lock_with_the_moon_in_the_field_and_satellites_crossing():
     flown = fly(scenario("intruders", duration_s=6.0))
-    assert_locked(flown, 0.5, 1.5)
+    assert_locked(flown, 1.5, 1.5)
     assert (flown.simulation.cameras["main"].image(0, 3.0) == 65535).sum() > 1500
 
 

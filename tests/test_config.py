@@ -22,6 +22,7 @@ def test_files_load_as_editors_save_them(encoding, newline, tmp_path):
     ("text", "message"),
     [
         (CAMERA + "mirored = true", "unknown key cameras.main.mirored. Did you mean mirrored?"),
+        ('[bus]\nvehicle = "a"', "vehicle belongs at the top"),
         ("[gyro.imu]", "unknown key gyro. Did you mean gyros?"),
         ("[cameras.main]\nwidth_px = 64\nheight_px = 64", "cameras.main.fov_deg is missing"),
         (CAMERA + "mount = [1, 1, 0, 0]", "cameras.main.mount: a quaternion must have length 1"),

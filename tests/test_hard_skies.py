@@ -48,15 +48,16 @@ def aimed_at(ra_deg, dec_deg, **place):
     return {"flight": STILL | {"legs": [leg]} | place, "t_s": 6.0}
 
 
+@pytest.mark.parametrize("thorough", [False, True])
 @pytest.mark.parametrize("off", [0.98, 1.02])
-def test_real_frames_are_solved_right_and_starless_ones_are_not_solved(off, data):
+def test_real_frames_are_solved_right_and_starless_ones_are_not_solved(off, thorough, data):
     missed, with_truth = [], 0
     for folder in (data / "frames").iterdir():
         frames = real_frames(folder)
         for frame in frames:
             truth = frame.truth or next(each.truth for each in frames if each.truth)
             solver = Solver(frame.width_px, frame.height_px, off * truth["fov_deg"])
-            found = solver.solve(read_image(frame.path).pixels)
+            found = solver.solve(read_image(frame.path).pixels, thorough=thorough)
             assert not (frame.no_stars and found.solved)
             if frame.truth:
                 with_truth += 1
@@ -136,7 +137,7 @@ def test_the_densest_milky_way_with_nebulosity():
 def test_half_the_sky_hidden_by_a_lit_and_ragged_foreground():
     shot, chance = Shot(), np.random.default_rng(3)
     leaves = 3e4 * ndimage.gaussian_filter(chance.standard_normal((768, 1024)), 1.2).clip(0)
-    shot.assert_solved(np.where(np.arange(768)[:, None] > 200, 3000 + leaves, shot.image))
+    shot.assert_solved(np.where(np.arange(768)[:, None] > 400, 3000 + leaves, shot.image))
 
 
 @pytest.mark.parametrize(

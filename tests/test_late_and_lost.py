@@ -80,6 +80,35 @@ def test_a_frame_later_than_the_limit_is_counted_and_the_limit_can_be_raised():
     assert patient.counts("stars/main")["fused"] == 140
 
 
+def test_a_camera_that_flushes_stale_frames_does_not_reset_the_filter():
+    def flush(timed):
+        late = [(12.01 if m.topic == "stars/main" and 3 < t < 5 else t, m) for t, m in timed]
+        return sorted(late, key=lambda each: each[0])
+
+    flown = fly(FLIGHT, tamper=flush)
+    assert flown.counts("stars/main")["too_late"] == 20 and not flown.column("resets").any()
+    assert set(np.diff(flown.column("t_ns"))) == {20_000_000}
+
+
+def test_a_gyro_stamp_a_little_ahead_costs_only_that_packet(on_time):
+    def ahead(packet):
+        return {"t_ns": np.add(packet["t_ns"], 10**9).tolist()}
+
+    flown = fly(FLIGHT, tamper=changing("gyro", 6.0, 6.02, ahead))
+    assert flown.counts("gyro/imu")["too_early"] == 1
+    assert len(flown.attitudes) == len(on_time.attitudes) - 1
+
+
+def test_gyro_packets_that_the_stars_have_overtaken_are_counted():
+    def stall(timed):
+        late = [(7.0 if m.topic == "gyro/imu" and 4 < t < 7 else t, m) for t, m in timed]
+        return sorted(late, key=lambda each: each[0])
+
+    flown = fly(FLIGHT, tamper=stall)
+    assert flown.counts("gyro/imu")["overtaken"] > 100 and (np.diff(flown.t_s) > 0).all()
+    assert_never_confidently_wrong(flown)
+
+
 def test_duplicated_packets_change_nothing(on_time):
     doubled = fly(FLIGHT, tamper=lambda timed: (each for each in timed for _ in range(2)))
     assert doubled.attitudes == on_time.attitudes
@@ -157,10 +186,11 @@ def test_the_stars_carry_on_alone_while_the_gyro_is_dead():
     assert_never_confidently_wrong(flown)
 
 
+@pytest.mark.parametrize("by_ns", [10**17, 600 * 10**9])
 @pytest.mark.parametrize("kind", ["gyro", "stars", "gps"])
-def test_one_packet_stamped_years_ahead_is_ignored(kind):
+def test_one_packet_stamped_far_ahead_is_ignored(kind, by_ns):
     def ahead(packet):
-        return {"t_ns": (np.array(packet["t_ns"]) + 10**17).tolist()}
+        return {"t_ns": (np.array(packet["t_ns"]) + by_ns).tolist()}
 
     start_s, end_s = {"gyro": (6.0, 6.02), "stars": (6.0, 6.1), "gps": (6.0, 7.0)}[kind]
     flown = fly(FLIGHT, tamper=changing(kind, start_s, end_s, ahead))
@@ -193,6 +223,8 @@ def test_a_tracker_that_lies_does_not_outvote_the_stars():
 
 def test_status_says_why_there_is_no_attitude():
     assert "stars/main: no packet yet" in fly(FLIGHT, tamper=without("stars", 0, 99)).status.reason
+    early = changing("stars", 0, 99, lambda packet: {"t_ns": packet["t_ns"] + 18 * 10**9})
+    assert "s ahead of the gyro" in fly(FLIGHT, tamper=early).status.reason
     wrong_field = fly(
         scenario("float", STAR_LISTS, duration_s=0.5), config(cameras={"main": {"fov_deg": 8.0}})
     )

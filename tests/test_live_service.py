@@ -69,12 +69,14 @@ def test_the_sim_command_flies_the_service(embedded, tmp_path, request):
         client.send("gyro/imu", b"\xc1")
         status = client.status_when(lambda status: status["malformed"], "the report")
         assert status["malformed"]["gyro/imu"]["count"] == 1 and status["ready"]
+        status = client.status_when(lambda status: status["age_s"] > 2, "the silence to show")
+        assert "no attitude for" in status["reason"]
 
 
 def test_a_stream_faster_than_real_time_ends_in_the_same_state_as_with_no_bus(tmp_path):
     flight, port = scenario("float", STAR_LISTS, duration_s=12.0), free_port()
-    timed = list(Simulation(flight).messages())
-    *early, last = (each for each in timed if each[1].topic[:3] in ("gyr", "sta", "gps"))
+    *early, last = (each for each in Simulation(flight).messages() if each[0] < 12.002)
+    assert last[1].topic == "gyro/imu"
     with service(tmp_path, port), Client(port) as client:
         client.wait_until_ready()
         client.play(early, speed=5)
@@ -136,6 +138,33 @@ def test_waits_for_a_broker_that_is_absent_and_returns_after_it_restarts(tmp_pat
             client.wait_until_ready()
             client.play(Simulation(flight).messages(), speed=2)
             assert wait_for_end(client, flight).attitudes[-1]["mode"] == "tracking"
+
+
+def test_an_embedded_broker_that_dies_is_restarted(tmp_path):
+    port = free_port()
+    with service(tmp_path, port) as running:
+        with Client(port) as client:
+            client.wait_until_ready()
+        psutil.Process(running.pid).children()[0].kill()
+        wait_for(lambda: "restarting" in (tmp_path / "log").read_text(), "the restart")
+        with Client(port) as client:
+            client.wait_until_ready()
+
+
+def test_fixes_that_overtake_the_gyro_on_a_busy_bus_wait_for_it(tmp_path):
+    flight, port = scenario("tracker", duration_s=4.0), free_port()
+    timed = [
+        (t if t < 0.5 or "gyro" in m.topic else 0.5, m)
+        for t, m in Simulation(flight).messages()
+        if m.topic != "truth"
+    ]
+    with (
+        service(tmp_path, port, (ROOT / "configs/tracker.toml").read_text()),
+        Client(port) as client,
+    ):
+        client.wait_until_ready()
+        client.play(sorted(timed, key=lambda each: each[0]), speed=4)
+        assert set(wait_for_end(client, flight).column("mode")) == {"tracking"}
 
 
 def test_a_port_in_use_and_an_absent_broker_are_explained(tmp_path):

@@ -62,6 +62,7 @@ def clean(stream):
         (message("gyro/other", **SOUND["gyro/imu"]), "no gyros.other"),
         (spoiled("stars/main", y_px=[]), "y_px has 0 values"),
         (spoiled("stars/main", flux=[math.inf]), "flux[0]"),
+        (spoiled("stars/main", x_px=[-300.0]), "1 of 1 stars lie outside"),
         (spoiled("tracker/st", q=[0, 0, 0, 0]), "length 1"),
         (spoiled("tracker/st", sigma_rad=[0, 1, 1]), "sigma_rad[0]"),
         (spoiled("gps/nav", lat_deg=91), "lat_deg"),

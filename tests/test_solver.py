@@ -95,6 +95,22 @@ def test_degenerate_lists_get_no_answer(stars, solver):
     assert not solver.solve(stars).solved
 
 
+def test_a_list_measured_from_the_centre_is_refused(solver, chance):
+    stars = scene(attitude(50, 30, 70), chance, 60)
+    assert (
+        "lie outside" in solver.solve(Stars(stars.x_px - 512, stars.y_px - 384, stars.flux)).reason
+    )
+
+
+def test_a_false_star_far_from_a_tight_cluster_cannot_make_it_confidently_wrong(solver):
+    """Five stars of the Coma cluster, and a false one 7 px from where a sixth should be."""
+    x_px = [398.95, 701.82, 676.96, 716.8, 739.38, 705.95]
+    y_px = [603.61, 247.26, 13.4, 157.85, 122.8, 45.12]
+    found = solver.solve(Stars(x_px, y_px, [27, 24, 14, 12, 11, 9]))
+    error = error_rad(found.q, Rotation.from_quat([0.0055866, -0.9571118, -0.1183614, 0.2643792]))
+    assert (abs(error) < 4 * ARCSEC * np.array(found.sigma_arcsec)).all()
+
+
 def test_too_few_stars_is_the_reason_given(solver):
     reason = solver.solve(Stars([1, 2, 3], [4, 9, 6], [1, 1, 1])).reason
     assert reason.startswith("found 3 stars, and a blind solve needs 4.")
@@ -123,6 +139,8 @@ def test_with_a_time_q_is_the_physical_attitude_and_ra_dec_the_catalogue_place(s
         (lambda: Solver(1024, 768, 11.4, -1), "error"),
         (lambda: Solver(1024, 768, 11.4).solve(np.zeros((1024, 768))), "768 × 1024 px, but"),
         (lambda: Solver(1024, 768, 11.4).solve(NO_STARS, datetime(2300, 1, 1, tzinfo=UTC)), "2100"),
+        (lambda: Solver(1024, 768, "11.4"), "must be a number"),
+        (lambda: Solver(1024, 768, 11.4).solve(NO_STARS, "2020-01-01"), "datetime"),
         (lambda: Stars([1, 2], [1], [1, 2]), "y_px has 1 values"),
         (lambda: Stars([1], [np.nan], [1]), "not finite"),
         (lambda: Stars([1], [1], [1], [0]), "above zero"),

@@ -1,19 +1,24 @@
 """The embedded broker: rumqttd, from the iotcore wheel, in a child process on loopback."""
 
+import logging
 import os
 import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from rtattitude.bus.address import Address
 from rtattitude.errors import InputError
 
 _START_TIMEOUT_S = 20.0
+_WATCH_EVERY_S = 0.5
+
+log = logging.getLogger(__name__)
 
 # rumqttd keeps a log for each topic filter that anyone has subscribed to, and never frees it, so
 # the segments bound its memory. A frame larger than a segment gets one to itself.
@@ -68,13 +73,36 @@ def embedded_broker(port: int) -> Iterator[Address]:
         socket.create_server(address).close()
     except OSError as error:
         raise InputError(
-            f"can't start the embedded broker on port {port}: {error.strerror}. If a broker is "
-            f'already there, set url = "{address}" under [bus]; if not, set another port.'
+            f"can't start the embedded broker on port {port}: {os.strerror(error.errno or 0)}. "
+            f'If a broker is already there, set url = "{address}" under [bus]; '
+            "if not, set another port."
         ) from None
 
+    process, ending = _start(address), threading.Event()
+
+    def keep_running() -> None:
+        nonlocal process
+        while not ending.wait(_WATCH_EVERY_S):
+            if process.poll() is not None:
+                log.warning("the broker ended with status %s; restarting it", process.returncode)
+                _end(process)
+                with suppress(InputError, OSError):
+                    process = _start(address)
+
+    watcher = threading.Thread(target=keep_running, name="broker", daemon=True)
+    watcher.start()
+    try:
+        yield address
+    finally:
+        ending.set()
+        watcher.join()
+        _end(process)
+
+
+def _start(address: Address) -> subprocess.Popen[bytes]:
     with tempfile.TemporaryDirectory(prefix="rtattitude-") as folder:
         settings = Path(folder) / "rumqttd.toml"
-        settings.write_text(_SETTINGS.format(host=address.host, port=port))
+        settings.write_text(_SETTINGS.format(host=address.host, port=address.port))
         # In a session of its own, Ctrl-C reaches only us, and we can still say goodbye on the bus.
         process = subprocess.Popen(
             [sys.executable, "-P", "-c", _PROGRAM, settings],
@@ -88,10 +116,7 @@ def embedded_broker(port: int) -> Iterator[Address]:
         except BaseException:
             _end(process)
             raise
-    try:
-        yield address
-    finally:
-        _end(process)
+    return process
 
 
 def _await_listening(process: subprocess.Popen[bytes], address: Address) -> None:

@@ -55,6 +55,7 @@ class Link:
         self._paho: paho.Client | None = None
         self._unsent = 0
         self.connected = asyncio.Event()  # and subscribed
+        self.connections = 0
         self.trouble: str | None = None
 
     async def run(self) -> None:
@@ -67,6 +68,7 @@ class Link:
                     for topic in self._topics:
                         await client.subscribe(self._prefix + topic)
                     self._paho, self.trouble, failures = client._client, None, 0
+                    self.connections += 1
                     self.connected.set()
                     await anext(client.messages)  # none come this way: it waits for the end
             except aiomqtt.MqttError as error:

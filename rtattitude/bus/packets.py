@@ -162,6 +162,8 @@ class StatusPacket(Packet):
     ready: Flag
     mode: str
     reason: str | None = None
+    attitudes: Whole = 0
+    age_s: Number | None = None
     resets: Whole = 0
     cameras: dict[str, CameraStatus] = {}
     counts: dict[str, dict[str, Whole]] = {}  # by topic, then by what became of the packet
@@ -228,7 +230,7 @@ def decode(kind: type[AnyPacket], payload: bytes) -> AnyPacket:
     try:
         fields = msgpack.unpackb(payload, max_array_len=MOST_ITEMS, max_map_len=1_000)
     except (ValueError, msgpack.UnpackException) as error:
-        raise InputError(f"it can't be read as msgpack ({error or 'bad format'})") from None
+        raise InputError(f"it can't be read as msgpack ({str(error) or 'bad format'})") from None
     if not isinstance(fields, dict):
         raise InputError(f"it is a msgpack {type(fields).__name__}, not a map")
     version = fields.get("v")

@@ -105,9 +105,11 @@ def _solve_image(
         if fov_deg is None and image.fov_deg is not None:
             # Headers are often wrong, after a crop or a change of lens, so the search comes next.
             hinted = Solver(width, height, image.fov_deg, _HEADER_ERROR * image.fov_deg)
-            if solution := hinted.solve(image.pixels, when):
+            if solution := hinted.solve(image.pixels, when, thorough=True):
                 return solution
-        return Solver(width, height, fov_deg, fov_error_deg).solve(image.pixels, when)
+        return Solver(width, height, fov_deg, fov_error_deg).solve(
+            image.pixels, when, thorough=True
+        )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

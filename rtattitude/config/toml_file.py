@@ -81,6 +81,8 @@ def _describe(problem: Mapping[str, Any], model: type[Table]) -> str:
     place = [part for part in problem["loc"] if not _NOT_A_KEY.search(str(part))]
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
     if problem["type"] == "extra_forbidden":
+        if place[-1] in model.model_fields:
+            return f"unknown key {key}. {place[-1]} belongs at the top, above the first [table]."
         known = _keys_at(model, place[:-1])
         nearest = difflib.get_close_matches(place[-1].lower(), known, n=1, cutoff=0.0)
         return f"unknown key {key}." + "".join(f" Did you mean {name}?" for name in nearest)
@@ -89,7 +91,11 @@ def _describe(problem: Mapping[str, Any], model: type[Table]) -> str:
     if problem["type"] == "value_error":
         return f"{key}: {problem['ctx']['error']}".removeprefix(": ")
     if problem["type"] in ("model_type", "dict_type"):
-        return f"{key} should be a table, as in [{key}], not {problem['input']!r:.60}"
+        # A sensor's keys straight under its kind are taken for sensors' names.
+        example = (
+            f"{place[0]}.<name>" if len(place) == 2 and problem["type"] == "model_type" else key
+        )
+        return f"{key} should be a table, not {problem['input']!r:.60}. Is [{example}] missing?"
     return f"{key} {problem['msg'].removeprefix('Input ')}; got {problem['input']!r:.60}"
 
 

@@ -17,6 +17,7 @@ from rtattitude.estimation.state import State
 # Up to this long, a hole in the samples is bridged. Past it, the gyro counts as having stopped.
 SILENCE_NS = 2 * 10**9
 _GAP_PERIODS = 1.75
+_JUMP_NS = 250_000_000
 _DAWN_NS = -(2**62)
 
 
@@ -69,6 +70,11 @@ class Motion:
         self._follow_gyro(state, self.end_ns)
         self._extrapolate(state, t_ns)
         return False
+
+    def is_jump(self, t_ns: Ints) -> bool:
+        """Whether these samples end far later than they would with none missing."""
+        due_ns = self.end_ns + _GAP_PERIODS * len(t_ns) * self._period_ns
+        return self._period_ns > 0.0 and t_ns.item(-1) > due_ns + _JUMP_NS
 
     def covers(self, t_ns: int) -> bool:
         """Whether there are samples all the way from then to the newest."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from rtattitude.arrays import Floats, Ints
 from rtattitude.estimation.cameras import Camera
+from rtattitude.estimation.clock import LEAP_NS, Strays
 from rtattitude.estimation.fixes import Fix
 from rtattitude.estimation.fusion import Fusion, Verdict
 from rtattitude.estimation.gyro import NO_GYRO, Gyro
@@ -18,9 +19,9 @@ from rtattitude.geometry.quaternion import IDENTITY, Quaternion
 # The past is dropped in steps, and a little after it is due, to allow for the time in the service.
 _FORGET_STEP_NS = 250_000_000
 _MOST_WAITING = 2000
-# A packet this far ahead of all others has a bad stamp, unless its sensor keeps to the new time.
-_LEAP_NS = 3600 * 10**9
-_STEP_PACKETS, _STEP_SPAN_NS = 3, 500_000_000
+# This many stray packets show that the clock has stepped. Against a running gyro it takes far more,
+# since a camera that flushes its buffer looks just the same.
+_STEP_PACKETS, _STEP_PACKETS_AGAINST_GYRO = 3, 100
 
 
 class Mode(StrEnum):
@@ -31,11 +32,12 @@ class Mode(StrEnum):
 
 
 class Refusal(StrEnum):
-    """Why a sound packet was not used."""
+    """Why a sound packet has no effect, or no answer."""
 
     REPEATED = "repeated"
     TOO_LATE = "too_late"
     TOO_EARLY = "too_early"
+    OVERTAKEN = "overtaken"  # it was used, but a later attitude has been published already
 
 
 class Estimate(NamedTuple):
@@ -70,7 +72,9 @@ class Navigator:
     ) -> None:
         self._gyro, self._tuning, self._on_fix = gyro, tuning, on_fix
         self._fusion = Fusion(gyro or NO_GYRO, cameras, tuning.coast_after_ns)
-        self.resets = self._run = 0
+        self.resets = self.stray_gyro_packets = self._run = 0
+        # A live host lowers this while gyro packets are arriving, however far the fixes run ahead.
+        self.may_give_up_on_gyro = True
         self._begin()
 
     def _begin(self) -> None:
@@ -78,7 +82,9 @@ class Navigator:
         self._timeline = Timeline(self._motion, self._fusion)
         self._gyro_is_silent = self._gyro is None
         self._unanswered_ns: int | None = None  # the first fix since the gyro last spoke
-        self._strays: dict[int | None, list[int]] = {}  # by rank; the gyro's is None
+        self._latest_fix_ns = -(2**63)
+        self._strays = Strays()  # by rank; the gyro's is None
+        self._held: tuple[Ints, Floats] | None = None
         self._now_ns: int | None = None
         self._fused_ns = self._published_ns = -(2**63)
         self._reckoned: State | None = None
@@ -91,6 +97,16 @@ class Navigator:
     @property
     def now_ns(self) -> int:
         return self._now_ns or 0
+
+    @property
+    def fixes_ahead_s(self) -> float | None:
+        """How far the latest fix is past the gyro, if there have been both."""
+        if (
+            not self._motion.covers(self._motion.end_ns)
+            or self._latest_fix_ns < self._motion.end_ns
+        ):
+            return None
+        return (self._latest_fix_ns - self._motion.end_ns) * 1e-9
 
     def dead_reckoning(self) -> Reckoning | None:
         """The gyro's own attitude, which needs no fix and never jumps; failing that, the head's."""
@@ -114,10 +130,25 @@ class Navigator:
         refusal = self._check_clock(None, last_ns, self._motion.end_ns - SILENCE_NS)
         if refusal or last_ns <= self._motion.end_ns:
             return refusal or Refusal.REPEATED
+
+        # A jump ahead is a gap or a bad stamp, and only the next packet can say which.
+        held, self._held = self._held, None
+        estimates = []
+        if held and t_ns.item(0) > held[0].item(-1):
+            estimates = [each._replace(state=each.state.copy()) for each in self._take_gyro(*held)]
+        if self._motion.is_jump(t_ns):
+            self._held = t_ns.copy(), channel_rates.copy()
+            return estimates
+        estimates += self._take_gyro(t_ns, channel_rates)
+        if held and t_ns.item(0) <= held[0].item(-1):
+            self.stray_gyro_packets += 1
+        return Refusal.OVERTAKEN if not estimates and last_ns <= self._published_ns else estimates
+
+    def _take_gyro(self, t_ns: Ints, channel_rates: Floats) -> list[Estimate]:
+        last_ns = t_ns.item(-1)
         if t_ns.item(0) <= self._motion.end_ns:
             new = t_ns > self._motion.end_ns
             t_ns, channel_rates = t_ns[new], channel_rates[new]
-
         self._motion.extend(t_ns, channel_rates)
         self._gyro_is_silent, self._unanswered_ns = False, None
         self._strays.clear()  # while the gyro keeps time, no other sensor can move the clock
@@ -139,14 +170,22 @@ class Navigator:
 
         if self._unanswered_ns is None:
             self._unanswered_ns = fix.t_ns
-        elif fix.t_ns - max(self._unanswered_ns, self._motion.end_ns) >= SILENCE_NS:
-            self._gyro_is_silent = True
+        self._latest_fix_ns = fix.t_ns
+        return self.poll()
+
+    def poll(self) -> list[Estimate]:
+        """Apply the fixes that can be: all of them, once they have run on without the gyro."""
+        if self._unanswered_ns is None:
+            return []
+        if self.may_give_up_on_gyro:
+            waited_ns = self._latest_fix_ns - max(self._unanswered_ns, self._motion.end_ns)
+            self._gyro_is_silent |= waited_ns >= SILENCE_NS
         if not self._gyro_is_silent:
             self._run_to(self._motion.end_ns)
             return []
         return [
             self._estimate(outcome.state, Mode.STARS_ONLY)
-            for fix, outcome, _ in self._run_to(fix.t_ns)
+            for fix, outcome, _ in self._run_to(self._latest_fix_ns)
             if outcome.state and outcome.verdict.is_good and fix.t_ns > self._published_ns
         ]
 
@@ -158,13 +197,13 @@ class Navigator:
         """Refuse a stray time, but start afresh if a sensor keeps to it: the clock has stepped."""
         if self._now_ns is None:
             self._now_ns = t_ns
-        if horizon_ns < t_ns < self._now_ns + _LEAP_NS:
-            self._strays.pop(rank, None)
+        if horizon_ns < t_ns < self._now_ns + LEAP_NS:
+            self._strays.end(rank)
             return None
-        earlier = self._strays.get(rank, [])
-        strays = [*earlier[:_STEP_PACKETS], t_ns] if earlier and t_ns > earlier[-1] else [t_ns]
-        self._strays[rank] = strays
-        if len(strays) < _STEP_PACKETS or t_ns - strays[0] < _STEP_SPAN_NS:
+        is_unopposed = rank is None or self._gyro_is_silent
+        if not self._strays.persist(
+            rank, t_ns, _STEP_PACKETS if is_unopposed else _STEP_PACKETS_AGAINST_GYRO
+        ):
             return Refusal.TOO_LATE if t_ns <= horizon_ns else Refusal.TOO_EARLY
         self.resets += self._timeline.head is not None
         self._begin()

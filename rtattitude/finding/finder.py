@@ -1,6 +1,7 @@
 """Star finding for one frame, and for a camera's run of frames."""
 
 import math
+from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
@@ -44,16 +45,18 @@ def find_stars(
     `psf_oversample` samples per pixel, or else measures one from the brightest stars.
     `streak_px` is how far in x and y the stars moved during the exposure, if they did.
     """
-    if max_stars < 1:
-        raise InputError(f"max_stars must be at least 1, not {max_stars}")
+    if not (isinstance(max_stars, Integral) and max_stars >= 1):
+        raise InputError(f"max_stars must be a whole number, 1 or more; got {max_stars!r}")
     if method not in tuple(Method):
         raise InputError(f"method must be one of {', '.join(Method)}; got {method!r}")
     if psf is not None and method != Method.PSF:
         raise InputError('a psf is only used with method="psf"')
+    if streak_px is not None and np.shape(streak_px) != (2,):
+        raise InputError(f"streak_px must be two numbers, x and y; got {streak_px!r}")
     if streak_px is not None and not math.hypot(*streak_px) <= LONGEST_STREAK_PX:
         raise InputError(f"a streak can be up to {LONGEST_STREAK_PX:g} px long; got {streak_px}")
     finder = Finder(
-        max_stars, Method(method), None if psf is None else psf_from_table(psf, psf_oversample)
+        int(max_stars), Method(method), None if psf is None else psf_from_table(psf, psf_oversample)
     )
     smear = None if streak_px is None else Smear.uniform(*map(float, streak_px))
     return Stars(*finder.search_frame(as_pixels(image), smear=smear).T.copy())

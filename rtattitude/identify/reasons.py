@@ -2,7 +2,10 @@
 
 import math
 
+from rtattitude.arrays import Floats
+from rtattitude.compiled import inner_kernel
 from rtattitude.finding.diagnosis import Diagnosis
+from rtattitude.finding.stars import X, Y
 from rtattitude.identify.blind import LEAST_STARS
 
 _SATURATED_SHARE = 0.2
@@ -33,3 +36,22 @@ def why_unsolved(stars: int, fov_deg: float | None, frame: Diagnosis | None = No
         length_px = math.hypot(*frame.trail_px)
         advice = f"The stars are trailed by {length_px:.0f} px; try a shorter exposure."
     return f"{what} {advice}"
+
+
+def why_misplaced(stars: Floats, width_px: float, height_px: float) -> str | None:
+    """A list with another origin would solve, and be wrong by the offset."""
+    outside = _count_outside(stars, width_px, height_px)
+    if 5 * outside <= len(stars):
+        return None
+    return (
+        f"{outside} of {len(stars)} stars lie outside the {width_px:.0f} × {height_px:.0f} image. "
+        "Check its size, and that pixel (0, 0) is the first pixel, not the centre."
+    )
+
+
+@inner_kernel
+def _count_outside(stars: Floats, width_px: float, height_px: float) -> int:
+    outside = 0
+    for star in range(len(stars)):
+        outside += not (-3 < stars[star, X] < width_px + 2 and -3 < stars[star, Y] < height_px + 2)
+    return outside

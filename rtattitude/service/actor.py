@@ -42,6 +42,10 @@ class Actor(ABC):
             if self.count(message.topic, "failed").bit_count() == 1:
                 log.exception("%s failed on a packet from %r", self.name, message.topic)
 
+    def tick(self) -> Iterator[Message]:
+        """A live host calls this twice a second. With no host, as in a replay, nobody does."""
+        yield self.report()
+
     def health(self) -> StatusPacket:
         """This actor's part of the service's status."""
         counts = {topic: dict(events) for topic, events in list(self._counts.items())}

@@ -22,7 +22,7 @@ class AttitudeWriter:
         self._observer = observer
         self._out = np.zeros(OUT_SIZE)
         self._pack = msgpack.Packer().pack
-        self._seq = 0
+        self.seq = 0
 
     def write(self, estimate: Estimate) -> Message:
         state, mode, resets = estimate
@@ -35,10 +35,10 @@ class AttitudeWriter:
 
         out = self._out.tolist()
         ra_deg, dec_deg, roll_deg, az_deg, el_deg = out[OUT_ANGLES:]
-        self._seq += 1
+        self.seq += 1
         packet = {
             "v": VERSION,
-            "seq": self._seq,
+            "seq": self.seq,
             "t_ns": state.t_ns,
             "q": out[OUT_Q:OUT_COVARIANCE],
             "cov_rad2": out[OUT_COVARIANCE:OUT_RATE],

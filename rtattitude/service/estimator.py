@@ -33,6 +33,7 @@ Result = list[Estimate] | Refusal
 
 # Each new position has the frames since its time fused again, and stars need it only roughly.
 _STAR_POSITION_EVERY_NS = 5 * 10**9
+_QUIET_TICKS = 2
 
 
 class Estimator(Actor):
@@ -63,6 +64,7 @@ class Estimator(Actor):
         self._hints = Hints(self._cameras, self._navigator, self._star_observer)
         self._problems = dict.fromkeys(self._fix_topics, "no packet yet")
         self._writer = AttitudeWriter(self._observer)
+        self._quiet_ticks: int | None = None  # since the last gyro packet, if there are ticks
         self._readers = {
             "gyro": self._on_gyro,
             "matches": self._on_matches,
@@ -78,7 +80,7 @@ class Estimator(Actor):
             self.count(topic, result.value)
             if topic in self._problems:
                 self._problems[topic] = (
-                    f"its packets come {result.replace('_', ' ')} for the filter"
+                    f"its packets are {result.replace('_', ' ')}; check its clock"
                 )
             return
         for estimate in result:
@@ -87,11 +89,20 @@ class Estimator(Actor):
         if self._navigator.mode is not mode:
             yield self.report()
 
+    def tick(self) -> Iterator[Message]:
+        """On a busy bus fixes can overtake the gyro. It has stopped only if ticks pass too."""
+        self._quiet_ticks = (self._quiet_ticks or 0) + 1
+        if self._quiet_ticks >= _QUIET_TICKS:
+            self._navigator.may_give_up_on_gyro = True
+            yield from map(self._writer.write, self._navigator.poll())
+        yield self.report()
+
     def health(self) -> StatusPacket:
         state = self._navigator.state
         news = {
             "mode": self._navigator.mode.value,
             "reason": self._reason(),
+            "attitudes": self._writer.seq,
             "resets": self._navigator.resets,
             "cameras": {name: each.status(state) for name, each in self._cameras.items()},
         }
@@ -100,6 +111,8 @@ class Estimator(Actor):
     def _reason(self) -> str | None:
         if self._navigator.mode in (Mode.TRACKING, Mode.STARS_ONLY):
             return None
+        if (ahead_s := self._navigator.fixes_ahead_s or 0.0) > 1.0:
+            return f"the fixes are stamped {ahead_s:.1f} s ahead of the gyro. Check their clocks."
         if self._problems:
             return " ".join(f"{topic}: {why.rstrip('.')}." for topic, why in self._problems.items())
         if self._navigator.mode == Mode.COASTING:
@@ -111,7 +124,13 @@ class Estimator(Actor):
         self.count_arrival(f"gyro/{sensor}", seq)
         if sensor != self._gyro_name or len(t_ns) == 0:
             return []
-        return self._navigator.add_gyro(t_ns, channel_rates)
+        navigator, strays = self._navigator, self._navigator.stray_gyro_packets
+        if self._quiet_ticks is not None:
+            self._quiet_ticks, navigator.may_give_up_on_gyro = 0, False
+        result = navigator.add_gyro(t_ns, channel_rates)
+        if navigator.stray_gyro_packets != strays:
+            self.count(f"gyro/{sensor}", Refusal.TOO_EARLY.value)
+        return result
 
     def _on_matches(self, sensor: str, payload: bytes) -> Result:
         news = configured(self._cameras, sensor, "cameras")

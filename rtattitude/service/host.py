@@ -6,6 +6,7 @@ So the gyro path shares nothing with the frames but the GIL, and kernels and soc
 import asyncio
 import logging
 import threading
+import time
 from collections.abc import Coroutine, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -30,7 +31,7 @@ log = logging.getLogger(__name__)
 def running_service(config: Config, bus: Bus) -> Iterator[None]:
     """The service runs until the block ends. Its status on the bus says when it is ready."""
     actors = build_actors(config)
-    status = StatusActor([actor.name for actor in actors])
+    status = StatusActor([actor.name for actor in actors], time.monotonic)
     with ExitStack() as stack:
         stack.enter_context(_on_thread(_StatusHost(status, bus)))
         rehearse(config)
@@ -70,7 +71,8 @@ class _Host:
         while True:
             await self._in.connected.wait()
             await self._out.connected.wait()
-            self._out.publish(self.actor.report())
+            for message in self.actor.tick():
+                self._publish(message)
             await asyncio.sleep(_REPORT_EVERY_S)
 
     def _leave(self) -> None:
@@ -105,8 +107,15 @@ class _QueuedHost(_Host):
 class _StatusHost(_Host):
     """Holds the last will, and speaks for all when the broker is away."""
 
-    def __init__(self, actor: Actor, bus: Bus) -> None:
+    def __init__(self, actor: StatusActor, bus: Bus) -> None:
         super().__init__(actor, bus, will=not_ready("the service has lost the broker, or died."))
+        self._status, self._connection = actor, 0
+
+    def _take(self, message: Message) -> None:
+        if self._connection != self._in.connections:
+            self._connection = self._in.connections
+            self._status.forget_reports()
+        super()._take(message)
 
     def _publish(self, message: Message) -> None:
         self._out.publish(message, retain=True)

@@ -57,8 +57,8 @@ class Identifier(Actor):
             return
         camera = configured(self._cameras, sensor, "cameras")
         packet = decode(StarsPacket, payload)
-        self.count_arrival(f"stars/{sensor}", packet.seq)
         stars, t_ns = centroid_table(packet, camera.lens), packet.t_ns
+        self.count_arrival(f"stars/{sensor}", packet.seq)
         attitude, rate = self._motion.turns.at(t_ns, camera.q_body_from_camera) or (None, None)
         if rate and (line_time_s := self._settings[sensor].line_time_s):
             unrolled(stars, camera.lens, rate, line_time_s)

@@ -25,6 +25,7 @@ from rtattitude.finding.stack import Stack
 from rtattitude.geometry.camera import DEFAULT_MOUNT, Lens
 from rtattitude.geometry.quaternion import IDENTITY
 from rtattitude.identify.joint import Field, identify_jointly
+from rtattitude.identify.match import identify_blind
 from rtattitude.identify.pose import Pose
 from rtattitude.identify.view import bright_places_px
 from rtattitude.service import sensors
@@ -105,6 +106,10 @@ def _fly(camera: CameraSettings | None) -> None:
         table = sensors.centroid_table(stars, eye.lens)
         fields = [Field(table[k : k + 3], eye.lens, 1e-4, DEFAULT_MOUNT, eye.chart) for k in (0, 3)]
         identify_jointly(fields, geocentric_sky(_START_NS))
+        # Stars that match nothing take the longest way through the solver.
+        identify_blind(
+            table[:9] / 3, sensors.index_of(camera), geocentric_sky(_START_NS), eye.lens, 1e-4
+        )
 
 
 def _packets(stars: StarsPacket | None) -> Iterator[Message]:

@@ -7,6 +7,7 @@ import numpy as np
 from rtattitude.arrays import Floats
 from rtattitude.bus.packets import StarsPacket
 from rtattitude.config.settings import CameraSettings, FilterSettings, GyroSettings, SiteSettings
+from rtattitude.errors import InputError
 from rtattitude.estimation.cameras import Camera
 from rtattitude.estimation.gyro import Gyro
 from rtattitude.estimation.navigator import Tuning
@@ -16,6 +17,7 @@ from rtattitude.geometry.camera import Lens, focal_sigma
 from rtattitude.geometry.quaternion import as_quaternion
 from rtattitude.identify.chart import Scale
 from rtattitude.identify.match import MOST_STARS, Index
+from rtattitude.identify.reasons import why_misplaced
 from rtattitude.sky.observer import Conditions, Observer, Site
 
 _LEAST_SIGMA_PX = 0.002
@@ -79,6 +81,9 @@ def centroid_table(packet: StarsPacket, lens: Lens) -> Floats:
     sigma_px = packet.sigma_px or [ASSUMED_SIGMA_PX] * len(packet.x_px)
     table = np.array([packet.x_px, packet.y_px, packet.flux, sigma_px]).T
     table[:, SIGMA] = np.maximum(table[:, SIGMA], _LEAST_SIGMA_PX)
+    table = brightest_first(table)
+    if cause := why_misplaced(table, lens.width_px, lens.height_px):
+        raise InputError(cause)
     x, y = table[:, X], table[:, Y]
     on_sensor = (x > -2) & (x < lens.width_px + 1) & (y > -2) & (y < lens.height_px + 1)
-    return brightest_first(table[on_sensor])[:MOST_STARS]
+    return table[on_sensor][:MOST_STARS]
