@@ -24,6 +24,7 @@ bench: $(VENV)/.dev
 
 monte-carlo: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.balloon_skies
 	$(BIN)/python -m benchmarks.false_matches
 
 wheel: $(VENV)/.dev

@@ -20,6 +20,7 @@ from rtattitude.config.values import (
     UnitQuaternion,
     Whole,
 )
+from rtattitude.errors import InputError
 
 LONGEST_FLIGHT_S = 7 * 86_400
 
@@ -213,6 +214,10 @@ def load_scenario(name: str | Path) -> Scenario:
     """From a file, or a ready scenario by name. A `config` path is taken from the file's folder."""
     path = find_file(name, "rtattitude.configs.scenarios")
     scenario = read_toml(path, Scenario)
+    if not (scenario.cameras or scenario.gyros or scenario.trackers or scenario.gps):
+        raise InputError(
+            f"{path} has no sensors. Add a table such as [cameras.main] or [gyros.imu]."
+        )
     if scenario.config is not None and (beside := path.parent / scenario.config).is_file():
         return scenario.model_copy(update={"config": str(beside)})
     return scenario
