@@ -203,3 +203,16 @@ def test_hot_pixels_that_look_like_stars_are_learned_as_the_sky_moves():
 
     assert unmoved(whole[0], whole[1]) > 60 and unmoved(whole[-2], whole[-1]) <= 4
     assert len(whole[-1]["x_px"]) > 50
+
+
+def test_a_drifting_gyro_does_not_make_still_stars_look_like_hot_pixels():
+    """The field is wrong, so there is never a fix to learn the bias from."""
+    still = {
+        "legs": [{"kind": "hold", "duration_s": 9.0}],
+        "pendulum": [],
+        "lat_deg": 90.0,
+        "el_deg": 89.0,
+    }
+    flight = scenario(duration_s=5.0, flight=still, gyros={"imu": {"bias_deg_h": 2000.0}})
+    settings = config(cameras={"main": {"fov_deg": 14.0}}, gyros={"imu": {"bias_deg_h": 2000.0}})
+    assert fly(flight, settings).status.cameras["main"].stars > 40

@@ -12,11 +12,12 @@ from rtattitude.errors import InputError
 from rtattitude.finding import search, small_window
 from rtattitude.finding.centroid import Optics
 from rtattitude.finding.claims import claim_all, is_claimed, no_claims
+from rtattitude.finding.fitter import Fitter
 from rtattitude.finding.glance import binomial_blur, glance
-from rtattitude.finding.model_fit import FITTED_WIDTH, Method, Model, fit_stars
+from rtattitude.finding.model_fit import Method, Model
 from rtattitude.finding.peaks import find_peaks
 from rtattitude.finding.pixels import Pixels, as_pixels, float_pixels
-from rtattitude.finding.psf import psf_from_stars, psf_from_table
+from rtattitude.finding.psf import psf_from_table
 from rtattitude.finding.smear import Smear
 from rtattitude.finding.stars import CHI2, FLUX, Stars, X, Y, brightest_first
 from rtattitude.finding.streak_peaks import LONGEST_STREAK_PX
@@ -24,10 +25,8 @@ from rtattitude.finding.streaks import SHORTEST_STREAK_PX, StreakFinder
 
 # One frame's gain is uncertain by a third, so it is averaged over this many.
 _SHOT_MEMORY = 20
-# Stars of less variance than this, 1.7 px wide, are so coarsely sampled that a fit does better
-# than windowed moments. It takes five times as long, so a coarse search goes without.
-_SHARP_WIDTH = 0.6
-_NO_PSF, _NO_PLACES, _NO_PEAKS = np.empty((0, 0)), np.empty((0, 2)), np.empty((0, 5), np.float32)
+_AUTOMATIC = Fitter()
+_NO_PLACES, _NO_PEAKS = np.empty((0, 2)), np.empty((0, 5), np.float32)
 
 
 def find_stars(
@@ -55,9 +54,8 @@ def find_stars(
         raise InputError(f"streak_px must be two numbers, x and y; got {streak_px!r}")
     if streak_px is not None and not math.hypot(*streak_px) <= LONGEST_STREAK_PX:
         raise InputError(f"a streak can be up to {LONGEST_STREAK_PX:g} px long; got {streak_px}")
-    finder = Finder(
-        int(max_stars), Method(method), None if psf is None else psf_from_table(psf, psf_oversample)
-    )
+    given = None if psf is None else psf_from_table(psf, psf_oversample)
+    finder = Finder(int(max_stars), Fitter(Method(method), given))
     smear = None if streak_px is None else Smear.uniform(*map(float, streak_px))
     return Stars(*finder.search_frame(as_pixels(image), smear=smear).T.copy())
 
@@ -67,8 +65,7 @@ class _Learned(NamedTuple):
     optics: Optics
     noise_map: Singles
     frames: int
-    is_mosaic: bool
-    model: Model | None = None
+    model: Model | None
 
 
 class Finder:
@@ -77,15 +74,9 @@ class Finder:
     Places in and out are the sensor's; `origin_px` is where on it an image starts.
     """
 
-    def __init__(
-        self,
-        max_stars: int,
-        method: Method = Method.AUTO,
-        psf: Model | None = None,
-        shot: float | None = None,
-    ) -> None:
-        """`shot` is in counts per electron. If it isn't given, it is measured."""
-        self._max_stars, self._method, self._psf, self._shot = max_stars, method, psf, shot
+    def __init__(self, max_stars: int, fitter: Fitter = _AUTOMATIC) -> None:
+        self._max_stars, self._fitter = max_stars, fitter
+        self._is_mosaic = False
         self._streaks = StreakFinder(max_stars)
         self._learned: _Learned | None = None
         self._defects_px = _NO_PLACES
@@ -115,6 +106,7 @@ class Finder:
         if max(pixels.width, pixels.height) <= small_window.SMALL_SIDE_PX:
             return _finished(self._search_small(pixels, origin_px), pixels, origin_px)
         seen = glance(pixels)
+        self._is_mosaic = seen.is_mosaic
         pixels = _luminance(pixels) if seen.is_mosaic else pixels
         if smear and (longest_px := _streak_px(smear, pixels)):
             return _finished(
@@ -130,85 +122,51 @@ class Finder:
             pixels, self.peaks, self._new_claims(pixels, origin_px), optics, self._max_stars
         )
         model = None
-        is_sharp = (optics.minor + optics.major) / 2 < _SHARP_WIDTH
-        if self._method != Method.AUTO or (is_sharp and not coarse):
-            model = self._model(pixels, table, noise_map, optics)
+        if self._fitter.is_wanted(optics, coarse):
+            model = self._fitter.model_for_frame(pixels, table, noise_map, optics)
         shape = (pixels.height, pixels.width)
-        self._learned = _Learned(shape, optics, noise_map, frames, seen.is_mosaic, model)
-        return _finished(self._fitted(pixels, table, noise_map, model), pixels, origin_px)
+        self._learned = _Learned(shape, optics, noise_map, frames, model)
+        return _finished(self._fitter.fitted(pixels, table, noise_map, model), pixels, origin_px)
 
     def search_windows(
         self,
         pixels: Pixels,
         centres_px: Floats,
         radius_px: int,
-        origin_px: tuple[int, int] = (0, 0),
         smear: Smear | None = None,
     ) -> Floats | None:
         """None if there has been no whole frame like this one, or the windows are too large."""
         learned = self._learned
         if radius_px > search.GREATEST_WINDOW_RADIUS_PX:
             return None
-        if any(origin_px):
-            centres_px = centres_px - origin_px
-        pixels = _luminance(pixels) if learned and learned.is_mosaic else pixels
+        pixels = _luminance(pixels) if self._is_mosaic else pixels
         if smear and _streak_px(smear, pixels):
             table = self._streaks.search_windows(pixels, smear, centres_px, radius_px)
         elif learned and learned.shape == (pixels.height, pixels.width):
-            blocked, noise_map = self._blocked_map(pixels, origin_px), learned.noise_map
+            blocked, noise_map = self._blocked_map(pixels, (0, 0)), learned.noise_map
             table = search.centroids_in_windows(
                 pixels, centres_px, radius_px, noise_map, blocked, learned.optics
             )
-            table = self._fitted(pixels, table, noise_map, learned.model)
+            table = self._fitter.fitted(pixels, table, noise_map, learned.model)
         else:
             return None
-        return _finished(table, pixels, origin_px)
+        return _finished(table, pixels, (0, 0))
 
     def _search_small(self, pixels: Pixels, origin_px: tuple[int, int]) -> Floats:
         table, noise_map, width_px = small_window.first_guess(pixels)
-        shot = (self._shot or 0.0) / pixels.unit
-        model = (self._psf or Model(_NO_PSF, 1.0, width_px, 1.0, 0.0))._replace(shot=shot)
-        table = fit_stars(pixels, table, noise_map, model, self._method == Method.MOMENT)
+        model = self._fitter.model_for_one_star(pixels, width_px)
+        table = self._fitter.fitted(pixels, table, noise_map, model)
         blocked = self._blocked_map(pixels, origin_px)
         good = [star[CHI2] >= 0 and not is_claimed(blocked, star[X], star[Y]) for star in table]
-        return table[np.array(good, bool), :FITTED_WIDTH]
+        return table[np.array(good, bool)]
 
     def _averaged(self, optics: Optics, pixels: Pixels) -> tuple[Optics, int]:
-        if self._shot is not None:
-            return optics._replace(shot=self._shot / pixels.unit), 1
+        if self._fitter.shot is not None:
+            return optics._replace(shot=self._fitter.shot / pixels.unit), 1
         if self._learned is None:
             return optics, 1
         frames, shot = min(self._learned.frames + 1, _SHOT_MEMORY), self._learned.optics.shot
         return optics._replace(shot=shot + (optics.shot - shot) / frames), frames
-
-    def _model(self, pixels: Pixels, table: Floats, noise_map: Singles, optics: Optics) -> Model:
-        # Coma and aliasing pass for shot noise. No real sky's noise is under two electrons.
-        shot = optics.shot if self._shot else min(optics.shot, float(noise_map.mean()) / 2)
-        if self._psf is not None:
-            return self._psf._replace(shot=shot)
-        # The pixels' own width is a twelfth of the variance that moments see.
-        model = Model(
-            _NO_PSF, 1.0, math.sqrt((optics.minor + optics.major) / 2 - 1 / 12), 0.5, shot
-        )
-        brightest = fit_stars(pixels, table[:15], noise_map, model, False)
-        if len(brightest):
-            model = model._replace(
-                width_px=float(np.median(brightest[:, FITTED_WIDTH])), width_freedom=0.1
-            )
-        if self._method == Method.PSF:
-            return psf_from_stars(
-                pixels, fit_stars(pixels, table, noise_map, model, False), noise_map, model
-            )
-        return model
-
-    def _fitted(
-        self, pixels: Pixels, table: Floats, noise_map: Singles, model: Model | None
-    ) -> Floats:
-        if model is None:
-            return table
-        return fit_stars(pixels, table, noise_map, model, self._method == Method.MOMENT)[
-            :, :FITTED_WIDTH
-        ]
 
     def _new_claims(self, pixels: Pixels, origin_px: tuple[int, int]) -> Array:
         """Fresh zeros cost nothing until they are touched, and a copy of a large map does."""

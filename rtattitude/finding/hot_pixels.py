@@ -20,20 +20,27 @@ class HotPixels:
         self._numbers = np.empty(0, np.int64)  # row × width + column
         self._scores = np.empty(0, np.int64)
         self._q_start_from_camera: Quaternion | None = None
+        self._looked_ns = 0
 
     @property
     def places_px(self) -> Floats:
         return self._places(self._numbers[self._scores >= _HOT_SCORE])
 
-    def learn(self, peaks: Singles, q_start_from_camera: Quaternion) -> bool:
-        """False if the sky has not moved enough since the last look to show anything."""
+    def learn(
+        self, peaks: Singles, t_ns: int, q_start_from_camera: Quaternion, drift_px_s: float
+    ) -> bool:
+        """False if the sky has not moved enough since the last look to show anything.
+
+        Motion of up to `drift_px_s` may be only the gyro's bias, with the stars standing still.
+        """
         finest = peaks[peaks[:, PEAK_SCALE] == 1]
         seen = finest[:, PEAK_Y].astype(np.int64) * self._width + finest[:, PEAK_X].astype(np.int64)
         if self._q_start_from_camera is not None:
             now_from_then = quaternion.between(q_start_from_camera, self._q_start_from_camera)
             places = self._places(self._numbers)
+            least_px = _MOVED_PX + drift_px_s * abs(t_ns - self._looked_ns) * 1e-9
             moved = (
-                np.hypot(*(carried_all(self._lens, now_from_then, places) - places).T) > _MOVED_PX
+                np.hypot(*(carried_all(self._lens, now_from_then, places) - places).T) > least_px
             )
             if len(moved) and moved.mean() < 0.5:
                 return False
@@ -41,7 +48,7 @@ class HotPixels:
         kept, new = self._scores > 0, np.setdiff1d(seen, self._around(self._numbers))
         self._numbers = np.append(self._numbers[kept], new)
         self._scores = np.append(self._scores[kept].clip(max=_MOST_SCORE), np.ones_like(new))
-        self._q_start_from_camera = q_start_from_camera
+        self._looked_ns, self._q_start_from_camera = t_ns, q_start_from_camera
         return True
 
     def _around(self, numbers: Ints) -> Ints:

@@ -21,7 +21,7 @@ from rtattitude.identify.patterns import (
 )
 
 # The columns of a table of leads: three detections, their chart stars, and the image's parity.
-LEAD_DETECTIONS, LEAD_STARS, LEAD_PARITY = 0, 3, 6
+LEAD_STARS, LEAD_PARITY = 3, 6
 
 _WITNESSES = 16  # the nearest detections among which a fourth star is sought
 _MOST_LEADS = 64

@@ -50,6 +50,8 @@ class CameraActor(Actor):
         self._acceleration_px_s2 = (
             math.radians(config.filter.acceleration_deg_s2) * self._lens.focal_px
         )
+        bias_deg_h = max((gyro.bias_deg_h for gyro in config.gyros.values()), default=0.0)
+        self._drift_px_s = 5 * math.radians(bias_deg_h) / 3600 * self._lens.focal_px
         self._reader = FrameReader(camera, settings)
         self._finder, self._bad_px = self._reader.new_finder(), self._reader.bad_places_px
         self._finder.avoid(self._bad_px)
@@ -87,7 +89,7 @@ class CameraActor(Actor):
         self.count(f"frame/{self._camera}", "windowed" if found else "whole")
         yield found or self._search_all(frame, smear)
         if not found and attitude:
-            self._learn_hot_pixels(attitude)
+            self._learn_hot_pixels(frame.t_ns, attitude)
         run, news = self._motion.gyro_run, self._motion.latest
         if attitude is None or run is None or news is None or self._camera not in news.starved:
             self._stacker.clear()
@@ -143,10 +145,9 @@ class CameraActor(Actor):
             stars=stars, searched_px2=self._lens.width_px * self._lens.height_px
         )
 
-    def _learn_hot_pixels(self, q_start_from_camera: Quaternion) -> None:
-        if len(self._finder.peaks) and self._hot_pixels.learn(
-            self._finder.peaks, q_start_from_camera
-        ):
+    def _learn_hot_pixels(self, t_ns: int, q_start_from_camera: Quaternion) -> None:
+        peaks, drift_px_s = self._finder.peaks, self._drift_px_s if self._motion.is_lost else 0.0
+        if len(peaks) and self._hot_pixels.learn(peaks, t_ns, q_start_from_camera, drift_px_s):
             self._finder.avoid(np.vstack([self._bad_px, self._hot_pixels.places_px]))
 
     def _packet(self, found: _Found) -> Message:

@@ -12,6 +12,7 @@ from rtattitude.errors import InputError
 from rtattitude.files.images import read_image
 from rtattitude.finding.calibration import PixelCalibration, bad_places_px
 from rtattitude.finding.finder import Finder
+from rtattitude.finding.fitter import Fitter
 from rtattitude.finding.model_fit import Method
 from rtattitude.finding.pixels import Pixels, counted_pixels, float_pixels
 from rtattitude.finding.psf import psf_from_table
@@ -53,7 +54,7 @@ class FrameReader:
     def new_finder(self) -> Finder:
         given = self._camera.pixels
         shot = None if given.gain_e_per_count is None else 1.0
-        return Finder(MOST_STARS, Method(given.centroid), self._psf or None, shot)
+        return Finder(MOST_STARS, Fitter(Method(given.centroid), self._psf or None, shot))
 
     def read(self, packet: FramePacket) -> Frame:
         origin_px, size = self._origin_px(packet), (packet.height_px, packet.width_px)

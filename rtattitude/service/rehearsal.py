@@ -17,6 +17,7 @@ from rtattitude.config.settings import (
     TrackerSettings,
 )
 from rtattitude.finding.finder import Finder
+from rtattitude.finding.fitter import Fitter
 from rtattitude.finding.hot_pixels import HotPixels
 from rtattitude.finding.model_fit import Method
 from rtattitude.finding.pixels import as_pixels
@@ -78,14 +79,14 @@ def _find_stars() -> None:
     spot = np.exp(-((np.arange(16) - 7.3) ** 2) / 2)
     image = (200 * np.tile(np.outer(spot, spot), (6, 6))).astype(np.uint8)
     pixels, lens, place = as_pixels(image), Lens.pinhole(96, 96, 10.0), np.full((1, 2), 7.0)
-    finder = Finder(20, Method.PSF)
+    finder = Finder(20, Fitter(Method.PSF))
     finder.avoid(place)
     for smear in (Smear.uniform(10.0, 0.0), None):
         finder.search_frame(pixels, smear=smear)
         finder.search_windows(pixels, place, 2, smear=smear)
     hot_pixels, stack = HotPixels(lens), Stack(lens)
     for _ in range(2):
-        hot_pixels.learn(finder.peaks, IDENTITY)
+        hot_pixels.learn(finder.peaks, _START_NS, IDENTITY, 0.0)
     stack.add(pixels, IDENTITY)
     finder.search_frame(stack.mean())
     finder.search_frame(as_pixels(image[:12, :12]))
