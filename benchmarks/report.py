@@ -9,7 +9,7 @@ class Report:
         print(f"\n{title}")
 
     def note(self, label, text):
-        print(f"  {label:<58}{text}", flush=True)
+        print(f"  {label:<57} {text}", flush=True)
 
     def check(self, label, value, *, at_most=None, at_least=None, unit=""):
         met = (at_most is None or value <= at_most) and (at_least is None or value >= at_least)
