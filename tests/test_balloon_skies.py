@@ -77,6 +77,7 @@ def test_stacking_acquires_on_stars_a_magnitude_fainter_than_single_frames_can(s
     stacked = flight(limit + 1.0)
     assert stacked.counts("frame/main")["stacked"] >= 16
     assert stacked.attitudes and stacked.nees.mean() < 12
+    assert "malformed" not in stacked.counts("stars/main")
 
 
 def test_keeps_tracking_on_stacks_alone():

@@ -16,6 +16,7 @@ from rtattitude.geometry.quaternion import Quaternion
 # The sky's flow is taken as a whole number of pixels across a tile this large. No interpolation
 # keeps the noise white and hot pixels sharp, for a blur of 0.3 px.
 _TILE = 16
+_DEEP_SHARE = 0.8
 
 Pair = tuple[int, int]  # x and y
 
@@ -36,10 +37,18 @@ class Stack:
         self._least_noise, self._unit = pixels.least_noise, pixels.unit
         self.frames += 1
 
-    def mean(self) -> Pixels:
+    def mean(self) -> tuple[Pixels, tuple[int, int]]:
+        """The part that most frames covered, and its origin. The rest is noisier, by the tile."""
         mean = self._sum.copy()
         _divide(mean, self._depth)
-        return float_pixels(mean, self._least_noise / self.frames**0.5, self._unit)
+        (top, bottom), (left, right) = (_deep_span(self._depth.mean(axis)) for axis in (1, 0))
+        least_noise = self._least_noise / self.frames**0.5
+        return float_pixels(mean[top:bottom, left:right], least_noise, self._unit), (left, top)
+
+
+def _deep_span(depths: Array) -> tuple[int, int]:
+    deep = np.flatnonzero(depths >= _DEEP_SHARE * depths.max())
+    return int(deep[0]) * _TILE, (int(deep[-1]) + 1) * _TILE
 
 
 @inner_kernel

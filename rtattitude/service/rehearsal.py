@@ -88,7 +88,7 @@ def _find_stars() -> None:
     for _ in range(2):
         hot_pixels.learn(finder.peaks, _START_NS, IDENTITY, 0.0)
     stack.add(pixels, IDENTITY)
-    finder.search_frame(stack.mean())
+    finder.search_frame(*stack.mean())
     finder.search_frame(as_pixels(image[:12, :12]))
 
 

@@ -61,9 +61,13 @@ class Stacker:
             return None
         if stack.frames < _LEAST_FRAMES:
             return None
-        stars = self._finder.search_frame(stack.mean(), smear=smear)
+        pixels, (left, top) = stack.mean()
+        smear = smear and smear._replace(x0_px=float(left), y0_px=float(top))
+        stars = self._finder.search_frame(pixels, (left, top), smear)
         # At the middle frame, what the gyro's bias did before and after cancels.
         middle_ns, middle = self._taken[stack.frames // 2]
         stars[:, X : Y + 1] = carried_all(self._lens, quaternion.between(middle, first), stars)
+        size_px = (self._lens.width_px - 1, self._lens.height_px - 1)
+        stars = stars[((stars[:, X : Y + 1] > 0) & (stars[:, X : Y + 1] < size_px)).all(axis=1)]
         # A few nanoseconds keep it apart from that frame's own stars, and from any other stack's.
         return Stacked(middle_ns + stack.frames, stars, stack.frames)
