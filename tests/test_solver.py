@@ -200,7 +200,7 @@ def test_a_solution_seeds_the_next_frame_and_a_stale_one_does_no_harm(solver):
         found = solver.solve(image, simulation.scenario.start, near=found)
         assert np.hypot(*error_rad(found.q, truth)[1:]) < 2.5 * ARCSEC
         matched.append(found.matched)
-    assert max(matched[1:3]) <= 24 < min(matched[0], matched[3])  # windows, then the whole frame
+    assert max(matched[1:3]) <= 20 < min(matched[0], matched[3])  # windows, then the whole frame
 
 
 def test_matched_stars_have_residuals_places_and_magnitudes(solver, chance):
