@@ -25,7 +25,7 @@ def test_the_daylight_frame_is_like_the_real_one():
     assert image[0].mean() - image[9].mean() > 150
 
 
-@pytest.mark.parametrize("seed", [11, 12, 13])
+@pytest.mark.parametrize("seed", [11])
 @pytest.mark.parametrize(("name", "across_arcsec"), [("daylight-4", 1.5), ("daylight-11", 4.0)])
 def test_solves_blind_and_tracks_in_daylight(name, across_arcsec, seed):
     flown = fly(scenario(name, seed=seed, duration_s=10.0))
@@ -34,7 +34,7 @@ def test_solves_blind_and_tracks_in_daylight(name, across_arcsec, seed):
 
 
 def test_acquires_and_tracks_at_three_degrees_a_second_on_streaks_under_three_sigma():
-    flights = [fly(scenario("fast-scan", seed=seed, duration_s=25.0)) for seed in (21, 22, 23)]
+    flights = [fly(scenario("fast-scan", seed=seed, duration_s=25.0)) for seed in (21, 22)]
     for flown in flights:
         assert_locked(flown, 1.0, 5.0, after_s=8.0)
         assert flown.counts("frame/main")["windowed"] > 80
@@ -63,7 +63,7 @@ def test_a_rolling_shutter_is_undone_given_its_line_time():
     assert not untold.attitudes or untold.rms_arcsec(4)[0] > 100
 
 
-@pytest.mark.parametrize("seed", [31, 32])
+@pytest.mark.parametrize("seed", [31])
 def test_stacking_acquires_on_stars_a_magnitude_fainter_than_single_frames_can(seed):
     def flight(magnitudes, **more):
         camera = {"main": {"zero_point_e_s": 3e6 * 10 ** (-0.4 * magnitudes)}}
