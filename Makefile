@@ -1,18 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := solver_speed real_skies vector_loops filter_step live_loop start_up
+BENCHMARKS := solver_speed real_skies vector_loops filter_step live_loop start_up replay_speed capacity
 
 # The matrices are tiny, and BLAS's spinning threads would only disturb the timings.
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test lint bench monte-carlo wheel
+.PHONY: demo test lint bench monte-carlo soak wheel
 
 demo: $(VENV)/.product
 	$(BIN)/rtattitude demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -26,6 +26,9 @@ monte-carlo: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.balloon_skies
 	$(BIN)/python -m benchmarks.false_matches
+
+soak: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.soak
 
 wheel: $(VENV)/.dev
 	$(BIN)/python -m build --wheel

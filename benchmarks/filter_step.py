@@ -15,7 +15,8 @@ RATE = np.array([[1e-3, -2e-3, 5e-3]])
 
 def ours():
     """Store the sample for late frames, then propagate the attitude and the 8-state covariance."""
-    motion, state = Motion(gyro_of(config().gyros["imu"]), 0.01), State.zero(0, cameras=1)
+    regime = gyro_of(config().gyros["imu"]).regime()
+    motion, state = Motion(regime, 0.01), State.zero(0, 1, regime)
     state.track[Q + 3] = 1.0
     times = np.arange(STEPS)[:, None] * 5_000_000
     samples = [(row, row.item()) for row in times]

@@ -11,6 +11,7 @@ from rtattitude.arrays import Array, Floats
 from rtattitude.bus.packets import FramePacket, Message, StarsPacket
 
 from .chance import stream
+from .faults import Flood
 from .flight import Flight
 from .scenario import Scenario
 from .sensor_chip import SensorChip
@@ -23,7 +24,9 @@ _LISTED_SNR = 6.0
 class Camera:
     def __init__(self, scenario: Scenario, name: str, flight: Flight) -> None:
         self._scenario, self._name, self._truth = scenario, name, scenario.cameras[name]
-        self.light = Starlight(self._truth, flight, stream(scenario.seed, name, "colours"))
+        self._faults = scenario.faults_of("cameras", name)
+        covers = [fault for fault in self._faults if fault.kind == "blind"]
+        self.light = Starlight(self._truth, flight, stream(scenario.seed, name, "colours"), covers)
 
     def packets(self) -> Iterator[Due]:
         truth = self._truth
@@ -35,7 +38,13 @@ class Camera:
             )
 
     def exposures(self) -> Iterator[tuple[int, float]]:
-        return ticks(self._truth.rate_hz, self._truth.exposure_s / 2, self._scenario.duration_s)
+        return enumerate(self._times_s())
+
+    def _times_s(self) -> Iterator[float]:
+        truth, floods = self._truth, [each for each in self._faults if isinstance(each, Flood)]
+        for _, t_s in ticks(truth.rate_hz, truth.exposure_s / 2, self._scenario.duration_s):
+            factor = max((flood.factor for flood in floods if flood.holds_at(t_s)), default=1)
+            yield from (round(t_s + k / factor / truth.rate_hz, 9) for k in range(factor))
 
     def image(self, seq: int, t_s: float) -> Array:
         return self._chip.read_out(t_s, stream(self._scenario.seed, self._name, "frame", seq))

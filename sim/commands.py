@@ -1,20 +1,30 @@
 """The `sim` and `demo` commands. The main command line finds them through entry points."""
 
 import logging
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from rtattitude.cli.options import Frames, Record, Speed, Url, check_speed, with_recording
 from rtattitude.errors import InputError
 
 if TYPE_CHECKING:
+    from rtattitude.config.settings import Config
+
     from .scenario import Scenario
+    from .simulation import Simulation
 
 log = logging.getLogger("rtattitude.sim")
 
 Duration = Annotated[float | None, typer.Option(metavar="S", help="Seconds of flight.")]
 Seed = Annotated[int | None, typer.Option(min=0, help="In place of the scenario's seed.")]
-Speed = Annotated[float, typer.Option(help="Seconds of flight per second; inf for no pauses.")]
+Faults = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--fault", metavar="KIND[,KEY=VALUE]…", help="Add a fault: blind,start_s=5,duration_s=10."
+    ),
+]
 ConfigFile = Annotated[
     str | None, typer.Option(metavar="FILE", help="In place of the config that the scenario names.")
 ]
@@ -24,29 +34,58 @@ _SCENARIO_HELP = "A scenario file, or the name of a ready one, such as float."
 def sim(
     scenario: Annotated[str, typer.Argument(metavar="SCENARIO", help=_SCENARIO_HELP)],
     config: ConfigFile = None,
-    url: Annotated[str | None, typer.Option(help="The broker, in place of the config's.")] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("-o", "--output", metavar="LOG", help="Write a flight log, with no bus."),
+    ] = None,
+    url: Url = None,
     duration: Duration = None,
     seed: Seed = None,
     speed: Speed = 1.0,
+    faults: Faults = None,
 ) -> None:
-    """Put a simulated flight's sensor packets on the bus."""
-    from rtattitude.bus.address import Address
-    from rtattitude.bus.link import Bus
+    """Put a simulated flight's sensor packets on the bus, or into a log."""
+    from rtattitude.bus.access import Bus
     from rtattitude.cli.signals import until_stopped
     from rtattitude.config.settings import Config, load_config
 
-    from .playback import play
+    from .broker_faults import fly
     from .simulation import Simulation
 
-    flight = _load(scenario, duration, seed, speed)
+    flight = _load(scenario, duration, seed, speed, faults)
     config = config or flight.config
-    settings = load_config(config) if config else Config()
-    bus = Bus(Address.parse(url) if url else settings.bus.address, settings.vehicle)
-    simulation = Simulation(flight)
+    settings = load_config(config) if config else None
+    if output:
+        _write_log(Simulation(flight), settings, output)
+        return
+    bus = Bus.of(settings or Config(), url)
     log.info("flying %g s onto %s, under %s", flight.duration_s, bus.address, bus.prefix)
-    behind_s = until_stopped(play(simulation.messages(), bus, speed))
+    behind_s = until_stopped(fly(Simulation(flight), bus, speed))
     if behind_s and behind_s > 1.0 and speed != float("inf"):
         log.warning("this computer ran %.1f s behind a speed of %g", behind_s, speed)
+
+
+def _write_log(simulation: "Simulation", config: "Config | None", path: Path) -> None:
+    from rtattitude.config.export import as_toml
+    from rtattitude.config.settings import Config
+    from rtattitude.files.progress import progress_bar
+    from rtattitude.logs.layout import Label
+    from rtattitude.logs.writer import whole_log
+
+    from .timing import stamp_ns
+
+    flight, prefix = simulation.scenario, f"rtattitude/{(config or Config()).vehicle}/"
+    with (
+        whole_log(path, prefix, Label("sim", "all", as_toml(config) if config else None)) as writer,
+        progress_bar(f"Flying {flight.duration_s:g} s", steps=100) as advance,
+    ):
+        percent = 0
+        for arrival_s, message in simulation.messages():
+            writer.add(stamp_ns(flight.start_ns, arrival_s), message)
+            while percent < 100 * arrival_s / flight.duration_s:
+                percent += 1
+                advance()
+    log.info("wrote %s: %.1f MB", path, path.stat().st_size / 1e6)
 
 
 def demo(
@@ -55,6 +94,9 @@ def demo(
     duration: Duration = 30.0,
     seed: Seed = None,
     speed: Speed = 1.0,
+    faults: Faults = None,
+    record: Record = None,
+    frames: Frames = None,
     no_browser: Annotated[
         bool, typer.Option("--no-browser", help="Keep to the terminal: never open a browser.")
     ] = False,
@@ -65,24 +107,34 @@ def demo(
     from .demo import run_demo
     from .simulation import Simulation
 
-    flight = _load(scenario, duration, seed, speed)
+    flight = _load(scenario, duration, seed, speed, faults)
     config = config or flight.config
     if config is None:
         raise InputError(f"{scenario} names no config for the service. Give one with --config.")
+    # A demo must not touch a real flight's checkpoint, or add to its log.
     settings = load_config(config)
-    logging.getLogger("rtattitude.service.status").setLevel(logging.WARNING)  # the view shows it
+    no_log = settings.record.model_copy(update={"path": None})
+    settings = settings.model_copy(update={"checkpoint": None, "record": no_log})
+    settings = with_recording(settings, record, frames)
+    logging.getLogger("rtattitude.service").setLevel(logging.ERROR)  # the view shows the rest
     view = run_demo(Simulation(flight), settings, speed)
     print(view.summary())
     raise typer.Exit(0 if view.score.count else 1)
 
 
-def _load(name: str, duration_s: float | None, seed: int | None, speed: float) -> "Scenario":
-    from .scenario import LONGEST_FLIGHT_S, load_scenario
+def _load(
+    name: str, duration_s: float | None, seed: int | None, speed: float, faults: list[str] | None
+) -> "Scenario":
+    from rtattitude.config.toml_file import as_model, key_values
 
-    if not speed > 0:
-        raise InputError(f"--speed must be above 0; got {speed:g}")
-    if duration_s is not None and not 0 < duration_s <= LONGEST_FLIGHT_S:
-        raise InputError(f"--duration must be above 0 and at most {LONGEST_FLIGHT_S} s")
+    from .scenario import LONGEST_FLIGHT_S, Scenario, load_scenario
+
+    check_speed(speed)
+    if duration_s is not None and not 0.1 <= duration_s <= LONGEST_FLIGHT_S:
+        raise InputError(f"--duration must be from 0.1 to {LONGEST_FLIGHT_S} s")
+    fields = load_scenario(name).model_dump()
+    for kind, *keys in (each.split(",") for each in faults or []):
+        fields["faults"].append({"kind": kind, **key_values(keys)})
     given = {"duration_s": duration_s, "seed": seed}
-    changes = {key: value for key, value in given.items() if value is not None}
-    return load_scenario(name).model_copy(update=changes)
+    fields |= {key: value for key, value in given.items() if value is not None}
+    return as_model(fields, Scenario, Path("--fault"))

@@ -2,18 +2,21 @@
 
 import asyncio
 import contextlib
+from collections.abc import Awaitable, Callable
 
 from rich.console import Console
 from rich.live import Live
 
-from rtattitude.bus.broker import embedded_broker, free_port
-from rtattitude.bus.link import Bus, Link
+from rtattitude.bus.access import Bus
+from rtattitude.bus.address import Address
+from rtattitude.bus.broker import EmbeddedBroker, free_port
+from rtattitude.bus.link import Link
 from rtattitude.cli.signals import until_stopped
 from rtattitude.config.settings import Config
-from rtattitude.service.host import running_service
+from rtattitude.service.live import chosen_actors, running_service
 
+from .broker_faults import fly
 from .demo_view import DemoView
-from .playback import play
 from .simulation import Simulation
 
 _LAST_PACKETS_S = 0.7  # long enough for the service's next status
@@ -21,24 +24,23 @@ _LAST_PACKETS_S = 0.7  # long enough for the service's next status
 
 def run_demo(simulation: Simulation, config: Config, speed: float) -> DemoView:
     view = DemoView(simulation.scenario)
-    with embedded_broker(free_port()) as address:
-        bus = Bus(address, config.vehicle)
-        with running_service(config, bus):
-            console = Console(stderr=True, highlight=False, soft_wrap=True)
-            console.print(f"The bus is at {address}, under {bus.prefix}", markup=False)
-            until_stopped(_fly(simulation, bus, speed, view, console))
+    bus = Bus(Address("127.0.0.1", free_port()), config.vehicle)
+    with EmbeddedBroker(bus) as broker, running_service(config, bus, chosen_actors(config, [])):
+        console = Console(stderr=True, highlight=False, soft_wrap=True)
+        console.print(f"The bus is at {bus.address}, under {bus.prefix}", markup=False)
+        until_stopped(_fly(lambda: fly(simulation, bus, speed, broker), bus, view, console))
     return view
 
 
 async def _fly(
-    simulation: Simulation, bus: Bus, speed: float, view: DemoView, console: Console
+    flight: Callable[[], Awaitable[float]], bus: Bus, view: DemoView, console: Console
 ) -> None:
     watching = asyncio.create_task(Link(bus, view.topics, view.take).run())
     showing = asyncio.create_task(_show(view, console))
     try:
         while not view.status.ready:  # noqa: ASYNC110 - it is set by a plain callback
             await asyncio.sleep(0.02)
-        await play(simulation.messages(), bus, speed)
+        await flight()
         await asyncio.sleep(_LAST_PACKETS_S)
     finally:
         for task in (showing, watching):

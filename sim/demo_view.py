@@ -8,7 +8,8 @@ from rich.table import Table
 from rich.text import Text
 
 from rtattitude.arrays import Floats
-from rtattitude.bus.packets import AttitudePacket, Message, StatusPacket, decode
+from rtattitude.bus.operations import StatusPacket
+from rtattitude.bus.packets import AttitudePacket, Message, decode
 
 from .scenario import Scenario
 from .score import Score
@@ -84,6 +85,7 @@ class DemoView:
         ]
         if self.status.reason:
             rows.append(("why", self.status.reason))
+        rows += [("alarm", text) for text in self.status.alarms]
         if now := self._latest:
             sky = f"RA {now.ra_deg:9.5f}°  Dec {now.dec_deg:+9.5f}°  roll {now.roll_deg:8.4f}°"
             rows.append(("sky", sky))

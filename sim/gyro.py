@@ -7,10 +7,11 @@ from functools import partial
 import erfa
 import numpy as np
 
-from rtattitude.arrays import Floats
+from rtattitude.arrays import Floats, Ints
 from rtattitude.bus.packets import GyroPacket
 
 from .chance import stream
+from .faults import BiasStep, Glitches, Stuck
 from .flight import Flight
 from .scenario import Scenario
 from .timing import Due
@@ -19,7 +20,6 @@ from .timing import Due
 # difference is coning; summing this many smaller turns keeps 94 % of it.
 _SUBSTEPS = 4
 _SAMPLES_PER_BATCH = 400
-_COUNT_BITS = 32
 
 
 class Gyro:
@@ -32,7 +32,10 @@ class Gyro:
         scales = 1 + truth.scale_error_ppm * 1e-6 * chance.standard_normal((len(axes), 1))
         self._channels_from_body = scales * (axes + np.cross(tilts, axes))
         self.bias_rad_s = math.radians(truth.bias_deg_h) / 3600 * chance.standard_normal(len(axes))
-        self._angle_rad = np.zeros(len(axes))
+        self._first_bias_rad_s = self.bias_rad_s
+        self._angle_rad, self._counts = np.zeros(len(axes)), np.zeros(len(axes), np.int64)
+        self._faults = scenario.faults_of("gyros", name)
+        self._stuck_at: dict[int, int] = {}
 
     def packet_times_s(self) -> Floats:
         truth = self._truth
@@ -47,13 +50,10 @@ class Gyro:
             count = min(per_batch, total - first)
             t_s = np.arange(first * size, (first + count) * size + 1) / truth.rate_hz
             counts = np.round(self._angles_rad(t_s) / quantum_rad).astype(np.int64)
+            steps = self._as_reported(np.diff(counts, axis=0), t_s[1:], quantum_rad * truth.rate_hz)
+            field, readings = "rate_rad_s", steps * quantum_rad * truth.rate_hz
             if truth.output == "counts":
-                field, readings = "counts", counts[1:] % 2**_COUNT_BITS
-            else:
-                field, readings = (
-                    "rate_rad_s",
-                    np.diff(counts, axis=0) * quantum_rad * truth.rate_hz,
-                )
+                field, readings = "counts", self._accumulated(steps, t_s[1:]) % 2**truth.count_bits
             t_ns = (self._scenario.start_ns + np.round(t_s[1:] * 1e9).astype(np.int64)).tolist()
             for k in range(count):
                 part = slice(k * size, (k + 1) * size)
@@ -64,6 +64,44 @@ class Gyro:
                     t_s[part.stop] + truth.latency_s, partial(packet.on, f"gyro/{self._name}")
                 )
 
+    def _as_reported(self, steps: Ints, t_s: Floats, unit_rad_s: float) -> Ints:
+        """Each sample's counts, after the range and any faults have had their way."""
+        per_deg_s = math.radians(1) / unit_rad_s
+        if self._truth.range_deg_s:
+            most = math.floor(self._truth.range_deg_s * per_deg_s)
+            steps = steps.clip(-most, most)
+        for number, fault in enumerate(self._faults):
+            struck = fault.holds_in(t_s)
+            if isinstance(fault, Glitches):
+                rate_hz = self._truth.rate_hz
+                samples = np.round(t_s * rate_hz) - math.ceil(fault.start_s * rate_hz)
+                is_first = samples % max(round(fault.every_s * rate_hz), 1) == 0
+                steps[struck & is_first, fault.axis] += round(fault.size_deg_s * per_deg_s)
+            elif isinstance(fault, Stuck) and struck.any():
+                value = steps[struck.argmax(), fault.axis]
+                value = value if fault.at_deg_s is None else round(fault.at_deg_s * per_deg_s)
+                steps[struck, fault.axis] = self._stuck_at.setdefault(number, value)
+        return steps
+
+    def _accumulated(self, steps: Ints, t_s: Floats) -> Ints:
+        counts = self._counts + steps.cumsum(axis=0)
+        for fault in self._faults:
+            if fault.kind == "reboot" and len(off := np.flatnonzero(fault.holds_in(t_s))):
+                counts[off[-1] :] -= counts[off[-1]].copy()
+        self._counts = counts[-1]
+        return counts
+
+    def _bias_steps_rad_s(self, t_s: Floats) -> Floats:
+        extra = np.zeros((len(t_s), len(self.bias_rad_s)))
+        for number, fault in enumerate(self._faults):
+            if isinstance(fault, BiasStep):
+                extra[fault.holds_in(t_s), fault.axis] += math.radians(fault.by_deg_h) / 3600
+            elif fault.kind == "reboot":
+                draw = stream(self._scenario.seed, self._name, "reboot", number).standard_normal
+                new = math.radians(self._truth.bias_deg_h) / 3600 * draw(len(self.bias_rad_s))
+                extra[t_s >= fault.end_s] = new - self._first_bias_rad_s
+        return extra
+
     def _angles_rad(self, t_s: Floats) -> Floats:
         """What each channel has accumulated at these times. The first is the last of before."""
         truth, samples = self._truth, len(t_s) - 1
@@ -72,6 +110,7 @@ class Gyro:
         )
         turns = (attitude[:-1].inv() * attitude[1:]).as_rotvec().reshape(samples, _SUBSTEPS, 3)
         sensed = np.einsum("ij,nj->ni", self._channels_from_body, turns.sum(axis=1))
+        sensed += np.minimum(sensed, 0.0) * truth.asymmetry_ppm * 1e-6
 
         # Both walks are given per root hour.
         step_s = 1 / truth.rate_hz
@@ -80,6 +119,7 @@ class Gyro:
             axis=0
         )
         steps = sensed + bias * step_s + math.radians(truth.arw_deg_rth) * white
+        steps += self._bias_steps_rad_s(t_s[1:]) * step_s
         angles = np.vstack([self._angle_rad, steps]).cumsum(axis=0)
         self.bias_rad_s, self._angle_rad = bias[-1], angles[-1]
         return angles

@@ -2,13 +2,14 @@
 
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, Strict, model_validator
+from pydantic import Field, Strict, model_validator
 
 from rtattitude.config.settings import BODY_AXES, FieldOfView, GyroAxes, SensorSide
 from rtattitude.config.toml_file import Table, find_file, read_toml
 from rtattitude.config.values import (
+    Elevation,
     Flag,
     Height,
     Latitude,
@@ -18,14 +19,16 @@ from rtattitude.config.values import (
     Number,
     Positive,
     UnitQuaternion,
+    UtcTime,
     Whole,
+    unix_ns,
 )
 from rtattitude.errors import InputError
 
+from .faults import AxisFault, Fault, SensorFault, Share
+
 LONGEST_FLIGHT_S = 7 * 86_400
 
-Share = Annotated[Number, Field(ge=0, le=1)]
-Elevation = Annotated[Number, Field(ge=-90, le=90)]
 Latency = Annotated[Number, Field(ge=0, le=600)]
 Duration = Annotated[Number, Field(ge=0.1, le=LONGEST_FLIGHT_S)]
 SlewRate = Annotated[Number, Field(ge=1e-3, le=180)]
@@ -164,6 +167,9 @@ class GyroTruth(Table):
     scale_error_ppm: NotNegative
     misalignment_arcsec: NotNegative
     quantum_arcsec: Annotated[Number, Field(ge=1e-6)]
+    asymmetry_ppm: Annotated[Number, Field(ge=-5e5, le=5e5)] = 0.0
+    range_deg_s: Positive | None = None
+    count_bits: Annotated[Whole, Field(ge=8, le=62)] = 32
 
     @model_validator(mode="before")
     @classmethod
@@ -187,27 +193,44 @@ class GpsTruth(Table):
     sigma_m_s: Annotated[Number, Field(ge=0, le=100)] = 0.05
 
 
-def _in_utc(start: datetime) -> datetime:
-    start = start.astimezone(UTC) if start.tzinfo else start.replace(tzinfo=UTC)
-    if not 1960 <= start.year < 2099:
-        raise ValueError("the flight must start between 1960 and 2098")
-    return start
-
-
 class Scenario(Table):
     config: Annotated[str, Strict()] | None = None
     seed: Annotated[Whole, Field(ge=0)] = 1
-    start: Annotated[datetime, AfterValidator(_in_utc)] = datetime(2026, 9, 12, 5, tzinfo=UTC)
+    start: UtcTime = datetime(2026, 9, 12, 5, tzinfo=UTC)
     duration_s: Duration = 600.0
     flight: FlightPlan = FlightPlan()
     cameras: dict[Name, CameraTruth] = {}
     gyros: dict[Name, GyroTruth] = {}
     trackers: dict[Name, TrackerTruth] = {}
     gps: dict[Name, GpsTruth] = {}
+    faults: list[Fault] = []
 
     @property
     def start_ns(self) -> int:
-        return round(self.start.timestamp() * 1e6) * 1000
+        return unix_ns(self.start)
+
+    def faults_of(self, table: str, name: str) -> list[SensorFault]:
+        return [f for f in self.faults if isinstance(f, SensorFault) and f.strikes(table, name)]
+
+    @model_validator(mode="after")
+    def _each_fault_strikes_something(self) -> Self:
+        for fault in self.faults:
+            if not isinstance(fault, SensorFault):
+                continue
+            sensors = [(table, name) for table in fault.tables for name in getattr(self, table)]
+            struck = [name for table, name in sensors if fault.strikes(table, name)]
+            if not struck:
+                known = ", ".join(map(".".join, sensors)) or "none"
+                raise ValueError(
+                    f"the fault {fault.kind} strikes no sensor. It could strike: {known}."
+                )
+            if isinstance(fault, AxisFault) and any(
+                fault.axis >= len(self.gyros[n].axes) for n in struck
+            ):
+                raise ValueError(
+                    f"the fault {fault.kind} is on axis {fault.axis}, but they count from 0"
+                )
+        return self
 
 
 def load_scenario(name: str | Path) -> Scenario:

@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import erfa
@@ -10,13 +10,16 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Floats
+from rtattitude.bus.operations import SetAttitude
 from rtattitude.bus.packets import GpsPacket, Message, Packet, TrackerPacket
 
 from .camera import Camera
 from .chance import stream
+from .faults import GpsJump, Lie, SensorFault, WrongAttitude
 from .flight import Flight
 from .gyro import Gyro
 from .scenario import Scenario
+from .tamper import Tamperer
 from .timing import Due, stamp_ns, ticks
 
 _TRUTH_HZ = 25.0
@@ -37,15 +40,41 @@ class Simulation:
 
     def messages(self) -> Iterator[tuple[float, Message]]:
         """Each packet, with the seconds from the start to its arrival. Run it only once."""
-        streams = [
-            self._truth(),
-            *(sensor.packets() for sensor in self.gyros.values()),
-            *(sensor.packets() for sensor in self.cameras.values()),
-            *(self._tracker(name) for name in self.scenario.trackers),
-            *(self._gps(name) for name in self.scenario.gps),
-        ]
+        scenario = self.scenario
+        steps = [f for f in scenario.faults if f.kind == "clock_step" and f.sensor is None]
+        sensors: dict[str, Callable[[str], Iterator[Due]]] = {
+            "gyros": lambda name: self.gyros[name].packets(),
+            "cameras": lambda name: self.cameras[name].packets(),
+            "trackers": self._tracker,
+            "gps": self._gps,
+        }
+        streams = [self._tampered(self._truth(), steps, "truth"), self._commands()]
+        for table, packets in sensors.items():
+            for name in getattr(scenario, table):
+                streams.append(
+                    self._tampered(packets(name), scenario.faults_of(table, name), table, name)
+                )
+        outages = [fault for fault in scenario.faults if fault.kind == "broker_down"]
         for arrival_s, make in heapq.merge(*streams, key=lambda due: due.arrival_s):
-            yield arrival_s, make()
+            if not any(outage.holds_at(arrival_s) for outage in outages):
+                yield arrival_s, make()
+
+    def _tampered(
+        self, packets: Iterator[Due], faults: Sequence[SensorFault], *names: str
+    ) -> Iterator[Due]:
+        if not faults:
+            return packets
+        chance = stream(self.scenario.seed, *names, "faults")
+        return Tamperer(faults, self.scenario.start_ns, chance).apply(packets)
+
+    def _commands(self) -> Iterator[Due]:
+        scenario, chance = self.scenario, stream(self.scenario.seed, "commands")
+        for fault in sorted(scenario.faults, key=lambda fault: fault.start_s):
+            if isinstance(fault, WrongAttitude) and fault.start_s < scenario.duration_s:
+                truth = self.flight.icrs_from_body(np.array([fault.start_s]))[0]
+                q = (truth * _turn_of(fault.by_deg, chance)).as_quat().tolist()
+                order = SetAttitude(q=q, sigma_deg=fault.sigma_deg)
+                yield Due(fault.start_s, partial(order.on, "command"))
 
     def _truth(self) -> Iterator[Due]:
         times_s = self._attitude_times_s()
@@ -70,11 +99,16 @@ class Simulation:
         scenario, truth = self.scenario, self.scenario.trackers[name]
         chance = stream(scenario.seed, name, "tracker")
         sigma_rad = np.array(truth.sigma_arcsec) * erfa.DAS2R
+        lies = [each for each in scenario.faults_of("trackers", name) if isinstance(each, Lie)]
         for seq, t_s in ticks(truth.rate_hz, 0.0, scenario.duration_s):
             attitude = self.flight.icrs_from_body(np.array([t_s]))[0] * Rotation.from_quat(
                 truth.mount
             )
             error = Rotation.from_rotvec(sigma_rad * chance.standard_normal(3))
+            for number, lie in enumerate(lies):
+                if lie.holds_at(t_s):
+                    way = stream(scenario.seed, name, "lie", number, 0 if lie.steady else seq)
+                    error = error * _turn_of(lie.by_deg, way)
             packet = TrackerPacket(
                 seq=seq,
                 t_ns=stamp_ns(scenario.start_ns, t_s),
@@ -89,14 +123,23 @@ class Simulation:
         wind = np.array([plan.wind_north_m_s, plan.wind_east_m_s, 0.0])
         for seq, t_s in ticks(truth.rate_hz, 0.0, scenario.duration_s):
             lat, lon = (angle.item() for angle in self.flight.earth.place(np.array([t_s])))
-            north_m, east_m, up_m = truth.sigma_m * chance.standard_normal(3)
+            error_m = truth.sigma_m * chance.standard_normal(3)
+            for jump in scenario.faults_of("gps", name):
+                if isinstance(jump, GpsJump) and jump.holds_at(t_s):
+                    error_m += jump.north_m, jump.east_m, jump.up_m
+            north_m, east_m, up_m = error_m
             lon_deg = math.degrees(lon) + east_m / _METRES_PER_DEG / max(math.cos(lat), 0.01)
             packet = GpsPacket(
                 seq=seq,
                 t_ns=stamp_ns(scenario.start_ns, t_s),
                 lat_deg=float(np.clip(math.degrees(lat) + north_m / _METRES_PER_DEG, -90, 90)),
                 lon_deg=(lon_deg + 180) % 360 - 180,
-                height_m=plan.height_m + up_m,
+                height_m=float(np.clip(plan.height_m + up_m, -1e3, 2e6)),
                 velocity_ned_m_s=(wind + truth.sigma_m_s * chance.standard_normal(3)).tolist(),
             )
             yield Due(t_s + truth.latency_s, partial(packet.on, f"gps/{name}"))
+
+
+def _turn_of(angle_deg: float, chance: np.random.Generator) -> Rotation:
+    axis = chance.standard_normal(3)
+    return Rotation.from_rotvec(angle_deg * axis / np.linalg.norm(axis), degrees=True)

@@ -1,6 +1,7 @@
 """Where the catalogue's stars fall on a camera's sensor, and how many electrons they leave."""
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from rtattitude.arrays import Floats, Ints
 from rtattitude.files.catalogues import read_catalogue
 from rtattitude.sky.catalogue import EPOCH_YEAR, Catalogue
 
+from .faults import Spell
 from .flight import Flight
 from .scenario import CameraTruth
 from .solar_system import MOON_MAGNITUDE, MOON_RADIUS_RAD, SolarSystem
@@ -42,8 +44,15 @@ def _catalogue() -> tuple[Catalogue, Floats]:
 
 
 class Starlight:
-    def __init__(self, camera: CameraTruth, flight: Flight, chance: np.random.Generator) -> None:
-        self._camera, self._flight = camera, flight
+    def __init__(
+        self,
+        camera: CameraTruth,
+        flight: Flight,
+        chance: np.random.Generator,
+        covers: Sequence[Spell],
+    ) -> None:
+        """During the `covers` no light from the sky's bodies gets in."""
+        self._camera, self._flight, self._covers = camera, flight, covers
         self._body_from_camera = Rotation.from_quat(camera.mount)
         self._focal_px = camera.width_px / 2 / math.tan(math.radians(camera.fov_deg) / 2)
         self._corner_px = math.hypot(camera.width_px, camera.height_px) / 2
@@ -90,6 +99,7 @@ class Starlight:
         lit = np.abs(x_mid - camera.width_px / 2) < camera.width_px / 2 + edge_px
         lit &= np.abs(y_mid - camera.height_px / 2) < camera.height_px / 2 + edge_px
         lit &= rays[:, steps // 2, 2] > math.cos(self._radius_rad)
+        lit &= not any(cover.holds_at(t_s) for cover in self._covers)
         electrons = electrons * self.throughput(x_mid, y_mid)
         return Exposure(x_px[lit], y_px[lit], electrons[lit])
 

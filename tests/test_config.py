@@ -34,6 +34,10 @@ def test_files_load_as_editors_save_them(encoding, newline, tmp_path):
         ('[gps."+"]', "no /, + or #"),
         ('[bus]\nurl = "http://here"', "mqtt://host"),
         ("[site]\nlat_deg = 3", "both lat_deg and lon_deg"),
+        ("[gyros.a]\nscale_negative = [1, 1]", "a number for each of the 3 axes"),
+        ("[limits]\nfix_age_s = [9, 3]", "the yellow limit and then the red"),
+        ("[launch]\nheading_deg = 1\npitch_deg = 2\ntime = 2026-09-12T05:00:00Z", "needs a place"),
+        ("[launch]\nheading = 1", "Did you mean heading_deg"),
         ("vehicle = ", "not valid TOML"),
     ],
 )

@@ -6,19 +6,18 @@ from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
 from rtattitude.estimation import mekf
-from rtattitude.estimation.gyro import Counter, Gyro
+from rtattitude.estimation.gyro import Gyro
 from rtattitude.estimation.motion import Motion
-from rtattitude.estimation.state import BIAS, NOISE_SCALE, Q, State
+from rtattitude.estimation.state import BIAS, Q, State
 from tests.support.flights import ARCSEC
 from tests.support.scenes import error_rad
 
-GYRO = Gyro(np.eye(3), 1e-4, 1e-5, 1e-6, 0.0)
+GYRO = Gyro(np.eye(3), 1e-4, 1e-5, 1e-6, 0.0).regime()
 
 
 def state_at(t_ns, body=None, chance=None):
-    state = State.zero(t_ns, cameras=1)
+    state = State.zero(t_ns, 1, GYRO)
     state.track[Q : Q + 4] = [0, 0, 0, 1] if body is None else body.as_quat()
-    state.track[NOISE_SCALE] = 1.0
     if chance:
         root = chance.normal(0, 1e-3, (8, 8))
         state.covariance[:, :8] = root @ root.T
@@ -99,10 +98,3 @@ def test_update_matches_the_textbook_formulas():
     assert_allclose(state.covariance[:, 8:], 0.5 * gain, atol=1e-14)
     turn = Rotation.from_quat(state.q_icrs_from_body).as_rotvec()
     assert_allclose(np.r_[turn, state.mean[3:]], gain @ values)
-
-
-def test_counts_become_rates_across_packets_and_a_rollover():
-    counter = Counter(rad_per_count=0.5, bits=16)
-    assert len(counter.rates(np.array([0]), np.array([[65_530, 3, -32_767]]))[0]) == 0
-    t_ns, rates = counter.rates(np.array([10**9]), np.array([[4, 65_535, 32_767]]))
-    assert t_ns.tolist() == [10**9] and rates.tolist() == [[5.0, -2.0, -1.0]]

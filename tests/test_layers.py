@@ -8,7 +8,7 @@ from tests.support.data import ROOT
 LAYERS = [
     {"cli", "__main__", "__init__"},
     {"service", "solver", "solution"},
-    {"bus", "config", "files"},
+    {"bus", "config", "files", "logs"},
     {"finding", "identify", "estimation"},
     {"geometry", "sky"},
     {"arrays", "compiled", "errors"},

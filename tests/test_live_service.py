@@ -14,36 +14,17 @@ from rtattitude.sim.simulation import Simulation
 
 from rtattitude.bus.broker import free_port
 from tests.support.data import ROOT, real_frames
-from tests.support.flights import STAR_LISTS, Flown, fly, scenario
+from tests.support.flights import STAR_LISTS, fly, scenario
 from tests.support.live import (
-    COMMAND,
+    FLOAT,
     Client,
     is_listening,
     mosquitto,
-    process,
     rtattitude,
+    service,
     wait_for,
+    wait_for_end,
 )
-
-FLOAT = (ROOT / "configs/float.toml").read_text()
-
-
-@contextlib.contextmanager
-def service(folder, port, text=FLOAT, embedded=True):
-    bus = f"port = {port}" if embedded else f'url = "mqtt://127.0.0.1:{port}"'
-    (folder / "config.toml").write_text(f"{text}\n[bus]\n{bus}\n")
-    with (
-        (folder / "log").open("w") as log,
-        process(COMMAND, "run", folder / "config.toml", stderr=log) as running,
-    ):
-        yield running
-    assert "Traceback" not in (folder / "log").read_text()
-
-
-def wait_for_end(client, flight):
-    end_ns, heard = flight.start_ns + round(flight.duration_s * 1e9), client.heard["attitude"]
-    wait_for(lambda: heard and heard[-1]["t_ns"] == end_ns, "the last attitude")
-    return Flown(Simulation(flight), heard, [])
 
 
 @pytest.mark.parametrize("embedded", [True, False], ids=["embedded", "mosquitto"])
@@ -70,7 +51,7 @@ def test_the_sim_command_flies_the_service(embedded, tmp_path, request):
         status = client.status_when(lambda status: status["malformed"], "the report")
         assert status["malformed"]["gyro/imu"]["count"] == 1 and status["ready"]
         status = client.status_when(lambda status: status["age_s"] > 2, "the silence to show")
-        assert "no attitude for" in status["reason"]
+        assert "no attitude for" in status["reason"] and status["mode"] == "searching"
 
 
 def test_a_stream_faster_than_real_time_ends_in_the_same_state_as_with_no_bus(tmp_path):

@@ -46,7 +46,13 @@ def clean(stream):
     [
         (Message("gyro/imu", b""), "msgpack"),
         (Message("gyro/imu", spoiled("gyro/imu").payload[:-3]), "msgpack"),
-        (Message("gyro/imu", b"\x91" * 5000), "msgpack"),
+        (Message("gyro/imu", b"\x91" * 5000), "nested too deeply"),
+        (Message("gyro/imu", bytes(5_000_000)), "may have 4194304"),
+        (spoiled("gps/nav", note=bytes(70_000)), "may have 65536"),
+        (spoiled("gyro/imu", note=[[[]] * 20_000] * 99), "over 25000 lists"),
+        (spoiled("gyro/imu", note=[0] * 20_001), "max_array_len"),
+        (Message("gyro/imu", b"\x81\xa1v" + b"\x91" * 1000 + b"\x01"), "its v is [[["),
+        (spoiled("gyro/imu", t_ns=[T_NS, T_NS + 9], rate_rad_s=[[1.0, 0, 0]] * 2), "by 10 µs"),
         (Message("gyro/imu", msgpack.packb([1, 2])), "not a map"),
         (spoiled("gyro/imu", v=2), "version 1"),
         (spoiled("gyro/imu", rate_rad_s=[[math.nan, 0.0, 0.0]]), "rate_rad_s[0][0]"),
@@ -116,6 +122,43 @@ def test_no_value_in_any_field_makes_an_actor_fail(stream, topic, data):
     assert np.isfinite(flown.column("q")).all() and np.isfinite(flown.column("cov_rad2")).all()
 
 
+@settings(max_examples=400)
+@given(
+    st.sampled_from([*SOUND, "command", "matches/main", "guide/main", "motion"]),
+    st.lists(st.tuples(st.integers(0, 90), st.binary(max_size=3)), min_size=1, max_size=3),
+)
+def test_no_damage_to_a_packets_bytes_makes_an_actor_fail(stream, topic, damage):
+    fields = SOUND.get(
+        topic,
+        {
+            "id": 1,
+            "do": "launch",
+            "heading_deg": 1.0,
+            "pitch_deg": 2.0,
+            "lat_deg": 3.0,
+            "lon_deg": 4.0,
+        },
+    )
+    payload = bytearray(message(topic, **fields).payload)
+    for place, replacement in damage:
+        payload[place : place + 1] = replacement
+    flown = feed(CONFIG, [*stream[:20], Message(topic, bytes(payload)), *stream[20:30]])
+    assert flown.attitudes and not any(actor.health().restarts for actor in flown.actors)
+
+
+def test_the_largest_gyro_packet_is_taken_and_a_flood_of_fixes_is_not(stream):
+    t_ns = [T_NS + 10_000 * k for k in range(20_000)]
+    large = message("gyro/imu", t_ns=t_ns, rate_rad_s=[[0.1, 0.2, 0.3]] * 20_000)
+    flood = [spoiled("tracker/st", t_ns=T_NS + k) for k in range(1_200)]
+    flown = feed(CONFIG, [*flood, large])
+    assert flown.counts("tracker/st")["too_fast"] == 200 and flown.attitudes[-1]["t_ns"] == t_ns[-1]
+
+
+def test_invented_topics_take_bounded_room_and_crowd_out_no_sensor(stream):
+    flown = feed(CONFIG, [*(Message(f"gyro/{k}", b"") for k in range(500)), *stream])
+    assert len(flown.actors[0].health().counts) < 70 and flown.counts("stars/main")["fused"] == 20
+
+
 @settings(max_examples=1500)
 @given(
     st.lists(st.tuples(*[st.floats(-9, 9) | st.integers(0, 300)] * 3), min_size=1, max_size=20),
@@ -126,7 +169,7 @@ def test_the_quick_gyro_reader_agrees_with_the_definition_or_declines(rates, sin
     fields = {
         "v": 1,
         "seq": 300,
-        "t_ns": [T_NS + k for k in range(len(rates))],
+        "t_ns": [T_NS + k * 10_000 for k in range(len(rates))],
         "rate_rad_s": rates,
     }
     payload = bytearray(msgpack.packb(fields, use_single_float=single))
@@ -141,7 +184,7 @@ def test_the_quick_gyro_reader_agrees_with_the_definition_or_declines(rates, sin
         assert quick or damage
         if quick:
             assert (quick.seq, quick.t_ns.tolist()) == (packet.seq, packet.t_ns)
-            assert quick.channel_rates.tolist() == packet.rate_rad_s
+            assert quick.values.tolist() == packet.rate_rad_s
 
 
 def test_a_full_inbox_drops_its_oldest_but_keeps_even_an_oversize_newest():

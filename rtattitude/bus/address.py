@@ -1,5 +1,6 @@
 """Where a broker listens."""
 
+from ipaddress import ip_address
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
@@ -9,20 +10,38 @@ from rtattitude.errors import InputError
 class Address(NamedTuple):
     host: str
     port: int
+    uses_tls: bool = False
 
     @classmethod
     def parse(cls, url: str) -> "Address":
         # The message leaves the URL out, as it may hold a password.
-        advice = "a broker's URL has the form mqtt://host or mqtt://host:port"
+        advice = "a broker's URL has the form mqtt://host, mqtt://host:port, or mqtts:// for TLS"
         try:
             parts = urlsplit(url.strip())
             host, port = parts.hostname, parts.port
         except ValueError:
             raise InputError(f"{advice}, with a port from 1 to 65535") from None
-        extras = parts.username or parts.password or parts.path.strip("/") or parts.query
-        if parts.scheme != "mqtt" or not host or port == 0 or extras:
+        if parts.username or parts.password:
+            raise InputError(
+                "a URL can't hold a login. Set username and password_file under [bus]."
+            )
+        extras = parts.path.strip("/") or parts.query or parts.fragment
+        if parts.scheme not in ("mqtt", "mqtts") or not host or port == 0 or extras:
             raise InputError(advice)
-        return cls(host, port or 1883)
+        try:
+            host.encode("idna")
+        except UnicodeError:
+            raise InputError(f"{advice}, and that is not a host's name") from None
+        uses_tls = parts.scheme == "mqtts"
+        return cls(host, port or (8883 if uses_tls else 1883), uses_tls)
 
     def __str__(self) -> str:
-        return f"mqtt://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{'mqtts' if self.uses_tls else 'mqtt'}://{host}:{self.port}"
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

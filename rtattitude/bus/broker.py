@@ -1,4 +1,4 @@
-"""The embedded broker: rumqttd, from the iotcore wheel, in a child process on loopback."""
+"""The embedded broker: rumqttd, from the iotcore wheel, in a child process."""
 
 import logging
 import os
@@ -8,15 +8,20 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
+from typing import Self
 
-from rtattitude.bus.address import Address
+import tomli_w
+
+from rtattitude.bus.access import Bus
+from rtattitude.bus.address import Address, is_loopback
 from rtattitude.errors import InputError
 
 _START_TIMEOUT_S = 20.0
 _WATCH_EVERY_S = 0.5
+# So that it starts on a full disk too.
+_IN_MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +39,7 @@ max_segment_count = 5
 
 [v4.1]
 name = "v4"
-listen = "{host}:{port}"
+listen = "{listen}"
 next_connection_delay_ms = 1
 
 [v4.1.connections]
@@ -42,6 +47,7 @@ connection_timeout_ms = 10_000
 max_payload_size = 134_217_728
 max_inflight_count = 100
 dynamic_filters = true
+{auth}
 """
 
 # Fresh pages for each frame would stall its one thread, and every gyro packet with it.
@@ -66,64 +72,86 @@ def free_port() -> int:
         return server.getsockname()[1]
 
 
-@contextmanager
-def embedded_broker(port: int) -> Iterator[Address]:
-    address = Address("127.0.0.1", port)
-    try:
-        socket.create_server(address).close()
-    except OSError as error:
-        raise InputError(
-            f"can't start the embedded broker on port {port}: {os.strerror(error.errno or 0)}. "
-            f'If a broker is already there, set url = "{address}" under [bus]; '
-            "if not, set another port."
-        ) from None
+class EmbeddedBroker:
+    """Runs for the length of a `with` block, and is started again if it dies."""
 
-    process, ending = _start(address), threading.Event()
+    def __init__(self, bus: Bus, listen: str = "127.0.0.1") -> None:
+        if bus.login is None and not is_loopback(listen):
+            raise InputError(
+                f"the embedded broker won't listen on {listen} with no password. "
+                "Set username and password_file under [bus]."
+            )
+        self._bus, self._listen = bus, listen
+        self._ending, self._down_until_s = threading.Event(), 0.0
+        self._watcher = threading.Thread(target=self._keep_running, name="broker", daemon=True)
 
-    def keep_running() -> None:
-        nonlocal process
-        while not ending.wait(_WATCH_EVERY_S):
-            if process.poll() is not None:
-                log.warning("the broker ended with status %s; restarting it", process.returncode)
-                _end(process)
-                with suppress(InputError, OSError):
-                    process = _start(address)
-
-    watcher = threading.Thread(target=keep_running, name="broker", daemon=True)
-    watcher.start()
-    try:
-        yield address
-    finally:
-        ending.set()
-        watcher.join()
-        _end(process)
-
-
-def _start(address: Address) -> subprocess.Popen[bytes]:
-    with tempfile.TemporaryDirectory(prefix="rtattitude-") as folder:
-        settings = Path(folder) / "rumqttd.toml"
-        settings.write_text(_SETTINGS.format(host=address.host, port=address.port))
-        # In a session of its own, Ctrl-C reaches only us, and we can still say goodbye on the bus.
-        process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _PROGRAM, settings],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            start_new_session=True,
-            env=_KEEP_MEMORY | os.environ,
-        )
+    def __enter__(self) -> Self:
+        address = self._bus.address
+        family = socket.AF_INET6 if ":" in self._listen else socket.AF_INET
         try:
-            _await_listening(process, address)
-        except BaseException:
-            _end(process)
-            raise
-    return process
+            socket.create_server((self._listen, address.port), family=family).close()
+        except OSError as error:
+            raise InputError(
+                f"can't start the embedded broker on {self._listen}, port {address.port}: "
+                f"{os.strerror(error.errno or 0)}. If a broker is already there, "
+                f'set url = "{address}" under [bus]; if not, set another port.'
+            ) from None
+        self._process = self._start()
+        self._watcher.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._ending.set()
+        self._watcher.join()
+        _end(self._process)
+
+    def knock_out(self, for_s: float) -> None:
+        """A fault, for a simulator to call."""
+        self._down_until_s = time.monotonic() + for_s
+        self._process.kill()
+
+    def _keep_running(self) -> None:
+        while not self._ending.wait(_WATCH_EVERY_S):
+            if (
+                status := self._process.poll()
+            ) is not None and time.monotonic() > self._down_until_s:
+                log.warning("the broker ended with status %s; restarting it", status)
+                _end(self._process)
+                with suppress(InputError, OSError):
+                    self._process = self._start()
+
+    def _start(self) -> subprocess.Popen[bytes]:
+        address, login = self._bus.address, self._bus.login
+        auth = tomli_w.dumps({login.username: login.password}) if login else ""
+        text = _SETTINGS.format(
+            listen=str(address._replace(host=self._listen)).removeprefix("mqtt://"),
+            auth=auth and f"[v4.1.connections.auth]\n{auth}",
+        )
+        # Only this user can open the folder, and it is gone once the broker has read the file.
+        with tempfile.TemporaryDirectory(prefix="rtattitude-", dir=_IN_MEMORY) as folder:
+            settings = Path(folder) / "rumqttd.toml"
+            settings.write_text(text, "utf-8")
+            # In a session of its own, Ctrl-C reaches only us, and we can say goodbye on the bus.
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-c", _PROGRAM, settings],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                start_new_session=True,
+                env=_KEEP_MEMORY | os.environ,
+            )
+            try:
+                _await_listening(process, address)
+            except BaseException:
+                _end(process)
+                raise
+        return process
 
 
 def _await_listening(process: subprocess.Popen[bytes], address: Address) -> None:
     deadline = time.monotonic() + _START_TIMEOUT_S
     while process.poll() is None and time.monotonic() < deadline:
         try:
-            socket.create_connection(address, timeout=1.0).close()
+            socket.create_connection(address[:2], timeout=1.0).close()
         except OSError:
             time.sleep(0.01)
         else:

@@ -6,13 +6,13 @@ merely unusual, is left to `GyroPacket`, which remains the definition.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from rtattitude.arrays import Floats, Ints
-from rtattitude.bus.packets import MOST_RATE_RAD_S, VERSION
+from rtattitude.bus.packets import LEAST_SAMPLE_NS, MOST_RATE_RAD_S, VERSION
 from rtattitude.compiled import inner_kernel, kernel
+from rtattitude.estimation.clock import Readings
 from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS
 
 _MOST_SAMPLES = 256
@@ -26,23 +26,17 @@ _V, _SEQ, _T_NS = (int.from_bytes(key) for key in (b"v", b"seq", b"t_ns"))
 _RATE_HEAD, _RATE_TAIL = int.from_bytes(b"rate_"), int.from_bytes(b"rad_s")
 
 
-class Samples(NamedTuple):
-    seq: int | None
-    t_ns: Ints
-    channel_rates: Floats
-
-
 class GyroReader:
     def __init__(self, channels: int) -> None:
         self._t_ns = np.empty(_MOST_SAMPLES, np.int64)
         self._rates = np.empty((_MOST_SAMPLES, channels))
 
-    def read(self, payload: bytes) -> Samples | None:
+    def read(self, payload: bytes) -> Readings | None:
         """The arrays are overwritten by the next call."""
         count, seq = _read(payload, self._t_ns, self._rates)
         if count == 0:
             return None
-        return Samples(None if seq < 0 else seq, self._t_ns[:count], self._rates[:count])
+        return Readings(None if seq < 0 else seq, self._t_ns[:count], self._rates[:count])
 
 
 @inner_kernel
@@ -78,7 +72,7 @@ def _read_times(data: bytes, at: int, t_ns: Ints) -> tuple[int, int]:
     earlier = EARLIEST_NS
     for sample in range(count):
         t_ns[sample], at = _whole(data, at)
-        if not earlier < t_ns[sample] < LATEST_NS:
+        if not earlier + LEAST_SAMPLE_NS <= t_ns[sample] < LATEST_NS:
             return 0, _FAILED
         earlier = t_ns[sample]
     return count, at

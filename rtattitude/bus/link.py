@@ -4,14 +4,15 @@ import asyncio
 import logging
 import secrets
 import socket
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
 
 import aiomqtt
 import paho.mqtt.client as paho
 
-from rtattitude.bus.address import Address
+from rtattitude.bus.access import Bus
 from rtattitude.bus.packets import Message
+from rtattitude.errors import InputError
 
 _RETRY_S = (0.1, 0.2, 0.5, 1.0)
 _KEEPALIVE_S = 10
@@ -21,15 +22,6 @@ _MOST_UNSENT = 2_000
 # What aiomqtt logs it also raises, and that ends up in `Link.trouble`.
 _quiet = logging.getLogger(f"{__name__}.client")
 _quiet.setLevel(logging.CRITICAL)
-
-
-class Bus(NamedTuple):
-    address: Address
-    vehicle: str
-
-    @property
-    def prefix(self) -> str:
-        return f"rtattitude/{self.vehicle}/"
 
 
 class Link:
@@ -49,14 +41,22 @@ class Link:
         topics: Sequence[str] = (),
         deliver: Callable[[Message], None] = lambda _: None,
         will: Message | None = None,
+        retain_will: bool = False,
     ) -> None:
-        self._bus, self._topics, self._deliver, self._will = bus, topics, deliver, will
-        self._prefix = bus.prefix
+        self._bus, self._topics, self._deliver = bus, topics, deliver
+        self._will = will and aiomqtt.Will(
+            bus.prefix + will.topic, will.payload, retain=retain_will
+        )
+        self._prefix, self._commands = bus.prefix, f"{bus.prefix}command"
         self._paho: paho.Client | None = None
         self._unsent = 0
         self.connected = asyncio.Event()  # and subscribed
         self.connections = 0
         self.trouble: str | None = None
+
+    @property
+    def complaint(self) -> str:
+        return f"no broker at {self._bus.address} ({self.trouble or 'no answer'})"
 
     async def run(self) -> None:
         failures = 0
@@ -72,7 +72,7 @@ class Link:
                     self.connected.set()
                     await anext(client.messages)  # none come this way: it waits for the end
             except aiomqtt.MqttError as error:
-                self.trouble = str(error)
+                self.trouble = _explained(error)
             finally:
                 self._paho = None
                 self.connected.clear()
@@ -105,16 +105,52 @@ class Link:
             await asyncio.sleep(0.001)
 
     def _on_message(self, _client: paho.Client, _data: object, message: paho.MQTTMessage) -> None:
+        # An order that was left on the broker belongs to some earlier moment.
+        if message.retain and message.topic.startswith(self._commands):
+            return
         self._deliver(Message(message.topic[len(self._prefix) :], bytes(message.payload)))
 
     def _new_client(self) -> aiomqtt.Client:
-        will = self._will
+        address, _, login, tls = self._bus
         return aiomqtt.Client(
-            *self._bus.address,
+            address.host,
+            address.port,
+            username=login.username if login else None,
+            password=login.password if login else None,
+            tls_context=tls,
             identifier=f"rtattitude{secrets.token_hex(6)}",
-            will=will and aiomqtt.Will(self._prefix + will.topic, will.payload, retain=True),
+            will=self._will,
             keepalive=_KEEPALIVE_S,
             timeout=_TIMEOUT_S,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=_quiet,
         )
+
+
+@asynccontextmanager
+async def connected(*links: Link, advice: str = "") -> AsyncIterator[None]:
+    """Keeps links up for the length of the block. Raises InputError if they can't be made."""
+    tasks = [asyncio.create_task(link.run()) for link in links]
+    try:
+        try:
+            async with asyncio.timeout(_TIMEOUT_S + 1):
+                for link in links:
+                    await link.connected.wait()
+        except TimeoutError:
+            raise InputError(f"{links[0].complaint}. {advice}".strip()) from None
+        yield
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+
+
+def _explained(error: aiomqtt.MqttError) -> str:
+    text = str(error)
+    if "Not authorized" in text or "Bad user name" in text:
+        return "it refused the user name or password"
+    if "CERTIFICATE_VERIFY_FAILED" in text:
+        return f"its certificate is not trusted; check ca_file and the URL's host: {text}"
+    if "timed out" in text:
+        return "no answer, which may mean a wrong password, or TLS at one end only"
+    return text

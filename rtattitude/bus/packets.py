@@ -1,13 +1,12 @@
-"""Every packet on the bus. docs/bus.md says what each field means."""
+"""The sensors' packets and the attitude's, and how any packet is read. See docs/bus.md."""
 
-from itertools import pairwise
-from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
+import reprlib
+from itertools import count, pairwise
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
 import msgpack
-import numpy as np
-from pydantic import AfterValidator, BaseModel, Field, Strict, ValidationError, model_validator
+from pydantic import BaseModel, Field, Strict, ValidationError, model_validator
 
-from rtattitude.arrays import Floats
 from rtattitude.config.values import (
     Flag,
     Height,
@@ -24,6 +23,10 @@ from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS
 VERSION = 1
 MOST_ITEMS = 20_000  # samples or stars in one packet
 MOST_RATE_RAD_S = 1_000
+LEAST_SAMPLE_NS = 10_000
+SMALL_BYTES, LIST_BYTES, FRAME_BYTES = 2**16, 2**22, 2**27
+# Each byte of a payload can ask for a list of its own, so in a large one they are counted.
+_MOST_CONTAINERS = 25_000
 
 Time = Annotated[Whole, Field(ge=EARLIEST_NS, lt=LATEST_NS)]
 Rate = Annotated[Number, Field(ge=-MOST_RATE_RAD_S, le=MOST_RATE_RAD_S)]
@@ -44,9 +47,10 @@ class Message(NamedTuple):
 class Packet(BaseModel):
     """Keys that a reader doesn't know are ignored."""
 
+    most_bytes: ClassVar[int] = SMALL_BYTES
+
     def on(self, topic: str) -> Message:
-        fields = {key: value for key, value in self.__dict__.items() if value is not None}
-        return Message(topic, msgpack.packb({"v": VERSION, **fields}, default=_as_map))
+        return Message(topic, msgpack.packb({"v": VERSION, **_as_map(self)}, default=_as_map))
 
 
 class SensorPacket(Packet):
@@ -54,6 +58,7 @@ class SensorPacket(Packet):
 
 
 class GyroPacket(SensorPacket):
+    most_bytes = LIST_BYTES
     t_ns: Annotated[list[Time], Field(min_length=1, max_length=MOST_ITEMS)]
     rate_rad_s: list[list[Rate]] | None = None
     counts: list[list[Count]] | None = None
@@ -66,12 +71,13 @@ class GyroPacket(SensorPacket):
         if len(readings) != len(self.t_ns):
             raise ValueError(f"it has {len(self.t_ns)} times but {len(readings)} samples")
         for earlier, later in pairwise(self.t_ns):
-            if later <= earlier:
-                raise ValueError("t_ns must rise from sample to sample")
+            if later < earlier + LEAST_SAMPLE_NS:
+                raise ValueError("t_ns must rise from sample to sample, by 10 µs or more")
         return self
 
 
 class FramePacket(SensorPacket):
+    most_bytes = FRAME_BYTES
     t_ns: Time
     exposure_s: NotNegative
     width_px: Size
@@ -94,6 +100,7 @@ class FramePacket(SensorPacket):
 
 
 class StarsPacket(SensorPacket):
+    most_bytes = LIST_BYTES
     t_ns: Time
     exposure_s: NotNegative
     x_px: Column
@@ -106,6 +113,8 @@ class StarsPacket(SensorPacket):
     searched_px2: Area | None = None
     guided: Flag | None = None
     stacked: Whole | None = None
+    frame_seq: Whole | None = None
+    copied: Flag | None = None
 
     @model_validator(mode="after")
     def _is_rectangular(self) -> Self:
@@ -144,82 +153,7 @@ class AttitudePacket(Packet):
     roll_deg: float
     az_deg: float | None = None
     el_deg: float | None = None
-
-
-class Malformed(BaseModel):
-    count: Whole
-    cause: str  # the latest
-
-
-class CameraStatus(BaseModel):
-    stars: Whole = 0
-    matched: Whole = 0
-    fov_deg: Number
-    zero_point_mag: Number | None = None
-
-
-class StatusPacket(Packet):
-    ready: Flag
-    mode: str
-    reason: str | None = None
-    attitudes: Whole = 0
-    age_s: Number | None = None
-    resets: Whole = 0
-    cameras: dict[str, CameraStatus] = {}
-    counts: dict[str, dict[str, Whole]] = {}  # by topic, then by what became of the packet
-    malformed: dict[str, Malformed] = {}  # by topic
-
-
-# The rest pass between the service's own actors, and may change from release to release.
-
-
-class BlindFields(BaseModel):
-    q_icrs_from_camera: UnitQuaternion
-    focal_px: Annotated[Number, Field(ge=1, le=1e8)]
-    k1: Annotated[Number, Field(ge=-1, le=1)]
-    matched: Whole
-    scatter_px: Annotated[Number, Field(ge=0, le=1_000)]
-
-
-def _rows_of_four(data: bytes) -> bytes:
-    if len(data) % 32 or len(data) > 32_000 or not (np.abs(np.frombuffer(data)) < 1e100).all():
-        raise ValueError("it is not a table of four finite doubles a row")
-    return data
-
-
-Rows = Annotated[bytes, Strict(), AfterValidator(_rows_of_four)]
-
-
-def rows_of(data: bytes) -> Floats:
-    return np.frombuffer(data).reshape(-1, 4).copy()
-
-
-class MatchesPacket(Packet):
-    t_ns: Time
-    exposure_s: NotNegative
-    found: Whole
-    stars: Rows  # a centroid table, as at t_ns
-    searched_px2: Area | None = None
-    from_frame: Flag
-    is_stacked: Flag
-    blind: BlindFields | None = None
-    reason: str | None = None  # why a blind solve failed
-
-
-class GuidePacket(Packet):
-    t_ns: Time
-    stars: Rows  # x and y in px, and their rates per second
-    radius_px: Annotated[Number, Field(ge=0, le=1e6)]
-    zero_point_mag: Number | None = None
-
-
-class MotionPacket(Packet):
-    t_ns: Time
-    q_start_from_body: UnitQuaternion
-    run: Whole  # the start is arbitrary, and holds for as long as this stays the same
-    by_gyro: Flag
-    is_lost: Flag
-    starved: list[str]  # the cameras whose single frames show too few stars
+    gyro_flags: list[str] | None = None
 
 
 AnyPacket = TypeVar("AnyPacket", bound=Packet)
@@ -227,15 +161,36 @@ AnyPacket = TypeVar("AnyPacket", bound=Packet)
 
 def decode(kind: type[AnyPacket], payload: bytes) -> AnyPacket:
     """Raises InputError, with the cause, if the payload is not such a packet."""
+    return validated(kind, unpack(payload, kind.most_bytes))
+
+
+def unpack(payload: bytes, most_bytes: int) -> dict[str, Any]:
+    if len(payload) > most_bytes:
+        raise InputError(f"it has {len(payload)} bytes, and such a packet may have {most_bytes}")
+    containers = count(1)
+
+    def counted(container: object) -> object:
+        if next(containers) > _MOST_CONTAINERS:
+            raise ValueError(f"over {_MOST_CONTAINERS} lists and maps")
+        return container
+
+    hooks = {"list_hook": counted, "object_hook": counted} if len(payload) > SMALL_BYTES else {}
     try:
-        fields = msgpack.unpackb(payload, max_array_len=MOST_ITEMS, max_map_len=1_000)
+        fields = msgpack.unpackb(payload, max_array_len=MOST_ITEMS, max_map_len=1_000, **hooks)
+    except msgpack.StackError:
+        raise InputError("it can't be read as msgpack (nested too deeply)") from None
     except (ValueError, msgpack.UnpackException) as error:
         raise InputError(f"it can't be read as msgpack ({str(error) or 'bad format'})") from None
     if not isinstance(fields, dict):
         raise InputError(f"it is a msgpack {type(fields).__name__}, not a map")
+    return fields
+
+
+def validated(kind: type[AnyPacket], fields: dict[str, Any]) -> AnyPacket:
     version = fields.get("v")
     if version != VERSION or version is True:
-        raise InputError(f"its v is {version!r:.20}, and this service reads version {VERSION}")
+        shown = reprlib.repr(version)
+        raise InputError(f"its v is {shown}, and this service reads version {VERSION}")
     try:
         return kind.model_validate(fields)
     except ValidationError as error:
@@ -253,4 +208,4 @@ def _first_problem(error: ValidationError) -> str:
 
 
 def _as_map(model: BaseModel) -> dict[str, Any]:
-    return model.__dict__
+    return {key: value for key, value in model.__dict__.items() if value is not None}

@@ -9,6 +9,9 @@ from typing import Annotated
 
 import typer
 
+from rtattitude.cli.command import command
+from rtattitude.cli.record import record
+from rtattitude.cli.replay import inspect, replay
 from rtattitude.cli.run import run
 from rtattitude.cli.solve import solve
 from rtattitude.errors import InputError
@@ -41,8 +44,8 @@ def main() -> None:
 
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_options)
-    for command in (run, solve):
-        app.command()(command)
+    for each in (run, solve, command, record, replay, inspect):
+        app.command()(each)
     for entry in entry_points(group="rtattitude.commands"):
         app.command(entry.name)(entry.load())
     try:

@@ -4,9 +4,15 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, Strict, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from rtattitude.bus.address import Address
+from rtattitude.config.operations import (
+    BusSettings,
+    CheckpointSettings,
+    LaunchSettings,
+    LimitSettings,
+    RecordSettings,
+)
 from rtattitude.config.toml_file import File, Table, find_file, read_toml
 from rtattitude.config.values import (
     Flag,
@@ -24,12 +30,13 @@ from rtattitude.config.values import (
 from rtattitude.geometry.camera import DEFAULT_MOUNT, FOV_LIMITS_DEG
 
 SensorSide = Annotated[Whole, Field(ge=16, le=32_768)]
+ScaleFactor = Annotated[Number, Field(ge=0.5, le=2)]
 FieldOfView = Annotated[Number, Field(ge=FOV_LIMITS_DEG[0], le=FOV_LIMITS_DEG[1])]
 
 
 def _spanning(axes: list[Triple]) -> list[Triple]:
-    if len(axes) < 3:
-        raise ValueError(f"a gyro needs three or more axes; got {len(axes)}")
+    if not 3 <= len(axes) <= 16:
+        raise ValueError(f"a gyro needs from 3 to 16 axes; got {len(axes)}")
     lengths = np.linalg.norm(axes, axis=1)
     if not (lengths > 0).all():
         raise ValueError("an axis has length zero")
@@ -41,26 +48,6 @@ def _spanning(axes: list[Triple]) -> list[Triple]:
 
 GyroAxes = Annotated[list[Triple], AfterValidator(_spanning)]
 BODY_AXES: list[Triple] = [(1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)]
-
-
-def _url(url: str) -> str:
-    Address.parse(url)
-    return url
-
-
-class BusSettings(Table):
-    url: Annotated[str, Strict(), AfterValidator(_url)] | None = None
-    port: Annotated[Whole, Field(ge=1, le=65_535)] = 1883
-
-    @property
-    def address(self) -> Address:
-        return Address("127.0.0.1", self.port) if self.url is None else Address.parse(self.url)
-
-    @model_validator(mode="after")
-    def _one_broker(self) -> Self:
-        if self.url is not None and "port" in self.model_fields_set:
-            raise ValueError("port is the embedded broker's. With a url, put the port in the url.")
-        return self
 
 
 class SensorSettings(Table):
@@ -119,8 +106,18 @@ class GyroSettings(SensorSettings):
     bias_walk_deg_h_rth: Annotated[NotNegative, Field(le=1e6)] | None = None
     scale_error_ppm: Annotated[NotNegative, Field(le=2e5)] | None = None
     axes: GyroAxes = BODY_AXES
-    rad_per_count: Positive | None = None
+    rad_per_count: Annotated[Positive, Field(le=1)] | None = None
     count_bits: Annotated[Whole, Field(ge=8, le=64)] = 32
+    scale_positive: list[ScaleFactor] | None = None
+    scale_negative: list[ScaleFactor] | None = None
+    range_deg_s: Positive | None = None
+
+    @model_validator(mode="after")
+    def _a_scale_for_each_axis(self) -> Self:
+        for name in ("scale_positive", "scale_negative"):
+            if (given := getattr(self, name)) is not None and len(given) != len(self.axes):
+                raise ValueError(f"{name} needs a number for each of the {len(self.axes)} axes")
+        return self
 
 
 class TrackerSettings(SensorSettings):
@@ -150,6 +147,14 @@ class FilterSettings(Table):
     acceleration_deg_s2: Annotated[Positive, Field(le=1e5)] = 1.0
 
 
+_TOPICS = {
+    "cameras": ("frame", "stars"),
+    "gyros": ("gyro",),
+    "trackers": ("tracker",),
+    "gps": ("gps",),
+}
+
+
 class Config(Table):
     vehicle: Name = "gondola"
     bus: BusSettings = BusSettings()
@@ -159,6 +164,29 @@ class Config(Table):
     gps: dict[Name, SensorSettings] = {}
     site: SiteSettings = SiteSettings()
     filter: FilterSettings = FilterSettings()
+    launch: LaunchSettings | None = None
+    limits: LimitSettings = LimitSettings()
+    record: RecordSettings = RecordSettings()
+    checkpoint: CheckpointSettings | None = None
+
+    @property
+    def sensors(self) -> dict[str, tuple[str, ...]]:
+        """The topics of each sensor, by its name here, such as cameras.main."""
+        return {
+            f"{table}.{name}": tuple(f"{kind}/{name}" for kind in kinds)
+            for table, kinds in _TOPICS.items()
+            for name in getattr(self, table)
+        }
+
+    @model_validator(mode="after")
+    def _launch_has_what_it_needs(self) -> Self:
+        if self.launch and self.launch.lat_deg is None and self.site.lat_deg is None:
+            raise ValueError(
+                "launch needs a place. Give lat_deg and lon_deg there or under [site]."
+            )
+        if self.launch and not self.gyros:
+            raise ValueError("launch needs a gyro to carry the attitude. Add [gyros.<name>].")
+        return self
 
 
 def load_config(name: str | Path) -> Config:

@@ -4,7 +4,7 @@ import codecs
 import difflib
 import re
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
@@ -15,6 +15,7 @@ from rtattitude.errors import InputError
 
 # In the place of an error, pydantic also names the kinds of value that it tried.
 _NOT_A_KEY = re.compile(r"\[.*\]$|^(constrained-)?float$")
+_SECRET_KEY = re.compile("^bus$|url|password|token|secret")
 _MOST_BYTES = 1_000_000
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -49,22 +50,35 @@ def find_file(name: str | Path, shipped_in: str) -> Path:
 
 
 def read_toml(path: Path, model: type[Model]) -> Model:
+    return parse_toml(read_text(path), model, path)
+
+
+def parse_toml(text: str, model: type[Model], path: Path) -> Model:
+    """`path` is where the text came from."""
     try:
-        return model.model_validate(tomllib.loads(_read_text(path)), context=path.resolve().parent)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
+        fields = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
+    return as_model(fields, model, path)
+
+
+def as_model(fields: dict[str, Any], model: type[Model], path: Path) -> Model:
+    try:
+        return model.model_validate(fields, context=path.resolve().parent)
     except ValidationError as error:
         problems = (f"{path}: {_describe(problem, model)}" for problem in error.errors())
         raise InputError("\n".join(problems)) from None
 
 
-def _read_text(path: Path) -> str:
-    with path.open("rb") as file:
-        data = file.read(_MOST_BYTES + 1)
+def read_text(path: Path) -> str:
+    """A small text file, in whichever way its editor saved it."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(_MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
     if len(data) > _MOST_BYTES:
-        raise InputError(f"{path} is over 1 MB, too large for a TOML file of settings")
+        raise InputError(f"{path} is over 1 MB, too large for a file of settings")
     marked = (encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark))
     encoding = next(marked, "utf-8-sig")
     try:
@@ -83,11 +97,19 @@ def _describe(problem: Mapping[str, Any], model: type[Table]) -> str:
     if problem["type"] == "extra_forbidden":
         if place[-1] in model.model_fields:
             return f"unknown key {key}. {place[-1]} belongs at the top, above the first [table]."
+        if place == ["bus", "password"]:
+            return "a config gets shared, so it can't hold a password. Set bus.password_file."
         known = _keys_at(model, place[:-1])
         nearest = difflib.get_close_matches(place[-1].lower(), known, n=1, cutoff=0.0)
         return f"unknown key {key}." + "".join(f" Did you mean {name}?" for name in nearest)
+    if place and _SECRET_KEY.search(str(place[-1])):
+        problem = {**problem, "input": "…"}
     if problem["type"] == "missing":
         return f"{key} is missing"
+    if problem["type"] == "union_tag_invalid":
+        return f"{key}: {problem['ctx']['tag']:.60} is not one of {problem['ctx']['expected_tags']}"
+    if problem["type"] == "union_tag_not_found":
+        return f"{key} needs {problem['ctx']['discriminator']}"
     if problem["type"] == "value_error":
         return f"{key}: {problem['ctx']['error']}".removeprefix(": ")
     if problem["type"] in ("model_type", "dict_type"):
@@ -119,3 +141,20 @@ def _tables_in(annotation: Any) -> Iterator[type[Table]]:
         yield annotation
     for argument in get_args(annotation):
         yield from _tables_in(argument)
+
+
+def key_values(pairs: Iterable[str]) -> dict[str, Any]:
+    """From a command line's KEY=VALUE. A value is read as in TOML, or failing that is text."""
+    fields = {}
+    for pair in pairs:
+        key, equals, text = (part.strip() for part in pair.partition("="))
+        if not equals:
+            raise InputError(f"{pair!r} should have the form KEY=VALUE")
+        try:
+            fields[key] = tomllib.loads(f"value = {text}")["value"]
+        except (tomllib.TOMLDecodeError, RecursionError):
+            try:
+                fields[key] = float(text)  # such as .5 or 045
+            except ValueError:
+                fields[key] = text
+    return fields

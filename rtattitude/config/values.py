@@ -1,6 +1,7 @@
 """The kinds of value that settings and packets share, each with its check."""
 
 import math
+from datetime import UTC, datetime
 from typing import Annotated
 
 from pydantic import AfterValidator, AllowInfNan, Field, Strict
@@ -13,6 +14,8 @@ NotNegative = Annotated[Number, Field(ge=0)]
 Triple = tuple[Number, Number, Number]
 Latitude = Annotated[Number, Field(ge=-90, le=90)]
 Longitude = Annotated[Number, Field(ge=-180, le=360)]
+Elevation = Annotated[Number, Field(ge=-90, le=90)]
+Text = Annotated[str, Strict(), Field(min_length=1, max_length=256)]
 Height = Annotated[Number, Field(ge=-1_000, le=2_000_000)]
 
 # Typed with three digits, as in 0.707, a unit quaternion is still this close.
@@ -40,5 +43,16 @@ def _topic_level(name: str) -> str:
     return name
 
 
+def _in_utc(time: datetime) -> datetime:
+    if not 1970 <= time.year < 2099:
+        raise ValueError("the time must be between 1970 and 2098")
+    return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+
+
+def unix_ns(time: datetime) -> int:
+    return round(time.timestamp() * 1e6) * 1000
+
+
+UtcTime = Annotated[datetime, AfterValidator(_in_utc)]
 UnitQuaternion = Annotated[list[Number], AfterValidator(_unit)]
 Name = Annotated[str, Strict(), AfterValidator(_topic_level)]

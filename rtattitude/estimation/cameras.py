@@ -8,17 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Floats
-from rtattitude.estimation.state import LENS_SIZE, LENSES, RATE, TURN, State
+from rtattitude.estimation.star_noise import StarNoise
+from rtattitude.estimation.state import LENS_SIZE, LENSES, RATE, TURN, Standing, State
 from rtattitude.geometry import camera, quaternion
 from rtattitude.geometry.camera import FOCAL, POSE_SIZE, Lens
 from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.identify.chart import Chart
 from rtattitude.identify.direct import gate_radius_px
-from rtattitude.identify.pose import PAIR_X, PAIR_Y, Belief, Pose
+from rtattitude.identify.pose import K1_SIGMA, PAIR_X, PAIR_Y, Belief, Pose
 from rtattitude.identify.view import pixel_velocities, stars_in_view
 from rtattitude.sky.astrometry import Sky
 
 _GUIDE_STARS = 100
+_SETTLED_FRAMES = 5
+# How far the log focal length and k1 may move, with temperature, while the service is off.
+_UNWATCHED_DRIFT = (3e-4, 1e-4)
 
 
 class Forecast(NamedTuple):
@@ -27,6 +31,14 @@ class Forecast(NamedTuple):
     places_px: Floats
     velocities_px_s: Floats
     radius_px: float  # within which they lie
+
+
+class Learned(NamedTuple):
+    """What the stars have shown of a camera, which is worth keeping over a restart."""
+
+    lens: Floats  # the means of its states
+    covariance: Floats
+    star_noise: StarNoise
 
 
 @dataclass(frozen=True)
@@ -41,6 +53,25 @@ class Camera:
     def lens_states(self) -> slice:
         """Where the state holds this lens's departure from the configured one."""
         return slice(LENSES + LENS_SIZE * self.number, LENSES + LENS_SIZE * (self.number + 1))
+
+    @property
+    def open_lens_covariance(self) -> Floats:
+        return np.diag([self.focal_sigma**2, K1_SIGMA**2])
+
+    def prime(self, state: State, learned: Learned | None) -> None:
+        if learned is None:
+            state.reopen(self.lens_states, self.open_lens_covariance)
+            return
+        state.mean[self.lens_states] = learned.lens
+        state.reopen(self.lens_states, learned.covariance + np.diag(_UNWATCHED_DRIFT) ** 2)
+        state.standings[self.number] = Standing(star_noise=learned.star_noise)
+
+    def learned_in(self, state: State) -> Learned | None:
+        standing, lens = state.standings.get(self.number, Standing()), self.lens_states
+        if standing.agreements < _SETTLED_FRAMES or state.doubt:
+            return None
+        noise = standing.star_noise
+        return Learned(state.mean[lens].copy(), state.covariance[lens, lens].copy(), noise)
 
     def pose_from_state(self, size: int) -> Floats:
         """The matrix that takes the filter's errors to this camera's five."""

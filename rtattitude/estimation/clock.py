@@ -1,37 +1,162 @@
-"""Tells a packet with a bad time stamp from a clock that has really stepped."""
+"""Tells a packet with a bad time stamp from a gap, a late packet, or a clock that has stepped.
 
+`seq` is the witness. It skips over packets that were lost, and goes back for one that is late. If
+it runs on while the time jumps, the clock has moved.
+"""
+
+from collections.abc import Callable, Iterator
+from enum import Enum, StrEnum
 from typing import NamedTuple
 
-# A time this far ahead of all others is a stray, like one that is too old to use.
+from rtattitude.arrays import Array, Ints
+from rtattitude.estimation.motion import SILENCE_NS
+
+# No outage is taken to last this long: a time this far ahead is a stray, or a new clock.
 LEAP_NS = 3600 * 10**9
-_STEP_SPAN_NS = 500_000_000
+# This many packets in a row that keep to a time of their own show that the clock has stepped.
+STEP_PACKETS = 3
+# With no witness they must also keep to it for this long.
+STEP_SPAN_NS = 500_000_000
+
+_JUMP_NS = 250_000_000
+_LEAST_STEP_AHEAD_NS = 900_000_000
+_MOST_HELD = 1_000
+
+
+class Refusal(StrEnum):
+    """Why a sound packet has no effect, or no answer."""
+
+    REPEATED = "repeated"
+    TOO_LATE = "too_late"
+    TOO_EARLY = "too_early"
+    TOO_FAST = "too_fast"
+    OVERTAKEN = "overtaken"  # it was used, but a later attitude has been published already
+
+
+class Break(Enum):
+    """What lies between a gyro packet and the one before."""
+
+    NONE = "nothing, or a plain gap"
+    STEP = "the time jumped, and no packet is missing"
+    REBOOT = "a gap, after which seq began again"
+    RESTART = "the time jumped, and nothing says what is missing"
+
+
+class Readings(NamedTuple):
+    seq: int | None
+    t_ns: Ints
+    values: Array  # a row per sample: rates as floats, or counts as integers
+
+
+class GyroClock:
+    """Passes one unit's packets on in the order of their times. A doubtful one waits for more."""
+
+    def __init__(self, refuse: Callable[[Refusal, int], object]) -> None:
+        self._refuse = refuse
+        self._end_ns: int | None = None
+        self._seq: int | None = None
+        self._period_ns = 0.0
+        self._held: list[Readings] = []
+
+    def screen(self, packet: Readings) -> Iterator[tuple[Readings, Break]]:
+        seq, t_ns, values = packet
+        last_ns, end_ns = t_ns.item(-1), self._end_ns
+        if end_ns is None or self._follows(end_ns, packet):
+            if self._held:
+                self._give_up_held()
+            if end_ns is not None and t_ns.item(0) <= end_ns:
+                packet = Readings(seq, t_ns[t_ns > end_ns], values[t_ns > end_ns])
+            self._accept(packet)
+            yield packet, Break.NONE
+            return
+
+        is_new = seq is not None and self._seq is not None and seq > self._seq
+        is_held = self._held and last_ns == self._held[-1].t_ns.item(-1)
+        if is_held or (end_ns - SILENCE_NS < last_ns <= end_ns and not is_new):
+            self._refuse(Refusal.REPEATED, 1)
+        else:
+            if self._held and not self._continues_held(packet):
+                self._give_up_held()
+            self._held.append(Readings(seq, t_ns.copy(), values.copy()))
+            yield from self._release(end_ns)
+
+    def _follows(self, end_ns: int, packet: Readings) -> bool:
+        allowed_ns = 1.75 * len(packet.t_ns) * self._period_ns + _JUMP_NS
+        return 0 < packet.t_ns.item(-1) - end_ns <= (allowed_ns if self._period_ns else LEAP_NS)
+
+    def _continues_held(self, packet: Readings) -> bool:
+        """Not so closely as a packet must follow the last: the link may have become a poor one."""
+        apart_ns = packet.t_ns.item(0) - self._held[-1].t_ns.item(-1)
+        return 0 < apart_ns <= max(5 * SILENCE_NS, 3 * self._period_ns)
+
+    def _release(self, end_ns: int) -> Iterator[tuple[Readings, Break]]:
+        """The held packets, once there are enough to believe them."""
+        held, first = self._held, self._held[0]
+        jump_ns = first.t_ns.item(0) - end_ns
+        skipped = None if first.seq is None or self._seq is None else first.seq - self._seq - 1
+        if 0 < jump_ns < LEAP_NS:
+            is_proved, kind = len(held) > 1, Break.NONE
+            if skipped == 0 and jump_ns >= _LEAST_STEP_AHEAD_NS + self._period_ns:
+                kind = Break.STEP
+            elif skipped is not None and skipped < 0:
+                kind = Break.REBOOT
+        elif skipped is not None and 0 <= skipped < STEP_PACKETS:
+            is_proved, kind = len(held) >= STEP_PACKETS, Break.STEP
+        else:
+            span_ns = held[-1].t_ns.item(-1) - first.t_ns.item(-1)
+            is_proved = len(held) >= STEP_PACKETS and span_ns >= STEP_SPAN_NS
+            is_proved, kind = is_proved or len(held) == _MOST_HELD, Break.RESTART
+        if is_proved:
+            self._held, self._end_ns = [], None
+            for packet in held:
+                self._accept(packet)
+                yield packet, kind if packet is first else Break.NONE
+
+    def _accept(self, packet: Readings) -> None:
+        last_ns = packet.t_ns.item(-1)
+        if self._end_ns is not None:
+            period_ns = (last_ns - self._end_ns) / len(packet.t_ns)
+            self._period_ns = min(period_ns, 2 * self._period_ns or period_ns)
+        self._end_ns, self._seq = last_ns, packet.seq
+
+    def _give_up_held(self) -> None:
+        is_ahead = self._held[0].t_ns.item(-1) > (self._end_ns or 0)
+        self._refuse(Refusal.TOO_EARLY if is_ahead else Refusal.TOO_LATE, len(self._held))
+        self._held = []
 
 
 class _Run(NamedTuple):
     first_ns: int
     last_ns: int
     packets: int
+    gyro_ns: int
 
 
-class Strays:
-    """Each sensor's current run of packets that keep to a time of their own."""
+class FixClock:
+    """The same for fixes, by the sensor's rank. It has a say only while there is no gyro."""
 
     def __init__(self) -> None:
-        self._runs: dict[int | None, _Run] = {}
+        self._runs: dict[int, _Run] = {}
+        self._newest: dict[int, tuple[int, int]] = {}  # seq and time
 
-    def clear(self) -> None:
-        self._runs.clear()
+    def goes_back(self, rank: int, seq: int | None, t_ns: int) -> bool:
+        """Whether this packet was sent after the sensor's newest, but is stamped before it."""
+        if seq is None:
+            return False
+        newest_seq, newest_ns = self._newest.get(rank, (seq, t_ns))
+        if t_ns >= newest_ns:
+            self._newest[rank] = seq, t_ns
+        return seq > newest_seq and t_ns < newest_ns
 
-    def end(self, sensor: int | None) -> None:
-        self._runs.pop(sensor, None)
+    def end(self, rank: int) -> None:
+        self._runs.pop(rank, None)
 
-    def persist(self, sensor: int | None, t_ns: int, packets: int) -> bool:
-        """Note a stray. True once there have been this many in rising order, over half a second."""
-        run = self._runs.get(sensor)
-        run = (
-            _Run(run.first_ns, t_ns, run.packets + 1)
-            if run and t_ns > run.last_ns
-            else _Run(t_ns, t_ns, 1)
-        )
-        self._runs[sensor] = run
-        return run.packets >= packets and t_ns - run.first_ns >= _STEP_SPAN_NS
+    def persists(self, rank: int, t_ns: int, span_ns: int, gyro_ns: int) -> bool:
+        """Note a stray. True once enough have come in order, over this long, with no gyro."""
+        run = self._runs.get(rank)
+        if run and t_ns > run.last_ns and gyro_ns == run.gyro_ns:
+            run = run._replace(last_ns=t_ns, packets=run.packets + 1)
+        else:
+            run = _Run(t_ns, t_ns, 1, gyro_ns)
+        self._runs[rank] = run
+        return run.packets >= STEP_PACKETS and t_ns - run.first_ns >= span_ns

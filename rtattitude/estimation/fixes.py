@@ -13,6 +13,9 @@ from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.geometry.vector import Vector
 
+# The rank of an attitude that is given by hand. It stands only until a sensor has one.
+OPERATOR = -1
+
 
 class Reading(NamedTuple):
     """What a fix says, read against a state."""
@@ -35,6 +38,10 @@ class Fix(Protocol):
     def size(self) -> int:
         """How many stars it has."""
 
+    @property
+    def is_copy(self) -> bool:
+        """Whether it is exactly the sensor's last picture again."""
+
     def read(self, state: State, attitude_known: bool) -> Reading | None:
         """None if nothing in it can be identified."""
 
@@ -47,6 +54,7 @@ class TrackerFix:
     sigma_rad: Vector  # about the tracker's axes
     q_body_from_tracker: Quaternion
     size: int = 0
+    is_copy: bool = False
 
     def read(self, state: State, attitude_known: bool) -> Reading:
         mount = self.q_body_from_tracker

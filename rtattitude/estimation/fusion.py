@@ -9,9 +9,8 @@ import numpy as np
 
 from rtattitude.arrays import Floats
 from rtattitude.estimation import mekf
-from rtattitude.estimation.cameras import Camera
-from rtattitude.estimation.fixes import Fix, Reading
-from rtattitude.estimation.gyro import Gyro
+from rtattitude.estimation.cameras import Camera, Learned
+from rtattitude.estimation.fixes import OPERATOR, Fix, Reading
 from rtattitude.estimation.state import (
     BIAS,
     NOISE_SCALE,
@@ -20,19 +19,22 @@ from rtattitude.estimation.state import (
     TURN,
     Doubt,
     Q,
+    Regime,
     Standing,
     State,
 )
 from rtattitude.geometry import quaternion
-from rtattitude.geometry.vector import Vector, norm
-from rtattitude.identify.pose import K1_SIGMA
+from rtattitude.geometry.vector import chord, norm, plus
 
 # χ² with five degrees of freedom passes this once in a million frames.
 _GATE = 36.0
 # A sensor restarts the filter after this many contradictions in a row, or two this far apart.
 _PATIENCE, _PATIENCE_NS = 3, 900_000_000
+# A tracker's jump away from this many fixes of its own is disputed, for this long.
+_ESTABLISHED, _DISPUTE_NS = 5, 60 * 10**9
 
-_OPEN_ATTITUDE_RAD = 0.1
+# Beyond this an attitude is as good as unknown, and the filter's small angles no longer hold.
+LOST_RAD = 0.1
 _UNKNOWN_RATE_RAD_S = math.radians(5.0)
 _MOST_DRIFT_RAD_S = math.radians(2.0)
 
@@ -40,12 +42,15 @@ _MOST_DRIFT_RAD_S = math.radians(2.0)
 _TOLERATED_SURPRISE = 1.4
 _MOST_NOISE_SCALE = 1e6
 
+_ATTITUDE, _BIASES = slice(TURN, TURN + 3), slice(BIAS, BIAS + 3)
+
 
 class Verdict(StrEnum):
     FUSED = "fused"
     RESET = "reset"
     GATED = "gated"
     UNIDENTIFIED = "unidentified"
+    FROZEN = "frozen"
 
     @property
     def is_good(self) -> bool:
@@ -56,65 +61,100 @@ class Outcome(NamedTuple):
     state: State | None  # None while there is still no attitude
     verdict: Verdict
     pairs: Floats | None = None  # the stars that were named
+    cause: str = ""  # of a reset
 
 
 class Fusion:
-    def __init__(self, gyro: Gyro, cameras: Sequence[Camera], authority_ns: int) -> None:
+    def __init__(self, cameras: Sequence[Camera], authority_ns: int) -> None:
         """A sensor's last fused fix outranks lesser sensors for `authority_ns`."""
-        self._gyro, self._cameras, self._authority_ns = gyro, cameras, authority_ns
+        self._cameras, self._authority_ns = cameras, authority_ns
+        self.learned: dict[int, Learned] = {}  # by camera: what a new state starts from
 
-    def apply(self, state: State | None, fix: Fix, since_s: float | None) -> Outcome:
+    def start(self, fix: Fix, regime: Regime) -> Outcome:
+        state = State.zero(fix.t_ns, len(self._cameras), regime)
+        for camera in self._cameras:
+            camera.prime(state, self.learned.get(camera.number))
+        reading = fix.read(state, attitude_known=False)
+        if reading is None:
+            return Outcome(None, Verdict.UNIDENTIFIED)
+        if fix.rank == OPERATOR:
+            return Outcome(_assume(state, reading), Verdict.FUSED)
+        state.track[RATE_SIGMA] = _UNKNOWN_RATE_RAD_S
+        return self._accepted(self._acquire(state, reading), fix, reading)
+
+    def apply(self, state: State, fix: Fix, since_s: float | None) -> Outcome:
         """`state` is at the fix's time, and is not used again by the caller.
 
         `since_s` is how long it was extrapolated for, or None if the gyro carried it there.
         """
-        if state is None:
-            return self._start(fix)
+        standing, by_gyro = state.standings.get(fix.rank, Standing()), since_s is None
+        if fix.is_copy and standing.has_noise:
+            return Outcome(state, Verdict.FROZEN)
         reading = fix.read(state, attitude_known=True)
         if reading is None:
+            state.standings[fix.rank] = standing._replace(misses=standing.misses + (fix.size > 0))
             return Outcome(state, Verdict.UNIDENTIFIED)
+        if fix.rank == OPERATOR:
+            return Outcome(_assume(state, reading), Verdict.RESET, cause="it was set by hand")
+
+        cause = ""
+        if state.is_assumed:
+            cause = "the first fix has replaced the attitude that was given"
+        elif by_gyro and state.attitude_sigma_rad > 2 * LOST_RAD:
+            cause = "a fix has come after the attitude was lost"
+        if cause and reading.stands_alone:
+            return self._accepted(self._acquire(state, reading), fix, reading, cause)
 
         fused = state.copy()
         surprise = mekf.update(fused.track, fused.mean, fused.covariance, reading.sighting)
         if surprise > _GATE:
-            return self._contradicted(state, fix, reading, by_gyro=since_s is None)
+            return self._contradicted(state, fix, reading, by_gyro)
         if since_s is None:
             _adapt_noise(fused, surprise / np.count_nonzero(reading.sighting.rows.any(axis=1)))
         elif since_s > 0:
             _learn_rate(state, fused, since_s)
-        return self._accepted(fused, fix, reading, Verdict.FUSED)
-
-    def _start(self, fix: Fix) -> Outcome:
-        state = State.zero(fix.t_ns, len(self._cameras))
-        state.track[NOISE_SCALE], state.track[RATE_SIGMA] = 1.0, _UNKNOWN_RATE_RAD_S
-        reading = fix.read(state, attitude_known=False)
-        if reading is None:
-            return Outcome(None, Verdict.UNIDENTIFIED)
-        self._reopen(state, reading, drift_rad_s=0.0)
-        return self._accepted(state, fix, reading, Verdict.FUSED)
+        if standing.fused_ns is not None and not fix.is_copy:
+            fused.standings[fix.rank] = standing._replace(has_noise=True)
+        return self._accepted(fused, fix, reading, cause)
 
     def _contradicted(self, state: State, fix: Fix, reading: Reading, by_gyro: bool) -> Outcome:
-        standing = state.standings.get(fix.rank, Standing())
-        since_ns = standing.contradicted_since_ns if standing.contradictions else fix.t_ns
-        count = standing.contradictions + 1
+        q, standing = state.q_icrs_from_body, state.standings.get(fix.rank, Standing())
+        turn = quaternion.turn_between(q, reading.sighting.q_icrs_from_body)
+        doubt, is_tracker = Doubt(fix.t_ns, fix.rank, quaternion.rotate(q, turn)), not fix.size
+        if fix.is_copy and by_gyro and standing.agreements and not standing.contradictions:
+            # The gyro has moved on, and the picture hasn't.
+            state.standings[fix.rank] = standing._replace(has_noise=True)
+            state.doubt = state.doubt if self._is_outranked(state, fix) else doubt
+            return Outcome(state, Verdict.FROZEN)
+
+        # Nothing vouches for a tracker, so its contradictions must at least bear each other out.
+        before = standing.last_contradiction
+        is_run = before is not None and (not is_tracker or _could_follow(before, doubt))
+        count = standing.contradictions + 1 if is_run else 1
+        since_ns = standing.contradicted_since_ns if is_run else fix.t_ns
         state.standings[fix.rank] = standing._replace(
-            contradictions=count, contradicted_since_ns=since_ns
+            contradictions=count, contradicted_since_ns=since_ns, last_contradiction=doubt
         )
         if self._is_outranked(state, fix):
             return Outcome(state, Verdict.GATED, reading.pairs)
-
-        turn = quaternion.turn_between(state.q_icrs_from_body, reading.sighting.q_icrs_from_body)
         if reading.stands_alone and not by_gyro:
             # With no gyro, nothing was contradicted but a guess at the motion.
             state.track[RATE_SIGMA] = _UNKNOWN_RATE_RAD_S
             self._reopen(state, reading, drift_rad_s=0.0)
-            return self._accepted(state, fix, reading, Verdict.FUSED)
+            return self._accepted(state, fix, reading)
         _adapt_noise(state, math.inf)
-        if reading.stands_alone and (count >= _PATIENCE or fix.t_ns - since_ns >= _PATIENCE_NS):
-            self._reopen(state, reading, _drift_rad_s(state, turn))
-            return self._accepted(state, fix, reading, Verdict.RESET)
-        state.doubt = Doubt(fix.t_ns, fix.rank, turn)
-        return Outcome(state, Verdict.GATED, reading.pairs)
+        if not reading.stands_alone or (count < _PATIENCE and fix.t_ns - since_ns < _PATIENCE_NS):
+            state.doubt = doubt
+            return Outcome(state, Verdict.GATED, reading.pairs)
+
+        if is_tracker:
+            state.dispute = _dispute(state.dispute, standing, doubt)
+        state.standings[fix.rank] = standing._replace(agreements=0)
+        self._reopen(state, reading, _drift_rad_s(state, doubt))
+        cause = (
+            f"{count} fixes in a row contradicted the filter, by {math.degrees(norm(turn)):.3g}°"
+        )
+        return self._accepted(state, fix, reading, cause)
 
     def _is_outranked(self, state: State, fix: Fix) -> bool:
         return any(
@@ -122,26 +162,69 @@ class Fusion:
             for rank, (fused_ns, *_) in state.standings.items()
         )
 
+    def _acquire(self, state: State, reading: Reading) -> State:
+        """Take the attitude from `reading`, and keep the rest unless it contradicts that too."""
+        kept = state.copy()
+        if _take_attitude(kept, reading) <= _GATE:
+            return kept
+        self._reopen(state, reading, drift_rad_s=0.0)
+        return state
+
     def _reopen(self, state: State, reading: Reading, drift_rad_s: float) -> None:
         """Start again from `reading`. Any state may have been the wrong one, so all are opened."""
-        covariance = state.covariance
-        covariance[:] = 0.0
-        covariance[TURN : TURN + 3, TURN : TURN + 3] = _OPEN_ATTITUDE_RAD**2 * np.eye(3)
-        covariance[BIAS : BIAS + 3, BIAS : BIAS + 3] = (
-            self._gyro.bias_rad_s** 2 * self._gyro.dilution + drift_rad_s** 2 * np.eye(3)
-        )
+        state.reopen(_BIASES, state.regime.bias_covariance + drift_rad_s**2 * np.eye(3))
         for camera in self._cameras:
-            lens = camera.lens_states
-            covariance[lens, lens] = np.diag([camera.focal_sigma**2, K1_SIGMA**2])
-        state.track[Q : Q + 4] = reading.sighting.q_icrs_from_body
-        mekf.update(state.track, state.mean, covariance, reading.sighting)
+            state.reopen(camera.lens_states, camera.open_lens_covariance)
+        _take_attitude(state, reading)
 
-    def _accepted(self, state: State, fix: Fix, reading: Reading, verdict: Verdict) -> Outcome:
-        state.standings[fix.rank] = Standing(fix.t_ns, star_noise=reading.star_noise)
-        doubt = state.doubt
+    def _accepted(self, state: State, fix: Fix, reading: Reading, reset: str = "") -> Outcome:
+        before = state.standings.get(fix.rank, Standing())
+        state.standings[fix.rank] = Standing(
+            fused_ns=fix.t_ns,
+            agreements=before.agreements + 1,
+            has_noise=before.has_noise,
+            star_noise=reading.star_noise,
+        )
+        state.is_assumed, doubt, dispute = False, state.doubt, state.dispute
         if doubt and (fix.rank <= doubt.rank or fix.t_ns - doubt.t_ns > self._authority_ns):
             state.doubt = None
-        return Outcome(state, verdict, reading.pairs)
+        if dispute and (fix.rank != dispute.rank or fix.t_ns - dispute.t_ns > _DISPUTE_NS):
+            state.dispute = None
+        return Outcome(state, Verdict.RESET if reset else Verdict.FUSED, reading.pairs, reset)
+
+
+def _take_attitude(state: State, reading: Reading) -> float:
+    state.reopen(_ATTITUDE, LOST_RAD**2 * np.eye(3))
+    state.track[Q : Q + 4] = reading.sighting.q_icrs_from_body
+    return mekf.update(state.track, state.mean, state.covariance, reading.sighting)
+
+
+def _assume(state: State, reading: Reading) -> State:
+    rows = reading.sighting.rows[:, _ATTITUDE]
+    state.reopen(_ATTITUDE, np.linalg.inv(rows.T @ rows))
+    state.track[Q : Q + 4] = reading.sighting.q_icrs_from_body
+    state.is_assumed, state.doubt, state.dispute = True, None, None
+    return state
+
+
+def _could_follow(before: Doubt, now: Doubt) -> bool:
+    """Whether one wrong attitude, or one wrong bias, could be behind both."""
+    drift_rad = _MOST_DRIFT_RAD_S * (now.t_ns - before.t_ns) * 1e-9
+    turns = (quaternion.from_rotation_vector(each.turn_icrs_rad) for each in (before, now))
+    return norm(quaternion.turn_between(*turns)) < drift_rad + norm(before.turn_icrs_rad) * 0.1
+
+
+def _dispute(standing_dispute: Doubt | None, standing: Standing, jump: Doubt) -> Doubt | None:
+    """A tracker and a gyro can't say which of them jumped, so the covariance covers both."""
+    turn = jump.turn_icrs_rad
+    if standing_dispute:
+        # If it has jumped back, this leaves next to nothing.
+        total = plus(standing_dispute.turn_icrs_rad, turn, 1.0)
+        return jump._replace(turn_icrs_rad=total) if norm(total) > 0.1 * norm(turn) else None
+    # A wrong bias shows as a disagreement that grows, and the filter can settle that.
+    before = standing.last_contradiction
+    is_level = before is not None and chord(before.turn_icrs_rad, turn) < 0.2 * norm(turn)
+    return jump if is_level and standing.agreements >= _ESTABLISHED else None
 
 
 def _adapt_noise(state: State, surprise: float) -> None:
@@ -151,17 +234,18 @@ def _adapt_noise(state: State, surprise: float) -> None:
     state.track[NOISE_SCALE] = min(max(scale, 1.0), _MOST_NOISE_SCALE)
 
 
-def _drift_rad_s(state: State, turn: Vector) -> float:
+def _drift_rad_s(state: State, doubt: Doubt) -> float:
     """The bias error that would explain a disagreement."""
     fused_ns = max(standing.fused_ns or -(2**63) for standing in state.standings.values())
-    return min(norm(turn) / max((state.t_ns - fused_ns) * 1e-9, 1e-3), _MOST_DRIFT_RAD_S)
+    since_s = max((state.t_ns - fused_ns) * 1e-9, 1e-3)
+    return min(norm(doubt.turn_icrs_rad) / since_s, _MOST_DRIFT_RAD_S)
 
 
 def _learn_rate(predicted: State, fused: State, since_s: float) -> None:
     """With no gyro, the rate follows from the corrections, as in an alpha-beta filter."""
     turn = np.array(quaternion.turn_between(predicted.q_icrs_from_body, fused.q_icrs_from_body))
     rate_variance = predicted.track[RATE_SIGMA] ** 2
-    measured_variance = 2 * fused.covariance.diagonal()[TURN : TURN + 3] / since_s**2
+    measured_variance = 2 * fused.covariance.diagonal()[_ATTITUDE] / since_s**2
     gain = rate_variance / (rate_variance + measured_variance)
     fused.track[RATE : RATE + 3] += gain * turn / since_s
     # That is the mean rate since the last fix. It may have changed by half the growth since.

@@ -1,12 +1,16 @@
-"""A gyro unit: from its channels' readings to body rates, and its errors in body axes."""
+"""A gyro unit as its data sheet has it, and what to believe of a choice of its axes."""
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from rtattitude.arrays import Array, Floats, Ints
+from rtattitude.arrays import Array, Floats
 from rtattitude.estimation.mekf import ANGLE_WALK, BIAS_WALK, SCALE_ERROR
+from rtattitude.estimation.state import Regime
+from rtattitude.geometry.vector import ZERO, Vector
+
+_LEAST_SINGULAR_VALUE = 0.05
 
 
 @dataclass(frozen=True)
@@ -18,41 +22,51 @@ class Gyro:
     bias_rad_s: float  # 1 sigma at switch-on
     bias_walk_rad_s_rts: float
     scale_error: float  # scale and alignment together, as a fraction
+    range_rad_s: float = math.inf
+    scales: Floats | None = None  # factors on each channel's readings: a row for +, a row for -
+    rad_per_count: float = 0.0
+    count_bits: int = 32
 
-    @cached_property
-    def body_from_channels(self) -> Floats:
+    @property
+    def channels(self) -> int:
+        return len(self.axes_body)
+
+    def spans(self, used: Array) -> bool:
+        """Whether these channels alone sense every turn."""
+        axes = self.axes_body * used[:, None]
+        return bool(np.linalg.svd(axes, compute_uv=False)[-1] >= _LEAST_SINGULAR_VALUE)
+
+    def body_from_channels(self, used: Array) -> Floats:
         """Multiplies rows of readings from the right: the least-squares body rate."""
-        return np.ascontiguousarray(np.linalg.pinv(self.axes_body).T)
+        return np.ascontiguousarray(np.linalg.pinv(self.axes_body * used[:, None]).T)
 
-    @cached_property
-    def dilution(self) -> Array:
-        """The covariance in body axes of an error of 1 in each channel."""
-        return np.linalg.inv(self.axes_body.T @ self.axes_body)
-
-    def process_noise(self) -> Floats:
+    def regime(self, used: Array | None = None, bias_rad_s: Vector = ZERO) -> Regime:
+        """That of sound channels, as if just switched on."""
+        mixing = self.body_from_channels(np.ones(self.channels, bool) if used is None else used)
+        dilution = mixing.T @ mixing  # the covariance in body axes of an error of 1 in each channel
         noise = np.zeros((SCALE_ERROR + 1, 3))
-        noise[ANGLE_WALK : ANGLE_WALK + 3] = self.angle_walk_rad_rts**2 * self.dilution
-        noise[BIAS_WALK : BIAS_WALK + 3] = self.bias_walk_rad_s_rts**2 * self.dilution
+        noise[ANGLE_WALK : ANGLE_WALK + 3] = self.angle_walk_rad_rts**2 * dilution
+        noise[BIAS_WALK : BIAS_WALK + 3] = self.bias_walk_rad_s_rts**2 * dilution
         noise[SCALE_ERROR] = self.scale_error
-        return noise
+        return Regime(mixing, noise, bias_rad_s, self.bias_rad_s**2 * dilution)
 
 
-NO_GYRO = Gyro(np.eye(3), 0.0, 0.0, 0.0, 0.0)
+NO_GYRO = Gyro(np.eye(3), 0.0, 0.0, 0.0, 0.0).regime()
 
 
-class Counter:
-    """Turns accumulated counts into mean rates."""
+def doubted(regime: Regime, rate_rad_s: Floats, walk_rad_s_rts: Floats, unseen_s: float) -> Regime:
+    """The regime when each channel may be wrong by that rate, which wanders by that walk.
 
-    def __init__(self, rad_per_count: float, bits: int) -> None:
-        self._rad_per_count = rad_per_count
-        self._spare_bits = 64 - bits
-        self._last: tuple[Ints, Ints] | None = None
-
-    def rates(self, t_ns: Ints, counts: Ints) -> tuple[Ints, Floats]:
-        """The first reading, and the first after time has gone back, is only a starting point."""
-        if self._last is not None and self._last[0][0] < t_ns[0]:
-            t_ns, counts = np.append(self._last[0], t_ns), np.vstack([self._last[1], counts])
-        self._last = t_ns[-1:], counts[-1:]
-        # Shifting up and back again takes the difference modulo the counter's range, signed.
-        steps = np.diff(counts, axis=0) << self._spare_bits >> self._spare_bits
-        return t_ns[1:], steps * self._rad_per_count / (np.diff(t_ns)[:, None] * 1e-9)
+    The error goes into the bias, where the stars can measure it. So a sound axis keeps its full
+    worth beside a failed one. It may have gone on for `unseen_s` before it was noticed.
+    """
+    mixing, noise = regime.body_from_channels, regime.noise.copy()
+    spread = mixing.T * rate_rad_s**2 @ mixing
+    noise[BIAS_WALK : BIAS_WALK + 3] += mixing.T * walk_rad_s_rts**2 @ mixing
+    return Regime(
+        mixing,
+        noise,
+        regime.bias_rad_s,
+        regime.bias_covariance + spread,
+        regime.lost_covariance + spread * unseen_s**2,
+    )

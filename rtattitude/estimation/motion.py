@@ -5,28 +5,26 @@ import numpy as np
 from rtattitude.arrays import Floats, Ints
 from rtattitude.compiled import inner_kernel
 from rtattitude.estimation import mekf
-from rtattitude.estimation.gyro import Gyro
 from rtattitude.estimation.mekf import (
     SAMPLE_ACCELERATION,
     SAMPLE_COLUMNS,
     SAMPLE_DOUBT,
     SAMPLE_RATE,
 )
-from rtattitude.estimation.state import State
+from rtattitude.estimation.state import Regime, State
 
 # Up to this long, a hole in the samples is bridged. Past it, the gyro counts as having stopped.
 SILENCE_NS = 2 * 10**9
 _GAP_PERIODS = 1.75
-_JUMP_NS = 250_000_000
 _DAWN_NS = -(2**62)
 
 
 class Motion:
     """Sample `k` covers the time from `ends_ns[k - 1]` to `ends_ns[k]`."""
 
-    def __init__(self, gyro: Gyro, acceleration_rad_s2: float) -> None:
-        self._body_from_channels = gyro.body_from_channels
-        self._noise = gyro.process_noise()
+    def __init__(self, regime: Regime, acceleration_rad_s2: float) -> None:
+        self.regime = regime
+        self._regimes = [(_DAWN_NS, regime)]  # each with the time from which it holds
         self._acceleration = acceleration_rad_s2
         self._ends_ns = np.full(1024, _DAWN_NS, np.int64)
         self._samples = np.zeros((1024, SAMPLE_COLUMNS))
@@ -36,7 +34,20 @@ class Motion:
         self._latest = (_DAWN_NS, 1)  # where the newest packet began, and its first sample
         self.end_ns = _DAWN_NS
 
-    def extend(self, t_ns: Ints, channel_rates: Floats) -> None:
+    @property
+    def period_ns(self) -> int:
+        return round(self._period_ns)
+
+    def switch(self, regime: Regime) -> None:
+        """For the samples from now on."""
+        self.regime = regime
+        self._regimes.append((self.end_ns, regime))
+
+    def regime_at(self, t_ns: int) -> Regime:
+        earlier = (regime for start_ns, regime in reversed(self._regimes) if start_ns < t_ns)
+        return next(earlier, self._regimes[0][1])
+
+    def extend(self, t_ns: Ints, channel_rates: Floats, spans_gaps: bool = False) -> None:
         """Add samples. Their times rise, and the first is after `end_ns`."""
         if self._count + 2 * len(t_ns) + 1 > len(self._ends_ns):
             self._make_room(2 * len(t_ns) + 1)
@@ -51,8 +62,9 @@ class Motion:
             self._period_ns,
             t_ns,
             channel_rates,
-            self._body_from_channels,
+            self.regime.body_from_channels,
             self._acceleration,
+            spans_gaps,
         )
         self.end_ns = t_ns.item(-1)
 
@@ -71,11 +83,6 @@ class Motion:
         self._extrapolate(state, t_ns)
         return False
 
-    def is_jump(self, t_ns: Ints) -> bool:
-        """Whether these samples end far later than they would with none missing."""
-        due_ns = self.end_ns + _GAP_PERIODS * len(t_ns) * self._period_ns
-        return self._period_ns > 0.0 and t_ns.item(-1) > due_ns + _JUMP_NS
-
     def covers(self, t_ns: int) -> bool:
         """Whether there are samples all the way from then to the newest."""
         start_ns = self._outages[-1][1] if self._outages else self._ends_ns.item(0)
@@ -88,12 +95,25 @@ class Motion:
         self._samples[: self._count] = self._samples[first : first + self._count]
         self._latest = (self.end_ns, self._count)
         self._outages = [outage for outage in self._outages if outage[1] > self._ends_ns[0]]
+        while len(self._regimes) > 1 and self._regimes[1][0] < self._ends_ns[0]:
+            del self._regimes[0]
 
     def boundary_before(self, t_ns: int) -> int:
         """The last sample's end at or before `t_ns`."""
         return self._ends_ns.item(max(self._sample_at(t_ns) - 1, 0))
 
     def _follow_gyro(self, state: State, t_ns: int) -> None:
+        if state.regime is not self.regime:
+            for start_ns, regime in self._regimes:
+                if state.t_ns <= start_ns < t_ns:
+                    self._propagate(state, start_ns)
+                    state.enter(regime)
+            # It may have been extrapolated past a change before the gyro's samples came.
+            if state.t_ns < t_ns and state.regime is not (regime := self.regime_at(t_ns)):
+                state.enter(regime)
+        self._propagate(state, t_ns)
+
+    def _propagate(self, state: State, t_ns: int) -> None:
         if state.t_ns >= t_ns:
             return
         latest_ns, first = self._latest
@@ -106,7 +126,7 @@ class Motion:
             first if state.t_ns == latest_ns else self._sample_at(state.t_ns),
             state.t_ns,
             t_ns,
-            self._noise,
+            state.regime.noise,
         )
         state.t_ns = t_ns
 
@@ -125,7 +145,7 @@ class Motion:
         self._outages.append((self.end_ns, start_ns))
         self._ends_ns[self._count] = self.end_ns = start_ns
         self._samples[self._count, SAMPLE_RATE:SAMPLE_ACCELERATION] = (
-            channel_rates[0] @ self._body_from_channels
+            channel_rates[0] @ self.regime.body_from_channels
         )
         self._count += 1
 
@@ -145,6 +165,7 @@ def _append(
     channel_rates: Floats,
     body_from_channels: Floats,
     acceleration: float,
+    spans_gaps: bool,
 ) -> tuple[int, float]:
     """Returns the new count and the running estimate of the period, zero until there is one."""
     for new in range(len(t_ns)):
@@ -157,8 +178,8 @@ def _append(
             rate, before = 0.0, samples[count - 1, SAMPLE_RATE + axis]
             for channel in range(len(body_from_channels)):
                 rate += channel_rates[new, channel] * body_from_channels[channel, axis]
-            # Missing samples are bridged by a line between their neighbours.
-            samples[count, SAMPLE_RATE + axis] = (before + rate) / 2
+            # Missing samples are bridged by a line between their neighbours, unless counted in.
+            samples[count, SAMPLE_RATE + axis] = rate if spans_gaps else (before + rate) / 2
             samples[slot, SAMPLE_RATE + axis] = rate
             samples[count, SAMPLE_ACCELERATION + axis] = (rate - before) / apart_s
             samples[slot, SAMPLE_ACCELERATION + axis] = (rate - before) / apart_s

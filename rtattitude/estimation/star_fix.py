@@ -18,6 +18,8 @@ from rtattitude.finding.stars import SIGMA
 from rtattitude.geometry import camera
 from rtattitude.geometry.camera import POSE_SIZE
 from rtattitude.geometry.matrix import cholesky, solve_lower
+from rtattitude.identify.blind import LEAST_LOG_ODDS as BLIND_LOG_ODDS
+from rtattitude.identify.direct import LEAST_LOG_ODDS as DIRECT_LOG_ODDS
 from rtattitude.identify.match import Match, identify_direct
 from rtattitude.identify.pose import (
     K1_SIGMA,
@@ -60,6 +62,7 @@ class StarFix:
     blind: BlindSolution | None
     exposure_s: float
     is_stacked: bool
+    is_copy: bool
 
     @property
     def rank(self) -> int:
@@ -90,12 +93,21 @@ class StarFix:
         stars = self.stars.copy()
         stars[:, SIGMA] = np.sqrt(noise.white * stars[:, SIGMA] ** 2 + noise.repeating_px2)
         scene = stars, self.searched_px2, self.camera.chart, self.observer.sky_at(self.t_ns)
-        match = None if state is None else identify_direct(*scene, self.camera.belief(state))
+        match = None
+        if state is not None:
+            match = identify_direct(*scene, self.camera.belief(state), self._least_log_odds(state))
         blind = self.blind
         if blind is None or (match and len(match.pairs) >= _LEAST_SHARE_OF_BLIND * blind.matched):
             return match
         prior = vague_belief(blind.pose, _BLIND_SIGMA_RAD, _BLIND_FOCAL_SIGMA, K1_SIGMA / 4)
         return identify_direct(*scene, prior)
+
+    def _least_log_odds(self, state: State) -> float:
+        """Each blind frame is another chance for a speck to fall in a gate, so the bar rises."""
+        if state.is_assumed:
+            return BLIND_LOG_ODDS
+        misses = state.standings.get(self.rank, Standing()).misses
+        return min(DIRECT_LOG_ODDS + math.log1p(misses), BLIND_LOG_ODDS)
 
 
 @kernel

@@ -3,6 +3,9 @@
 A star's variance is taken as `white` × its stated variance, plus `repeating_px2`. The second is
 what the same star's residuals share from one frame to the next: errors of the lens, the catalogue
 and the pixel grid. No amount of averaging removes it, so the filter must know its size.
+
+`sigma_px` is the one figure for both that Herschel's pipeline keeps (Stephenson 2016, equations 27
+to 30). It follows a change of focus within ten frames, and is what the operator is shown.
 """
 
 from typing import NamedTuple
@@ -15,7 +18,7 @@ from rtattitude.compiled import inner_kernel
 # The columns of a residual table. Residuals are in px, scaled up for the fit's share of them.
 MISS_X, MISS_Y, STAR, STATED_VARIANCE, CATALOGUE_VARIANCE, TOTAL_VARIANCE = range(6)
 
-_MEMORY_FRAMES = 200
+_MEMORY_FRAMES, _SIGMA_MEMORY_FRAMES = 200, 10
 _LEAST_STARS = 5
 
 
@@ -27,6 +30,7 @@ class StarNoise(NamedTuple):
     frames: int = 1
     paired_frames: int = 1
     residuals: Floats = np.empty((0, 6))
+    sigma_px: float | None = None
 
     @property
     def white(self) -> float:
@@ -47,7 +51,18 @@ class StarNoise(NamedTuple):
         frames = min(self.frames + 1, _MEMORY_FRAMES)
         white = _white_factor(residuals, max(repeating, 0.0))
         white = self.mean_white + (white - self.mean_white) / frames
-        return StarNoise(white, repeating, frames, paired, residuals)
+        now_px = _rms_px(residuals)
+        sigma_px = self.sigma_px or now_px
+        sigma_px += (now_px - sigma_px) / min(frames, _SIGMA_MEMORY_FRAMES)
+        return StarNoise(white, repeating, frames, paired, residuals, sigma_px)
+
+
+@inner_kernel
+def _rms_px(residuals: Floats) -> float:
+    total = 0.0
+    for i in range(len(residuals)):
+        total += residuals[i, MISS_X] ** 2 + residuals[i, MISS_Y] ** 2
+    return (total / (2 * len(residuals))) ** 0.5
 
 
 @inner_kernel

@@ -31,24 +31,24 @@ def _order(entry: _Entry) -> tuple[int, int]:
 
 
 class Timeline:
-    def __init__(self, motion: Motion, fusion: Fusion) -> None:
+    def __init__(self, motion: Motion, fusion: Fusion, start: State | None = None) -> None:
         self._motion, self._fusion = motion, fusion
-        self._anchor: State | None = None  # the state before the first entry
+        self._anchor = start  # the state before the first entry
         self._entries: list[_Entry] = []
         self._settled = 0  # this many entries have an outcome that still holds
-        self.horizon_ns = -(2**63)  # a fix must be later than this
-        self.head: State | None = None
+        self.horizon_ns = start.t_ns if start else -(2**63)  # a fix must be later than this
+        self.head = start.copy() if start else None
 
     @property
     def waiting(self) -> int:
         return len(self._entries) - self._settled
 
-    def insert(self, fix: Fix) -> bool:
+    def insert(self, fix: Fix, replace: bool = False) -> bool:
         """False if this sensor already has as full a fix at this time. A fuller one replaces it."""
         entry = _Entry(fix)
         place = bisect.bisect_left(self._entries, _order(entry), key=_order)
         if place < len(self._entries) and _order(self._entries[place]) == _order(entry):
-            if fix.size <= self._entries[place].fix.size:
+            if fix.size <= self._entries[place].fix.size and not replace:
                 return False
             self._entries[place].fix = fix
         else:
@@ -56,9 +56,11 @@ class Timeline:
         self._settled = min(self._settled, place)
         return True
 
+    def count_near(self, t_ns: int, within_ns: int) -> int:
+        return self._place_of(t_ns + within_ns) - self._place_of(t_ns - within_ns)
+
     def unsettle_from(self, t_ns: int) -> None:
-        place = bisect.bisect_left(self._entries, t_ns, key=lambda entry: entry.fix.t_ns)
-        self._settled = min(self._settled, place)
+        self._settled = min(self._settled, self._place_of(t_ns))
 
     def run_to(self, t_ns: int) -> list[Applied]:
         """Apply every fix up to `t_ns`, and bring `head` there unless it is already beyond."""
@@ -80,7 +82,7 @@ class Timeline:
     def forget_before(self, t_ns: int) -> None:
         """Call after `run_to` a later time."""
         self.horizon_ns = t_ns
-        past = bisect.bisect_right(self._entries, t_ns, key=lambda entry: entry.fix.t_ns)
+        past = self._place_of(t_ns + 1)
         if past and (outcome := self._entries[past - 1].outcome):
             self._anchor = outcome.state
         del self._entries[:past]
@@ -91,10 +93,13 @@ class Timeline:
             self._motion.advance(self._anchor, start_ns)
         self._motion.forget_before(start_ns)
 
+    def _place_of(self, t_ns: int) -> int:
+        return bisect.bisect_left(self._entries, t_ns, key=lambda entry: entry.fix.t_ns)
+
     def _apply(self, fix: Fix) -> Outcome:
         state = self._latest_state()
         if state is None:
-            return self._fusion.apply(None, fix, None)
+            return self._fusion.start(fix, self._motion.regime_at(fix.t_ns))
         since_s = (fix.t_ns - state.t_ns) * 1e-9
         by_gyro = self._motion.advance(state, fix.t_ns)
         return self._fusion.apply(state, fix, None if by_gyro else since_s)

@@ -1,82 +1,97 @@
-"""What all actors share. An actor turns messages into messages: it has no clock and no socket."""
+"""What all actors share. An actor turns messages into messages: it has no socket."""
 
 import logging
-from abc import ABC, abstractmethod
-from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeVar
 
-from rtattitude.bus.packets import Malformed, Message, StatusPacket
+from rtattitude.bus.internal import ReportPacket
+from rtattitude.bus.operations import EventPacket, Level
+from rtattitude.bus.packets import Message
 from rtattitude.errors import InputError
-
-# Anyone on the bus can invent topics, so only this many get a line of their own.
-_MOST_TOPICS = 64
+from rtattitude.service.tally import Tally
 
 Sensor = TypeVar("Sensor")
 
 log = logging.getLogger(__name__)
 
 
-class Actor(ABC):
+class Actor:
     name: str
     topics: Sequence[str]
     is_slow = False  # it may fall behind, so it works from a queue
 
     def __init__(self) -> None:
-        self._counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
-        self._malformed: dict[str, Malformed] = {}
-        self._last_seq: dict[str, int] = {}
+        self.tally = Tally()
+        self.trouble: str | None = None  # what is wrong with the actor itself
+        self._restarts = self._told = 0
+        self._events: list[Message] = []
 
-    @abstractmethod
     def react(self, kind: str, sensor: str, payload: bytes) -> Iterator[Message]:
         """Raises InputError, before it has changed anything, if the packet is malformed."""
+        return iter(())
+
+    def begin(self) -> None:
+        """Make afresh all state that a crash could have left half changed."""
 
     def handle(self, message: Message) -> Iterator[Message]:
         kind, _, sensor = message.topic.partition("/")
         try:
             yield from self.react(kind, sensor, message.payload)
         except InputError as error:
-            self._reject(message.topic, str(error))
-        except Exception:
-            # A flight is better served by the next packet than by a dead actor.
-            if self.count(message.topic, "failed").bit_count() == 1:
-                log.exception("%s failed on a packet from %r", self.name, message.topic)
+            self.tally.reject(message.topic, str(error))
+        except Exception as error:
+            self.tally.count(message.topic, "failed")
+            self.recover(error)
+        if self._events:
+            yield from self.take_events()
+
+    def recover(self, error: Exception) -> None:
+        self._restarts += 1
+        # The 1st, 2nd, 4th, 8th and so on, so that a fault on every packet floods nothing.
+        if self._restarts.bit_count() == 1:
+            log.error("%s crashed", self.name, exc_info=error)
+            cause = f"{type(error).__name__}: {error}"
+            self.tell(
+                "restart",
+                Level.RED,
+                f"{self.name} crashed ({cause:.200}); restart {self._restarts}",
+            )
+        self.begin()
 
     def tick(self) -> Iterator[Message]:
         """A live host calls this twice a second. With no host, as in a replay, nobody does."""
         yield self.report()
 
-    def health(self) -> StatusPacket:
-        """This actor's part of the service's status."""
-        counts = {topic: dict(events) for topic, events in list(self._counts.items())}
-        return StatusPacket(ready=True, mode="", counts=counts, malformed=dict(self._malformed))
+    def on_connection(self) -> None:
+        """A live host calls this each time that it has subscribed."""
+
+    def last_words(self, why: str) -> Message:
+        return ReportPacket(is_alive=False, trouble=f"it {why}").on(f"report/{self.name}")
+
+    def health(self) -> ReportPacket:
+        return self.tally.summary(restarts=self._restarts, trouble=self.trouble)
 
     def report(self) -> Message:
-        return self.health().on(f"health/{self.name}")
+        return self.health().on(f"report/{self.name}")
 
-    def count(self, topic: str, event: str, times: int = 1) -> int:
-        events = self._counts[self._line_for(topic)]
-        events[event] += times
-        return events[event]
+    def tell(
+        self, kind: str, level: Level, text: str, t_ns: int | None = None, mode: str | None = None
+    ) -> None:
+        self._told += 1
+        event = EventPacket(
+            seq=self._told,
+            t_ns=t_ns,
+            source=self.name,
+            kind=kind,
+            level=level,
+            text=text,
+            mode=mode,
+        )
+        self._events.append(event.on("event"))
 
-    def count_arrival(self, topic: str, seq: int | None) -> None:
-        self.count(topic, "received")
-        if seq is not None:
-            skipped = seq - self._last_seq.get(topic, seq) - 1
-            self._last_seq[topic] = seq
-            if 0 < skipped < 2**31:
-                self.count(topic, "missed", skipped)
-
-    def _reject(self, topic: str, cause: str) -> None:
-        count = self.count(topic, "malformed")
-        before = self._malformed.get(self._line_for(topic))
-        self._malformed[self._line_for(topic)] = Malformed(count=count, cause=cause)
-        # The 1st, 2nd, 4th, 8th and so on, and at first each new cause: a flood stays readable.
-        if count.bit_count() == 1 or (count < 32 and before and before.cause != cause):
-            log.warning("malformed packet %d on %r: %s", count, topic[:100], cause)
-
-    def _line_for(self, topic: str) -> str:
-        return topic if topic in self._counts or len(self._counts) < _MOST_TOPICS else "other"
+    def take_events(self) -> list[Message]:
+        events, self._events = self._events, []
+        return events
 
 
 def configured(sensors: Mapping[str, Sensor], name: str, table: str) -> Sensor:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Floats
-from rtattitude.bus.packets import FramePacket, GuidePacket, Message, StarsPacket, decode, rows_of
+from rtattitude.bus.internal import GuidePacket, rows_of
+from rtattitude.bus.packets import FramePacket, Message, StarsPacket, decode
 from rtattitude.config.settings import Config
 from rtattitude.finding.hot_pixels import HotPixels
 from rtattitude.finding.smear import Smear
@@ -53,7 +54,11 @@ class CameraActor(Actor):
         bias_deg_h = max((gyro.bias_deg_h for gyro in config.gyros.values()), default=0.0)
         self._drift_px_s = 5 * math.radians(bias_deg_h) / 3600 * self._lens.focal_px
         self._reader = FrameReader(camera, settings)
-        self._finder, self._bad_px = self._reader.new_finder(), self._reader.bad_places_px
+        self._config, self._bad_px, self._seq = config, self._reader.bad_places_px, 0
+        self.begin()
+
+    def begin(self) -> None:
+        config, self._finder = self._config, self._reader.new_finder()
         self._finder.avoid(self._bad_px)
         self._hot_pixels = HotPixels(self._lens)
         self._stacker = Stacker(self._lens, round(config.filter.max_latency_s * 0.8e9))
@@ -62,7 +67,7 @@ class CameraActor(Actor):
         self._whole_frame_ns, self._whole_frame_stars = 0, 0
         self._windows: dict[tuple[int, int], _Found] = {}  # of one exposure, by their origins
         self._windows_expected = 1
-        self._seq = 0
+        self._last_pixels = b""
 
     def react(self, kind: str, sensor: str, payload: bytes) -> Iterator[Message]:
         if kind == "motion":
@@ -72,10 +77,13 @@ class CameraActor(Actor):
         else:
             packet = decode(FramePacket, payload)
             frame = self._reader.read(packet)
-            self.count_arrival(f"frame/{sensor}", packet.seq)
-            yield from map(self._packet, self._search(frame))
+            self.tally.count_arrival(f"frame/{sensor}", packet.seq, packet.t_ns)
+            # A real sensor's noise never repeats.
+            is_copy, self._last_pixels = packet.pixels == self._last_pixels, packet.pixels
+            for found in self._search(frame, is_copy):
+                yield self._packet(found, packet.seq, is_copy)
 
-    def _search(self, frame: Frame) -> Iterator[_Found]:
+    def _search(self, frame: Frame, is_copy: bool) -> Iterator[_Found]:
         attitude, smear = None, None
         if moving := self._motion.turns.at(frame.t_ns, self._mount):
             attitude, (x, y, z) = moving
@@ -86,15 +94,17 @@ class CameraActor(Actor):
             return
 
         found = self._search_guided(frame, smear)
-        self.count(f"frame/{self._camera}", "windowed" if found else "whole")
+        self.tally.count(f"frame/{self._camera}", "windowed" if found else "whole")
         yield found or self._search_all(frame, smear)
+        if is_copy:
+            return  # its stars would pass for hot pixels, and spoil a stack
         if not found and attitude:
             self._learn_hot_pixels(frame.t_ns, attitude)
         run, news = self._motion.gyro_run, self._motion.latest
         if attitude is None or run is None or news is None or self._camera not in news.starved:
             self._stacker.clear()
         elif stack := self._stacker.add(frame, attitude, run, smear, news.is_lost):
-            self.count(f"frame/{self._camera}", "stacked", stack.frames)
+            self.tally.count(f"frame/{self._camera}", "stacked", stack.frames)
             area_px2 = self._lens.width_px * self._lens.height_px
             yield _Found(stack.t_ns, frame.exposure_s, stack.stars, area_px2, stacked=stack.frames)
 
@@ -150,7 +160,7 @@ class CameraActor(Actor):
         if len(peaks) and self._hot_pixels.learn(peaks, t_ns, q_start_from_camera, drift_px_s):
             self._finder.avoid(np.vstack([self._bad_px, self._hot_pixels.places_px]))
 
-    def _packet(self, found: _Found) -> Message:
+    def _packet(self, found: _Found, frame_seq: int | None, is_copy: bool) -> Message:
         x_px, y_px, flux, sigma_px, *chi2 = found.stars.T.tolist()
         zero_point, magnitude = self._guides[-1].zero_point_mag if self._guides else None, None
         if zero_point is not None and found.exposure_s > 0:
@@ -169,4 +179,6 @@ class CameraActor(Actor):
             searched_px2=found.searched_px2,
             guided=found.guided,
             stacked=found.stacked,
+            frame_seq=frame_seq,
+            copied=is_copy or None,
         ).on(f"stars/{self._camera}")

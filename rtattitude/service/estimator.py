@@ -1,46 +1,42 @@
-"""The estimator actor: gyro, tracker, GPS and matches packets in, attitude out."""
+"""The estimator actor: gyro, tracker, GPS and matches packets and commands in, attitude out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 
-from rtattitude.bus.packets import (
-    GpsPacket,
-    MatchesPacket,
-    Message,
-    StatusPacket,
-    TrackerPacket,
-    decode,
-    rows_of,
-)
+from rtattitude.bus.internal import FilterReport, ReportPacket
+from rtattitude.bus.operations import ORDERS, Launch, Level, Order, SetAttitude, Switch
+from rtattitude.bus.packets import Message
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
-from rtattitude.estimation.fixes import TrackerFix
-from rtattitude.estimation.fusion import Verdict
-from rtattitude.estimation.navigator import Estimate, Mode, Navigator, Refusal
-from rtattitude.estimation.star_fix import BlindSolution, StarFix
+from rtattitude.estimation.clock import Refusal
+from rtattitude.estimation.fixes import OPERATOR, Fix
+from rtattitude.estimation.gyro_bank import GyroBank
+from rtattitude.estimation.gyro_unit import GyroUnit
+from rtattitude.estimation.navigator import Estimate, Mode, Navigator
 from rtattitude.estimation.timeline import Applied
-from rtattitude.finding.stars import SIGMA
-from rtattitude.geometry.quaternion import as_quaternion
-from rtattitude.geometry.vector import ZERO
-from rtattitude.identify.pose import Pose
+from rtattitude.files.checkpoint import Checkpoint
 from rtattitude.service import sensors
 from rtattitude.service.actor import Actor, configured
 from rtattitude.service.attitude import AttitudeWriter
+from rtattitude.service.explanation import cause_of_mode, filter_indicators, why_no_fix
+from rtattitude.service.fix_input import FixInput
+from rtattitude.service.given_attitude import GivenAttitude
 from rtattitude.service.gyro_input import GyroInput
-from rtattitude.service.hints import CameraNews, Hints
-from rtattitude.sky.observer import Site
+from rtattitude.service.hints import Hints
+from rtattitude.service.memory import Memory
+from rtattitude.service.orders import Orders
+from rtattitude.service.position_input import PositionInput
 
-Result = list[Estimate] | Refusal
-
-# Each new position has the frames since its time fused again, and stars need it only roughly.
-_STAR_POSITION_EVERY_NS = 5 * 10**9
 _QUIET_TICKS = 2
+_SAVE_EVERY_NS = 2 * 10**9
+_LEVELS = {Mode.TRACKING: Level.GREEN, Mode.SEARCHING: Level.RED}
 
 
 class Estimator(Actor):
     name = "estimator"
-    topics = ("gyro/+", "matches/+", "tracker/+", "gps/+")
+    topics = ("gyro/+", "matches/+", "tracker/+", "gps/+", "command")
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, checkpoint: Checkpoint | None = None) -> None:
         super().__init__()
         if not config.cameras and not config.trackers:
             raise InputError(
@@ -48,145 +44,190 @@ class Estimator(Actor):
                 "Add a [cameras.<name>] or a [trackers.<name>] table."
             )
         self._config = config
-        cameras = [sensors.camera_of(each, k) for k, each in enumerate(config.cameras.values())]
-        self._cameras = dict(zip(config.cameras, map(CameraNews, cameras), strict=True))
-        # By rank: cameras outrank trackers, because a blind solution is verified.
-        self._fix_topics = [
-            *(f"stars/{name}" for name in config.cameras),
-            *(f"tracker/{name}" for name in config.trackers),
-        ]
-        self._gyro_name = next(iter(config.gyros), None)
-        gyro = sensors.gyro_of(config.gyros[self._gyro_name]) if self._gyro_name else None
-        self._gyros = {name: GyroInput(name, unit) for name, unit in config.gyros.items()}
-        self._observer = sensors.observer_of(config.site)
-        self._star_observer = sensors.observer_of(config.site, _STAR_POSITION_EVERY_NS)
-        self._navigator = Navigator(gyro, cameras, sensors.tuning_of(config.filter), self._on_fix)
-        self._hints = Hints(self._cameras, self._navigator, self._star_observer)
-        self._problems = dict.fromkeys(self._fix_topics, "no packet yet")
-        self._writer = AttitudeWriter(self._observer)
+        self._sensor_of = {t: name for name, topics in config.sensors.items() for t in topics}
+        self.tally.expect(self._sensor_of)
+        self._gyros = {n: GyroInput(n, k, each) for k, (n, each) in enumerate(config.gyros.items())}
+        self._position = PositionInput(config, self.tally)
+        self._fixes = FixInput(config, self._position.star_observer, self.tally)
+        self._given = GivenAttitude(config, self._position.observer)
+        self._writer = AttitudeWriter(self._position.observer)
+        self._orders = Orders(ORDERS, self._obey)
+        self._disabled = set(checkpoint.disabled if checkpoint else ()) & set(config.sensors)
         self._quiet_ticks: int | None = None  # since the last gyro packet, if there are ticks
-        self._readers = {
-            "gyro": self._on_gyro,
-            "matches": self._on_matches,
-            "tracker": self._on_tracker,
-            "gps": self._on_gps,
-        }
+        self._mode = Mode.SEARCHING
+        self._build(checkpoint, checkpoint.resets + 1 if checkpoint else 0)
+
+    def begin(self) -> None:
+        self._build(self.checkpoint, self._navigator.resets + 1)
+
+    def _build(self, checkpoint: Checkpoint | None, resets: int) -> None:
+        config, tuning = self._config, sensors.tuning_of(self._config.filter)
+        cameras = [news.camera for news in self._fixes.cameras.values()]
+        self._navigator = Navigator(
+            bool(config.gyros), cameras, tuning, self._on_fix, self._on_reset
+        )
+        self._navigator.resets = resets
+        self._hints = Hints(self._fixes.cameras, self._navigator, self._position.star_observer)
+        units = []
+        for name, settings in config.gyros.items():
+            count, tell = (
+                partial(self.tally.count, f"gyro/{name}"),
+                partial(self._on_gyro_fault, name),
+            )
+            units.append(
+                GyroUnit(sensors.gyro_of(settings), tuning.acceleration_rad_s2, count, tell)
+            )
+            units[-1].is_enabled = f"gyros.{name}" not in self._disabled
+        self._bank = GyroBank(units, self._on_takeover)
+        self.tally.faults.clear()
+        self._memory = Memory(config, self._navigator, self._bank)
+        if checkpoint:
+            self._memory.restore(checkpoint)
+        self._save()
 
     def react(self, kind: str, sensor: str, payload: bytes) -> Iterator[Message]:
-        mode = self._navigator.mode
-        result = self._readers[kind](sensor, payload)
-        if isinstance(result, Refusal):
-            topic = f"{'stars' if kind == 'matches' else kind}/{sensor}"
-            self.count(topic, result.value)
-            if topic in self._problems:
-                self._problems[topic] = (
-                    f"its packets are {result.replace('_', ' ')}; check its clock"
-                )
-            return
-        for estimate in result:
-            yield self._writer.write(estimate)
+        if kind == "gyro":
+            yield from self._on_gyro(sensor, payload)
+        elif kind == "matches":
+            yield from self._add_fix(*self._fixes.from_matches(sensor, payload))
+        elif kind == "tracker":
+            yield from self._add_fix(*self._fixes.from_tracker(sensor, payload))
+        elif kind == "gps":
+            is_enabled = f"gps.{sensor}" not in self._disabled
+            if (changed_ns := self._position.take(sensor, payload, is_enabled)) is not None:
+                self._navigator.reconsider_from(changed_ns)
+        else:
+            yield self._orders.answer(payload, self.tally.arrived_ns).on("ack")
+
+        if self._given.waiting and (news := self._given.offer(self._navigator)):
+            self._tell("attitude", Level.YELLOW, news)
         yield from self._hints.due()
-        if self._navigator.mode is not mode:
-            yield self.report()
+        if abs(self._navigator.now_ns - self._saved_ns) >= _SAVE_EVERY_NS:
+            self._save()
+        if self._navigator.mode is not self._mode:
+            yield self._note_mode()
 
     def tick(self) -> Iterator[Message]:
         """On a busy bus fixes can overtake the gyro. It has stopped only if ticks pass too."""
         self._quiet_ticks = (self._quiet_ticks or 0) + 1
         if self._quiet_ticks >= _QUIET_TICKS:
-            self._navigator.may_give_up_on_gyro = True
-            yield from map(self._writer.write, self._navigator.poll())
-        yield self.report()
+            yield from self._written(self._navigator.poll())
+        yield self._note_mode()
 
-    def health(self) -> StatusPacket:
-        state = self._navigator.state
-        news = {
-            "mode": self._navigator.mode.value,
-            "reason": self._reason(),
-            "attitudes": self._writer.seq,
-            "resets": self._navigator.resets,
-            "cameras": {name: each.status(state) for name, each in self._cameras.items()},
-        }
-        return super().health().model_copy(update=news)
-
-    def _reason(self) -> str | None:
-        if self._navigator.mode in (Mode.TRACKING, Mode.STARS_ONLY):
-            return None
-        if (ahead_s := self._navigator.fixes_ahead_s or 0.0) > 1.0:
-            return f"the fixes are stamped {ahead_s:.1f} s ahead of the gyro. Check their clocks."
-        if self._problems:
-            return " ".join(f"{topic}: {why.rstrip('.')}." for topic, why in self._problems.items())
-        if self._navigator.mode == Mode.COASTING:
-            return "no star or tracker packets are coming."
-        return f"there is a fix, but no gyro/{self._gyro_name} packet of its time yet."
-
-    def _on_gyro(self, sensor: str, payload: bytes) -> Result:
-        seq, t_ns, channel_rates = configured(self._gyros, sensor, "gyros").read(payload)
-        self.count_arrival(f"gyro/{sensor}", seq)
-        if sensor != self._gyro_name or len(t_ns) == 0:
-            return []
-        navigator, strays = self._navigator, self._navigator.stray_gyro_packets
-        if self._quiet_ticks is not None:
-            self._quiet_ticks, navigator.may_give_up_on_gyro = 0, False
-        result = navigator.add_gyro(t_ns, channel_rates)
-        if navigator.stray_gyro_packets != strays:
-            self.count(f"gyro/{sensor}", Refusal.TOO_EARLY.value)
-        return result
-
-    def _on_matches(self, sensor: str, payload: bytes) -> Result:
-        news = configured(self._cameras, sensor, "cameras")
-        packet, camera, blind = decode(MatchesPacket, payload), news.camera, None
-        if found := packet.blind:
-            lens = camera.lens._replace(focal_px=found.focal_px, k1=found.k1)
-            pose = Pose(as_quaternion(found.q_icrs_from_camera), lens)
-            blind = BlindSolution(pose, found.matched, found.scatter_px)
-            self._problems.pop(f"stars/{sensor}", None)
-        elif packet.reason:
-            self._problems[f"stars/{sensor}"] = packet.reason
-        stars = rows_of(packet.stars)
-        news.wants_guides = packet.from_frame
-        if not packet.is_stacked:
-            news.found = packet.found
-        elif news.matched:
-            stars[:, SIGMA] *= 2**0.5  # the brightest have been fused once already, frame by frame
-        fix = StarFix(
-            t_ns=packet.t_ns,
-            camera=camera,
-            stars=stars,
-            searched_px2=packet.searched_px2 or camera.lens.width_px * camera.lens.height_px,
-            observer=self._star_observer,
-            blind=blind,
-            exposure_s=packet.exposure_s,
-            is_stacked=packet.is_stacked,
+    def health(self) -> ReportPacket:
+        navigator, report = self._navigator, super().health()
+        report.filter = FilterReport(
+            mode=navigator.mode.value,
+            reason=why_no_fix(navigator, self._problems()),
+            attitudes=self._writer.seq,
+            resets=navigator.resets,
+            cameras={n: each.status(navigator.state) for n, each in self._fixes.cameras.items()},
+            gyro=None if navigator.gyro_is_silent else list(self._gyros)[self._bank.active],
+            disabled=sorted(self._disabled),
+            indicators=filter_indicators(navigator, self._bank, self._position.fix_ns),
         )
-        return self._navigator.add_fix(fix)
+        report.faults = self._fixes.problems | report.faults
+        return report
 
-    def _on_tracker(self, sensor: str, payload: bytes) -> Result:
-        mount = as_quaternion(configured(self._config.trackers, sensor, "trackers").mount)
-        packet, topic = decode(TrackerPacket, payload), f"tracker/{sensor}"
-        self.count_arrival(topic, packet.seq)
-        self._problems.pop(topic, None)
-        rank, q = self._fix_topics.index(topic), as_quaternion(packet.q)
-        return self._navigator.add_fix(TrackerFix(packet.t_ns, rank, q, packet.sigma_rad, mount))
+    def _on_gyro(self, sensor: str, payload: bytes) -> Iterator[Message]:
+        source = configured(self._gyros, sensor, "gyros")
+        readings = source.read(payload)
+        for batch in self._bank.take(source.number, readings):
+            result = self._navigator.add_gyro(batch)
+            if isinstance(result, Estimate):
+                yield self._writer.write(result)
+            elif result:
+                self.tally.count(source.topic, result.value)
+            self._quiet_ticks = self._quiet_ticks and 0
+        # Only now, with the attitude on its way.
+        self.tally.count_arrival(source.topic, readings.seq, readings.t_ns.item(-1))
 
-    def _on_gps(self, sensor: str, payload: bytes) -> Result:
-        configured(self._config.gps, sensor, "gps")
-        fix = decode(GpsPacket, payload)
-        self.count_arrival(f"gps/{sensor}", fix.seq)
-        site = Site(fix.lat_deg, fix.lon_deg, fix.height_m, fix.velocity_ned_m_s or ZERO)
-        self._observer.add_fix(fix.t_ns, site)
-        if (changed_ns := self._star_observer.add_fix(fix.t_ns, site)) is not None:
-            self._navigator.reconsider_from(changed_ns)
-        return []
+    def _add_fix(self, fix: Fix, seq: int | None) -> Iterator[Message]:
+        topic, navigator = self._fixes.topics[fix.rank], self._navigator
+        if self._sensor_of[topic] in self._disabled:
+            self.tally.count(topic, "disabled")
+            return
+        if navigator.now_ns and not navigator.gyro_is_silent:
+            self.tally.lag_s[topic] = (navigator.now_ns - fix.t_ns) * 1e-9
+        gyro_is_coming = self._quiet_ticks is not None and self._quiet_ticks < _QUIET_TICKS
+        result = navigator.add_fix(fix, seq, gyro_is_coming)
+        if isinstance(result, Refusal):
+            self._fixes.refused(fix, result)
+        else:
+            yield from self._written(result)
+
+    def _written(self, estimates: Iterable[Estimate]) -> Iterator[Message]:
+        return map(self._writer.write, estimates)
+
+    def _obey(self, order: Order) -> str:
+        if isinstance(order, Switch):
+            done = self._switch(order.sensor, order.do == "enable")
+        elif isinstance(order, Launch | SetAttitude):
+            done = self._given.take(order, self._navigator)
+        else:
+            self._on_reset("it was commanded", self._navigator.resets + 1)
+            self._build(None, self._navigator.resets + 1)
+            done = "the attitude, and all that was learned of the sensors, is forgotten"
+        self._tell("command", Level.YELLOW, f"by command, {done}")
+        return done
+
+    def _switch(self, sensor: str, is_enabled: bool) -> str:
+        known = self._config.sensors
+        named = [name for name in known if sensor in (name, name.partition(".")[2])]
+        if len(named) != 1:
+            raise InputError(f"sensor must be one of {', '.join(known)}")
+        self._disabled = self._disabled - {*named} if is_enabled else self._disabled | {*named}
+        table, _, name = named[0].partition(".")
+        if table == "gyros":
+            unit = self._bank.units[self._gyros[name].number]
+            unit.is_enabled = is_enabled
+            if is_enabled:
+                unit.trust_all_axes()
+        self._save()
+        return f"{named[0]} is {'enabled' if is_enabled else 'disabled'}"
+
+    def _problems(self) -> dict[str, str]:
+        off = (topic for topic in self._fixes.topics if self._sensor_of[topic] in self._disabled)
+        return self._fixes.problems | dict.fromkeys(off, "it is disabled")
+
+    def _save(self) -> None:
+        self._saved_ns = self._navigator.now_ns
+        self._memory.learn({name: news.camera for name, news in self._fixes.cameras.items()})
+        # Always a new object, so that another thread can write it out at any time.
+        self.checkpoint = self._memory.checkpoint(self._disabled)
+
+    def _note_mode(self) -> Message:
+        if (mode := self._navigator.mode) is not self._mode:
+            cause = cause_of_mode(self._navigator, self._mode, self._problems())
+            self._mode, t_ns = mode, self._navigator.now_ns or None
+            self.tell("mode", _LEVELS.get(mode, Level.YELLOW), f"{mode}: {cause}", t_ns, mode.value)
+        return self.report()
+
+    def _tell(self, kind: str, level: Level, text: str) -> None:
+        self.tell(kind, level, text, self._navigator.now_ns or None)
 
     def _on_fix(self, applied: Applied) -> None:
-        fix, outcome, earlier = applied
-        topic = self._fix_topics[fix.rank]
-        self.count(topic, outcome.verdict.value)
-        if earlier:
-            self.count(topic, earlier.value, -1)
-        if outcome.verdict.is_good:
-            self._problems.pop(topic, None)
-        elif outcome.verdict == Verdict.GATED:
-            self._problems[topic] = "its fixes contradict the filter"
-        if isinstance(fix, StarFix):
-            self._cameras[topic.removeprefix("stars/")].take(fix, outcome.pairs)
+        fix, (state, verdict, *_), _ = applied
+        if fix.rank == OPERATOR:
+            return
+        self._fixes.applied(applied)
+        if state and verdict.is_good:
+            for unit in self._bank.units:
+                unit.judge(state)
+
+    def _on_reset(self, cause: str, resets: int) -> None:
+        self._tell("reset", Level.YELLOW, f"reset {resets}: {cause}")
+
+    def _on_gyro_fault(self, name: str, fault: str | None) -> None:
+        self.tally.faults.pop(f"gyro/{name}", None)
+        if fault:
+            self.tally.faults[f"gyro/{name}"] = fault
+        level = Level.RED if fault else Level.GREEN
+        self._tell("gyro", level, f"gyros.{name}: {fault or 'it is sound again'}")
+
+    def _on_takeover(self, number: int, cause: str) -> None:
+        names = list(self._gyros)
+        text = (
+            f"gyros.{names[number]} takes over from gyros.{names[self._bank.active]}, which {cause}"
+        )
+        self._tell("gyro", Level.YELLOW, text)

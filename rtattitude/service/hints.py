@@ -7,9 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtattitude.arrays import Floats
-from rtattitude.bus.packets import CameraStatus, GuidePacket, Message, MotionPacket
+from rtattitude.bus.internal import GuidePacket, MotionPacket
+from rtattitude.bus.operations import CameraStatus
+from rtattitude.bus.packets import Message
 from rtattitude.estimation.cameras import Camera
 from rtattitude.estimation.navigator import Mode, Navigator
+from rtattitude.estimation.reckoner import Reckoner
 from rtattitude.estimation.star_fix import StarFix
 from rtattitude.estimation.state import State
 from rtattitude.finding.search import GREATEST_WINDOW_RADIUS_PX
@@ -42,11 +45,13 @@ class CameraNews:
 
     def status(self, state: State | None) -> CameraStatus:
         lens = self.camera.lens_in(state) if state else self.camera.lens
+        standing = state.standings.get(self.camera.number) if state else None
         return CameraStatus(
             stars=self.found,
             matched=self.matched,
             fov_deg=lens.fov_deg,
             zero_point_mag=self.zero_point_mag,
+            star_noise_px=standing.star_noise.sigma_px if standing else None,
         )
 
 
@@ -55,14 +60,14 @@ class Hints:
         self, cameras: Mapping[str, CameraNews], navigator: Navigator, observer: Observer
     ) -> None:
         self._cameras, self._navigator, self._observer = cameras, navigator, observer
-        self._sent_ns = 0
+        self._reckoner, self._sent_ns = Reckoner(navigator), 0
 
     def due(self) -> Iterator[Message]:
         navigator = self._navigator
         if not self._cameras or abs(navigator.now_ns - self._sent_ns) < HINT_EVERY_NS:
             return
         self._sent_ns, state = navigator.now_ns, navigator.state
-        if reckoned := navigator.dead_reckoning():
+        if reckoned := self._reckoner.now():
             yield MotionPacket(
                 t_ns=reckoned.t_ns,
                 q_start_from_body=list(reckoned.q_start_from_body),
@@ -73,7 +78,7 @@ class Hints:
                     name for name, news in self._cameras.items() if news.matched < _ENOUGH_STARS
                 ],
             ).on("motion")
-        if state is None or state.doubt:
+        if state is None or state.doubt or state.is_assumed:
             return
         for name, news in self._cameras.items():
             if not news.wants_guides:

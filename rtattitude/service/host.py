@@ -1,4 +1,4 @@
-"""Runs the actors on a real bus. Each has its own thread, event loop and pair of connections.
+"""Runs one actor on a real bus, with its own thread, event loop and pair of connections.
 
 So the gyro path shares nothing with the frames but the GIL, and kernels and sockets release that.
 """
@@ -7,85 +7,142 @@ import asyncio
 import logging
 import threading
 import time
-from collections.abc import Coroutine, Iterator
+from collections import deque
+from collections.abc import Coroutine, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from typing import Self
 
+from rtattitude.bus.access import Bus
 from rtattitude.bus.inbox import Inbox
-from rtattitude.bus.link import Bus, Link
-from rtattitude.bus.packets import Message
-from rtattitude.config.settings import Config
+from rtattitude.bus.link import Link
+from rtattitude.bus.operations import RETAINED, EventPacket, Level
+from rtattitude.bus.packets import Message, decode
 from rtattitude.service.actor import Actor
-from rtattitude.service.latency import tune_for_latency
-from rtattitude.service.offline import build_actors
-from rtattitude.service.rehearsal import rehearse
-from rtattitude.service.status import StatusActor, not_ready
 
-_REPORT_EVERY_S = 0.5
+_TICK_S = 0.5
 _INBOX_MESSAGES, _INBOX_BYTES = 256, 48_000_000
+_KEPT_EVENTS = 200
+# An event loop that has not turned for this long has hung, as has a worker on one message.
+_HUNG_S, _WORKER_HUNG_S = 5.0, 60.0
 
 log = logging.getLogger(__name__)
 
 
-@contextmanager
-def running_service(config: Config, bus: Bus) -> Iterator[None]:
-    """The service runs until the block ends. Its status on the bus says when it is ready."""
-    actors = build_actors(config)
-    status = StatusActor([actor.name for actor in actors], time.monotonic)
-    with ExitStack() as stack:
-        stack.enter_context(_on_thread(_StatusHost(status, bus)))
-        rehearse(config)
-        tune_for_latency()
-        for actor in actors:
-            stack.enter_context(_on_thread((_QueuedHost if actor.is_slow else _Host)(actor, bus)))
-        yield
+def host_for(actor: Actor, bus: Bus, speaks_up: bool = False) -> "Host":
+    """Of a process's hosts, one `speaks_up` in the log when the broker is away."""
+    return (_QueuedHost if actor.is_slow else Host)(actor, bus, speaks_up)
 
 
-class _Host:
+class Host:
     """Runs a quick actor straight from its socket, so it has no queue and drops nothing."""
 
-    def __init__(self, actor: Actor, bus: Bus, will: Message | None = None) -> None:
-        self.actor, self._bus = actor, bus
-        self._in, self._out = Link(bus, actor.topics, self._take), Link(bus, will=will)
+    def __init__(self, actor: Actor, bus: Bus, speaks_up: bool) -> None:
+        self.actor, self._bus, self._speaks_up = actor, bus, speaks_up
+        will = actor.last_words("has lost the broker, or died")
+        self._in = Link(bus, actor.topics, self._take)
+        self._out = Link(bus, will=will, retain_will=will.topic.startswith(RETAINED))
+        self._unsent_events: deque[Message] = deque(maxlen=_KEPT_EVENTS)
+        self._beat_s, self._worker_cpu_s = time.monotonic(), 0.0
+        self._loop, self._stop = asyncio.new_event_loop(), asyncio.Event()
+        self._thread = threading.Thread(target=self._run_loop, name=actor.name, daemon=True)
 
-    async def run(self, stop: asyncio.Event) -> None:
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._loop.call_soon_threadsafe(self._stop.set)
+        self._thread.join(timeout=5.0)
+
+    @property
+    def is_connected(self) -> bool:
+        return self._in.connected.is_set() and self._out.connected.is_set()
+
+    @property
+    def has_hung(self) -> bool:
+        return time.monotonic() - self._beat_s > _HUNG_S
+
+    def _run_loop(self) -> None:
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            while not self._stop.is_set():
+                try:
+                    runner.run(self._run())
+                except ExceptionGroup as errors:
+                    self.actor.recover(errors.exceptions[0])
+                    time.sleep(_TICK_S)
+
+    async def _run(self) -> None:
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(job) for job in self._jobs()]
-            await stop.wait()
-            self._leave()
+            await self._stop.wait()
+            self._publish([*self.actor.take_events(), self.actor.last_words("has stopped")])
             for task in tasks:
                 task.cancel()
 
     def _jobs(self) -> list[Coroutine[None, None, None]]:
-        return [self._in.run(), self._out.run(), self._report()]
+        return [self._in.run(), self._out.run(), self._tick()]
 
     def _take(self, message: Message) -> None:
-        for answer in self.actor.handle(message):
-            self._publish(answer)
+        self.actor.tally.arrived_ns = time.time_ns()
+        self._publish(self.actor.handle(message))
 
-    def _publish(self, message: Message) -> None:
-        if not self._out.publish(message):
-            self.actor.count(message.topic, "unsent")
+    def _publish(self, messages: Iterable[Message]) -> None:
+        for message in messages:
+            if message.topic == "event":
+                self._publish_event(message)
+            elif not self._out.publish(message, message.topic.startswith(RETAINED)):
+                self.actor.tally.count(message.topic, "unsent")
 
-    async def _report(self) -> None:
+    def _publish_event(self, message: Message) -> None:
+        """Unlike the rest, an event is still worth sending late."""
+        event = decode(EventPacket, message.payload)
+        if event.t_ns is None:
+            event.t_ns = time.time_ns()
+        text = "".join(each if each.isprintable() else "?" for each in event.text)
+        log.log(logging.WARNING if event.level is Level.RED else logging.INFO, "%s", text)
+        self._unsent_events.append(event.on("event"))
+        self._send_events()
+
+    def _send_events(self) -> None:
+        while self._unsent_events and self._out.publish(self._unsent_events[0]):
+            self._unsent_events.popleft()
+
+    async def _tick(self) -> None:
+        connections, complaint = 0, None
         while True:
-            await self._in.connected.wait()
-            await self._out.connected.wait()
-            for message in self.actor.tick():
-                self._publish(message)
-            await asyncio.sleep(_REPORT_EVERY_S)
+            self._beat_s = time.monotonic()
+            if self._speaks_up and self._out.trouble != complaint:
+                complaint = self._out.trouble
+                if complaint:
+                    log.warning("%s; retrying", self._out.complaint)
+                else:
+                    log.info("connected to %s", self._bus.address)
+            if not self.is_connected:
+                await asyncio.sleep(0.02)
+                continue
+            if connections != self._in.connections:
+                connections = self._in.connections
+                self.actor.on_connection()
+            self.actor.tally.cpu_s = time.thread_time() + self._worker_cpu_s
+            self._publish(self.actor.tick())
+            self._publish(self.actor.take_events())
+            self._send_events()
+            await asyncio.sleep(_TICK_S)
 
-    def _leave(self) -> None:
-        """An actor's last words, if it has any."""
 
-
-class _QueuedHost(_Host):
+class _QueuedHost(Host):
     """Runs a slow actor on a worker thread. When it falls behind, its oldest message is dropped."""
 
-    def __init__(self, actor: Actor, bus: Bus) -> None:
-        super().__init__(actor, bus)
-        self._inbox = Inbox(
-            _INBOX_MESSAGES, _INBOX_BYTES, lambda m: actor.count(m.topic, "dropped")
+    def __init__(self, actor: Actor, bus: Bus, speaks_up: bool) -> None:
+        super().__init__(actor, bus, speaks_up)
+        self._inbox = Inbox(_INBOX_MESSAGES, _INBOX_BYTES, self._on_drop)
+        self._busy_since_s: float | None = None
+
+    @property
+    def has_hung(self) -> bool:
+        since_s = self._busy_since_s
+        return super().has_hung or (
+            since_s is not None and time.monotonic() - since_s > _WORKER_HUNG_S
         )
 
     def _jobs(self) -> list[Coroutine[None, None, None]]:
@@ -94,62 +151,19 @@ class _QueuedHost(_Host):
     def _take(self, message: Message) -> None:
         self._inbox.put(message)
 
+    def _on_drop(self, message: Message) -> None:
+        self.actor.tally.count(message.topic, "dropped")
+
     async def _serve(self) -> None:
         loop = asyncio.get_running_loop()
         with ThreadPoolExecutor(1, f"{self.actor.name} work") as worker:
             while True:
-                work = self.actor.handle(await self._inbox.get())
-                answers: list[Message] = await loop.run_in_executor(worker, list, work)
-                for answer in answers:
-                    self._publish(answer)
+                self._publish(
+                    await loop.run_in_executor(worker, self._work, await self._inbox.get())
+                )
 
-
-class _StatusHost(_Host):
-    """Holds the last will, and speaks for all when the broker is away."""
-
-    def __init__(self, actor: StatusActor, bus: Bus) -> None:
-        super().__init__(actor, bus, will=not_ready("the service has lost the broker, or died."))
-        self._status, self._connection = actor, 0
-
-    def _take(self, message: Message) -> None:
-        if self._connection != self._in.connections:
-            self._connection = self._in.connections
-            self._status.forget_reports()
-        super()._take(message)
-
-    def _publish(self, message: Message) -> None:
-        self._out.publish(message, retain=True)
-
-    async def _report(self) -> None:
-        was_away, has_started = False, False
-        while True:
-            if self._out.connected.is_set() and not has_started:
-                has_started = True
-                self._publish(not_ready("the service is starting."))
-            is_away = self._out.trouble is not None
-            if is_away and not was_away:
-                log.warning("no broker at %s (%s); retrying", self._bus.address, self._out.trouble)
-            elif was_away and not is_away:
-                log.info("connected to %s", self._bus.address)
-            was_away = is_away
-            await asyncio.sleep(_REPORT_EVERY_S if has_started else 0.01)
-
-    def _leave(self) -> None:
-        self._publish(not_ready("the service has stopped."))
-
-
-@contextmanager
-def _on_thread(host: _Host) -> Iterator[None]:
-    loop, stop = asyncio.new_event_loop(), asyncio.Event()
-
-    def run() -> None:
-        with asyncio.Runner(loop_factory=lambda: loop) as runner:
-            runner.run(host.run(stop))
-
-    thread = threading.Thread(target=run, name=host.actor.name, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        loop.call_soon_threadsafe(stop.set)
-        thread.join(timeout=5.0)
+    def _work(self, message: Message) -> list[Message]:
+        self._busy_since_s, self.actor.tally.arrived_ns = time.monotonic(), time.time_ns()
+        answers = list(self.actor.handle(message))
+        self._busy_since_s, self._worker_cpu_s = None, time.thread_time()
+        return answers

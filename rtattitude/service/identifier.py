@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from rtattitude.arrays import Floats
-from rtattitude.bus.packets import BlindFields, MatchesPacket, Message, StarsPacket, decode
+from rtattitude.bus.internal import BlindFields, MatchesPacket
+from rtattitude.bus.packets import Message, StarsPacket, decode
 from rtattitude.config.settings import Config
 from rtattitude.finding.smear import unrolled
 from rtattitude.geometry import quaternion
@@ -44,12 +45,19 @@ class Identifier(Actor):
 
     def __init__(self, config: Config) -> None:
         super().__init__()
-        self._settings = config.cameras
-        self._cameras = {name: camera_of(each, 0) for name, each in config.cameras.items()}
+        self._config, self._settings = config, config.cameras
+        self._cameras = {
+            name: camera_of(each, rank) for rank, (name, each) in enumerate(config.cameras.items())
+        }
         self._indexes = {name: index_of(each) for name, each in config.cameras.items()}
-        self._motion = MotionFeed(config)
-        self._recent = {name: deque[_Seen](maxlen=_POOLED_LISTS) for name in config.cameras}
-        self._tried_ns = dict.fromkeys(config.cameras, 0)
+        self.tally.expect(f"stars/{name}" for name in config.cameras)
+        self.begin()
+
+    def begin(self) -> None:
+        self._motion = MotionFeed(self._config)
+        self._recent = {name: deque[_Seen](maxlen=_POOLED_LISTS) for name in self._cameras}
+        self._tried_ns = dict.fromkeys(self._cameras, 0)
+        self._last_places: dict[str, tuple[list[float], list[float]]] = {}
 
     def react(self, kind: str, sensor: str, payload: bytes) -> Iterator[Message]:
         if kind == "motion":
@@ -58,23 +66,27 @@ class Identifier(Actor):
         camera = configured(self._cameras, sensor, "cameras")
         packet = decode(StarsPacket, payload)
         stars, t_ns = centroid_table(packet, camera.lens), packet.t_ns
-        self.count_arrival(f"stars/{sensor}", packet.seq)
+        self.tally.count_arrival(f"stars/{sensor}", packet.seq, t_ns)
+        places = packet.x_px, packet.y_px
+        is_copy = len(stars) > 0 and (packet.copied or places == self._last_places.get(sensor))
+        self._last_places[sensor] = places
         attitude, rate = self._motion.turns.at(t_ns, camera.q_body_from_camera) or (None, None)
         if rate and (line_time_s := self._settings[sensor].line_time_s):
             unrolled(stars, camera.lens, rate, line_time_s)
-        if not packet.stacked:
+        if not (packet.stacked or is_copy):
             self._recent[sensor].append(_Seen(t_ns, stars, self._motion.gyro_run, attitude))
 
         # Stars found in windows lie near predicted ones by construction, and so prove nothing.
         blind, reason = (None, None) if packet.guided else self._solve(sensor, stars, t_ns)
         stacked = packet.stacked
-        if reason and not stacked and self._motion.is_lost and self._may_try_harder(sensor, t_ns):
+        is_worth_more = reason and not (stacked or is_copy) and self._motion.is_lost
+        if is_worth_more and self._may_try_harder(sensor, t_ns):
             pool, lists = self._pool(sensor)
             if lists > 1 and (blind := self._solve(sensor, pool, t_ns)[0]):
                 stars, stacked = pool, lists
             blind = blind or self._solve_jointly(sensor)
         if blind:
-            self.count(f"stars/{sensor}", "solved_blind")
+            self.tally.count(f"stars/{sensor}", "solved_blind")
         yield MatchesPacket(
             t_ns=t_ns,
             exposure_s=packet.exposure_s,
@@ -83,6 +95,8 @@ class Identifier(Actor):
             searched_px2=packet.searched_px2,
             from_frame=packet.guided is not None,
             is_stacked=bool(stacked),
+            is_copy=is_copy,
+            seq=None if stacked else packet.seq if packet.guided is None else packet.frame_seq,
             blind=blind,
             reason=None if blind else reason,
         ).on(f"matches/{sensor}")

@@ -2,7 +2,8 @@
 
 import math
 
-from rtattitude.bus.packets import MotionPacket, decode
+from rtattitude.bus.internal import MotionPacket
+from rtattitude.bus.packets import decode
 from rtattitude.config.settings import Config
 from rtattitude.estimation.turns import Turns
 from rtattitude.geometry.quaternion import as_quaternion

@@ -1,33 +1,53 @@
 """Runs the actors with no bus: one message at a time, each to its end. It is exactly repeatable."""
 
-from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Container, Iterable, Iterator
+from functools import partial
+from itertools import chain
 
 from rtattitude.bus.packets import Message
 from rtattitude.config.settings import Config
+from rtattitude.files.checkpoint import Checkpoint
 from rtattitude.service.actor import Actor
 from rtattitude.service.camera import CameraActor
 from rtattitude.service.estimator import Estimator
 from rtattitude.service.identifier import Identifier
 
 
-def build_actors(config: Config) -> list[Actor]:
-    cameras = [CameraActor(config, name) for name in config.cameras]
-    return [Estimator(config), Identifier(config), *cameras]
+def actor_names(config: Config) -> list[str]:
+    """Those that an attitude depends on."""
+    return [Estimator.name, Identifier.name, *(f"camera.{name}" for name in config.cameras)]
+
+
+def build_actors(
+    config: Config, names: Container[str] | None = None, checkpoint: Checkpoint | None = None
+) -> list[Actor]:
+    makers: list[Callable[[], Actor]] = [
+        partial(Estimator, config, checkpoint),
+        partial(Identifier, config),
+        *(partial(CameraActor, config, name) for name in config.cameras),
+    ]
+    named = zip(actor_names(config), makers, strict=True)
+    return [make() for name, make in named if names is None or name in names]
+
+
+class Core:
+    def __init__(self, actors: Iterable[Actor]) -> None:
+        self._listeners = defaultdict[str, list[Actor]](list)
+        for actor in actors:
+            for topic in actor.topics:
+                self._listeners[topic].append(actor)
+
+    def answers(self, arrival: Message) -> list[Message]:
+        """Everything that the actors publish because of it."""
+        messages = [arrival]
+        for message in messages:
+            kind, _, name = message.topic.partition("/")
+            wildcard = "" if "/" in name else f"{kind}/+"
+            for actor in self._listeners.get(message.topic) or self._listeners.get(wildcard, []):
+                messages += actor.handle(message)  # and so are handled in their turn
+        return messages[1:]
 
 
 def run_offline(actors: Iterable[Actor], messages: Iterable[Message]) -> Iterator[Message]:
-    """Everything that the actors publish in answer to `messages`."""
-    listeners = defaultdict[str, list[Actor]](list)
-    for actor in actors:
-        for topic in actor.topics:
-            listeners[topic].append(actor)
-    for arrival in messages:
-        queue = deque([arrival])
-        while queue:
-            message = queue.popleft()
-            wildcard = f"{message.topic.partition('/')[0]}/+"
-            for actor in listeners.get(message.topic) or listeners.get(wildcard, []):
-                answers = list(actor.handle(message))
-                queue.extend(answers)
-                yield from answers
+    return chain.from_iterable(map(Core(actors).answers, messages))

@@ -46,12 +46,17 @@ def gyro_of(settings: GyroSettings) -> Gyro:
         bias_walk = max(25 * settings.arw_deg_rth, settings.bias_deg_h / 20)
     if scale_ppm is None:
         scale_ppm = min(max(20_000 * settings.arw_deg_rth, 50.0), 10_000.0)
+    ones = [1.0] * len(settings.axes)
     return Gyro(
         axes_body=np.array(settings.axes),
         angle_walk_rad_rts=math.radians(settings.arw_deg_rth) / 60,
         bias_rad_s=math.radians(settings.bias_deg_h) / 3600,
         bias_walk_rad_s_rts=math.radians(bias_walk) / 3600 / 60,
         scale_error=scale_ppm * 1e-6,
+        range_rad_s=math.radians(settings.range_deg_s or math.inf),
+        scales=np.array([settings.scale_positive or ones, settings.scale_negative or ones]),
+        rad_per_count=settings.rad_per_count or 0.0,
+        count_bits=settings.count_bits,
     )
 
 

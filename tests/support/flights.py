@@ -1,6 +1,7 @@
 """Simulated flights through the actors with no bus, scored against the truth."""
 
-from dataclasses import dataclass
+import heapq
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import msgpack
@@ -11,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from rtattitude.bus.packets import Message
 from rtattitude.config.settings import Config, load_config
-from rtattitude.service.offline import build_actors, run_offline
+from rtattitude.service.offline import Core, build_actors
 
 ARCSEC = np.radians(1 / 3600)
 STAR_LISTS = {"cameras": {"main": {"output": "stars"}}}
@@ -54,13 +55,23 @@ class Flown:
     simulation: Simulation | None
     attitudes: list[dict]
     actors: list
+    events: list[dict] = field(default_factory=list)
+    acks: list[dict] = field(default_factory=list)
+    arrivals_s: list[float] = field(default_factory=list)  # of the packet behind each attitude
 
     def column(self, key):
         return np.array([packet[key] for packet in self.attitudes])
 
     @cached_property
     def t_s(self):
-        return (self.column("t_ns") - self.simulation.scenario.start_ns) * 1e-9
+        """True times, whatever the clock did."""
+        t_s = (self.column("t_ns") - self.simulation.scenario.start_ns) * 1e-9
+        for fault in self.simulation.scenario.faults:
+            if fault.kind == "clock_step":
+                is_stepped = abs(t_s - fault.by_s - self.arrivals_s) < abs(t_s - self.arrivals_s)
+                t_ns = self.column("t_ns") - is_stepped * round(fault.by_s * 1e9)
+                t_s = (t_ns - self.simulation.scenario.start_ns) * 1e-9
+        return t_s
 
     @cached_property
     def errors_rad(self):
@@ -73,6 +84,20 @@ class Flown:
         scaled = np.linalg.solve(covariance, self.errors_rad[..., None])[..., 0]
         return (self.errors_rad * scaled).sum(axis=1)
 
+    @cached_property
+    def sigmas_off(self):
+        """On the worst axis."""
+        return (abs(self.errors_rad) / np.sqrt(self.column("cov_rad2")[:, ::4])).max(axis=1)
+
+    def longest_wrong_s(self):
+        """For how long on end it said `tracking` while over 6 sigma wrong."""
+        wrong = np.r_[False, (self.sigmas_off > 6) & (self.column("mode") == "tracking"), False]
+        first, after = np.flatnonzero(np.diff(wrong)).reshape(-1, 2).T
+        return max(self.t_s[np.minimum(after, len(self.t_s) - 1)] - self.t_s[first], default=0.0)
+
+    def told(self, kind):
+        return [event["text"] for event in self.events if event["kind"] == kind]
+
     def rms_arcsec(self, after_s=0.0):
         """Roll, then the two axes across the boresight."""
         return np.sqrt((self.errors_rad[self.t_s > after_s] ** 2).mean(axis=0)) / ARCSEC
@@ -83,18 +108,35 @@ class Flown:
 
     @property
     def status(self):
-        return self.actors[0].health()
+        return self.actors[0].health().filter
 
 
-def feed(settings, messages, simulation=None):
-    actors = build_actors(settings)
-    answers = run_offline(actors, messages)
-    attitudes = [msgpack.unpackb(m.payload) for m in answers if m.topic == "attitude"]
-    return Flown(simulation, attitudes, actors)
+def feed(settings, messages, simulation=None, checkpoint=None):
+    return _flown(settings, ((0.0, each) for each in messages), simulation, checkpoint)
 
 
-def fly(flight, settings=None, tamper=lambda timed: timed):
+def fly(flight, settings=None, tamper=lambda timed: timed, checkpoint=None):
     """`tamper` may change the stream of (arrival_s, message) on its way to the service."""
     simulation = Simulation(flight)
-    messages = (each for _, each in tamper(simulation.messages()))
-    return feed(settings or load_config(flight.config), messages, simulation)
+    timed = tamper(simulation.messages())
+    return _flown(settings or load_config(flight.config), timed, simulation, checkpoint)
+
+
+def adding(*extra):
+    """A tamper that slips in (arrival_s, message) pairs."""
+    return lambda timed: heapq.merge(timed, extra, key=lambda each: each[0])
+
+
+def _flown(settings, timed, simulation, checkpoint):
+    flown = Flown(simulation, [], build_actors(settings, checkpoint=checkpoint))
+    core, kept = (
+        Core(flown.actors),
+        {"attitude": flown.attitudes, "event": flown.events, "ack": flown.acks},
+    )
+    for arrival_s, arrival in timed:
+        for topic, payload in core.answers(arrival):
+            if topic in kept:
+                kept[topic].append(msgpack.unpackb(payload))
+            if topic == "attitude":
+                flown.arrivals_s.append(arrival_s)
+    return flown

@@ -1,4 +1,4 @@
-"""Puts a simulation on the bus at its own pace."""
+"""Puts a simulation or a log on the bus at its own pace."""
 
 import asyncio
 import itertools
@@ -7,13 +7,16 @@ import threading
 import time
 from collections.abc import Iterator
 
-from rtattitude.bus.link import Bus, Link
+from rtattitude.bus.access import Bus
+from rtattitude.bus.link import Link, connected
+from rtattitude.bus.operations import RETAINED
 from rtattitude.bus.packets import Message
-from rtattitude.errors import InputError
 
-_CONNECT_TIMEOUT_S = 5.0
+_ADVICE = "Start `rtattitude run` first, or give the broker's address with --config or --url."
 # Packets are made this far ahead, so that rendering a frame doesn't hold up the gyro's.
 _BATCH_S, _BATCHES_AHEAD = 0.1, 3
+
+_LONGEST_TOPIC = 1_000  # a log from elsewhere may have topics that no broker would take
 
 Timed = tuple[float, Message]
 
@@ -23,33 +26,12 @@ async def play(messages: Iterator[Timed], bus: Bus, speed: float) -> float:
     small, frames = Link(bus), Link(bus)
     batches: queue.Queue[list[Timed] | Exception] = queue.Queue(_BATCHES_AHEAD)
     stop = threading.Event()
-    async with asyncio.TaskGroup() as group:
-        links = [group.create_task(link.run()) for link in (small, frames)]
+    async with connected(small, frames, advice=_ADVICE):
+        threading.Thread(target=_make, args=(messages, batches, stop), daemon=True).start()
         try:
-            trouble = await _connect(small, frames)
-            if trouble is None:
-                threading.Thread(target=_make, args=(messages, batches, stop), daemon=True).start()
-                behind_s = await _publish(batches, small, frames, speed)
+            return await _publish(batches, small, frames, speed)
         finally:
             stop.set()
-            for link in links:
-                link.cancel()
-    if trouble is not None:
-        raise InputError(
-            f"no broker at {bus.address} ({trouble}). Start `rtattitude run` first, "
-            "or give the broker's address with --config or --url."
-        )
-    return behind_s
-
-
-async def _connect(*links: Link) -> str | None:
-    try:
-        async with asyncio.timeout(_CONNECT_TIMEOUT_S):
-            for link in links:
-                await link.connected.wait()
-    except TimeoutError:
-        return links[0].trouble or "no answer"
-    return None
 
 
 async def _publish(
@@ -64,7 +46,8 @@ async def _publish(
                 await asyncio.sleep(-behind_s)
             link = frames if message.topic.startswith("frame/") else small
             await link.drain()
-            link.publish(message)
+            if not {*message.topic} & {*"+#\0"} and len(message.topic) < _LONGEST_TOPIC:
+                link.publish(message, message.topic.startswith(RETAINED))
     for link in (small, frames):
         await link.drain()
     return max(behind_s, 0.0)

@@ -1,0 +1,138 @@
+"""The packets by which a flight is watched and commanded. See docs/operations.md."""
+
+from enum import StrEnum
+from typing import Literal, Self
+
+from pydantic import BaseModel, model_validator
+
+from rtattitude.bus.packets import LIST_BYTES, Packet, Time
+from rtattitude.config.operations import AngleSigma, Stance
+from rtattitude.config.values import Elevation, Flag, Number, Text, UnitQuaternion, Whole
+
+RETAINED = ("status", "quality", "health/")
+
+
+class Level(StrEnum):
+    GREEN = "green"
+    YELLOW = "yellow"
+    RED = "red"
+
+    @property
+    def severity(self) -> int:
+        return list(Level).index(self)
+
+
+class Malformed(BaseModel):
+    count: Whole
+    cause: str  # the latest
+
+
+class CameraStatus(BaseModel):
+    stars: Whole = 0
+    matched: Whole = 0
+    fov_deg: Number
+    zero_point_mag: Number | None = None
+    star_noise_px: Number | None = None
+
+
+class StatusPacket(Packet):
+    most_bytes = LIST_BYTES
+    ready: Flag
+    mode: str
+    reason: str | None = None
+    level: Level = Level.RED
+    alarms: list[str] = []
+    attitudes: Whole = 0
+    age_s: Number | None = None
+    resets: Whole = 0
+    gyro: str | None = None
+    cameras: dict[str, CameraStatus] = {}
+    counts: dict[str, dict[str, Whole]] = {}  # by topic, then by what became of the packet
+    malformed: dict[str, Malformed] = {}  # by topic
+
+
+class HealthPacket(Packet):
+    t_ns: Whole
+    level: Level
+    reason: str | None = None
+    rate_hz: Number = 0.0
+    age_s: Number | None = None
+    latency_s: Number | None = None
+    lag_s: Number | None = None
+    drops: Whole = 0
+    rejections: dict[str, Whole] = {}
+    enabled: Flag | None = None
+    restarts: Whole | None = None
+    cores: Number | None = None
+
+
+class Indicator(BaseModel):
+    value: Number
+    yellow: Number
+    red: Number
+    level: Level
+
+
+class QualityPacket(Packet):
+    t_ns: Whole
+    indicators: dict[str, Indicator]
+
+
+class EventPacket(Packet):
+    seq: Whole
+    t_ns: Whole | None = None
+    source: str
+    kind: str
+    level: Level
+    text: str
+    mode: str | None = None
+
+
+class Order(Packet):
+    id: Text | Whole | None = None
+
+
+class Reset(Order):
+    do: Literal["reset"] = "reset"
+
+
+class Switch(Order):
+    do: Literal["enable", "disable"]
+    sensor: Text
+
+
+class SetAttitude(Order):
+    do: Literal["set_attitude"] = "set_attitude"
+    t_ns: Time | None = None
+    q: UnitQuaternion | None = None
+    ra_deg: Number | None = None
+    dec_deg: Elevation | None = None
+    roll_deg: Number | None = None
+    sigma_deg: AngleSigma = 1.0
+
+    @model_validator(mode="after")
+    def _has_one_attitude(self) -> Self:
+        missing = [self.ra_deg, self.dec_deg, self.roll_deg].count(None)
+        if missing != (0 if self.q is None else 3):
+            raise ValueError("give either q, or all of ra_deg, dec_deg and roll_deg")
+        return self
+
+
+class Launch(Order, Stance):
+    do: Literal["launch"] = "launch"
+    t_ns: Time | None = None
+
+
+ORDERS: dict[str, type[Order]] = {
+    "reset": Reset,
+    "enable": Switch,
+    "disable": Switch,
+    "set_attitude": SetAttitude,
+    "launch": Launch,
+}
+
+
+class AckPacket(Packet):
+    id: Text | Whole | None = None
+    ok: Flag
+    text: str

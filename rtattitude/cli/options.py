@@ -1,0 +1,48 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rtattitude.errors import InputError
+
+if TYPE_CHECKING:
+    from rtattitude.config.settings import Config
+
+ConfigName = Annotated[
+    str,
+    typer.Argument(
+        metavar="CONFIG", help="A config file, or the name of a ready one, such as float."
+    ),
+]
+Url = Annotated[str | None, typer.Option(help="The broker, in place of the config's.")]
+Speed = Annotated[float, typer.Option(help="Seconds of flight per second; inf for no pauses.")]
+Record = Annotated[Path | None, typer.Option(metavar="LOG", help="Also record a flight log.")]
+Frames = Annotated[
+    str | None,
+    typer.Option(
+        metavar="WHICH",
+        help="Frames to record: all, none, lost (with no fix), or one in so many seconds.",
+    ),
+]
+
+
+def check_speed(speed: float) -> None:
+    if not speed > 0:
+        raise InputError(f"--speed must be above 0; got {speed:g}")
+
+
+def with_recording(config: "Config", path: Path | None, frames: str | None) -> "Config":
+    changes: dict[str, object] = {"path": path.absolute()} if path else {}
+    if frames in ("all", "none", "lost"):
+        changes |= {"frames": frames, "frame_every_s": 0.0}
+    elif frames is not None:
+        if not (frames.isascii() and frames.replace(".", "", 1).isdigit() and len(frames) < 10):
+            raise InputError(
+                f"--frames must be all, none, lost or a number of seconds; got {frames}"
+            )
+        changes |= {"frames": "all", "frame_every_s": float(frames)}
+    if not changes:
+        return config
+    return config.model_copy(update={"record": config.record.model_copy(update=changes)})

@@ -1,0 +1,52 @@
+"""Refuses a GPS fix that the vehicle could not have reached from the last."""
+
+import math
+
+import erfa
+import numpy as np
+
+from rtattitude.sky.observer import Site
+
+# What a balloon in a jet stream, or a payload in free fall, can do beyond its stated velocity.
+_SPEED_M_S, _ACCELERATION_M_S2 = 300.0, 30.0
+_SLACK_M, _SLACK_M_S = 500.0, 50.0
+_SPACE_M, _ORBITAL_M_S = 100_000.0, 11_000.0
+# A new track is believed once it has more fixes than the old one had, or than this.
+_MOST_VOTES = 120
+
+
+class _Track:
+    def __init__(self, t_ns: int, site: Site) -> None:
+        self.t_ns, self.site, self.votes = t_ns, site, 1
+        lon, lat = math.radians(site.lon_deg), math.radians(site.lat_deg)
+        self.place_m = erfa.gd2gc(erfa.WGS84, lon, lat, site.height_m)
+
+    def leads_to(self, other: "_Track") -> bool:
+        apart_s, velocity = abs(other.t_ns - self.t_ns) * 1e-9, self.site.velocity_ned_m_s
+        speed = (
+            _ORBITAL_M_S if self.site.height_m > _SPACE_M else _SPEED_M_S + math.hypot(*velocity)
+        )
+        moved_m = float(np.linalg.norm(other.place_m - self.place_m))
+        change_m_s = math.dist(other.site.velocity_ned_m_s, velocity)
+        return (
+            moved_m <= _SLACK_M + speed * apart_s
+            and change_m_s <= _SLACK_M_S + _ACCELERATION_M_S2 * apart_s
+        )
+
+
+class PositionGate:
+    def __init__(self) -> None:
+        self._believed: _Track | None = None
+        self._rival: _Track | None = None
+
+    def admits(self, t_ns: int, site: Site) -> bool:
+        track, believed, rival = _Track(t_ns, site), self._believed, self._rival
+        if believed and believed.leads_to(track):
+            track.votes = min(believed.votes + 1, _MOST_VOTES)
+        elif believed:
+            track.votes += rival.votes if rival and rival.leads_to(track) else 0
+            if track.votes <= believed.votes:
+                self._rival = track
+                return False
+        self._believed, self._rival = track, None
+        return True

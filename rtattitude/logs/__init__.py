@@ -1,0 +1,1 @@
+"""Flight logs: MCAP files of what was on the bus."""

@@ -1,0 +1,98 @@
+"""Cameras' and trackers' packets as fixes, and what has become of each sensor's."""
+
+from rtattitude.bus.internal import MatchesPacket, rows_of
+from rtattitude.bus.packets import TrackerPacket, decode
+from rtattitude.config.settings import Config
+from rtattitude.estimation.clock import Refusal
+from rtattitude.estimation.fixes import Fix, TrackerFix
+from rtattitude.estimation.fusion import Verdict
+from rtattitude.estimation.star_fix import BlindSolution, StarFix
+from rtattitude.estimation.timeline import Applied
+from rtattitude.finding.stars import SIGMA
+from rtattitude.geometry.quaternion import as_quaternion
+from rtattitude.identify.pose import Pose
+from rtattitude.service.actor import configured
+from rtattitude.service.hints import CameraNews
+from rtattitude.service.sensors import camera_of
+from rtattitude.service.tally import Tally
+from rtattitude.sky.observer import Observer
+
+_PROBLEMS = {
+    Verdict.GATED: "its fixes contradict the filter",
+    Verdict.FROZEN: "it is frozen, and sends the same picture again",
+    Refusal.REPEATED: "its packets repeat the same time; check its clock",
+    Refusal.TOO_LATE: "its packets are too late; check its clock",
+    Refusal.TOO_EARLY: "its packets are too early; check its clock",
+    Refusal.TOO_FAST: "there are over 1,000 fixes a second",
+}
+
+
+class FixInput:
+    def __init__(self, config: Config, observer: Observer, tally: Tally) -> None:
+        self._trackers, self._observer, self._tally = config.trackers, observer, tally
+        self.cameras = {
+            name: CameraNews(camera_of(settings, number))
+            for number, (name, settings) in enumerate(config.cameras.items())
+        }
+        # By rank: cameras outrank trackers, because a blind solution is verified.
+        self.topics = [
+            *(f"stars/{name}" for name in config.cameras),
+            *(f"tracker/{name}" for name in config.trackers),
+        ]
+        self.problems = dict.fromkeys(self.topics, "no packet yet")
+
+    def from_matches(self, sensor: str, payload: bytes) -> tuple[Fix, int | None]:
+        """The fix, and the sensor's own seq."""
+        news = configured(self.cameras, sensor, "cameras")
+        packet, camera, blind = decode(MatchesPacket, payload), news.camera, None
+        if found := packet.blind:
+            lens = camera.lens._replace(focal_px=found.focal_px, k1=found.k1)
+            pose = Pose(as_quaternion(found.q_icrs_from_camera), lens)
+            blind = BlindSolution(pose, found.matched, found.scatter_px)
+            self.problems.pop(f"stars/{sensor}", None)
+        elif packet.reason:
+            self.problems[f"stars/{sensor}"] = packet.reason
+        stars = rows_of(packet.stars)
+        news.wants_guides = packet.from_frame
+        if not packet.is_stacked:
+            news.found = packet.found
+        elif news.matched:
+            stars[:, SIGMA] *= 2**0.5  # the brightest have been fused once already, frame by frame
+        fix = StarFix(
+            t_ns=packet.t_ns,
+            camera=camera,
+            stars=stars,
+            searched_px2=packet.searched_px2 or camera.lens.width_px * camera.lens.height_px,
+            observer=self._observer,
+            blind=blind,
+            exposure_s=packet.exposure_s,
+            is_stacked=packet.is_stacked,
+            is_copy=packet.is_copy,
+        )
+        return fix, packet.seq
+
+    def from_tracker(self, sensor: str, payload: bytes) -> tuple[Fix, int | None]:
+        mount = as_quaternion(configured(self._trackers, sensor, "trackers").mount)
+        packet, topic = decode(TrackerPacket, payload), f"tracker/{sensor}"
+        self._tally.count_arrival(topic, packet.seq, packet.t_ns)
+        if self.problems.get(topic) == "no packet yet":
+            del self.problems[topic]
+        rank, q = self.topics.index(topic), as_quaternion(packet.q)
+        return TrackerFix(packet.t_ns, rank, q, packet.sigma_rad, mount), packet.seq
+
+    def refused(self, fix: Fix, refusal: Refusal) -> None:
+        self._tally.count(self.topics[fix.rank], refusal.value)
+        self.problems[self.topics[fix.rank]] = _PROBLEMS[refusal]
+
+    def applied(self, applied: Applied) -> None:
+        fix, outcome, earlier = applied
+        topic = self.topics[fix.rank]
+        self._tally.count(topic, outcome.verdict.value)
+        if earlier:
+            self._tally.count(topic, earlier.value, -1)
+        if outcome.verdict.is_good:
+            self.problems.pop(topic, None)
+        elif outcome.verdict in _PROBLEMS:
+            self.problems[topic] = _PROBLEMS[outcome.verdict]
+        if isinstance(fix, StarFix):
+            self.cameras[topic.removeprefix("stars/")].take(fix, outcome.pairs)
