@@ -23,6 +23,7 @@ bench: $(VENV)/.dev
 	@status=0; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status
 
 monte-carlo: $(VENV)/.dev
+	$(BIN)/pytest --numprocesses 2 -m monte_carlo
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.balloon_skies
 	$(BIN)/python -m benchmarks.false_matches

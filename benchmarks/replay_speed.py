@@ -17,10 +17,10 @@ def main():
         scenario.write_text(text.replace("[cameras.main]", '[cameras.main]\noutput = "stars"'))
         rtattitude("sim", scenario, "--duration", 300, "-o", log, check=True)
         report.note("the log", f"{log.stat().st_size / 1e6 * 12:.0f} MB an hour")
-        runs = [rtattitude("replay", log, "--offline", check=True) for _ in range(3)]
+        runs = [rtattitude("replay", log, "--offline", check=True) for _ in range(5)]
     speeds = [int(re.search(r"(\d+) times real time", run.stderr)[1]) for run in runs]
-    report.note("three runs", str(speeds))
-    report.check("times real time, the best", max(speeds), at_least=100)
+    report.note("five runs", str(speeds))
+    report.check("times real time, the median", sorted(speeds)[2], at_least=100)
     report.check("different results", len({run.stdout for run in runs}), at_most=1)
     report.finish()
 

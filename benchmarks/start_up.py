@@ -1,4 +1,7 @@
-"""From the command to `ready` on the bus: the very first time, with empty caches, and after."""
+"""From the command to `ready` on the bus: the very first time, with empty caches, and after.
+
+Then from kill -9 in flight to tracking again, when it is started again at once, as systemd would.
+"""
 
 import os
 import subprocess
@@ -10,7 +13,7 @@ from benchmarks.live_loop import peak_mb
 from benchmarks.report import Report
 from rtattitude.bus.broker import free_port
 from tests.support.data import ROOT
-from tests.support.live import COMMAND, Client, process
+from tests.support.live import COMMAND, FLOAT, Client, mosquitto, process, service, wait_for
 
 
 def start(folder):
@@ -26,6 +29,25 @@ def start(folder):
         return time.monotonic() - began, peak_mb(run.pid)
 
 
+def restart(folder):
+    port, text = free_port(), FLOAT + '[checkpoint]\npath = "checkpoint.json"'
+    with (
+        mosquitto(folder, port),
+        service(folder, port, text, embedded=False) as first,
+        Client(port) as client,
+        process(
+            COMMAND, "sim", "float", "--config", folder / "config.toml", stderr=subprocess.DEVNULL
+        ),
+    ):
+        heard = client.heard["attitude"]
+        wait_for(lambda: len(heard) > 200, "attitudes", 240)
+        first.kill()
+        killed = time.monotonic()
+        with service(folder, port, text, embedded=False):
+            wait_for(lambda: heard[-1]["resets"] and heard[-1]["mode"] == "tracking", "tracking")
+            return time.monotonic() - killed
+
+
 def main():
     report = Report("Start-up")
     with tempfile.TemporaryDirectory() as folder:
@@ -33,6 +55,7 @@ def main():
             seconds, memory_mb = start(Path(folder))
             report.check(f"ready, {label}", seconds, at_most=limit_s, unit=" s")
             report.check("  peak memory", memory_mb, at_most=600, unit=" MB")
+        report.check("tracking again, after kill -9", restart(Path(folder)), at_most=5, unit=" s")
     report.finish()
 
 

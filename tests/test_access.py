@@ -21,6 +21,7 @@ from tests.support.live import (
     Client,
     command,
     mosquitto,
+    refusal,
     rtattitude,
     wait_for,
     wait_for_end,
@@ -154,8 +155,8 @@ def test_the_embedded_broker_takes_a_password(tmp_path):
 )
 def test_unsafe_or_incomplete_settings_are_refused_without_showing_a_secret(bus, cause, tmp_path):
     (tmp_path / "a.toml").write_text(f"{FLOAT}\n[bus]\n{bus}")
-    done = rtattitude("run", tmp_path / "a.toml")
-    assert done.returncode == 2 and cause in done.stderr and "hunter2" not in done.stderr
+    said = refusal("run", tmp_path / "a.toml")
+    assert cause in said and "hunter2" not in said
 
 
 def test_the_shipped_config_loads():

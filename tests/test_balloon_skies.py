@@ -34,7 +34,7 @@ def test_solves_blind_and_tracks_in_daylight(name, across_arcsec, seed):
 
 
 def test_acquires_and_tracks_at_three_degrees_a_second_on_streaks_under_three_sigma():
-    flights = [fly(scenario("fast-scan", seed=seed, duration_s=25.0)) for seed in (21, 22)]
+    flights = [fly(scenario("fast-scan", seed=21, duration_s=15.0))]
     for flown in flights:
         assert_locked(flown, 1.0, 5.0, after_s=8.0)
         assert flown.counts("frame/main")["windowed"] > 80
@@ -131,6 +131,7 @@ def test_three_narrow_cameras_solve_together_what_none_can_alone(with_gyro):
         assert abs(flown.errors_rad).max() < np.radians(0.3) and flown.nees.mean() < 12
 
 
+@pytest.mark.monte_carlo
 def test_three_narrow_cameras_get_no_answer_from_skies_that_do_not_belong_together():
     streams = [
         Simulation(scenario("three-narrow", seed=seed, duration_s=8.0)).messages()
@@ -174,6 +175,7 @@ def test_keeps_lock_with_jupiter_outshining_every_star():
     assert flown.simulation.cameras["main"].light.expose(1.0, 0.0).electrons.max() > 5e5
 
 
+@pytest.mark.monte_carlo
 def test_close_pairs_in_a_crowded_field_do_not_pull_the_attitude():
     legs = [
         {

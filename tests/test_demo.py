@@ -2,6 +2,7 @@ import os
 import pty
 import re
 import select
+import shutil
 import signal
 import subprocess
 import sys
@@ -47,6 +48,16 @@ def test_the_wheel_runs_the_demo_from_any_folder(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(installed)
     assert {path.name.split("-")[0] for path in installed.iterdir()} == {"rtattitude"}
+
+    # Kernels that are already compiled are taken along, as they match by their source's time.
+    for cache in (ROOT / "rtattitude").glob("*/__pycache__"):
+        shutil.copytree(
+            cache,
+            installed / cache.relative_to(ROOT),
+            ignore=lambda _, names: [n for n in names if n.endswith(".pyc")],
+        )
+        for path in cache.parent.glob("*.py"):
+            shutil.copystat(path, installed / path.relative_to(ROOT))
 
     # -S keeps the editable install out of it; the dependencies come in by path.
     paths = [installed, *(path for path in sys.path if path.endswith("site-packages"))]

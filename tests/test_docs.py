@@ -5,15 +5,23 @@ from typing import get_args
 import pytest
 from PIL import Image
 from pydantic import BaseModel
+from rtattitude.sim.faults import Fault
 from rtattitude.sim.scenario import Scenario
 from rtattitude.sim.simulation import Simulation
 
 import rtattitude
-from rtattitude.bus import packets
+from rtattitude.bus import operations, packets
 from rtattitude.config.settings import Config
 from tests.support.data import ROOT
 from tests.support.flights import scenario
 
+OPERATIONS = [
+    *(
+        getattr(operations, f"{kind}Packet")
+        for kind in ("Status", "Health", "Quality", "Event", "Ack")
+    ),
+    *operations.ORDERS.values(),
+]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -48,7 +56,7 @@ def keys_of(annotation):
     ("page", "names"),
     [
         ("config", set(keys_of(Config))),
-        ("simulator", set(keys_of(Scenario))),
+        ("simulator", set(keys_of(Scenario)) - set(keys_of(Fault))),
         (
             "library",
             {
@@ -58,7 +66,20 @@ def keys_of(annotation):
         ),
         *(
             ("bus", set(keys_of(getattr(packets, f"{kind}Packet"))))
-            for kind in ("Gyro", "Frame", "Stars", "Tracker", "Gps", "Attitude", "Status")
+            for kind in ("Gyro", "Frame", "Stars", "Tracker", "Gps", "Attitude")
+        ),
+        (
+            "operations",
+            {key for kind in OPERATIONS for key in keys_of(kind)} | set(operations.ORDERS),
+        ),
+        (
+            "faults",
+            set(keys_of(Fault))
+            | {
+                kind
+                for model in get_args(get_args(Fault)[0])
+                for kind in get_args(model.model_fields["kind"].annotation)
+            },
         ),
     ],
 )

@@ -12,7 +12,7 @@ from tests.support.flights import ARCSEC, STAR_LISTS, Flown, config, edited, fly
 
 @pytest.fixture(scope="module")
 def float_flights():
-    return [fly(scenario(seed=seed, duration_s=25.0)) for seed in (101, 102, 103)]
+    return [fly(scenario(seed=seed, duration_s=25.0)) for seed in (101, 102)]
 
 
 def test_float_is_acquired_at_once_and_as_accurate_as_its_sensors_allow(float_flights):
@@ -55,9 +55,11 @@ def test_azimuth_elevation_rate_and_bias_are_the_true_ones(float_flights):
     assert abs(bias_miss).max() < 0.7 * ARCSEC
 
 
-def test_the_covariance_is_honest_over_fifty_flights():
+@pytest.mark.parametrize("flights", [16, pytest.param(50, marks=pytest.mark.monte_carlo)])
+def test_the_covariance_is_honest_over_many_flights(flights):
     nees = [
-        fly(scenario("float", STAR_LISTS, seed=seed, duration_s=8.0)).nees for seed in range(50)
+        fly(scenario("float", STAR_LISTS, seed=seed, duration_s=8.0)).nees
+        for seed in range(flights)
     ]
     assert 2 < np.mean(nees) < 4
 

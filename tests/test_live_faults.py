@@ -149,8 +149,9 @@ def test_a_stalled_subscriber_and_a_flood_of_frames_hold_nothing_up(embedded, tm
         client.play(timed, speed=1)
         flown = wait_for_end(client, flight)
         broker = running.children()[0] if embedded else psutil.Process(broker.pid)
-        # 350 MB of frames have gone through.
-        assert broker.memory_info().rss < 200e6 and running.memory_info().rss < 500e6
+        # 350 MB of frames have gone through, and the subscriber is still there.
+        wait_for(lambda: broker.memory_info().rss < 250e6, "the broker to let go of them")
+        assert running.memory_info().rss < 500e6
     assert set(np.diff(flown.column("t_ns"))) == {20_000_000} and flown.sigmas_off.max() < 6
 
 

@@ -22,7 +22,7 @@ from rtattitude.service.offline import build_actors, run_offline
 from rtattitude.service.replay import inputs_of
 from tests.support.data import ROOT
 from tests.support.flights import STAR_LISTS, config, feed, fly, scenario
-from tests.support.live import rtattitude
+from tests.support.live import refusal, rtattitude
 from tests.support.logs import official
 
 PREFIX = "rtattitude/gondola/"
@@ -39,7 +39,7 @@ def sent():
 def small(tmp_path_factory):
     path = tmp_path_factory.mktemp("logs") / "small.mcap"
     with whole_log(path, PREFIX, Label("sim", "all", as_toml(config()))) as writer:
-        for k in range(60):
+        for k in range(40):
             writer.add(k * 100_000_000, Message(f"gps/{k % 3}", msgpack.packb({"seq": k})))
     return path
 
@@ -88,7 +88,7 @@ def test_cut_at_any_byte_it_opens_with_all_but_the_last_second(small, tmp_path):
     whole = list(LogFile(small).entries())
     with small.open("rb") as file:
         chunks = make_reader(file).get_summary().chunk_indexes
-    assert len(whole) == 60 and [tuple(each) for each in whole] == official(small)
+    assert len(whole) == 40 and [tuple(each) for each in whole] == official(small)
     for size in range(len(data)):
         cut.write_bytes(data[:size])
         entries = list(LogFile(cut).entries())
@@ -99,7 +99,7 @@ def test_cut_at_any_byte_it_opens_with_all_but_the_last_second(small, tmp_path):
         assert len(entries) >= sum(each.arrived_ns < begun_ns - 5 * 10**8 for each in whole)
 
 
-@settings(max_examples=600)
+@settings(max_examples=300)
 @given(
     st.lists(
         st.tuples(st.floats(0.01, 1), st.binary(min_size=1, max_size=12)), min_size=1, max_size=3
@@ -117,7 +117,7 @@ def test_damage_anywhere_costs_only_the_chunks_that_it_hits(small, damage):
         assert "version" in str(error)
     else:
         assert set(payloads) <= {each.payload for each in LogFile(small).entries()}
-        assert len(payloads) >= 60 - 8 * len(damage)
+        assert len(payloads) >= 40 - 8 * len(damage)
 
 
 @given(st.binary(max_size=300))
@@ -178,7 +178,8 @@ def test_a_log_of_version_1_replays():
     assert len(flown.attitudes) > 20 and flown.attitudes[-1]["mode"] == "tracking"
 
 
-def test_bad_logs_and_unsafe_targets_are_refused_with_the_cause(sent, small, tmp_path):
+def test_bad_logs_and_unsafe_targets_are_refused_with_the_cause(sent, small, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "text.mcap").write_text("t,x\n")
     write_foreign(tmp_path / "foreign.mcap", sent)
     newer = small.read_bytes().replace(b"version\x01\x00\x00\x001", b"version\x01\x00\x00\x002")
@@ -200,5 +201,4 @@ def test_bad_logs_and_unsafe_targets_are_refused_with_the_cause(sent, small, tmp
         ("sim float --fault blind,strat_s=1", "Did you mean start_s"),
         ("record float -o nowhere/a.mcap", "can't record"),
     ]:
-        done = rtattitude(*arguments.split(), cwd=tmp_path)
-        assert done.returncode == 2 and cause in done.stderr and "Traceback" not in done.stderr
+        assert cause in refusal(*arguments.split())

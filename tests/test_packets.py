@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from rtattitude.sim.simulation import Simulation
 
 from rtattitude import InputError
-from rtattitude.bus.gyro_reader import GyroReader
 from rtattitude.bus.inbox import Inbox
-from rtattitude.bus.packets import GyroPacket, Message, decode
+from rtattitude.bus.packets import GyroPacket, Message, StarsPacket, decode
+from rtattitude.bus.quick_readers import GyroReader, read_own_stars
 from rtattitude.service.offline import build_actors, run_offline
 from tests.support.flights import STAR_LISTS, config, edited, feed, message, scenario
 
@@ -185,6 +185,27 @@ def test_the_quick_gyro_reader_agrees_with_the_definition_or_declines(rates, sin
         if quick:
             assert (quick.seq, quick.t_ns.tolist()) == (packet.seq, packet.t_ns)
             assert quick.values.tolist() == packet.rate_rad_s
+
+
+@settings(max_examples=1000)
+@given(
+    st.lists(st.tuples(*[st.floats(0, 999) | st.integers(0, 300)] * 4), min_size=1, max_size=20),
+    st.booleans(),
+    st.lists(st.tuples(st.integers(0, 200), st.binary(max_size=2)), max_size=2),
+)
+def test_so_does_the_quick_reader_of_star_lists(stars, has_sigma, damage):
+    keys = ("x_px", "y_px", "flux", "sigma_px")[: 3 + has_sigma]
+    columns = dict(zip(keys, zip(*stars, strict=True), strict=False))
+    payload = bytearray(message("", seq=3, t_ns=T_NS, exposure_s=0.1, **columns).payload)
+    for place, replacement in damage:
+        payload[place : place + 1] = replacement
+    quick = read_own_stars(bytes(payload))
+    assert quick or damage
+    if quick:
+        packet = decode(StarsPacket, bytes(payload))
+        assert quick[:3] == (packet.seq, packet.t_ns, packet.exposure_s)
+        sigma_px = packet.sigma_px or [0.2] * len(stars)
+        assert quick.table.T.tolist() == [packet.x_px, packet.y_px, packet.flux, sigma_px]
 
 
 def test_a_full_inbox_drops_its_oldest_but_keeps_even_an_oversize_newest():

@@ -131,7 +131,7 @@ def test_a_flight_recorded_with_few_frames_replays_to_the_same_attitude(tmp_path
         client.status_when(lambda s: s["counts"].get("stars/main", {}).get("fused") == 30, "frames")
         client.send(*last[1])
         live = wait_for_end(client, flight).attitudes[-1]
-        wait_for(lambda: msgpack.packb(live) in logged(log, "attitude"), "the log")
+        wait_for(lambda: live in map(msgpack.unpackb, logged(log, "attitude")), "the log")
     assert len(logged(log, "frame/main")) == 1
     assert rtattitude("replay", log, "-o", tmp_path / "b.mcap").returncode == 0
     again = msgpack.unpackb(logged(tmp_path / "b.mcap", "attitude")[-1])

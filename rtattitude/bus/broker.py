@@ -57,14 +57,7 @@ _KEEP_MEMORY = {
     "MALLOC_ARENA_MAX": "1",
 }
 
-# It leaves when its standard input closes, so it can't outlive us, even through kill -9.
-_PROGRAM = """
-import logging, os, sys, threading
-from iotcore import IotCoreBroker
-logging.disable()
-threading.Thread(target=lambda: (sys.stdin.buffer.read(), os._exit(0)), daemon=True).start()
-IotCoreBroker(config_path=sys.argv[1]).run_forever()
-"""
+_PROGRAM = Path(__file__).with_name("broker_process.py")
 
 
 def free_port() -> int:
@@ -133,7 +126,7 @@ class EmbeddedBroker:
             settings.write_text(text, "utf-8")
             # In a session of its own, Ctrl-C reaches only us, and we can say goodbye on the bus.
             process = subprocess.Popen(
-                [sys.executable, "-P", "-c", _PROGRAM, settings],
+                [sys.executable, "-P", _PROGRAM, settings],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 start_new_session=True,

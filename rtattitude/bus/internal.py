@@ -8,9 +8,10 @@ from pydantic import AfterValidator, BaseModel, Field, Strict
 from rtattitude.arrays import Floats
 from rtattitude.bus.operations import CameraStatus, Malformed
 from rtattitude.bus.packets import LIST_BYTES, Area, Packet, Time
+from rtattitude.compiled import inner_kernel
 from rtattitude.config.values import Flag, NotNegative, Number, UnitQuaternion, Whole
 
-TOPICS = ("matches", "guide", "motion", "report")  # by their first level
+TOPICS = ("matches", "guide", "motion", "recheck", "report")  # by their first level
 
 
 class BlindFields(BaseModel):
@@ -21,8 +22,16 @@ class BlindFields(BaseModel):
     scatter_px: Annotated[Number, Field(ge=0, le=1_000)]
 
 
+@inner_kernel
+def _is_modest(values: Floats) -> bool:
+    total = 0.0
+    for value in values:
+        total += abs(value)
+    return total < 1e100
+
+
 def _rows_of_four(data: bytes) -> bytes:
-    if len(data) % 32 or len(data) > 32_000 or not (np.abs(np.frombuffer(data)) < 1e100).all():
+    if len(data) % 32 or len(data) > 32_000 or not _is_modest(np.frombuffer(data)):
         raise ValueError("it is not a table of four finite doubles a row")
     return data
 
@@ -43,9 +52,14 @@ class MatchesPacket(Packet):
     from_frame: Flag
     is_stacked: Flag
     is_copy: Flag
+    is_unchecked: Flag = False  # no blind solve was tried, and one can be asked for
     seq: Whole | None = None  # the camera's own
     blind: BlindFields | None = None
     reason: str | None = None  # why a blind solve failed
+
+
+class RecheckPacket(Packet):
+    t_ns: Time
 
 
 class GuidePacket(Packet):

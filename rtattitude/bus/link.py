@@ -27,7 +27,7 @@ _quiet.setLevel(logging.CRITICAL)
 class Link:
     """One connection, kept up for as long as `run` runs. Use it only on that event loop.
 
-    Use one link to publish and another to subscribe. The embedded broker leaves Nagle's algorithm
+    Use one link to publish and another to subscribe. A broker may leave Nagle's algorithm
     on, which on a two-way connection holds a message back for milliseconds.
 
     aiomqtt connects, subscribes and drives the socket. Messages themselves pass through the paho

@@ -22,7 +22,7 @@ from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS
 
 VERSION = 1
 MOST_ITEMS = 20_000  # samples or stars in one packet
-MOST_RATE_RAD_S = 1_000
+MOST_RATE_RAD_S, MOST_FLUX, MOST_SIGMA_PX = 1_000, 1e30, 1_000.0
 LEAST_SAMPLE_NS = 10_000
 SMALL_BYTES, LIST_BYTES, FRAME_BYTES = 2**16, 2**22, 2**27
 # Each byte of a payload can ask for a list of its own, so in a large one they are counted.
@@ -105,8 +105,8 @@ class StarsPacket(SensorPacket):
     exposure_s: NotNegative
     x_px: Column
     y_px: Column
-    flux: list[Annotated[Number, Field(ge=-1e30, le=1e30)]]
-    sigma_px: list[Annotated[Number, Field(ge=0, le=1_000)]] | None = None
+    flux: list[Annotated[Number, Field(ge=-MOST_FLUX, le=MOST_FLUX)]]
+    sigma_px: list[Annotated[Number, Field(ge=0, le=MOST_SIGMA_PX)]] | None = None
     # Set by the service's own star finder.
     chi2: Column | None = None
     magnitude: Column | None = None

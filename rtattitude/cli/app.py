@@ -33,6 +33,16 @@ def _options(
     """Real-time attitude from star cameras, gyros and GPS."""
 
 
+def build_app() -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_options)
+    for each in (run, solve, command, record, replay, inspect):
+        app.command()(each)
+    for entry in entry_points(group="rtattitude.commands"):
+        app.command(entry.name)(entry.load())
+    return app
+
+
 def main() -> None:
     # The matrices here are tiny. BLAS's spinning threads would only take a core from the gyro.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -42,14 +52,8 @@ def main() -> None:
     logging.getLogger("rtattitude").addHandler(handler)
     logging.getLogger("rtattitude").setLevel(logging.INFO)
 
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-    app.callback()(_options)
-    for each in (run, solve, command, record, replay, inspect):
-        app.command()(each)
-    for entry in entry_points(group="rtattitude.commands"):
-        app.command(entry.name)(entry.load())
     try:
-        app(prog_name="rtattitude")
+        build_app()(prog_name="rtattitude")
     except InputError as error:
         print(f"rtattitude: {error}", file=sys.stderr)
         sys.exit(BAD_INPUT)

@@ -151,11 +151,13 @@ def _run_offline(
     from rtattitude.config.export import as_toml
     from rtattitude.logs.layout import Label
     from rtattitude.logs.writer import whole_log
+    from rtattitude.service.latency import tune_for_latency
     from rtattitude.service.offline import Core, build_actors
     from rtattitude.service.rehearsal import rehearse
 
     actors, digest = build_actors(config), sha256()
     rehearse(config)
+    tune_for_latency()
     core, attitudes, first_ns, arrived_ns, start_s = Core(actors), 0, 0, 0, time.perf_counter()
     with ExitStack() as stack:
         label, prefix = Label("replay", "none", as_toml(config)), f"rtattitude/{config.vehicle}/"

@@ -35,8 +35,8 @@ FieldOfView = Annotated[Number, Field(ge=FOV_LIMITS_DEG[0], le=FOV_LIMITS_DEG[1]
 
 
 def _spanning(axes: list[Triple]) -> list[Triple]:
-    if not 3 <= len(axes) <= 16:
-        raise ValueError(f"a gyro needs from 3 to 16 axes; got {len(axes)}")
+    if len(axes) < 3:
+        raise ValueError(f"a gyro needs three or more axes; got {len(axes)}")
     lengths = np.linalg.norm(axes, axis=1)
     if not (lengths > 0).all():
         raise ValueError("an axis has length zero")

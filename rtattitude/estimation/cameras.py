@@ -1,7 +1,7 @@
 """A camera as the filter sees it: between the filter's state and a frame's pose."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -48,8 +48,9 @@ class Camera:
     focal_sigma: float
     q_body_from_camera: Quaternion
     chart: Chart
+    _pose_matrices: dict[int, Floats] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def lens_states(self) -> slice:
         """Where the state holds this lens's departure from the configured one."""
         return slice(LENSES + LENS_SIZE * self.number, LENSES + LENS_SIZE * (self.number + 1))
@@ -75,10 +76,11 @@ class Camera:
 
     def pose_from_state(self, size: int) -> Floats:
         """The matrix that takes the filter's errors to this camera's five."""
-        matrix = np.zeros((POSE_SIZE, size))
-        matrix[:3, TURN : TURN + 3] = self._camera_from_body
-        matrix[FOCAL:, self.lens_states] = np.eye(LENS_SIZE)
-        return matrix
+        if size not in self._pose_matrices:
+            self._pose_matrices[size] = matrix = np.zeros((POSE_SIZE, size))
+            matrix[:3, TURN : TURN + 3] = self._camera_from_body
+            matrix[FOCAL:, self.lens_states] = np.eye(LENS_SIZE)
+        return self._pose_matrices[size]
 
     def lens_in(self, state: State) -> Lens:
         return camera.adjusted(self.lens, *state.mean[self.lens_states].tolist())

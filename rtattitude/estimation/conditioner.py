@@ -24,6 +24,8 @@ FLAG_NAMES = ("gap", "glitch", "saturated", "stuck", "inconsistent")
     _BEFORE,  # the one before it that differed
     _STEP,  # the mean size of a step from sample to sample
     _LIVELY,  # the share of samples that look like noise
+    _NOISE,  # the mean step of those
+    _FINEST,  # the least step that there has been
     _RUN,  # how many samples in a row have been the same
     _RUN_S,
     _LEAPT,  # 1 if that run began with a leap
@@ -35,7 +37,7 @@ FLAG_NAMES = ("gap", "glitch", "saturated", "stuck", "inconsistent")
     _QUICK_PARITY,
     _SLOW_PARITY,
     _PARITY,  # from here on, the matrix that leaves what no turn of the body could explain
-) = range(15)
+) = range(17)
 # And its single numbers.
 _ACCELERATION, _RANGE, _WALK, _BIAS, _SCALE_ERROR, _PERIOD_S, _SPEED, _DISCORD = range(8)
 _READY, _TOTAL, _LAST_NS, _SEEN, _GAPS, _GLITCHES = range(6)
@@ -67,6 +69,7 @@ class Conditioner:
         self._gyro = gyro
         self._table = np.zeros((_PARITY + gyro.channels, gyro.channels))
         self._table[_SCALE_UP : _SCALE_DOWN + 1] = 1.0 if gyro.scales is None else gyro.scales
+        self._table[_FINEST] = math.inf
         self._numbers, self._cursor = np.zeros(8), np.zeros(6, np.int64)
         self._numbers[:_PERIOD_S] = (
             acceleration_rad_s2,
@@ -124,9 +127,8 @@ class Conditioner:
 
     @property
     def unseen_s(self) -> float:
-        """How long it takes to see that a channel is stuck."""
-        samples = _STUCK_LOG_ODDS / max(self._table[_LIVELY].min(), 0.1)
-        return float(samples) * self.period_s
+        """For how long a channel that has just failed may have been wrong."""
+        return min(self._table[_RUN_S].max(), 10.0) + (_LONGEST_GLITCH + 1) * self.period_s
 
     @property
     def discord(self) -> float:
@@ -272,6 +274,8 @@ def _learn(reading: Floats, table: Floats, numbers: Floats, cursor: Ints, step_s
             share = min((table[_RUN, channel] + 1) / _MEMORY, 1.0) * (table[_STATE, channel] == 0)
             table[_LIVELY, channel] += is_noise / _MEMORY - share * table[_LIVELY, channel]
             table[_LIVELY, channel] = min(table[_LIVELY, channel], 1.0)
+            table[_NOISE, channel] += is_noise * (abs(now - last) - table[_NOISE, channel]) / 8
+            table[_FINEST, channel] = min(table[_FINEST, channel], abs(now - last))
             table[_LAST, channel], table[_BEFORE, channel] = now, last
             table[_RUN, channel] = table[_RUN_S, channel] = 0.0
             table[_LEAPT, channel] = abs(now - last) > allowed
@@ -279,10 +283,21 @@ def _learn(reading: Floats, table: Floats, numbers: Floats, cursor: Ints, step_s
         is_clipped = abs(now) >= numbers[_RANGE]
         left_s = _CLIPPED_FOR_S if is_clipped else max(table[_CLIPPED_S, channel] - step_s, 0.0)
         table[_CLIPPED_S, channel] = left_s
-        lively, run = table[_LIVELY, channel], table[_RUN, channel]
-        needed = _LONGEST_GLITCH if table[_LEAPT, channel] else _STUCK_LOG_ODDS / max(lively, 0.1)
-        is_stuck = lively > 0.1 and run >= needed
+        is_stuck = table[_RUN, channel] >= _stuck_run(table, channel)
         table[_STATE, channel] = SATURATED if left_s > 0 else STUCK if is_stuck else 0
+
+
+@inner_kernel
+def _stuck_run(table: Floats, channel: int) -> float:
+    """How many equal readings in a row are too many for chance."""
+    lively = table[_LIVELY, channel]
+    if lively < 0.1:
+        return math.inf
+    if table[_LEAPT, channel]:
+        return _LONGEST_GLITCH
+    # The more quanta the noise spans, the rarer it is for a reading to repeat.
+    quanta = max(table[_NOISE, channel] / table[_FINEST, channel], 1.0)
+    return _STUCK_LOG_ODDS / min(max(math.log(quanta), lively), 3.0)
 
 
 @inner_kernel

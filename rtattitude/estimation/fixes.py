@@ -42,6 +42,9 @@ class Fix(Protocol):
     def is_copy(self) -> bool:
         """Whether it is exactly the sensor's last picture again."""
 
+    def supersedes(self, other: "Fix") -> bool:
+        """Whether it takes the place of the same sensor's fix of the same time."""
+
     def read(self, state: State, attitude_known: bool) -> Reading | None:
         """None if nothing in it can be identified."""
 
@@ -55,6 +58,9 @@ class TrackerFix:
     q_body_from_tracker: Quaternion
     size: int = 0
     is_copy: bool = False
+
+    def supersedes(self, other: Fix) -> bool:
+        return self.rank == OPERATOR
 
     def read(self, state: State, attitude_known: bool) -> Reading:
         mount = self.q_body_from_tracker

@@ -144,7 +144,7 @@ class Navigator:
 
     def assume(self, fix: Fix) -> None:
         """An attitude given by hand, at a recent time. It shows in the next estimate."""
-        self._timeline.insert(fix, replace=True)
+        self._timeline.insert(fix)
         self._run_to(self.now_ns)
 
     def poll(self, gyro_is_coming: bool = False) -> list[Estimate]:

@@ -10,17 +10,18 @@ from rtattitude.arrays import Floats
 from rtattitude.compiled import kernel
 from rtattitude.estimation import star_noise
 from rtattitude.estimation.cameras import Camera
-from rtattitude.estimation.fixes import Reading
+from rtattitude.estimation.fixes import Fix, Reading
 from rtattitude.estimation.mekf import Sighting
 from rtattitude.estimation.star_noise import StarNoise
 from rtattitude.estimation.state import Standing, State
 from rtattitude.finding.stars import SIGMA
 from rtattitude.geometry import camera
-from rtattitude.geometry.camera import POSE_SIZE
+from rtattitude.geometry.camera import POSE_SIZE, Lens
 from rtattitude.geometry.matrix import cholesky, solve_lower
+from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.identify.blind import LEAST_LOG_ODDS as BLIND_LOG_ODDS
 from rtattitude.identify.direct import LEAST_LOG_ODDS as DIRECT_LOG_ODDS
-from rtattitude.identify.match import Match, identify_direct
+from rtattitude.identify.match import Match, Plain, identify_direct
 from rtattitude.identify.pose import (
     K1_SIGMA,
     PAIR_DETECTION,
@@ -41,6 +42,8 @@ _BLIND_SIGMA_RAD = math.radians(0.1)
 _BLIND_FOCAL_SIGMA = 0.003
 # A direct match that names far fewer stars than the blind one has only caught some by chance.
 _LEAST_SHARE_OF_BLIND = 0.6
+# With this many stars named, and that share of the list, a blind solution would add nothing.
+PLENTY = 8
 # The filter averages over some tens of frames, and a star with a close neighbour is off by the same
 # amount in all of them. So its catalogue error costs it this many times more weight.
 _REPEATS = 15.0
@@ -63,6 +66,7 @@ class StarFix:
     exposure_s: float
     is_stacked: bool
     is_copy: bool
+    is_unchecked: bool
 
     @property
     def rank(self) -> int:
@@ -71,6 +75,13 @@ class StarFix:
     @property
     def size(self) -> int:
         return len(self.stars)
+
+    def supersedes(self, other: Fix) -> bool:
+        was_unchecked = isinstance(other, StarFix) and other.is_unchecked
+        return self.size > other.size or (was_unchecked and not self.is_unchecked)
+
+    def is_explained_by(self, pairs: Floats | None) -> bool:
+        return pairs is not None and len(pairs) >= max(PLENTY, _LEAST_SHARE_OF_BLIND * self.size)
 
     def read(self, state: State, attitude_known: bool) -> Reading | None:
         noise = state.standings.get(self.rank, Standing()).star_noise
@@ -81,9 +92,16 @@ class StarFix:
         if match is None:
             return None
 
-        residuals, repeating_share = _residuals(match, self.stars, noise.white, noise.repeating_px2)
-        match.pairs[:, PAIR_VARIANCE] += _REPEATS * residuals[:, star_noise.CATALOGUE_VARIANCE]
-        lower, values = _square_root_form(match)
+        (q, lens), _ = match.belief
+        residuals, repeating_share, lower, values = _condensed(
+            match.pairs,
+            q,
+            tuple(lens),
+            match.scatter_px,
+            self.stars,
+            noise.white,
+            noise.repeating_px2,
+        )
         rows = lower.T @ self.camera.pose_from_state(len(state.mean))
         q, mean = self.camera.as_state(match.belief.pose, state)
         sighting = Sighting(q, mean, rows, values, repeating_share)
@@ -111,23 +129,34 @@ class StarFix:
 
 
 @kernel
-def _square_root_form(match: Match) -> tuple[Floats, Floats]:
-    """L and z, such that the rows Lᵀ and values z say all that the stars' residuals say.
+def _condensed(
+    pairs: Floats,
+    q_icrs_from_camera: Quaternion,
+    lens: Plain,
+    scatter_px: float,
+    stars: Floats,
+    white: float,
+    repeating_px2: float,
+) -> tuple[Floats, float, Floats, Floats]:
+    """What `_residuals` gives. Then L and z, such that the rows Lᵀ and values z say all they say.
 
     However many stars there are, the filter then has five rows to fuse. One star leaves three of
     them zero.
     """
-    information, pull = normal_equations(match.pairs, match.belief.pose)
+    pose = Pose(q_icrs_from_camera, Lens(*lens))
+    table, share = _residuals(pairs, pose.lens, scatter_px, stars, white, repeating_px2)
+    for pair in range(len(pairs)):
+        pairs[pair, PAIR_VARIANCE] += _REPEATS * table[pair, star_noise.CATALOGUE_VARIANCE]
+    information, pull = normal_equations(pairs, pose)
     lower = cholesky(information)
-    return lower, solve_lower(lower, pull)
+    return table, share, lower, solve_lower(lower, pull)
 
 
 @kernel
 def _residuals(
-    match: Match, stars: Floats, white: float, repeating_px2: float
+    pairs: Floats, lens: Lens, scatter_px: float, stars: Floats, white: float, repeating_px2: float
 ) -> tuple[Floats, float]:
     """A residual table for `StarNoise`, and the share of the frame's variance that repeats."""
-    pairs, lens = match.pairs, match.belief.pose.lens
     table = np.zeros((len(pairs), 6))
     repeating = weights = 0.0
     for pair in range(len(pairs)):
@@ -139,7 +168,7 @@ def _residuals(
         table[pair, star_noise.STATED_VARIANCE] = stated
         table[pair, star_noise.TOTAL_VARIANCE] = total
         table[pair, star_noise.CATALOGUE_VARIANCE] = (
-            total - white * stated - repeating_px2 - match.scatter_px**2
+            total - white * stated - repeating_px2 - scatter_px**2
         )
         weight = 1.0 / (total + _REPEATS * table[pair, star_noise.CATALOGUE_VARIANCE])
         repeating += (total - white * stated) * weight**2

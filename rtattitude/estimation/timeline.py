@@ -43,12 +43,12 @@ class Timeline:
     def waiting(self) -> int:
         return len(self._entries) - self._settled
 
-    def insert(self, fix: Fix, replace: bool = False) -> bool:
-        """False if this sensor already has as full a fix at this time. A fuller one replaces it."""
+    def insert(self, fix: Fix) -> bool:
+        """False if this sensor already has as good a fix at this time. A better one replaces it."""
         entry = _Entry(fix)
         place = bisect.bisect_left(self._entries, _order(entry), key=_order)
         if place < len(self._entries) and _order(self._entries[place]) == _order(entry):
-            if fix.size <= self._entries[place].fix.size and not replace:
+            if not fix.supersedes(self._entries[place].fix):
                 return False
             self._entries[place].fix = fix
         else:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtattitude.arrays import Floats
+from rtattitude.arrays import Array, Floats
 from rtattitude.compiled import kernel
 from rtattitude.geometry.quaternion import Quaternion, rotate
 from rtattitude.geometry.vector import Vector, unit
@@ -71,6 +71,15 @@ def corner_angle_rad(lens: Lens) -> float:
 def is_on_sensor(lens: Lens, x_px: float, y_px: float, margin_px: float) -> bool:
     reach = 0.5 + margin_px
     return -reach < x_px < lens.width_px - 1 + reach and -reach < y_px < lens.height_px - 1 + reach
+
+
+@kernel
+def are_on_sensor(lens: Lens, places_px: Floats, margin_px: float) -> Array:
+    """For a table whose first columns are x and y."""
+    inside = np.empty(len(places_px), np.bool_)
+    for k in range(len(places_px)):
+        inside[k] = is_on_sensor(lens, places_px[k, 0], places_px[k, 1], margin_px)
+    return inside
 
 
 @kernel

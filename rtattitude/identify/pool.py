@@ -14,7 +14,7 @@ from scipy.spatial import cKDTree
 
 from rtattitude.arrays import Floats
 from rtattitude.finding.stars import FLUX, SIGMA, X, Y, brightest_first
-from rtattitude.geometry.camera import Lens, carried_all
+from rtattitude.geometry.camera import Lens, are_on_sensor, carried_all
 from rtattitude.geometry.quaternion import Quaternion
 
 _SAME_STAR_PX = 1.5
@@ -25,7 +25,7 @@ def pooled(lens: Lens, lists: Sequence[tuple[Quaternion, Floats]]) -> Floats:
     """Each list is a centroid table, after its q_now_from_then. The result is one for now."""
     stars = np.vstack([table for _, table in lists])
     places = np.vstack([carried_all(lens, q, table) for q, table in lists])
-    on_sensor = ((places > 0) & (places < (lens.width_px - 1, lens.height_px - 1))).all(axis=1)
+    on_sensor = are_on_sensor(lens, places, -0.5)
     stars, places = stars[on_sensor], places[on_sensor]
 
     near = cKDTree(places).query_pairs(_SAME_STAR_PX, output_type="ndarray")

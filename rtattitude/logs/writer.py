@@ -6,6 +6,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import BinaryIO
 
+from mcap.data_stream import RecordBuilder
+from mcap.records import Channel
 from mcap.writer import Writer
 
 from rtattitude.bus.packets import Message
@@ -24,6 +26,7 @@ _NO_SCHEMA = 0
 class LogWriter:
     def __init__(self, file: BinaryIO, prefix: str, label: Label) -> None:
         self._mcap, self._prefix = Writer(file, chunk_size=_CHUNK_BYTES), prefix
+        self._file = file
         self._channels: dict[str, int] = {}
         self._chunk_ns: int | None = None
         self._mcap.start(library=f"rtattitude {version('rtattitude')}")
@@ -40,13 +43,19 @@ class LogWriter:
         if message.topic not in self._channels:
             if len(self._channels) == _MOST_TOPICS:
                 return False
-            topic = self._prefix + message.topic
-            self._channels[message.topic] = self._mcap.register_channel(topic, ENCODING, _NO_SCHEMA)
+            self._channels[message.topic] = self._declare(self._prefix + message.topic)
         self._chunk_ns = arrived_ns if self._chunk_ns is None else self._chunk_ns
         self._mcap.add_message(
             self._channels[message.topic], arrived_ns, message.payload, arrived_ns
         )
         return True
+
+    def _declare(self, topic: str) -> int:
+        """Outside the chunk too, so that one bad chunk can't orphan all the topic's messages."""
+        number, copy = self._mcap.register_channel(topic, ENCODING, _NO_SCHEMA), RecordBuilder()
+        Channel(number, topic, ENCODING, {}, _NO_SCHEMA).write(copy)
+        self._file.write(copy.end())
+        return number
 
     def flush(self) -> None:
         self._mcap.flush()

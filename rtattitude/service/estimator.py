@@ -67,7 +67,9 @@ class Estimator(Actor):
             bool(config.gyros), cameras, tuning, self._on_fix, self._on_reset
         )
         self._navigator.resets = resets
-        self._hints = Hints(self._fixes.cameras, self._navigator, self._position.star_observer)
+        self._hints = Hints(
+            config, self._fixes.cameras, self._navigator, self._position.star_observer
+        )
         units = []
         for name, settings in config.gyros.items():
             count, tell = (
@@ -101,6 +103,8 @@ class Estimator(Actor):
 
         if self._given.waiting and (news := self._given.offer(self._navigator)):
             self._tell("attitude", Level.YELLOW, news)
+        while self._fixes.requests:
+            yield self._fixes.requests.pop(0)
         yield from self._hints.due()
         if abs(self._navigator.now_ns - self._saved_ns) >= _SAVE_EVERY_NS:
             self._save()

@@ -1,7 +1,7 @@
 """Cameras' and trackers' packets as fixes, and what has become of each sensor's."""
 
-from rtattitude.bus.internal import MatchesPacket, rows_of
-from rtattitude.bus.packets import TrackerPacket, decode
+from rtattitude.bus.internal import MatchesPacket, RecheckPacket, rows_of
+from rtattitude.bus.packets import Message, TrackerPacket, decode
 from rtattitude.config.settings import Config
 from rtattitude.estimation.clock import Refusal
 from rtattitude.estimation.fixes import Fix, TrackerFix
@@ -40,6 +40,7 @@ class FixInput:
             *(f"tracker/{name}" for name in config.trackers),
         ]
         self.problems = dict.fromkeys(self.topics, "no packet yet")
+        self.requests: list[Message] = []  # for the identifier; whoever sends them empties it
 
     def from_matches(self, sensor: str, payload: bytes) -> tuple[Fix, int | None]:
         """The fix, and the sensor's own seq."""
@@ -68,6 +69,7 @@ class FixInput:
             exposure_s=packet.exposure_s,
             is_stacked=packet.is_stacked,
             is_copy=packet.is_copy,
+            is_unchecked=packet.is_unchecked,
         )
         return fix, packet.seq
 
@@ -96,3 +98,8 @@ class FixInput:
             self.problems[topic] = _PROBLEMS[outcome.verdict]
         if isinstance(fix, StarFix):
             self.cameras[topic.removeprefix("stars/")].take(fix, outcome.pairs)
+            is_settled = outcome.verdict is Verdict.FUSED and fix.is_explained_by(outcome.pairs)
+            if fix.is_unchecked and not (is_settled or outcome.verdict is Verdict.FROZEN):
+                self.requests.append(
+                    RecheckPacket(t_ns=fix.t_ns).on(topic.replace("stars", "recheck", 1))
+                )

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rtattitude.bus.gyro_reader import GyroReader
 from rtattitude.bus.packets import GyroPacket, decode
+from rtattitude.bus.quick_readers import GyroReader
 from rtattitude.config.settings import GyroSettings
 from rtattitude.errors import InputError
 from rtattitude.estimation.clock import Readings

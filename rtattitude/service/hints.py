@@ -10,6 +10,7 @@ from rtattitude.arrays import Floats
 from rtattitude.bus.internal import GuidePacket, MotionPacket
 from rtattitude.bus.operations import CameraStatus
 from rtattitude.bus.packets import Message
+from rtattitude.config.settings import Config
 from rtattitude.estimation.cameras import Camera
 from rtattitude.estimation.navigator import Mode, Navigator
 from rtattitude.estimation.reckoner import Reckoner
@@ -23,6 +24,8 @@ from rtattitude.sky.observer import Observer
 # With fewer stars than this in single frames, a camera stacks them.
 _ENOUGH_STARS = 3
 _ZERO_POINT_MEMORY = 10  # frames
+_ZERO_POINT_EVERY_NS = 500_000_000  # if it is only for the status
+_LEAST_MOTION_EVERY_NS = 2 * 10**9
 
 
 @dataclass
@@ -32,12 +35,16 @@ class CameraNews:
     found: int = 0  # in the last single frame
     matched: int = 0
     zero_point_mag: float | None = None  # for a flux of 1 per second
+    zero_point_ns: int = 0
 
     def take(self, fix: StarFix, pairs: Floats | None) -> None:
         if not fix.is_stacked:
             self.matched = 0 if pairs is None else len(pairs)
         if pairs is None or len(pairs) < _ENOUGH_STARS or not fix.exposure_s > 0:
             return
+        if not self.wants_guides and abs(fix.t_ns - self.zero_point_ns) < _ZERO_POINT_EVERY_NS:
+            return
+        self.zero_point_ns = fix.t_ns
         if (per_exposure := zero_point_mag(pairs, fix.stars, self.camera.chart)) is not None:
             now = per_exposure - 2.5 * math.log10(fix.exposure_s)
             before = now if self.zero_point_mag is None else self.zero_point_mag
@@ -57,27 +64,29 @@ class CameraNews:
 
 class Hints:
     def __init__(
-        self, cameras: Mapping[str, CameraNews], navigator: Navigator, observer: Observer
+        self,
+        config: Config,
+        cameras: Mapping[str, CameraNews],
+        navigator: Navigator,
+        observer: Observer,
     ) -> None:
         self._cameras, self._navigator, self._observer = cameras, navigator, observer
         self._reckoner, self._sent_ns = Reckoner(navigator), 0
+        self._has_rolling_shutter = any(each.line_time_s for each in config.cameras.values())
+        self._motion_ns, self._was_lost = 0, True
 
     def due(self) -> Iterator[Message]:
         navigator = self._navigator
         if not self._cameras or abs(navigator.now_ns - self._sent_ns) < HINT_EVERY_NS:
             return
         self._sent_ns, state = navigator.now_ns, navigator.state
-        if reckoned := self._reckoner.now():
-            yield MotionPacket(
-                t_ns=reckoned.t_ns,
-                q_start_from_body=list(reckoned.q_start_from_body),
-                run=reckoned.run,
-                by_gyro=reckoned.by_gyro,
-                is_lost=navigator.mode not in (Mode.TRACKING, Mode.STARS_ONLY),
-                starved=[
-                    name for name, news in self._cameras.items() if news.matched < _ENOUGH_STARS
-                ],
-            ).on("motion")
+        is_lost = navigator.mode not in (Mode.TRACKING, Mode.STARS_ONLY)
+        # For cameras that find their own stars, and are matched, it is enough to say so.
+        is_needed = is_lost or self._was_lost or self._has_rolling_shutter
+        is_needed = is_needed or any(news.wants_guides for news in self._cameras.values())
+        if is_needed or abs(self._sent_ns - self._motion_ns) >= _LEAST_MOTION_EVERY_NS:
+            self._motion_ns, self._was_lost = self._sent_ns, is_lost
+            yield from self._motion(is_lost)
         if state is None or state.doubt or state.is_assumed:
             return
         for name, news in self._cameras.items():
@@ -91,3 +100,16 @@ class Hints:
                     radius_px=forecast.radius_px,
                     zero_point_mag=news.zero_point_mag,
                 ).on(f"guide/{name}")
+
+    def _motion(self, is_lost: bool) -> Iterator[Message]:
+        if reckoned := self._reckoner.now():
+            yield MotionPacket(
+                t_ns=reckoned.t_ns,
+                q_start_from_body=list(reckoned.q_start_from_body),
+                run=reckoned.run,
+                by_gyro=reckoned.by_gyro,
+                is_lost=is_lost,
+                starved=[
+                    name for name, news in self._cameras.items() if news.matched < _ENOUGH_STARS
+                ],
+            ).on("motion")

@@ -1,6 +1,8 @@
 """The identifier actor: star lists in, and out again with a blind solution where there is one.
 
 It is never told the attitude, so each of its solutions is an independent check on the filter.
+While the filter is tracking, a camera's own lists pass unsolved, and the estimator asks for the
+solution of any that it can't account for. That comes to the same as solving them all.
 """
 
 from collections import deque
@@ -8,9 +10,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from rtattitude.arrays import Floats
-from rtattitude.bus.internal import BlindFields, MatchesPacket
-from rtattitude.bus.packets import Message, StarsPacket, decode
+from rtattitude.bus.internal import BlindFields, MatchesPacket, RecheckPacket, rows_of
+from rtattitude.bus.packets import Message, decode
 from rtattitude.config.settings import Config
+from rtattitude.estimation.star_fix import PLENTY
 from rtattitude.finding.smear import unrolled
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import Quaternion
@@ -21,9 +24,10 @@ from rtattitude.identify.pose import Pose
 from rtattitude.identify.reasons import why_unsolved
 from rtattitude.service.actor import Actor, configured
 from rtattitude.service.motion_feed import MotionFeed
-from rtattitude.service.sensors import camera_of, centroid_table, index_of
+from rtattitude.service.sensors import camera_of, centroid_table, index_of, read_stars
 from rtattitude.sky.observer import geocentric_sky
 
+_KEPT_LISTS = 256
 _POOLED_LISTS, _POOL_SPAN_NS = 20, 4 * 10**9
 # Pooling and joint solves take up to a second, so each camera gets one try in this long.
 _TRY_HARDER_EVERY_NS = 10**9
@@ -40,7 +44,7 @@ class _Seen(NamedTuple):
 
 class Identifier(Actor):
     name = "identifier"
-    topics = ("stars/+", "motion")
+    topics = ("stars/+", "motion", "recheck/+")
     is_slow = True
 
     def __init__(self, config: Config) -> None:
@@ -56,28 +60,47 @@ class Identifier(Actor):
     def begin(self) -> None:
         self._motion = MotionFeed(self._config)
         self._recent = {name: deque[_Seen](maxlen=_POOLED_LISTS) for name in self._cameras}
+        self._unchecked = {name: deque[MatchesPacket](maxlen=_KEPT_LISTS) for name in self._cameras}
         self._tried_ns = dict.fromkeys(self._cameras, 0)
-        self._last_places: dict[str, tuple[list[float], list[float]]] = {}
+        self._last_places: dict[str, bytes] = {}
 
     def react(self, kind: str, sensor: str, payload: bytes) -> Iterator[Message]:
         if kind == "motion":
             self._motion.take(payload)
-            return
+        elif kind == "recheck":
+            yield from self._recheck(sensor, decode(RecheckPacket, payload).t_ns)
+        else:
+            yield self._identify(sensor, payload).on(f"matches/{sensor}")
+
+    def _recheck(self, sensor: str, t_ns: int) -> Iterator[Message]:
+        kept = configured(self._unchecked, sensor, "cameras")
+        if sent := next((each for each in reversed(kept) if each.t_ns == t_ns), None):
+            blind, reason = self._solve(sensor, rows_of(sent.stars), t_ns)
+            self.tally.count(f"stars/{sensor}", "solved_blind", blind is not None)
+            news = {"blind": blind, "reason": reason, "is_unchecked": False, "seq": None}
+            yield sent.model_copy(update=news).on(f"matches/{sensor}")
+
+    def _identify(self, sensor: str, payload: bytes) -> MatchesPacket:
         camera = configured(self._cameras, sensor, "cameras")
-        packet = decode(StarsPacket, payload)
-        stars, t_ns = centroid_table(packet, camera.lens), packet.t_ns
+        packet, listed = read_stars(payload)
+        stars, t_ns = centroid_table(listed, camera.lens), packet.t_ns
         self.tally.count_arrival(f"stars/{sensor}", packet.seq, t_ns)
-        places = packet.x_px, packet.y_px
+        places = stars.tobytes()
         is_copy = len(stars) > 0 and (packet.copied or places == self._last_places.get(sensor))
         self._last_places[sensor] = places
-        attitude, rate = self._motion.turns.at(t_ns, camera.q_body_from_camera) or (None, None)
-        if rate and (line_time_s := self._settings[sensor].line_time_s):
+        line_time_s, attitude, rate = self._settings[sensor].line_time_s, None, None
+        if line_time_s or self._motion.is_lost:
+            attitude, rate = self._motion.turns.at(t_ns, camera.q_body_from_camera) or (None, None)
+        if rate and line_time_s:
             unrolled(stars, camera.lens, rate, line_time_s)
         if not (packet.stacked or is_copy):
             self._recent[sensor].append(_Seen(t_ns, stars, self._motion.gyro_run, attitude))
 
         # Stars found in windows lie near predicted ones by construction, and so prove nothing.
-        blind, reason = (None, None) if packet.guided else self._solve(sensor, stars, t_ns)
+        can_wait = packet.guided is None and not self._motion.is_lost and len(stars) >= PLENTY
+        blind, reason = (
+            (None, None) if packet.guided or can_wait else self._solve(sensor, stars, t_ns)
+        )
         stacked = packet.stacked
         is_worth_more = reason and not (stacked or is_copy) and self._motion.is_lost
         if is_worth_more and self._may_try_harder(sensor, t_ns):
@@ -87,10 +110,10 @@ class Identifier(Actor):
             blind = blind or self._solve_jointly(sensor)
         if blind:
             self.tally.count(f"stars/{sensor}", "solved_blind")
-        yield MatchesPacket(
+        matches = MatchesPacket(
             t_ns=t_ns,
             exposure_s=packet.exposure_s,
-            found=len(packet.x_px),
+            found=len(listed),
             stars=stars.tobytes(),
             searched_px2=packet.searched_px2,
             from_frame=packet.guided is not None,
@@ -99,7 +122,11 @@ class Identifier(Actor):
             seq=None if stacked else packet.seq if packet.guided is None else packet.frame_seq,
             blind=blind,
             reason=None if blind else reason,
-        ).on(f"matches/{sensor}")
+            is_unchecked=can_wait,
+        )
+        if can_wait:
+            self._unchecked[sensor].append(matches)
+        return matches
 
     def _solve(
         self, sensor: str, stars: Floats, t_ns: int

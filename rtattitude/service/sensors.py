@@ -5,15 +5,16 @@ import math
 import numpy as np
 
 from rtattitude.arrays import Floats
-from rtattitude.bus.packets import StarsPacket
+from rtattitude.bus.packets import StarsPacket, decode
+from rtattitude.bus.quick_readers import read_own_stars
 from rtattitude.config.settings import CameraSettings, FilterSettings, GyroSettings, SiteSettings
 from rtattitude.errors import InputError
 from rtattitude.estimation.cameras import Camera
 from rtattitude.estimation.gyro import Gyro
 from rtattitude.estimation.navigator import Tuning
 from rtattitude.files.index_cache import load_index
-from rtattitude.finding.stars import ASSUMED_SIGMA_PX, SIGMA, X, Y, brightest_first
-from rtattitude.geometry.camera import Lens, focal_sigma
+from rtattitude.finding.stars import ASSUMED_SIGMA_PX, SIGMA, brightest_first
+from rtattitude.geometry.camera import Lens, are_on_sensor, focal_sigma
 from rtattitude.geometry.quaternion import as_quaternion
 from rtattitude.identify.chart import Scale
 from rtattitude.identify.match import MOST_STARS, Index
@@ -81,14 +82,22 @@ def observer_of(site: SiteSettings, every_ns: int = 1) -> Observer:
     return Observer(conditions, Site(site.lat_deg, site.lon_deg, site.height_m), every_ns)
 
 
-def centroid_table(packet: StarsPacket, lens: Lens) -> Floats:
-    """The packet's brightest stars, less any that are not on the sensor."""
+def read_stars(payload: bytes) -> tuple[StarsPacket, Floats]:
+    """The packet, whose lists are not to be used, and those lists as the columns of a table."""
+    if own := read_own_stars(payload):
+        head = StarsPacket(
+            seq=own.seq, t_ns=own.t_ns, exposure_s=own.exposure_s, x_px=[], y_px=[], flux=[]
+        )
+        return head, own.table
+    packet = decode(StarsPacket, payload)
     sigma_px = packet.sigma_px or [ASSUMED_SIGMA_PX] * len(packet.x_px)
-    table = np.array([packet.x_px, packet.y_px, packet.flux, sigma_px]).T
-    table[:, SIGMA] = np.maximum(table[:, SIGMA], _LEAST_SIGMA_PX)
-    table = brightest_first(table)
+    return packet, np.array([packet.x_px, packet.y_px, packet.flux, sigma_px]).T
+
+
+def centroid_table(listed: Floats, lens: Lens) -> Floats:
+    """The brightest stars, less any that are not on the sensor."""
+    table = brightest_first(listed)
+    np.maximum(table[:, SIGMA], _LEAST_SIGMA_PX, out=table[:, SIGMA])
     if cause := why_misplaced(table, lens.width_px, lens.height_px):
         raise InputError(cause)
-    x, y = table[:, X], table[:, Y]
-    on_sensor = (x > -2) & (x < lens.width_px + 1) & (y > -2) & (y < lens.height_px + 1)
-    return table[on_sensor][:MOST_STARS]
+    return table[are_on_sensor(lens, table, 1.5)][:MOST_STARS]

@@ -8,7 +8,7 @@ from rtattitude.finding.smear import Smear
 from rtattitude.finding.stack import Stack
 from rtattitude.finding.stars import X, Y
 from rtattitude.geometry import quaternion
-from rtattitude.geometry.camera import Lens, carried_all
+from rtattitude.geometry.camera import Lens, are_on_sensor, carried_all
 from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.identify.match import MOST_STARS
 from rtattitude.service.frames import Frame
@@ -67,7 +67,6 @@ class Stacker:
         # At the middle frame, what the gyro's bias did before and after cancels.
         middle_ns, middle = self._taken[stack.frames // 2]
         stars[:, X : Y + 1] = carried_all(self._lens, quaternion.between(middle, first), stars)
-        size_px = (self._lens.width_px - 1, self._lens.height_px - 1)
-        stars = stars[((stars[:, X : Y + 1] > 0) & (stars[:, X : Y + 1] < size_px)).all(axis=1)]
+        stars = stars[are_on_sensor(self._lens, stars, -0.5)]
         # A few nanoseconds keep it apart from that frame's own stars, and from any other stack's.
         return Stacked(middle_ns + stack.frames, stars, stack.frames)

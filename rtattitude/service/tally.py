@@ -50,7 +50,7 @@ class Tally:
         before = self._malformed.get(line)
         self._malformed[line] = Malformed(count=count, cause=cause)
         # The 1st, 2nd, 4th, 8th and so on, and at first each new cause: a flood stays readable.
-        if count.bit_count() == 1 or (count < 32 and before and before.cause != cause):
+        if count.bit_count() == 1 or (count < 8 and before and before.cause != cause):
             log.warning("malformed packet %d on %r: %s", count, topic[:_LONGEST_TOPIC], cause)
 
     def summary(self, restarts: int, trouble: str | None) -> ReportPacket:

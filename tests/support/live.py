@@ -13,8 +13,11 @@ from pathlib import Path
 
 import msgpack
 import paho.mqtt.client as paho
+import pytest
 from rtattitude.sim.simulation import Simulation
 
+from rtattitude import InputError
+from rtattitude.cli.app import build_app
 from tests.support.data import ROOT
 from tests.support.flights import Flown
 
@@ -27,6 +30,13 @@ PATIENCE_S = 240  # enough for a first run, which compiles
 def rtattitude(*arguments, **options):
     command = [COMMAND, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_S, **options)
+
+
+def refusal(*arguments):
+    """What a command says of bad input. It runs in this process, which saves its start-up."""
+    with pytest.raises(InputError) as error:
+        build_app()(list(map(str, arguments)), standalone_mode=False)
+    return str(error.value)
 
 
 def wait_for(condition, what, timeout_s=30):

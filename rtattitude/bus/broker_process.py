@@ -1,0 +1,43 @@
+"""The embedded broker's own process. It is run by its path, so that it imports nothing of ours."""
+
+import logging
+import os
+import socket
+import sys
+import threading
+import time
+from contextlib import suppress
+
+from iotcore import IotCoreBroker
+
+# rumqttd holds hundreds of messages for a subscriber that has stopped reading, whatever their size.
+# So the kernel is told to cut off one that takes nothing for this long.
+_STALLED_MS = 5_000
+
+
+def _leave_with_parent() -> None:
+    """Its end closes our standard input, even through kill -9."""
+    sys.stdin.buffer.read()
+    os._exit(0)
+
+
+def _tune_listener() -> None:
+    """rumqttd has no settings for these, but its connections inherit them."""
+    while hasattr(socket, "TCP_USER_TIMEOUT"):
+        for handle in range(3, 64):
+            with (
+                suppress(OSError),
+                socket.fromfd(handle, socket.AF_INET, socket.SOCK_STREAM) as copy,
+            ):
+                if copy.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN):
+                    copy.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _STALLED_MS)
+                    copy.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                    return
+        time.sleep(0.002)
+
+
+if __name__ == "__main__":
+    logging.disable()
+    for job in (_leave_with_parent, _tune_listener):
+        threading.Thread(target=job, daemon=True).start()
+    IotCoreBroker(config_path=sys.argv[1]).run_forever()
