@@ -44,8 +44,10 @@ def measure(report, timed, cameras, folder):
         for actor in ("estimator", "identifier", "camera.c0", "status"):
             cores[actor] = client.heard[f"health/actors/{actor}"][-1]["cores"]
         log_gb_h = log.stat().st_size / 1e9 * 3600 / SECONDS
-        sizes = f"{peak_mb(running.pid):.0f} MB, {log_gb_h:.0f} GB an hour"
-    report.note(f"{cameras} at 10 Hz: the service's memory, and the log", sizes)
+        memory_mb = peak_mb(running.pid)
+    report.note(f"{cameras} at 10 Hz: the service's memory", f"{memory_mb:.0f} MB")
+    if cameras == 1:  # copies of one frame would compress too well
+        report.note("  the log", f"{log_gb_h:.0f} GB an hour")
     report.note("  cores", ", ".join(f"{name} {each:.3f}" for name, each in cores.items()))
 
 
