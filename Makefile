@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := solver_speed real_skies vector_loops filter_step live_loop start_up replay_speed capacity
+BENCHMARKS := solver_speed real_skies vector_loops filter_step live_loop start_up replay_speed capacity gyro_driver
 
 # The matrices are tiny, and BLAS's spinning threads would only disturb the timings.
 export OPENBLAS_NUM_THREADS ?= 1
@@ -17,7 +17,7 @@ test: $(VENV)/.dev
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy rtattitude sim
+	$(BIN)/mypy rtattitude sim hil
 
 bench: $(VENV)/.dev
 	@status=0; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status

@@ -9,8 +9,8 @@ import sys
 import msgpack
 import numpy as np
 import psutil
-from rtattitude.sim.score import Score
-from rtattitude.sim.simulation import Simulation, TruthPacket
+from rtattitude.sim.score import Score, TruthPacket
+from rtattitude.sim.simulation import Simulation
 
 from benchmarks.report import Report
 from rtattitude.bus.packets import AttitudePacket, decode
@@ -56,7 +56,9 @@ def main(hours=24):
         for arrival_s, message in batch:
             if arrival_s >= 3600 * (len(nees) + 1):
                 nees.append(score.mean_nees)
-                memory_mb.append(psutil.Process().memory_info().rss / 1e6)
+                # Less mapped files: pages of the star index come in as the sky turns.
+                memory = psutil.Process().memory_info()
+                memory_mb.append((memory.rss - memory.shared) / 1e6)
                 score = Score()
             if message.topic == "truth":
                 score.add(decode(TruthPacket, message.payload))

@@ -9,23 +9,22 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from rtattitude.bus.access import Bus
 from rtattitude.bus.broker import EmbeddedBroker
-from rtattitude.bus.playback import play
 
 from .faults import BrokerFault
-from .scenario import LONGEST_FLIGHT_S
-from .simulation import Simulation
+from .scenario import LONGEST_FLIGHT_S, Scenario
 
 
-async def fly(
-    simulation: Simulation, bus: Bus, speed: float, broker: EmbeddedBroker | None = None
-) -> float:
-    """As `play`. Only a `broker` of our own is really killed; otherwise packets are just lost."""
-    faults = [each for each in simulation.scenario.faults if isinstance(each, BrokerFault)]
-    striking = [asyncio.create_task(_strike(fault, bus, speed, broker)) for fault in faults]
+@contextlib.contextmanager
+def striking(
+    scenario: Scenario, bus: Bus, speed: float, broker: EmbeddedBroker | None = None
+) -> Iterator[None]:
+    """On the running event loop. Only a `broker` of our own is really killed."""
+    faults = [each for each in scenario.faults if isinstance(each, BrokerFault)]
+    tasks = [asyncio.create_task(_strike(fault, bus, speed, broker)) for fault in faults]
     try:
-        return await play(simulation.messages(), bus, speed)
+        yield
     finally:
-        for task in striking:
+        for task in tasks:
             task.cancel()
 
 

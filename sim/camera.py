@@ -12,7 +12,7 @@ from rtattitude.bus.packets import FramePacket, Message, StarsPacket
 
 from .chance import stream
 from .faults import Flood
-from .flight import Flight
+from .flight import Motion
 from .scenario import Scenario
 from .sensor_chip import SensorChip
 from .starlight import Starlight
@@ -22,7 +22,7 @@ _LISTED_SNR = 6.0
 
 
 class Camera:
-    def __init__(self, scenario: Scenario, name: str, flight: Flight) -> None:
+    def __init__(self, scenario: Scenario, name: str, flight: Motion) -> None:
         self._scenario, self._name, self._truth = scenario, name, scenario.cameras[name]
         self._faults = scenario.faults_of("cameras", name)
         covers = [fault for fault in self._faults if fault.kind == "blind"]

@@ -43,24 +43,35 @@ def sim(
     seed: Seed = None,
     speed: Speed = 1.0,
     faults: Faults = None,
+    devices: Annotated[
+        bool, typer.Option("--devices", help="Stand in for the config's devices, on their ports.")
+    ] = False,
+    follow: Annotated[
+        bool, typer.Option("--follow", help="Take the true attitude from the topic truth.")
+    ] = False,
 ) -> None:
     """Put a simulated flight's sensor packets on the bus, or into a log."""
     from rtattitude.bus.access import Bus
     from rtattitude.cli.signals import until_stopped
-    from rtattitude.config.settings import Config, load_config
+    from rtattitude.config.settings import Config, config_path, load_config
 
-    from .broker_faults import fly
+    from .bench import fly
     from .simulation import Simulation
 
     flight = _load(scenario, duration, seed, speed, faults)
     config = config or flight.config
     settings = load_config(config) if config else None
+    if (devices or follow) and (output or speed != 1):
+        raise InputError("--devices and --follow keep the outside world's time: no -o or --speed")
+    if devices and not (config and settings):
+        raise InputError("--devices needs a config with device tables. Give one with --config.")
     if output:
         _write_log(Simulation(flight), settings, output)
         return
     bus = Bus.of(settings or Config(), url)
     log.info("flying %g s onto %s, under %s", flight.duration_s, bus.address, bus.prefix)
-    behind_s = until_stopped(fly(Simulation(flight), bus, speed))
+    stand_ins = (settings, config_path(config).parent) if devices and config and settings else None
+    behind_s = until_stopped(fly(flight, bus, speed, stand_ins, follow))
     if behind_s and behind_s > 1.0 and speed != float("inf"):
         log.warning("this computer ran %.1f s behind a speed of %g", behind_s, speed)
 

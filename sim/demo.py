@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable
 
 from rich.console import Console
 from rich.live import Live
@@ -11,11 +10,12 @@ from rtattitude.bus.access import Bus
 from rtattitude.bus.address import Address
 from rtattitude.bus.broker import EmbeddedBroker, free_port
 from rtattitude.bus.link import Link
+from rtattitude.bus.playback import play
 from rtattitude.cli.signals import until_stopped
 from rtattitude.config.settings import Config
 from rtattitude.service.live import chosen_actors, running_service
 
-from .broker_faults import fly
+from .broker_faults import striking
 from .demo_view import DemoView
 from .simulation import Simulation
 
@@ -28,19 +28,25 @@ def run_demo(simulation: Simulation, config: Config, speed: float) -> DemoView:
     with EmbeddedBroker(bus) as broker, running_service(config, bus, chosen_actors(config, [])):
         console = Console(stderr=True, highlight=False, soft_wrap=True)
         console.print(f"The bus is at {bus.address}, under {bus.prefix}", markup=False)
-        until_stopped(_fly(lambda: fly(simulation, bus, speed, broker), bus, view, console))
+        until_stopped(_fly(simulation, speed, bus, broker, view, console))
     return view
 
 
 async def _fly(
-    flight: Callable[[], Awaitable[float]], bus: Bus, view: DemoView, console: Console
+    simulation: Simulation,
+    speed: float,
+    bus: Bus,
+    broker: EmbeddedBroker,
+    view: DemoView,
+    console: Console,
 ) -> None:
     watching = asyncio.create_task(Link(bus, view.topics, view.take).run())
     showing = asyncio.create_task(_show(view, console))
     try:
         while not view.status.ready:  # noqa: ASYNC110 - it is set by a plain callback
             await asyncio.sleep(0.02)
-        await flight()
+        with striking(simulation.scenario, bus, speed, broker):
+            await play(simulation.messages(), bus, speed)
         await asyncio.sleep(_LAST_PACKETS_S)
     finally:
         for task in (showing, watching):

@@ -12,8 +12,7 @@ from rtattitude.bus.operations import StatusPacket
 from rtattitude.bus.packets import AttitudePacket, Message, decode
 
 from .scenario import Scenario
-from .score import Score
-from .simulation import TruthPacket
+from .score import Score, TruthPacket
 
 _MODE_STYLES = {"tracking": "bold green", "stars_only": "bold cyan", "coasting": "bold yellow"}
 

@@ -63,9 +63,14 @@ class BadTime(SensorFault):
     by_s: Annotated[Number, Field(ge=-1.5e9, le=1.5e9)]
 
 
-class CameraFault(SensorFault):
+class Blind(SensorFault):
     tables = ("cameras",)
-    kind: Literal["blind", "frozen"]
+    kind: Literal["blind"]
+
+
+class Frozen(SensorFault):
+    tables = ("cameras", "trackers")
+    kind: Literal["frozen"]
 
 
 class Flood(SensorFault):
@@ -124,7 +129,8 @@ Fault = Annotated[
     PacketFault
     | Silence
     | BadTime
-    | CameraFault
+    | Blind
+    | Frozen
     | Flood
     | BiasStep
     | Glitches

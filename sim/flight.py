@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Protocol
 
 import erfa
 import numpy as np
@@ -18,6 +19,14 @@ from .scenario import Hold, Leg, Scan, Scenario, Slew, Spin
 _STEP_S = 0.1
 _SPARE_S = 65.0  # past either end, for exposures and the smoothing
 _AXES = {"east": 0, "north": 1, "up": 2}
+
+
+class Motion(Protocol):
+    """All that the sensors need of a flight."""
+
+    earth: Earth
+
+    def icrs_from_body(self, t_s: Floats) -> Rotation: ...
 
 
 class Flight:

@@ -1,5 +1,6 @@
 """A gyro unit, with the errors of IEEE Std 952's model."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from functools import partial
@@ -8,11 +9,11 @@ import erfa
 import numpy as np
 
 from rtattitude.arrays import Floats, Ints
-from rtattitude.bus.packets import GyroPacket
+from rtattitude.bus.packets import GyroPacket, Message
 
 from .chance import stream
 from .faults import BiasStep, Glitches, Stuck
-from .flight import Flight
+from .flight import Motion
 from .scenario import Scenario
 from .timing import Due
 
@@ -20,10 +21,11 @@ from .timing import Due
 # difference is coning; summing this many smaller turns keeps 94 % of it.
 _SUBSTEPS = 4
 _SAMPLES_PER_BATCH = 400
+_MOST_HELD_BACK = 20  # packets
 
 
 class Gyro:
-    def __init__(self, scenario: Scenario, name: str, flight: Flight) -> None:
+    def __init__(self, scenario: Scenario, name: str, flight: Motion) -> None:
         self._scenario, self._name, self._flight = scenario, name, flight
         self._truth = truth = scenario.gyros[name]
         self._chance = chance = stream(scenario.seed, name, "gyro")
@@ -42,27 +44,42 @@ class Gyro:
         packets = math.floor(self._scenario.duration_s * truth.rate_hz / truth.samples_per_packet)
         return np.arange(1, packets + 1) * truth.samples_per_packet / truth.rate_hz
 
-    def packets(self) -> Iterator[Due]:
+    def packets(self, one_by_one: bool) -> Iterator[Due]:
+        """They are made in batches, unless the flight is not yet known that far ahead."""
         truth, total = self._truth, len(self.packet_times_s())
+        size = truth.samples_per_packet
+        per_batch = 1 if one_by_one else math.ceil(_SAMPLES_PER_BATCH / size)
+        batches = (
+            self._batch(first, min(per_batch, total - first))
+            for first in range(0, total, per_batch)
+        )
+        made = itertools.chain.from_iterable(batches)
+        recent: dict[int, GyroPacket] = {}
+
+        def make(seq: int) -> Message:
+            # A fault may have lost the packets before this one, or held them back.
+            while seq not in recent:
+                packet = next(made)
+                recent[packet.seq or 0] = packet
+                recent.pop((packet.seq or 0) - _MOST_HELD_BACK, None)
+            return recent[seq].on(f"gyro/{self._name}")
+
+        for seq in range(total):
+            yield Due((seq + 1) * size / truth.rate_hz + truth.latency_s, partial(make, seq))
+
+    def _batch(self, first: int, count: int) -> Iterator[GyroPacket]:
+        truth = self._truth
         size, quantum_rad = truth.samples_per_packet, truth.quantum_arcsec * erfa.DAS2R
-        per_batch = math.ceil(_SAMPLES_PER_BATCH / size)
-        for first in range(0, total, per_batch):
-            count = min(per_batch, total - first)
-            t_s = np.arange(first * size, (first + count) * size + 1) / truth.rate_hz
-            counts = np.round(self._angles_rad(t_s) / quantum_rad).astype(np.int64)
-            steps = self._as_reported(np.diff(counts, axis=0), t_s[1:], quantum_rad * truth.rate_hz)
-            field, readings = "rate_rad_s", steps * quantum_rad * truth.rate_hz
-            if truth.output == "counts":
-                field, readings = "counts", self._accumulated(steps, t_s[1:]) % 2**truth.count_bits
-            t_ns = (self._scenario.start_ns + np.round(t_s[1:] * 1e9).astype(np.int64)).tolist()
-            for k in range(count):
-                part = slice(k * size, (k + 1) * size)
-                packet = GyroPacket(
-                    seq=first + k, t_ns=t_ns[part], **{field: readings[part].tolist()}
-                )
-                yield Due(
-                    t_s[part.stop] + truth.latency_s, partial(packet.on, f"gyro/{self._name}")
-                )
+        t_s = np.arange(first * size, (first + count) * size + 1) / truth.rate_hz
+        counts = np.round(self._angles_rad(t_s) / quantum_rad).astype(np.int64)
+        steps = self._as_reported(np.diff(counts, axis=0), t_s[1:], quantum_rad * truth.rate_hz)
+        field, readings = "rate_rad_s", steps * quantum_rad * truth.rate_hz
+        if truth.output == "counts":
+            field, readings = "counts", self._accumulated(steps, t_s[1:]) % 2**truth.count_bits
+        t_ns = (self._scenario.start_ns + np.round(t_s[1:] * 1e9).astype(np.int64)).tolist()
+        for k in range(count):
+            part = slice(k * size, (k + 1) * size)
+            yield GyroPacket(seq=first + k, t_ns=t_ns[part], **{field: readings[part].tolist()})
 
     def _as_reported(self, steps: Ints, t_s: Floats, unit_rad_s: float) -> Ints:
         """Each sample's counts, after the range and any faults have had their way."""

@@ -7,11 +7,15 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Floats
-from rtattitude.bus.packets import AttitudePacket
-
-from .simulation import TruthPacket
+from rtattitude.bus.packets import AttitudePacket, Packet, Time
+from rtattitude.config.values import UnitQuaternion
 
 _MOST_UNPAIRED = 5_000
+
+
+class TruthPacket(Packet):
+    t_ns: Time
+    q: UnitQuaternion
 
 
 class Score:

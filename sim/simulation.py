@@ -11,14 +11,15 @@ from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Floats
 from rtattitude.bus.operations import SetAttitude
-from rtattitude.bus.packets import GpsPacket, Message, Packet, TrackerPacket
+from rtattitude.bus.packets import GpsPacket, Message, TrackerPacket
 
 from .camera import Camera
 from .chance import stream
 from .faults import GpsJump, Lie, SensorFault, WrongAttitude
-from .flight import Flight
+from .flight import Flight, Motion
 from .gyro import Gyro
 from .scenario import Scenario
+from .score import TruthPacket
 from .tamper import Tamperer
 from .timing import Due, stamp_ns, ticks
 
@@ -27,14 +28,11 @@ _TRUTHS_PER_BATCH = 100
 _METRES_PER_DEG = 111_200.0
 
 
-class TruthPacket(Packet):
-    t_ns: int
-    q: tuple[float, float, float, float]
-
-
 class Simulation:
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.flight = scenario, Flight(scenario)
+    def __init__(self, scenario: Scenario, followed: Motion | None = None) -> None:
+        """A `followed` flight has its own truth, and no packet is made before it is due."""
+        self.scenario, self._is_followed = scenario, followed is not None
+        self.flight = followed or Flight(scenario)
         self.cameras = {name: Camera(scenario, name, self.flight) for name in scenario.cameras}
         self.gyros = {name: Gyro(scenario, name, self.flight) for name in scenario.gyros}
 
@@ -43,12 +41,13 @@ class Simulation:
         scenario = self.scenario
         steps = [f for f in scenario.faults if f.kind == "clock_step" and f.sensor is None]
         sensors: dict[str, Callable[[str], Iterator[Due]]] = {
-            "gyros": lambda name: self.gyros[name].packets(),
+            "gyros": lambda name: self.gyros[name].packets(self._is_followed),
             "cameras": lambda name: self.cameras[name].packets(),
             "trackers": self._tracker,
             "gps": self._gps,
         }
-        streams = [self._tampered(self._truth(), steps, "truth"), self._commands()]
+        streams = [] if self._is_followed else [self._tampered(self._truth(), steps, "truth")]
+        streams.append(self._commands())
         for table, packets in sensors.items():
             for name in getattr(scenario, table):
                 streams.append(
@@ -71,10 +70,12 @@ class Simulation:
         scenario, chance = self.scenario, stream(self.scenario.seed, "commands")
         for fault in sorted(scenario.faults, key=lambda fault: fault.start_s):
             if isinstance(fault, WrongAttitude) and fault.start_s < scenario.duration_s:
-                truth = self.flight.icrs_from_body(np.array([fault.start_s]))[0]
-                q = (truth * _turn_of(fault.by_deg, chance)).as_quat().tolist()
-                order = SetAttitude(q=q, sigma_deg=fault.sigma_deg)
-                yield Due(fault.start_s, partial(order.on, "command"))
+                error = _turn_of(fault.by_deg, chance)
+                yield Due(fault.start_s, partial(self._wrong_attitude, fault, error))
+
+    def _wrong_attitude(self, fault: WrongAttitude, error: Rotation) -> Message:
+        q = (self.flight.icrs_from_body(np.array([fault.start_s]))[0] * error).as_quat().tolist()
+        return SetAttitude(q=q, sigma_deg=fault.sigma_deg).on("command")
 
     def _truth(self) -> Iterator[Due]:
         times_s = self._attitude_times_s()
@@ -101,21 +102,21 @@ class Simulation:
         sigma_rad = np.array(truth.sigma_arcsec) * erfa.DAS2R
         lies = [each for each in scenario.faults_of("trackers", name) if isinstance(each, Lie)]
         for seq, t_s in ticks(truth.rate_hz, 0.0, scenario.duration_s):
-            attitude = self.flight.icrs_from_body(np.array([t_s]))[0] * Rotation.from_quat(
-                truth.mount
-            )
             error = Rotation.from_rotvec(sigma_rad * chance.standard_normal(3))
             for number, lie in enumerate(lies):
                 if lie.holds_at(t_s):
                     way = stream(scenario.seed, name, "lie", number, 0 if lie.steady else seq)
                     error = error * _turn_of(lie.by_deg, way)
-            packet = TrackerPacket(
-                seq=seq,
-                t_ns=stamp_ns(scenario.start_ns, t_s),
-                q=(attitude * error).as_quat().tolist(),
-                sigma_rad=sigma_rad.tolist(),
-            )
-            yield Due(t_s + truth.latency_s, partial(packet.on, f"tracker/{name}"))
+            yield Due(t_s + truth.latency_s, partial(self._tracker_packet, name, seq, t_s, error))
+
+    def _tracker_packet(self, name: str, seq: int, t_s: float, error: Rotation) -> Message:
+        truth, body = self.scenario.trackers[name], self.flight.icrs_from_body(np.array([t_s]))[0]
+        return TrackerPacket(
+            seq=seq,
+            t_ns=stamp_ns(self.scenario.start_ns, t_s),
+            q=(body * Rotation.from_quat(truth.mount) * error).as_quat().tolist(),
+            sigma_rad=(np.array(truth.sigma_arcsec) * erfa.DAS2R).tolist(),
+        ).on(f"tracker/{name}")
 
     def _gps(self, name: str) -> Iterator[Due]:
         scenario, truth, plan = self.scenario, self.scenario.gps[name], self.scenario.flight

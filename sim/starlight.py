@@ -14,7 +14,7 @@ from rtattitude.files.catalogues import read_catalogue
 from rtattitude.sky.catalogue import EPOCH_YEAR, Catalogue
 
 from .faults import Spell
-from .flight import Flight
+from .flight import Motion
 from .scenario import CameraTruth
 from .solar_system import MOON_MAGNITUDE, MOON_RADIUS_RAD, SolarSystem
 
@@ -47,7 +47,7 @@ class Starlight:
     def __init__(
         self,
         camera: CameraTruth,
-        flight: Flight,
+        flight: Motion,
         chance: np.random.Generator,
         covers: Sequence[Spell],
     ) -> None:

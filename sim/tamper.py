@@ -14,7 +14,7 @@ from rtattitude.bus.packets import Message
 from .faults import BadTime, PacketFault, SensorFault
 from .timing import Due
 
-_PICTURE = ("pixels", "x_px", "y_px", "flux", "sigma_px")
+_PICTURE = ("pixels", "q", "x_px", "y_px", "flux", "sigma_px")
 _MEASURES = ("rate_rad_s", "counts", "x_px", "q", "lat_deg", "exposure_s")
 _SIZED = ("rate_rad_s", "counts", "pixels", "x_px", "q", "velocity_ned_m_s")
 
@@ -88,14 +88,15 @@ class Tamperer:
 
     def _restamp(self, fields: dict[str, Any], arrival_s: float) -> None:
         t_ns = np.array(fields["t_ns"])
-        t_s = (t_ns.max() - self._start_ns) * 1e-9
+        t_s = (t_ns - self._start_ns) * 1e-9
         for number, fault in enumerate(self._faults):
             if not isinstance(fault, BadTime) or number in self._spent:
                 continue
-            if fault.holds_at(t_s if fault.kind == "clock_step" else arrival_s):
+            if fault.kind == "clock_step":
+                t_ns = t_ns + fault.holds_in(t_s) * round(fault.by_s * 1e9)
+            elif fault.holds_at(arrival_s):
                 t_ns = t_ns + round(fault.by_s * 1e9)
-                if fault.kind == "bad_stamp":
-                    self._spent.add(number)
+                self._spent.add(number)
         fields["t_ns"] = t_ns.tolist()
 
 

@@ -5,11 +5,13 @@ from typing import get_args
 import pytest
 from PIL import Image
 from pydantic import BaseModel
+from rtattitude.hil.devices import _BUILT_IN, _built_in
 from rtattitude.sim.faults import Fault
 from rtattitude.sim.scenario import Scenario
 from rtattitude.sim.simulation import Simulation
 
 import rtattitude
+from rtattitude import hil
 from rtattitude.bus import operations, packets
 from rtattitude.config.settings import Config
 from tests.support.data import ROOT
@@ -57,6 +59,12 @@ def keys_of(annotation):
     [
         ("config", set(keys_of(Config))),
         ("simulator", set(keys_of(Scenario)) - set(keys_of(Fault))),
+        (
+            "hardware",
+            {key for name in _BUILT_IN for key in keys_of(_built_in(name).Settings)}
+            | {*_BUILT_IN, *keys_of(operations.SetCamera)} - {"id", "do"},
+        ),
+        ("drivers", set(hil.__all__)),
         (
             "library",
             {

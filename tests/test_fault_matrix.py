@@ -48,7 +48,7 @@ MATRIX = {
     "a second behind": ({"kind": "bad_stamp", "by_s": -1.0, **SPELL}, "gyro/imu too_late", {0}),
     **{
         f"clock step of {by_s:g} s": (
-            {"kind": "clock_step", "by_s": by_s, "start_s": 4.0},
+            {"kind": "clock_step", "by_s": by_s, "start_s": 4.008},  # in the middle of a packet
             "gyro/imu time_jumps",
             {1},
         )
@@ -129,10 +129,10 @@ def test_every_kind_of_fault_is_in_the_matrix_or_has_a_test_of_its_own():
 
 
 def test_a_leap_second_keeps_the_attitude_even_with_no_stars_to_mend_it():
-    leap = {"kind": "clock_step", "by_s": -1.0, "start_s": 5.0}
+    leap = {"kind": "clock_step", "by_s": -1.0, "start_s": 5.008}
     flown = flown_with(leap, {"kind": "blind", "start_s": 3.0})
     assert flown.told("reset") == ["reset 1: the clock stepped by -1 s"]
-    assert len(flown.attitudes) == len(flown_with().attitudes)
+    assert len(flown.attitudes) >= len(flown_with().attitudes)
     assert flown.sigmas_off.max() < 5 and (flown.rms_arcsec(6) < 8).all()
 
 
@@ -217,3 +217,64 @@ def test_a_tracker_that_lies(has_camera, steady):
     assert flown.attitudes[-1]["resets"] == (2 if steady and not has_camera else 0)
     assert flown.sigmas_off.max() < 6 and max(flown.attitudes[-1]["cov_rad2"]) ** 0.5 < 1e-3
     assert_survived(flown, 7.2, frame_s=0.25)
+
+
+TWO_TRACKERS = {"trackers": {"st": {"rate_hz": 50.0}, "b": {"rate_hz": 200.0, "latency_s": 0.0}}}
+
+
+def with_two_trackers(*faults, has_gyro=True):
+    gyros = {"gyros": {"imu": {"samples_per_packet": 20} if has_gyro else None}}
+    flight = scenario("tracker", TWO_TRACKERS, gyros, duration_s=14.0, faults=list(faults))
+    return fly(flight, config("tracker", trackers={"b": {}}, gyros={} if has_gyro else None))
+
+
+@pytest.mark.parametrize("sensor", ["st", "b"])
+def test_one_fix_stamped_minutes_ahead_is_not_taken_for_a_dead_gyro(sensor):
+    flown = with_two_trackers({"kind": "bad_stamp", "sensor": sensor, "by_s": 600.0, **SPELL})
+    assert set(flown.column("mode")) == {"tracking"} and flown.t_s[-1] == 14.0
+
+
+@pytest.mark.parametrize("has_gyro", [True, False])
+@pytest.mark.parametrize("by_s", [-18.0, 18.0, 600.0])
+def test_a_lesser_sensor_with_a_wrong_clock_disturbs_no_other(by_s, has_gyro):
+    step = {"kind": "clock_step", "sensor": "b", "by_s": by_s, "start_s": 1.0}
+    flown = with_two_trackers(step, has_gyro=has_gyro)
+    assert not flown.column("resets").any() and flown.counts("tracker/st")["fused"] > 680
+    assert flown.sigmas_off.max() < 6 and "coasting" not in flown.column("mode")
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("by_deg_h", [3.0, 10.0])
+def test_a_small_bias_step_is_seen_beside_a_coarse_tracker(by_deg_h, seed):
+    step = {"kind": "bias_step", "axis": 1, "by_deg_h": by_deg_h, "start_s": 20.0}
+    coarse = {"trackers": {"st": {"rate_hz": 5.0, "latency_s": 0.01, "sigma_arcsec": [5, 5, 5]}}}
+    still = {"legs": [{"kind": "hold", "duration_s": 60.0}]}
+    flown = fly(
+        scenario("tracker", coarse, seed=seed, flight=still, duration_s=40.0, faults=[step])
+    )
+    assert flown.longest_wrong_s() <= 1.0
+
+
+@pytest.mark.parametrize("name", ["tracker", "float"])
+def test_an_axis_that_goes_hard_over_is_learned_as_a_bias(name):
+    step = {"kind": "bias_step", "axis": 1, "by_deg_h": 60 * 3600.0, "start_s": 3.4}
+    slow = (
+        {"trackers": {"st": {"rate_hz": 1.0}}}
+        if name == "tracker"
+        else {"cameras": {"main": {"rate_hz": 1.0, "output": "stars"}}}
+    )
+    flown = fly(scenario(name, slow, duration_s=20.0, faults=[step]))
+    late = flown.t_s > 12
+    assert set(flown.column("mode")[late]) == {"tracking"} and flown.sigmas_off[late].max() < 6
+    assert flown.attitudes[-1]["resets"] <= 3
+
+
+@pytest.mark.parametrize(
+    "fault", [{"kind": "frozen"}, {"kind": "lie", "by_deg": 0.1, "steady": False}]
+)
+def test_a_lone_tracker_that_freezes_or_scatters_is_not_followed(fault):
+    flown = fly(
+        scenario("tracker", duration_s=12.0, faults=[fault | {"start_s": 3.0, "duration_s": 6.0}])
+    )
+    assert not flown.column("resets").any() and flown.sigmas_off.max() < 6
+    assert_survived(flown, 9.2, frame_s=0.25)

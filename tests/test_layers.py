@@ -35,6 +35,11 @@ def test_imports_run_down_the_layers_and_never_to_the_simulator():
             assert package not in OUTSIDE_WORLD, f"{owner} imports {package}"
 
 
+def test_the_drivers_and_the_simulator_share_no_code():
+    names = {part for folder in ("sim", "hil") for _, parts in imports(folder) for part in parts}
+    assert not names & {"sim", "hil"}
+
+
 def test_the_simulator_shares_no_geometry_with_the_service():
     for owner, (package, *rest) in imports("sim"):
         if package == "rtattitude" and rest != ["sky", "catalogue"]:

@@ -166,6 +166,17 @@ def test_a_replay_takes_frames_or_their_stars_and_never_the_services_own_answers
     assert {each.topic.split("/")[0] for _, each in messages} == {used, "gyro", "gps", "truth"}
 
 
+def test_a_star_list_stands_in_for_a_frame_that_was_not_kept(tmp_path):
+    actors = build_actors(config())
+    with whole_log(tmp_path / "a.mcap", PREFIX, Label("record", "all")) as writer:
+        for t_s, arrival in Simulation(scenario(duration_s=0.5)).messages():
+            for each in (arrival, *run_offline(actors, [arrival])):
+                if t_s < 0.2 or each.topic != "frame/main":
+                    writer.add(1, each)
+    topics = [m.topic for _, m in inputs_of(FlightLog([tmp_path / "a.mcap"]), "gondola", None)]
+    assert (topics.count("frame/main"), topics.count("stars/main")) == (2, 3)
+
+
 def test_the_config_inside_has_no_secret():
     device = {"url": "rtsp://me:hunter2@camera/a?key=hunter2", "Password": "hunter2", "gain": 3}
     text = as_toml(config(cameras={"main": {"device": device}}))

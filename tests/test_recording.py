@@ -1,5 +1,6 @@
 """`record`, `run --record` and `replay` as processes, on a real broker."""
 
+import os
 import resource
 import time
 
@@ -109,6 +110,23 @@ def test_a_full_disk_stops_the_recording_with_an_alarm_and_never_the_attitude(tm
         )
     assert status["ready"] and set(np.diff(flown.column("t_ns"))) == {20_000_000}
     assert log.stat().st_size == 8_000_000 and len(logged(log, "frame/main")) >= 2
+
+
+def test_it_records_again_after_a_passing_fault_and_always_has_room_for_sensors(
+    tmp_path, monkeypatch
+):
+    recorder = Recorder(config(), Bus.of(config()), tmp_path / "a.mcap")
+    with recorder.recording as recording:
+        with monkeypatch.context() as broken:
+            broken.setattr("os.fsync", lambda _: os.close(-1))
+            wait_for(lambda: recording.failure, "the failure")
+        wait_for(lambda: not recording.failure, "the retry")
+        for each in (*(Message(f"mine/{k}", b"") for k in range(1_500)), message("gyro/imu")):
+            recorder.handle(each)
+    assert (
+        len(logged(tmp_path / "a.mcap", "gyro/imu")) == 1
+        and recorder.health().counts["log"]["dropped"] > 500
+    )
 
 
 def test_record_alone_ends_with_status_1_on_a_full_disk(port, tmp_path):

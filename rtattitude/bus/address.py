@@ -1,5 +1,7 @@
-"""Where a broker listens."""
+"""Where a broker listens, or a device."""
 
+import socket
+from contextlib import suppress
 from ipaddress import ip_address
 from typing import NamedTuple
 from urllib.parse import urlsplit
@@ -38,6 +40,27 @@ class Address(NamedTuple):
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{'mqtts' if self.uses_tls else 'mqtt'}://{host}:{self.port}"
+
+
+class Endpoint(NamedTuple):
+    scheme: str
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, name: str) -> "Endpoint | None":
+        """None for a serial port's name. With no host it is on loopback."""
+        if "://" not in name:
+            return None
+        with suppress(ValueError):
+            parts = urlsplit(name)
+            if parts.scheme in ("tcp", "udp") and parts.port and not parts.username:
+                return cls(parts.scheme, parts.hostname or "127.0.0.1", parts.port)
+        raise InputError("a port is a serial device's name, tcp://host:port or udp://host:port")
+
+    @property
+    def family(self) -> socket.AddressFamily:
+        return socket.AF_INET6 if ":" in self.host else socket.AF_INET
 
 
 def is_loopback(host: str) -> bool:

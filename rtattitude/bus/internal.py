@@ -74,6 +74,7 @@ class MotionPacket(Packet):
     q_start_from_body: UnitQuaternion
     run: Whole  # the start is arbitrary, and holds for as long as this stays the same
     by_gyro: Flag
+    speed_rad_s: Number
     is_lost: Flag
     starved: list[str]  # the cameras whose single frames show too few stars
 
@@ -94,6 +95,7 @@ class ReportPacket(Packet):
 
     most_bytes = LIST_BYTES
     is_alive: Flag = True
+    has_left: Flag = False  # it was told to
     trouble: str | None = None
     restarts: Whole = 0
     cpu_s: Number = 0.0
@@ -102,4 +104,5 @@ class ReportPacket(Packet):
     faults: dict[str, str] = {}
     latency_s: dict[str, Number] = {}
     lag_s: dict[str, Number] = {}
+    devices: dict[str, dict[str, Number]] = {}
     filter: FilterReport | None = None

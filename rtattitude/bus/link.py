@@ -4,6 +4,7 @@ import asyncio
 import logging
 import secrets
 import socket
+from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 
@@ -17,7 +18,7 @@ from rtattitude.errors import InputError
 _RETRY_S = (0.1, 0.2, 0.5, 1.0)
 _KEEPALIVE_S = 10
 _TIMEOUT_S = 5.0
-_MOST_UNSENT = 2_000
+_MOST_UNSENT, _MOST_UNSENT_BYTES = 2_000, 64_000_000
 
 # What aiomqtt logs it also raises, and that ends up in `Link.trouble`.
 _quiet = logging.getLogger(f"{__name__}.client")
@@ -49,7 +50,8 @@ class Link:
         )
         self._prefix, self._commands = bus.prefix, f"{bus.prefix}command"
         self._paho: paho.Client | None = None
-        self._unsent = 0
+        self._unsent: deque[tuple[paho.MQTTMessageInfo, int]] = deque()  # each with its size
+        self._unsent_bytes = 0
         self.connected = asyncio.Event()  # and subscribed
         self.connections = 0
         self.trouble: str | None = None
@@ -74,7 +76,7 @@ class Link:
             except aiomqtt.MqttError as error:
                 self.trouble = _explained(error)
             finally:
-                self._paho = None
+                self._paho, self._unsent, self._unsent_bytes = None, deque(), 0
                 self.connected.clear()
             await asyncio.sleep(_RETRY_S[min(failures, len(_RETRY_S) - 1)])
             failures += 1
@@ -85,13 +87,15 @@ class Link:
         if client is None:
             return False
         if client.want_write():
-            self._unsent += 1
-            return (
-                self._unsent < _MOST_UNSENT
-                and not client.publish(topic, message.payload, 0, retain).rc
-            )
+            self._forget_written()
+            if len(self._unsent) >= _MOST_UNSENT or self._unsent_bytes > _MOST_UNSENT_BYTES:
+                return False
+            receipt = client.publish(topic, message.payload, 0, retain)
+            if not receipt.rc:
+                self._unsent.append((receipt, len(message.payload)))
+                self._unsent_bytes += len(message.payload)
+            return not receipt.rc
         # With no event loop to hand it to, paho writes at once.
-        self._unsent = 0
         when_writable, client.on_socket_register_write = client.on_socket_register_write, None
         failed = client.publish(topic, message.payload, 0, retain).rc
         client.on_socket_register_write = when_writable
@@ -103,6 +107,10 @@ class Link:
         """Wait until all that was published has been written, or the connection is lost."""
         while self._paho is not None and self._paho.want_write():  # noqa: ASYNC110
             await asyncio.sleep(0.001)
+
+    def _forget_written(self) -> None:
+        while self._unsent and (self._unsent[0][0].rc or self._unsent[0][0].is_published()):
+            self._unsent_bytes -= self._unsent.popleft()[1]
 
     def _on_message(self, _client: paho.Client, _data: object, message: paho.MQTTMessage) -> None:
         # An order that was left on the broker belongs to some earlier moment.

@@ -7,7 +7,18 @@ from pydantic import BaseModel, model_validator
 
 from rtattitude.bus.packets import LIST_BYTES, Packet, Time
 from rtattitude.config.operations import AngleSigma, Stance
-from rtattitude.config.values import Elevation, Flag, Number, Text, UnitQuaternion, Whole
+from rtattitude.config.values import (
+    Binning,
+    Elevation,
+    Exposure,
+    Flag,
+    NotNegative,
+    Number,
+    Text,
+    UnitQuaternion,
+    Whole,
+    Window,
+)
 
 RETAINED = ("status", "quality", "health/")
 
@@ -64,6 +75,7 @@ class HealthPacket(Packet):
     enabled: Flag | None = None
     restarts: Whole | None = None
     cores: Number | None = None
+    device: dict[str, Number] | None = None
 
 
 class Indicator(BaseModel):
@@ -121,6 +133,17 @@ class SetAttitude(Order):
 class Launch(Order, Stance):
     do: Literal["launch"] = "launch"
     t_ns: Time | None = None
+
+
+class SetCamera(Order):
+    """This one goes to the camera's driver, on `command/cameras/<name>`."""
+
+    do: Literal["set_camera"] = "set_camera"
+    exposure_s: Exposure | None = None
+    auto_exposure: Flag | None = None
+    gain: NotNegative | None = None
+    binning: Binning | None = None
+    window_px: Window | tuple[()] | None = None
 
 
 ORDERS: dict[str, type[Order]] = {

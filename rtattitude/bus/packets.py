@@ -18,6 +18,7 @@ from rtattitude.config.values import (
     Whole,
 )
 from rtattitude.errors import InputError
+from rtattitude.estimation.clock import JUMP_NS
 from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS
 
 VERSION = 1
@@ -70,9 +71,14 @@ class GyroPacket(SensorPacket):
             raise ValueError("it has neither rate_rad_s nor counts")
         if len(readings) != len(self.t_ns):
             raise ValueError(f"it has {len(self.t_ns)} times but {len(readings)} samples")
-        for earlier, later in pairwise(self.t_ns):
-            if later < earlier + LEAST_SAMPLE_NS:
-                raise ValueError("t_ns must rise from sample to sample, by 10 µs or more")
+        falls_ns = [
+            later - earlier
+            for earlier, later in pairwise(self.t_ns)
+            if later < earlier + LEAST_SAMPLE_NS
+        ]
+        # A clock may be set back in the middle of a packet.
+        if len(falls_ns) > 1 or (falls_ns and falls_ns[0] > -JUMP_NS):
+            raise ValueError("t_ns must rise from sample to sample, by 10 µs or more")
         return self
 
 

@@ -189,6 +189,10 @@ class Config(Table):
         return self
 
 
+def config_path(name: str | Path) -> Path:
+    """A file, or one of the ready configs by name."""
+    return find_file(name, "rtattitude.configs")
+
+
 def load_config(name: str | Path) -> Config:
-    """From a file, or one of the ready configs by name."""
-    return read_toml(find_file(name, "rtattitude.configs"), Config)
+    return read_toml(config_path(name), Config)

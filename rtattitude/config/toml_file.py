@@ -14,7 +14,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, Val
 from rtattitude.errors import InputError
 
 # In the place of an error, pydantic also names the kinds of value that it tried.
-_NOT_A_KEY = re.compile(r"\[.*\]$|^(constrained-)?float$")
+_NOT_A_KEY = re.compile(r"\[.*\]$|^(constrained-)?(float|int|str|bool)$")
 _SECRET_KEY = re.compile("^bus$|url|password|token|secret")
 _MOST_BYTES = 1_000_000
 _BYTE_ORDER_MARKS = (
@@ -62,11 +62,12 @@ def parse_toml(text: str, model: type[Model], path: Path) -> Model:
     return as_model(fields, model, path)
 
 
-def as_model(fields: dict[str, Any], model: type[Model], path: Path) -> Model:
+def as_model(fields: dict[str, Any], model: type[Model], path: Path, within: str = "") -> Model:
+    """`within` is the table that the fields are from, if they are not the whole file."""
     try:
         return model.model_validate(fields, context=path.resolve().parent)
     except ValidationError as error:
-        problems = (f"{path}: {_describe(problem, model)}" for problem in error.errors())
+        problems = (f"{path}: {_describe(problem, model, within)}" for problem in error.errors())
         raise InputError("\n".join(problems)) from None
 
 
@@ -91,11 +92,12 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _describe(problem: Mapping[str, Any], model: type[Table]) -> str:
+def _describe(problem: Mapping[str, Any], model: type[Table], within: str) -> str:
     place = [part for part in problem["loc"] if not _NOT_A_KEY.search(str(part))]
-    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)
+    key = (within + key).removeprefix(".")
     if problem["type"] == "extra_forbidden":
-        if place[-1] in model.model_fields:
+        if place[-1] in model.model_fields and not within:
             return f"unknown key {key}. {place[-1]} belongs at the top, above the first [table]."
         if place == ["bus", "password"]:
             return "a config gets shared, so it can't hold a password. Set bus.password_file."

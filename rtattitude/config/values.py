@@ -1,7 +1,7 @@
 """The kinds of value that settings and packets share, each with its check."""
 
 import math
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import Annotated
 
 from pydantic import AfterValidator, AllowInfNan, Field, Strict
@@ -16,6 +16,11 @@ Latitude = Annotated[Number, Field(ge=-90, le=90)]
 Longitude = Annotated[Number, Field(ge=-180, le=360)]
 Elevation = Annotated[Number, Field(ge=-90, le=90)]
 Text = Annotated[str, Strict(), Field(min_length=1, max_length=256)]
+Exposure = Annotated[Number, Field(ge=1e-6, le=3_600)]
+Binning = Annotated[Whole, Field(ge=1, le=16)]
+_Start = Annotated[Whole, Field(ge=0)]
+_Size = Annotated[Whole, Field(ge=1)]
+Window = tuple[_Start, _Start, _Size, _Size]  # x, y, width, height
 Height = Annotated[Number, Field(ge=-1_000, le=2_000_000)]
 
 # Typed with three digits, as in 0.707, a unit quaternion is still this close.
@@ -50,7 +55,7 @@ def _in_utc(time: datetime) -> datetime:
 
 
 def unix_ns(time: datetime) -> int:
-    return round(time.timestamp() * 1e6) * 1000
+    return (time - datetime(1970, 1, 1, tzinfo=UTC)) // timedelta(microseconds=1) * 1000
 
 
 UtcTime = Annotated[datetime, AfterValidator(_in_utc)]

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from enum import Enum, StrEnum
 from typing import NamedTuple
 
+import numpy as np
+
 from rtattitude.arrays import Array, Ints
 from rtattitude.estimation.motion import SILENCE_NS
 
@@ -18,7 +20,7 @@ STEP_PACKETS = 3
 # With no witness they must also keep to it for this long.
 STEP_SPAN_NS = 500_000_000
 
-_JUMP_NS = 250_000_000
+JUMP_NS = 250_000_000
 _LEAST_STEP_AHEAD_NS = 900_000_000
 _MOST_HELD = 1_000
 
@@ -46,6 +48,11 @@ class Readings(NamedTuple):
     seq: int | None
     t_ns: Ints
     values: Array  # a row per sample: rates as floats, or counts as integers
+    is_rest: bool = False  # of a packet whose time jumped in the middle
+
+    def split(self, place: int) -> tuple["Readings", "Readings"]:
+        rest = Readings(self.seq, self.t_ns[place:], self.values[place:], is_rest=True)
+        return self._replace(t_ns=self.t_ns[:place], values=self.values[:place]), rest
 
 
 class GyroClock:
@@ -59,7 +66,7 @@ class GyroClock:
         self._held: list[Readings] = []
 
     def screen(self, packet: Readings) -> Iterator[tuple[Readings, Break]]:
-        seq, t_ns, values = packet
+        seq, t_ns, values, is_rest = packet
         last_ns, end_ns = t_ns.item(-1), self._end_ns
         if end_ns is None or self._follows(end_ns, packet):
             if self._held:
@@ -70,18 +77,22 @@ class GyroClock:
             yield packet, Break.NONE
             return
 
-        is_new = seq is not None and self._seq is not None and seq > self._seq
+        if len(t_ns) > 1 and self._follows(end_ns, packet.split(1)[0]) and last_ns > end_ns:
+            for part in packet.split(int(np.diff(t_ns).argmax()) + 1):
+                yield from self.screen(part)
+            return
+        is_new = is_rest or (seq is not None and self._seq is not None and seq > self._seq)
         is_held = self._held and last_ns == self._held[-1].t_ns.item(-1)
         if is_held or (end_ns - SILENCE_NS < last_ns <= end_ns and not is_new):
             self._refuse(Refusal.REPEATED, 1)
         else:
             if self._held and not self._continues_held(packet):
                 self._give_up_held()
-            self._held.append(Readings(seq, t_ns.copy(), values.copy()))
+            self._held.append(Readings(seq, t_ns.copy(), values.copy(), is_rest))
             yield from self._release(end_ns)
 
     def _follows(self, end_ns: int, packet: Readings) -> bool:
-        allowed_ns = 1.75 * len(packet.t_ns) * self._period_ns + _JUMP_NS
+        allowed_ns = 1.75 * len(packet.t_ns) * self._period_ns + JUMP_NS
         return 0 < packet.t_ns.item(-1) - end_ns <= (allowed_ns if self._period_ns else LEAP_NS)
 
     def _continues_held(self, packet: Readings) -> bool:
@@ -94,6 +105,7 @@ class GyroClock:
         held, first = self._held, self._held[0]
         jump_ns = first.t_ns.item(0) - end_ns
         skipped = None if first.seq is None or self._seq is None else first.seq - self._seq - 1
+        skipped = 0 if first.is_rest else skipped
         if 0 < jump_ns < LEAP_NS:
             is_proved, kind = len(held) > 1, Break.NONE
             if skipped == 0 and jump_ns >= _LEAST_STEP_AHEAD_NS + self._period_ns:
@@ -101,7 +113,7 @@ class GyroClock:
             elif skipped is not None and skipped < 0:
                 kind = Break.REBOOT
         elif skipped is not None and 0 <= skipped < STEP_PACKETS:
-            is_proved, kind = len(held) >= STEP_PACKETS, Break.STEP
+            is_proved, kind = len(held) >= STEP_PACKETS, Break.RESTART if skipped else Break.STEP
         else:
             span_ns = held[-1].t_ns.item(-1) - first.t_ns.item(-1)
             is_proved = len(held) >= STEP_PACKETS and span_ns >= STEP_SPAN_NS
@@ -123,40 +135,3 @@ class GyroClock:
         is_ahead = self._held[0].t_ns.item(-1) > (self._end_ns or 0)
         self._refuse(Refusal.TOO_EARLY if is_ahead else Refusal.TOO_LATE, len(self._held))
         self._held = []
-
-
-class _Run(NamedTuple):
-    first_ns: int
-    last_ns: int
-    packets: int
-    gyro_ns: int
-
-
-class FixClock:
-    """The same for fixes, by the sensor's rank. It has a say only while there is no gyro."""
-
-    def __init__(self) -> None:
-        self._runs: dict[int, _Run] = {}
-        self._newest: dict[int, tuple[int, int]] = {}  # seq and time
-
-    def goes_back(self, rank: int, seq: int | None, t_ns: int) -> bool:
-        """Whether this packet was sent after the sensor's newest, but is stamped before it."""
-        if seq is None:
-            return False
-        newest_seq, newest_ns = self._newest.get(rank, (seq, t_ns))
-        if t_ns >= newest_ns:
-            self._newest[rank] = seq, t_ns
-        return seq > newest_seq and t_ns < newest_ns
-
-    def end(self, rank: int) -> None:
-        self._runs.pop(rank, None)
-
-    def persists(self, rank: int, t_ns: int, span_ns: int, gyro_ns: int) -> bool:
-        """Note a stray. True once enough have come in order, over this long, with no gyro."""
-        run = self._runs.get(rank)
-        if run and t_ns > run.last_ns and gyro_ns == run.gyro_ns:
-            run = run._replace(last_ns=t_ns, packets=run.packets + 1)
-        else:
-            run = _Run(t_ns, t_ns, 1, gyro_ns)
-        self._runs[rank] = run
-        return run.packets >= STEP_PACKETS and t_ns - run.first_ns >= span_ns

@@ -40,7 +40,7 @@ class Fix(Protocol):
 
     @property
     def is_copy(self) -> bool:
-        """Whether it is exactly the sensor's last picture again."""
+        """Whether it is exactly the sensor's last word again."""
 
     def supersedes(self, other: "Fix") -> bool:
         """Whether it takes the place of the same sensor's fix of the same time."""

@@ -3,19 +3,22 @@
 import math
 from collections.abc import Sequence
 from enum import StrEnum
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from rtattitude.arrays import Floats
 from rtattitude.estimation import mekf
+from rtattitude.estimation.adaptation import adapt_noise, watch_bias
 from rtattitude.estimation.cameras import Camera, Learned
 from rtattitude.estimation.fixes import OPERATOR, Fix, Reading
 from rtattitude.estimation.state import (
     BIAS,
-    NOISE_SCALE,
+    LEAN,
     RATE,
     RATE_SIGMA,
+    SUSPECTED,
     TURN,
     Doubt,
     Q,
@@ -24,12 +27,13 @@ from rtattitude.estimation.state import (
     State,
 )
 from rtattitude.geometry import quaternion
-from rtattitude.geometry.vector import chord, norm, plus
+from rtattitude.geometry.vector import ZERO, Vector, chord, norm, plus, scaled
 
 # χ² with five degrees of freedom passes this once in a million frames.
 _GATE = 36.0
 # A sensor restarts the filter after this many contradictions in a row, or two this far apart.
 _PATIENCE, _PATIENCE_NS = 3, 900_000_000
+_STRAIGHTNESS = 0.2  # how far from a line they may lie, as a share of their size
 # A tracker's jump away from this many fixes of its own is disputed, for this long.
 _ESTABLISHED, _DISPUTE_NS = 5, 60 * 10**9
 
@@ -38,9 +42,8 @@ LOST_RAD = 0.1
 _UNKNOWN_RATE_RAD_S = math.radians(5.0)
 _MOST_DRIFT_RAD_S = math.radians(2.0)
 
-# Innovations that run this far above their sigmas show that the gyro is worse than stated.
-_TOLERATED_SURPRISE = 1.4
-_MOST_NOISE_SCALE = 1e6
+# A sensor has noise once this many fixes have been at least this surprising.
+_NOISY_FIXES, _LEAST_SURPRISE = 5, 1e-3
 
 _ATTITUDE, _BIASES = slice(TURN, TURN + 3), slice(BIAS, BIAS + 3)
 
@@ -88,7 +91,7 @@ class Fusion:
         `since_s` is how long it was extrapolated for, or None if the gyro carried it there.
         """
         standing, by_gyro = state.standings.get(fix.rank, Standing()), since_s is None
-        if fix.is_copy and standing.has_noise:
+        if fix.is_copy and standing.noisy_fixes >= _NOISY_FIXES:
             return Outcome(state, Verdict.FROZEN)
         reading = fix.read(state, attitude_known=True)
         if reading is None:
@@ -110,31 +113,31 @@ class Fusion:
         if surprise > _GATE:
             return self._contradicted(state, fix, reading, by_gyro)
         if since_s is None:
-            _adapt_noise(fused, surprise / np.count_nonzero(reading.sighting.rows.any(axis=1)))
+            adapt_noise(fused, surprise / np.count_nonzero(reading.sighting.rows.any(axis=1)))
+            if standing.fused_ns is not None:
+                watch_bias(state, fused, max((fix.t_ns - standing.fused_ns) * 1e-9, 0.1))
         elif since_s > 0:
             _learn_rate(state, fused, since_s)
-        if standing.fused_ns is not None and not fix.is_copy:
-            fused.standings[fix.rank] = standing._replace(has_noise=True)
+        if standing.noisy_fixes < _NOISY_FIXES:
+            is_noisy = surprise > _LEAST_SURPRISE and not fix.is_copy
+            fused.standings[fix.rank] = standing._replace(
+                noisy_fixes=(standing.noisy_fixes + 1) * is_noisy
+            )
         return self._accepted(fused, fix, reading, cause)
 
     def _contradicted(self, state: State, fix: Fix, reading: Reading, by_gyro: bool) -> Outcome:
         q, standing = state.q_icrs_from_body, state.standings.get(fix.rank, Standing())
         turn = quaternion.turn_between(q, reading.sighting.q_icrs_from_body)
         doubt, is_tracker = Doubt(fix.t_ns, fix.rank, quaternion.rotate(q, turn)), not fix.size
-        if fix.is_copy and by_gyro and standing.agreements and not standing.contradictions:
+        was_believed = standing.agreements and not standing.contradictions
+        if fix.is_copy and by_gyro and was_believed and not is_tracker:
             # The gyro has moved on, and the picture hasn't.
-            state.standings[fix.rank] = standing._replace(has_noise=True)
+            state.standings[fix.rank] = standing._replace(noisy_fixes=_NOISY_FIXES)
             state.doubt = state.doubt if self._is_outranked(state, fix) else doubt
             return Outcome(state, Verdict.FROZEN)
 
-        # Nothing vouches for a tracker, so its contradictions must at least bear each other out.
-        before = standing.last_contradiction
-        is_run = before is not None and (not is_tracker or _could_follow(before, doubt))
-        count = standing.contradictions + 1 if is_run else 1
-        since_ns = standing.contradicted_since_ns if is_run else fix.t_ns
-        state.standings[fix.rank] = standing._replace(
-            contradictions=count, contradicted_since_ns=since_ns, last_contradiction=doubt
-        )
+        run = (*standing.contradictions, doubt)[-_PATIENCE:]
+        state.standings[fix.rank] = standing._replace(contradictions=run)
         if self._is_outranked(state, fix):
             return Outcome(state, Verdict.GATED, reading.pairs)
         if reading.stands_alone and not by_gyro:
@@ -142,17 +145,28 @@ class Fusion:
             state.track[RATE_SIGMA] = _UNKNOWN_RATE_RAD_S
             self._reopen(state, reading, drift_rad_s=0.0)
             return self._accepted(state, fix, reading)
-        _adapt_noise(state, math.inf)
-        if not reading.stands_alone or (count < _PATIENCE and fix.t_ns - since_ns < _PATIENCE_NS):
+        # Nothing vouches for a tracker, so its contradictions must at least bear each other out.
+        is_erratic = is_tracker and _steady_drift(run) is None
+        if not (is_erratic and len(run) == _PATIENCE):
+            adapt_noise(state, math.inf)
+        is_enough = len(run) == _PATIENCE or fix.t_ns - run[0].t_ns >= _PATIENCE_NS
+        if not (reading.stands_alone and is_enough) or is_erratic:
             state.doubt = doubt
             return Outcome(state, Verdict.GATED, reading.pairs)
 
         if is_tracker:
             state.dispute = _dispute(state.dispute, standing, doubt)
         state.standings[fix.rank] = standing._replace(agreements=0)
+        sound = () if standing.fused_ns is None else (Doubt(standing.fused_ns, fix.rank, ZERO),)
+        drift = _steady_drift((*sound, *run)[-_PATIENCE:])
+        if drift and norm(drift) > _MOST_DRIFT_RAD_S:
+            # This is beyond what the filter's small angles could learn.
+            body_from_icrs = quaternion.inverse(reading.sighting.q_icrs_from_body)
+            state.mean[_BIASES] -= quaternion.rotate(body_from_icrs, drift)
+            reading.sighting.mean[_BIASES] = state.mean[_BIASES]
         self._reopen(state, reading, _drift_rad_s(state, doubt))
         cause = (
-            f"{count} fixes in a row contradicted the filter, by {math.degrees(norm(turn)):.3g}°"
+            f"{len(run)} fixes in a row contradicted the filter, by {math.degrees(norm(turn)):.3g}°"
         )
         return self._accepted(state, fix, reading, cause)
 
@@ -182,7 +196,7 @@ class Fusion:
         state.standings[fix.rank] = Standing(
             fused_ns=fix.t_ns,
             agreements=before.agreements + 1,
-            has_noise=before.has_noise,
+            noisy_fixes=before.noisy_fixes,
             star_noise=reading.star_noise,
         )
         state.is_assumed, doubt, dispute = False, state.doubt, state.dispute
@@ -194,6 +208,7 @@ class Fusion:
 
 
 def _take_attitude(state: State, reading: Reading) -> float:
+    state.track[LEAN : SUSPECTED + 3] = 0.0
     state.reopen(_ATTITUDE, LOST_RAD**2 * np.eye(3))
     state.track[Q : Q + 4] = reading.sighting.q_icrs_from_body
     return mekf.update(state.track, state.mean, state.covariance, reading.sighting)
@@ -207,11 +222,16 @@ def _assume(state: State, reading: Reading) -> State:
     return state
 
 
-def _could_follow(before: Doubt, now: Doubt) -> bool:
-    """Whether one wrong attitude, or one wrong bias, could be behind both."""
-    drift_rad = _MOST_DRIFT_RAD_S * (now.t_ns - before.t_ns) * 1e-9
-    turns = (quaternion.from_rotation_vector(each.turn_icrs_rad) for each in (before, now))
-    return norm(quaternion.turn_between(*turns)) < drift_rad + norm(before.turn_icrs_rad) * 0.1
+def _steady_drift(run: Sequence[Doubt]) -> Vector | None:
+    """The rate at which three disagreements grow, in ICRS axes, if they lie on a line."""
+    if len(run) < 3:
+        return None
+    turns = [quaternion.from_rotation_vector(each.turn_icrs_rad) for each in run]
+    early, late = (quaternion.turn_between(*pair) for pair in pairwise(turns))
+    early_s, late_s = (max(b.t_ns - a.t_ns, 1) * 1e-9 for a, b in pairwise(run))
+    miss = chord(late, scaled(early, late_s / early_s))
+    is_steady = miss < _STRAIGHTNESS * max(norm(run[-1].turn_icrs_rad), norm(late))
+    return scaled(late, 1 / late_s) if is_steady else None
 
 
 def _dispute(standing_dispute: Doubt | None, standing: Standing, jump: Doubt) -> Doubt | None:
@@ -222,16 +242,8 @@ def _dispute(standing_dispute: Doubt | None, standing: Standing, jump: Doubt) ->
         total = plus(standing_dispute.turn_icrs_rad, turn, 1.0)
         return jump._replace(turn_icrs_rad=total) if norm(total) > 0.1 * norm(turn) else None
     # A wrong bias shows as a disagreement that grows, and the filter can settle that.
-    before = standing.last_contradiction
-    is_level = before is not None and chord(before.turn_icrs_rad, turn) < 0.2 * norm(turn)
+    is_level = chord(standing.contradictions[-1].turn_icrs_rad, turn) < _STRAIGHTNESS * norm(turn)
     return jump if is_level and standing.agreements >= _ESTABLISHED else None
-
-
-def _adapt_noise(state: State, surprise: float) -> None:
-    """Raise the process noise while innovations run high, and let it back down when they don't."""
-    state.surprise += 0.1 * (min(surprise, _GATE / 3) - state.surprise)
-    scale = state.track[NOISE_SCALE] * (state.surprise / _TOLERATED_SURPRISE) ** 0.3
-    state.track[NOISE_SCALE] = min(max(scale, 1.0), _MOST_NOISE_SCALE)
 
 
 def _drift_rad_s(state: State, doubt: Doubt) -> float:

@@ -72,7 +72,7 @@ class GyroUnit:
         return self._conditioner.discord
 
     def take(self, arrival: Readings) -> Iterator[Batch]:
-        for (_, t_ns, values), after in self._clock.screen(arrival):
+        for (_, t_ns, values, _), after in self._clock.screen(arrival):
             end_ns, is_counted = t_ns.item(-1), values.dtype.kind == "i"
             if after is not Break.NONE:
                 self._start_again(after)

@@ -7,7 +7,8 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from rtattitude.estimation.cameras import Camera
-from rtattitude.estimation.clock import LEAP_NS, STEP_SPAN_NS, Break, FixClock, Refusal
+from rtattitude.estimation.clock import LEAP_NS, STEP_SPAN_NS, Break, Refusal
+from rtattitude.estimation.fix_clock import FixClock
 from rtattitude.estimation.fixes import Fix
 from rtattitude.estimation.fusion import LOST_RAD, Fusion, Verdict
 from rtattitude.estimation.gyro import NO_GYRO
@@ -20,6 +21,7 @@ from rtattitude.estimation.timeline import Applied, Timeline
 _FORGET_STEP_NS = 250_000_000
 _MOST_WAITING = 2_000
 _MOST_FIXES_A_SECOND = 1_000
+_OPPOSED_SPAN_NS = 10 * 10**9
 _NEVER = -(2**63)
 
 
@@ -69,7 +71,7 @@ class Navigator:
         self._timeline = Timeline(self.motion, self.fusion, start)
         self._fix_clock = FixClock()
         self.gyro_is_silent = not self._has_gyro
-        self._unanswered_ns: int | None = None  # the first fix since the gyro last spoke
+        self._has_unanswered = False  # a fix has come since the gyro last spoke
         self._beyond_ns: int | None = None  # the earliest that is well past its last sample
         self._now_ns: int | None = None
         self._latest_fix_ns = self._published_ns = self.fused_ns = _NEVER
@@ -94,6 +96,8 @@ class Navigator:
         t_ns, rates, end_ns = batch.t_ns, batch.channel_rates, batch.end_ns
         if batch.after is not Break.NONE:
             self._cross(batch)
+        elif self.gyro_is_silent and end_ns <= self._timeline.horizon_ns:
+            self._restart("the fixes had run far ahead of the gyro's clock")
         motion = self.motion
         if batch.regime is not motion.regime:
             motion.switch(batch.regime)
@@ -101,7 +105,9 @@ class Navigator:
             t_ns, rates = t_ns[t_ns > motion.end_ns], rates[t_ns > motion.end_ns]
         if len(t_ns):
             motion.extend(t_ns, rates, batch.spans_gaps)
-            self.gyro_is_silent, self._unanswered_ns, self._beyond_ns = False, None, None
+            if self._has_unanswered:
+                self._fix_clock.hear_gyro()
+            self.gyro_is_silent, self._has_unanswered, self._beyond_ns = False, False, None
             self._now_ns = motion.end_ns
             self._run_to(motion.end_ns)
 
@@ -128,15 +134,18 @@ class Navigator:
         if refusal := self._check_clock(fix, seq):
             return refusal
         end_ns = self.motion.end_ns
-        if fix.t_ns > end_ns and self._timeline.waiting >= _MOST_WAITING:
+        if (
+            fix.t_ns > end_ns + self._tuning.max_latency_ns
+            and self._timeline.waiting >= _MOST_WAITING
+        ):
             return Refusal.TOO_EARLY
         if self._timeline.count_near(fix.t_ns, 500_000_000) >= _MOST_FIXES_A_SECOND:
             return Refusal.TOO_FAST
         if not self._timeline.insert(fix):
             return Refusal.REPEATED
 
-        if self._unanswered_ns is None:
-            self._unanswered_ns = fix.t_ns
+        self._has_unanswered = True
+        self._fix_clock.accept(fix.rank, fix.t_ns, end_ns)
         if fix.t_ns > end_ns + _FORGET_STEP_NS:
             self._beyond_ns = min(self._beyond_ns or fix.t_ns, fix.t_ns)
         self._latest_fix_ns = fix.t_ns
@@ -149,11 +158,9 @@ class Navigator:
 
     def poll(self, gyro_is_coming: bool = False) -> list[Estimate]:
         """Apply the fixes that can be: all of them, once they have run on without the gyro."""
-        if self._unanswered_ns is None:
+        if not self._has_unanswered:
             return []
-        if not gyro_is_coming:
-            waited_ns = self._latest_fix_ns - max(self._unanswered_ns, self.motion.end_ns)
-            self.gyro_is_silent |= waited_ns >= SILENCE_NS
+        self.gyro_is_silent |= not gyro_is_coming and self._fix_clock.alone_ns >= SILENCE_NS
         if not self.gyro_is_silent:
             self._run_to(self.motion.end_ns)
             return []
@@ -212,16 +219,25 @@ class Navigator:
         """Refuse a stray time, but start afresh if a sensor keeps to it and no gyro objects."""
         if self._now_ns is None:
             self._now_ns = fix.t_ns
-        clock, horizon_ns = self._fix_clock, self._timeline.horizon_ns
-        is_inside = horizon_ns < fix.t_ns < self._now_ns + LEAP_NS
-        goes_back = is_inside and self.gyro_is_silent and clock.goes_back(fix.rank, seq, fix.t_ns)
-        if is_inside and not goes_back:
-            clock.end(fix.rank)
+        clock, is_alone = self._fix_clock, self.gyro_is_silent
+        is_outranked = is_alone and clock.is_outranked(fix.rank)
+        is_inside = self._timeline.horizon_ns < fix.t_ns < self._now_ns + LEAP_NS
+        is_ahead = (
+            is_inside and is_outranked and fix.t_ns > self._now_ns + self._tuning.max_latency_ns
+        )
+        goes_back = is_inside and is_alone and clock.goes_back(fix.rank, seq, fix.t_ns)
+        if is_inside and not (is_ahead or goes_back):
             return None
-        # If the gyro ran until just now, this may only be a camera that flushes its buffer.
-        span_ns = 0 if goes_back else STEP_SPAN_NS if self.gyro_is_silent else 20 * STEP_SPAN_NS
-        if not clock.persists(fix.rank, fix.t_ns, span_ns, self.motion.end_ns):
+        # If a gyro or a better sensor ran until just now, this one may be flushing its buffer.
+        span_ns = (
+            _OPPOSED_SPAN_NS if is_outranked or not is_alone else STEP_SPAN_NS * (not goes_back)
+        )
+        if not clock.persists(
+            fix.rank, fix.t_ns, SILENCE_NS if is_ahead else span_ns, self.motion.end_ns
+        ):
             return Refusal.TOO_LATE if fix.t_ns < self._now_ns else Refusal.TOO_EARLY
+        if is_ahead:
+            return None  # all were silent for a while, and only this one is back
         self._restart(f"the clock stepped by {(fix.t_ns - self._now_ns) * 1e-9:+.6g} s")
         self._now_ns = fix.t_ns
         return None

@@ -2,7 +2,7 @@
 
 from rtattitude.arrays import Floats
 from rtattitude.compiled import inner_kernel
-from rtattitude.estimation.state import BIAS, RATE, Q
+from rtattitude.estimation.state import BIAS, RATE, SUSPECTED, Q
 from rtattitude.geometry.quaternion import quaternion_at
 from rtattitude.sky.astrometry import later, pointing, unflattened
 
@@ -27,7 +27,7 @@ def read_out(
             total = (covariance[i, j] + covariance[j, i]) / 2
             for k in range(len(mean), covariance.shape[1]):
                 total += covariance[i, k] * covariance[j, k]  # what repeating star errors leave
-            out[OUT_COVARIANCE + 3 * i + j] = total
+            out[OUT_COVARIANCE + 3 * i + j] = total + (track[SUSPECTED + i] if i == j else 0.0)
 
     for i, angle in enumerate(
         pointing(later(unflattened(sky), elapsed_s), quaternion_at(track, Q))

@@ -1,10 +1,11 @@
 """The gyro's own attitude, which needs no fix and never jumps. Frames are laid together by it."""
 
+import math
 from typing import NamedTuple
 
 from rtattitude.estimation.motion import Motion
 from rtattitude.estimation.navigator import Navigator
-from rtattitude.estimation.state import BIAS, Q, State
+from rtattitude.estimation.state import BIAS, RATE, Q, State
 from rtattitude.geometry.quaternion import IDENTITY, Quaternion
 
 
@@ -13,6 +14,12 @@ class Reckoning(NamedTuple):
     q_start_from_body: Quaternion
     run: int  # rises whenever the start is a new one
     by_gyro: bool
+    speed_rad_s: float
+
+    @classmethod
+    def of(cls, state: State, run: int, by_gyro: bool) -> "Reckoning":
+        speed_rad_s = math.hypot(*state.track[RATE : RATE + 3].tolist())
+        return cls(state.t_ns, state.q_icrs_from_body, run, by_gyro, speed_rad_s)
 
 
 class Reckoner:
@@ -26,7 +33,7 @@ class Reckoner:
         head, motion, state = self._navigator.state, self._navigator.motion, self._state
         if self._navigator.gyro_is_silent:
             self._state = None
-            return Reckoning(head.t_ns, head.q_icrs_from_body, -1, by_gyro=False) if head else None
+            return Reckoning.of(head, -1, by_gyro=False) if head else None
         if not motion.covers(motion.end_ns):
             return None
         if state is None or motion is not self._motion or not motion.covers(state.t_ns):
@@ -36,4 +43,4 @@ class Reckoner:
         if head:
             state.mean[BIAS : BIAS + 3] = head.mean[BIAS : BIAS + 3]
         motion.advance(state, motion.end_ns)
-        return Reckoning(motion.end_ns, state.q_icrs_from_body, self._run, by_gyro=True)
+        return Reckoning.of(state, self._run, by_gyro=True)

@@ -24,7 +24,9 @@ RATE = 4  # rad/s in body axes, bias removed
 RATE_SIGMA = 7  # zero while the gyro measures it
 PATH = 8  # the angle travelled since the last fix
 NOISE_SCALE = 9  # what the gyro's stated noise variances are multiplied by
-TRACK_SIZE = 10
+LEAN = 10  # a running mean of the corrections about each axis, in their sigmas
+SUSPECTED = 13  # the square of the error that this points to
+TRACK_SIZE = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +54,9 @@ class Standing(NamedTuple):
 
     fused_ns: int | None = None
     agreements: int = 0  # since it last restarted the filter
-    contradictions: int = 0  # in a row
-    contradicted_since_ns: int = 0
-    last_contradiction: Doubt | None = None
+    contradictions: tuple[Doubt, ...] = ()  # the last few in a row
     misses: int = 0  # lists of stars in a row that matched nothing
-    has_noise: bool = False  # its frames have differed, so an exact copy of one is a fault
+    noisy_fixes: int = 0  # once it has shown noise, an exact copy of a fix is a fault
     star_noise: StarNoise = StarNoise()
 
 
@@ -132,5 +132,5 @@ class State:
         doubts = (each.turn_icrs_rad for each in (self.doubt, self.dispute) if each)
         turns = [quaternion.rotate(body_from_icrs, turn) for turn in doubts]
         lasting = np.column_stack([rows[:, len(self.mean) :], *turns])
-        total = rows[:, TURN : TURN + 3] + lasting @ lasting.T
+        total = rows[:, TURN : TURN + 3] + lasting @ lasting.T + np.diag(self.track[SUSPECTED:][:3])
         return (total + total.T) / 2

@@ -38,6 +38,10 @@ def fits_time(header: Header) -> datetime | None:
     return start
 
 
+def exposure_s(header: Header) -> float | None:
+    return max(_number(header, "EXPTIME", "EXPOSURE", "ExposureTime"), 0.0) or None
+
+
 def exif_fov_deg(header: Header, width_px: int, height_px: int) -> float | None:
     if equivalent_mm := _number(header, "FocalLengthIn35mmFilm"):
         return _fov_deg(

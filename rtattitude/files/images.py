@@ -27,6 +27,7 @@ class Image:
     pixels: Array
     time: datetime | None = None  # mid-exposure, if the header has it
     fov_deg: float | None = None  # across the width, if the header implies it
+    exposure_s: float | None = None
 
 
 def read_image(path: str | os.PathLike[str]) -> Image:
@@ -111,7 +112,10 @@ def _read_fits(path: Path) -> Image:
             raise InputError(f"holds an array of shape {unit.shape}, not one image")
         header = {**units[0].header, **unit.header}
         return Image(
-            pixels, headers.fits_time(header), headers.fits_fov_deg(header, pixels.shape[1])
+            pixels,
+            headers.fits_time(header),
+            headers.fits_fov_deg(header, pixels.shape[1]),
+            headers.exposure_s(header),
         )
 
 
@@ -121,4 +125,9 @@ def _native(pixels: Array) -> Array:
 
 def _with_exif(pixels: Array, header: headers.Header) -> Image:
     height, width = pixels.shape[:2]
-    return Image(pixels, headers.exif_time(header), headers.exif_fov_deg(header, width, height))
+    return Image(
+        pixels,
+        headers.exif_time(header),
+        headers.exif_fov_deg(header, width, height),
+        headers.exposure_s(header),
+    )

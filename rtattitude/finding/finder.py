@@ -91,6 +91,11 @@ class Finder:
             and self._learned.optics.major > 5 * self._learned.optics.minor
         )
 
+    @property
+    def star_width_px(self) -> float | None:
+        """At half height, across any trail, in the last whole frames."""
+        return None if self._learned is None else 2.355 * self._learned.optics.minor**0.5
+
     def avoid(self, defects_px: Floats) -> None:
         """Report no star near these places."""
         self._defects_px, self._blocked = defects_px, None

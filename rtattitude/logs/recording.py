@@ -21,7 +21,7 @@ from rtattitude.logs.writer import CHUNK_NS, LogWriter
 # While the disk is slow, this much may wait. Frames can't take the room of the rest.
 _MOST_FRAME_BYTES, _MOST_OTHER_BYTES = 128_000_000, 32_000_000
 _OVERHEAD_BYTES = 200
-_RETRY_S = 30.0
+_FIRST_RETRY_S, _LAST_RETRY_S, _LEAST_FREE_MB = 2.0, 300.0, 1.0
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -44,7 +44,7 @@ class Recording:
         self._ending = threading.Event()
         self._thread = threading.Thread(target=self._run, name="recording", daemon=True)
         self._part: tuple[BinaryIO, LogWriter] | None = None
-        self._free_at_failure_mb = 0.0
+        self._retry_s = _FIRST_RETRY_S / 2
         self._since_s = 0.0  # when the part was opened, or failed
         self.path = path
         self.failure: str | None = None
@@ -94,7 +94,9 @@ class Recording:
             arrived_ns, message = self._queue.popleft()
             is_frame = message.topic.startswith("frame/")
             self._taken_bytes[is_frame] += len(message.payload) + _OVERHEAD_BYTES
-            if not (self._part and self._part[1].add(arrived_ns, message)):
+            if self._part:
+                self._part[1].add(arrived_ns, message)
+            else:
                 self._on_drop(message)
         if self._part:
             self._part[1].flush()
@@ -105,8 +107,7 @@ class Recording:
         free_mb = shutil.disk_usage(self._first.parent).free / 1e6
         self.is_short_of_room = free_mb < settings.reserve_mb
         if self._part is None:
-            # Until room has been made, trying again would only leave a trail of empty parts.
-            if age_s > _RETRY_S and free_mb > max(2 * self._free_at_failure_mb, 1.0):
+            if age_s > self._retry_s and free_mb > _LEAST_FREE_MB:
                 self._open()
         elif age_s >= settings.rotate_s or self._part[0].tell() >= settings.rotate_mb * 1e6:
             self._close()
@@ -138,8 +139,9 @@ class Recording:
         if self._part:
             with suppress(OSError):
                 self._part[0].close()
-        self._part, self._since_s, self._free_at_failure_mb = None, time.monotonic(), 0.0
-        with suppress(OSError):
-            self._free_at_failure_mb = shutil.disk_usage(self._first.parent).free / 1e6
+        # Each try leaves a part, so a fault that lasts is tried less and less often.
+        had_lasted = self._part is not None and time.monotonic() - self._since_s > _LAST_RETRY_S
+        self._retry_s = _FIRST_RETRY_S if had_lasted else min(2 * self._retry_s, _LAST_RETRY_S)
+        self._part, self._since_s = None, time.monotonic()
         cause = error.strerror if isinstance(error, OSError) else repr(error)
         self.failure = f"the recording has stopped: {self.path}: {cause}"

@@ -19,7 +19,6 @@ from rtattitude.logs.reader import LogFile
 # A file that is cut short loses the chunk that the cut falls in.
 CHUNK_NS = 400_000_000
 _CHUNK_BYTES = 4_000_000
-_MOST_TOPICS = 1_000
 _NO_SCHEMA = 0
 
 
@@ -36,19 +35,15 @@ class LogWriter:
         if label.config is not None:
             self._mcap.add_attachment(0, 0, CONFIG, "application/toml", label.config.encode())
 
-    def add(self, arrived_ns: int, message: Message) -> bool:
-        """False if the file has no room for another topic."""
+    def add(self, arrived_ns: int, message: Message) -> None:
         if self._chunk_ns is not None and abs(arrived_ns - self._chunk_ns) >= CHUNK_NS:
             self.flush()
         if message.topic not in self._channels:
-            if len(self._channels) == _MOST_TOPICS:
-                return False
             self._channels[message.topic] = self._declare(self._prefix + message.topic)
         self._chunk_ns = arrived_ns if self._chunk_ns is None else self._chunk_ns
         self._mcap.add_message(
             self._channels[message.topic], arrived_ns, message.payload, arrived_ns
         )
-        return True
 
     def _declare(self, topic: str) -> int:
         """Outside the chunk too, so that one bad chunk can't orphan all the topic's messages."""

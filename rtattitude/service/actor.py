@@ -65,8 +65,11 @@ class Actor:
     def on_connection(self) -> None:
         """A live host calls this each time that it has subscribed."""
 
-    def last_words(self, why: str) -> Message:
-        return ReportPacket(is_alive=False, trouble=f"it {why}").on(f"report/{self.name}")
+    def last_words(self, is_orderly: bool) -> Message:
+        trouble = "it has stopped" if is_orderly else "it has lost the broker, or died"
+        return ReportPacket(is_alive=False, has_left=is_orderly, trouble=trouble).on(
+            f"report/{self.name}"
+        )
 
     def health(self) -> ReportPacket:
         return self.tally.summary(restarts=self._restarts, trouble=self.trouble)
@@ -74,9 +77,9 @@ class Actor:
     def report(self) -> Message:
         return self.health().on(f"report/{self.name}")
 
-    def tell(
+    def event(
         self, kind: str, level: Level, text: str, t_ns: int | None = None, mode: str | None = None
-    ) -> None:
+    ) -> Message:
         self._told += 1
         event = EventPacket(
             seq=self._told,
@@ -87,7 +90,13 @@ class Actor:
             text=text,
             mode=mode,
         )
-        self._events.append(event.on("event"))
+        return event.on("event")
+
+    def tell(
+        self, kind: str, level: Level, text: str, t_ns: int | None = None, mode: str | None = None
+    ) -> None:
+        """An event, to go out after the packet in hand."""
+        self._events.append(self.event(kind, level, text, t_ns, mode))
 
     def take_events(self) -> list[Message]:
         events, self._events = self._events, []

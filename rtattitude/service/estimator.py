@@ -106,7 +106,10 @@ class Estimator(Actor):
         while self._fixes.requests:
             yield self._fixes.requests.pop(0)
         yield from self._hints.due()
-        if abs(self._navigator.now_ns - self._saved_ns) >= _SAVE_EVERY_NS:
+        if (
+            abs(self._navigator.now_ns - self._saved_ns) >= _SAVE_EVERY_NS
+            or self._navigator.resets != self.checkpoint.resets
+        ):
             self._save()
         if self._navigator.mode is not self._mode:
             yield self._note_mode()
@@ -135,14 +138,14 @@ class Estimator(Actor):
 
     def _on_gyro(self, sensor: str, payload: bytes) -> Iterator[Message]:
         source = configured(self._gyros, sensor, "gyros")
-        readings = source.read(payload)
-        for batch in self._bank.take(source.number, readings):
-            result = self._navigator.add_gyro(batch)
-            if isinstance(result, Estimate):
-                yield self._writer.write(result)
-            elif result:
-                self.tally.count(source.topic, result.value)
-            self._quiet_ticks = self._quiet_ticks and 0
+        for readings in source.read(payload):
+            for batch in self._bank.take(source.number, readings):
+                result = self._navigator.add_gyro(batch)
+                if isinstance(result, Estimate):
+                    yield self._writer.write(result)
+                elif result:
+                    self.tally.count(source.topic, result.value)
+                self._quiet_ticks = self._quiet_ticks and 0
         # Only now, with the attitude on its way.
         self.tally.count_arrival(source.topic, readings.seq, readings.t_ns.item(-1))
 

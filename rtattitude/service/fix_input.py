@@ -9,7 +9,7 @@ from rtattitude.estimation.fusion import Verdict
 from rtattitude.estimation.star_fix import BlindSolution, StarFix
 from rtattitude.estimation.timeline import Applied
 from rtattitude.finding.stars import SIGMA
-from rtattitude.geometry.quaternion import as_quaternion
+from rtattitude.geometry.quaternion import Quaternion, as_quaternion
 from rtattitude.identify.pose import Pose
 from rtattitude.service.actor import configured
 from rtattitude.service.hints import CameraNews
@@ -17,9 +17,10 @@ from rtattitude.service.sensors import camera_of
 from rtattitude.service.tally import Tally
 from rtattitude.sky.observer import Observer
 
+NO_PACKET = "no packet yet"
 _PROBLEMS = {
     Verdict.GATED: "its fixes contradict the filter",
-    Verdict.FROZEN: "it is frozen, and sends the same picture again",
+    Verdict.FROZEN: "it is frozen, and sends the same again",
     Refusal.REPEATED: "its packets repeat the same time; check its clock",
     Refusal.TOO_LATE: "its packets are too late; check its clock",
     Refusal.TOO_EARLY: "its packets are too early; check its clock",
@@ -39,7 +40,8 @@ class FixInput:
             *(f"stars/{name}" for name in config.cameras),
             *(f"tracker/{name}" for name in config.trackers),
         ]
-        self.problems = dict.fromkeys(self.topics, "no packet yet")
+        self.problems = dict.fromkeys(self.topics, NO_PACKET)
+        self._last_q: dict[str, Quaternion] = {}
         self.requests: list[Message] = []  # for the identifier; whoever sends them empties it
 
     def from_matches(self, sensor: str, payload: bytes) -> tuple[Fix, int | None]:
@@ -77,10 +79,13 @@ class FixInput:
         mount = as_quaternion(configured(self._trackers, sensor, "trackers").mount)
         packet, topic = decode(TrackerPacket, payload), f"tracker/{sensor}"
         self._tally.count_arrival(topic, packet.seq, packet.t_ns)
-        if self.problems.get(topic) == "no packet yet":
+        if self.problems.get(topic) == NO_PACKET:
             del self.problems[topic]
         rank, q = self.topics.index(topic), as_quaternion(packet.q)
-        return TrackerFix(packet.t_ns, rank, q, packet.sigma_rad, mount), packet.seq
+        is_copy, self._last_q[sensor] = q == self._last_q.get(sensor), q
+        return TrackerFix(
+            packet.t_ns, rank, q, packet.sigma_rad, mount, is_copy=is_copy
+        ), packet.seq
 
     def refused(self, fix: Fix, refusal: Refusal) -> None:
         self._tally.count(self.topics[fix.rank], refusal.value)

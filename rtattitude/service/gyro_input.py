@@ -15,8 +15,13 @@ class GyroInput:
         self._name, self._settings = name, settings
         self._quick = GyroReader(len(settings.axes))
 
-    def read(self, payload: bytes) -> Readings:
-        return self._quick.read(payload) or self._read_any(decode(GyroPacket, payload))
+    def read(self, payload: bytes) -> tuple[Readings, ...]:
+        """In two parts, if its time goes back in the middle."""
+        if quick := self._quick.read(payload):
+            return (quick,)
+        readings = self._read_any(decode(GyroPacket, payload))
+        falls = np.flatnonzero(np.diff(readings.t_ns) < 0)
+        return readings.split(falls.item() + 1) if len(falls) else (readings,)
 
     def _read_any(self, packet: GyroPacket) -> Readings:
         channels = len(self._settings.axes)

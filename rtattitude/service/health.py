@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 from rtattitude.bus.internal import ReportPacket
 from rtattitude.bus.operations import HealthPacket, Level, Malformed
+from rtattitude.service.fix_input import NO_PACKET
 from rtattitude.service.history import History
 
-NO_PACKET = "no packet yet"
 REJECTIONS = (
     *("malformed", "failed", "repeated", "too_late", "too_early", "too_fast", "disabled"),
     *("gated", "unidentified", "frozen", "jumped", "glitches"),
@@ -27,6 +27,7 @@ class Joined:
     faults: dict[str, str] = field(default_factory=dict)
     latency_s: dict[str, float] = field(default_factory=dict)
     lag_s: dict[str, float] = field(default_factory=dict)
+    devices: dict[str, dict[str, float]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, reports: Iterable[ReportPacket]) -> "Joined":
@@ -35,9 +36,10 @@ class Joined:
             for topic, events in report.counts.items():
                 joined.counts[topic].update(events)
             joined.malformed |= report.malformed
-            joined.faults |= report.faults
+            joined.faults |= {t: fault for t, fault in report.faults.items() if fault != NO_PACKET}
             joined.latency_s |= report.latency_s
             joined.lag_s |= report.lag_s
+            joined.devices |= report.devices
         return joined
 
 
@@ -66,7 +68,7 @@ def sensor_health(
             Level.RED,
             f"it has been silent for {age_s:.0f} s" + f": {fault}" * bool(fault),
         )
-    elif fault and fault != NO_PACKET:
+    elif fault:
         level, reason = Level.YELLOW if recent["fused"] else Level.RED, fault
     elif sum(lost.values()) > _TOLERATED_SHARE * mine["received"]:
         level, reason = Level.YELLOW, "lately: " + ", ".join(f"{n} {k}" for k, n in lost.items())
@@ -83,6 +85,7 @@ def sensor_health(
         drops=sum(max(each["missed"], each["dropped"]) for each in counts),
         rejections=_rejections(counts),
         enabled=is_enabled,
+        device=joined.devices.get(topics[0]),
     )
 
 

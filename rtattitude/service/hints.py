@@ -108,6 +108,7 @@ class Hints:
                 q_start_from_body=list(reckoned.q_start_from_body),
                 run=reckoned.run,
                 by_gyro=reckoned.by_gyro,
+                speed_rad_s=reckoned.speed_rad_s,
                 is_lost=is_lost,
                 starved=[
                     name for name, news in self._cameras.items() if news.matched < _ENOUGH_STARS

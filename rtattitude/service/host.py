@@ -10,6 +10,7 @@ import time
 from collections import deque
 from collections.abc import Coroutine, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Self
 
 from rtattitude.bus.access import Bus
@@ -38,7 +39,7 @@ class Host:
 
     def __init__(self, actor: Actor, bus: Bus, speaks_up: bool) -> None:
         self.actor, self._bus, self._speaks_up = actor, bus, speaks_up
-        will = actor.last_words("has lost the broker, or died")
+        will = actor.last_words(is_orderly=False)
         self._in = Link(bus, actor.topics, self._take)
         self._out = Link(bus, will=will, retain_will=will.topic.startswith(RETAINED))
         self._unsent_events: deque[Message] = deque(maxlen=_KEPT_EVENTS)
@@ -62,6 +63,11 @@ class Host:
     def has_hung(self) -> bool:
         return time.monotonic() - self._beat_s > _HUNG_S
 
+    def post(self, messages: list[Message]) -> None:
+        """Publish from another thread."""
+        with suppress(RuntimeError):  # it has ended
+            self._loop.call_soon_threadsafe(self._publish, messages)
+
     def _run_loop(self) -> None:
         with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
             while not self._stop.is_set():
@@ -75,7 +81,7 @@ class Host:
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(job) for job in self._jobs()]
             await self._stop.wait()
-            self._publish([*self.actor.take_events(), self.actor.last_words("has stopped")])
+            self._publish([*self.actor.take_events(), self.actor.last_words(is_orderly=True)])
             for task in tasks:
                 task.cancel()
 

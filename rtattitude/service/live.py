@@ -9,7 +9,7 @@ from rtattitude.bus.access import Bus
 from rtattitude.config.operations import CheckpointSettings
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
-from rtattitude.files.checkpoint import read_checkpoint, write_checkpoint
+from rtattitude.files.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from rtattitude.service.actor import Actor
 from rtattitude.service.estimator import Estimator
 from rtattitude.service.host import Host, host_for
@@ -19,7 +19,7 @@ from rtattitude.service.recorder import Recorder
 from rtattitude.service.rehearsal import rehearse
 from rtattitude.service.status import StatusActor
 
-_RECORDER_WAIT_S = 2.0
+_RECORDER_WAIT_S, _CHECKPOINT_POLL_S = 2.0, 0.1
 
 
 def chosen_actors(config: Config, only: Sequence[str]) -> list[str]:
@@ -74,7 +74,8 @@ def running_service(config: Config, bus: Bus, names: Sequence[str]) -> Iterator[
 @contextmanager
 def _keeping_checkpoints(estimator: Estimator, settings: CheckpointSettings) -> Iterator[None]:
     """On a thread of its own, since a disk can stall for far longer than a gyro can wait."""
-    ending, written = threading.Event(), None
+    ending = threading.Event()
+    written: Checkpoint | None = None
 
     def write() -> None:
         nonlocal written
@@ -86,10 +87,17 @@ def _keeping_checkpoints(estimator: Estimator, settings: CheckpointSettings) -> 
                 estimator.trouble = f"can't write the checkpoint {settings.path}: {error.strerror}"
 
     def keep() -> None:
-        write()
-        while not ending.wait(settings.every_s):
-            write()
-        write()
+        due_s = 0.0
+        while True:
+            # A restart must never count from a `resets` that a controller has seen already.
+            if time.monotonic() >= due_s or (
+                written and written.resets != estimator.checkpoint.resets and not estimator.trouble
+            ):
+                due_s = time.monotonic() + settings.every_s
+                write()
+            if ending.wait(_CHECKPOINT_POLL_S):
+                write()
+                return
 
     thread = threading.Thread(target=keep, name="checkpoint", daemon=True)
     thread.start()

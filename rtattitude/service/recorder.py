@@ -16,6 +16,9 @@ from rtattitude.logs.layout import Label
 from rtattitude.logs.recording import Recording
 from rtattitude.service.actor import Actor
 
+# Anyone can invent topics, and a file has room for only so many. These and the sensors' always fit.
+_MOST_TOPICS, _ESSENTIAL = 1_000, ("attitude", "status", "event", "command", "ack")
+
 
 class Recorder(Actor):
     """Enter `recording` before it is run."""
@@ -33,6 +36,7 @@ class Recorder(Actor):
         self.tally.expect(["log"])
         self._kept_ns: dict[str, int] = {}
         self._is_lost = True
+        self._topics = {*_ESSENTIAL, *(t for topics in config.sensors.values() for t in topics)}
 
     def handle(self, message: Message) -> Iterator[Message]:
         """The topic is kept just as it came."""
@@ -43,7 +47,10 @@ class Recorder(Actor):
                 self._is_lost = mode not in (Mode.TRACKING, Mode.STARS_ONLY)
         if kind not in internal.TOPICS and (kind != "frame" or self._wants_frame(sensor)):
             self.tally.count("log", "received")
-            self.recording.add(self.tally.arrived_ns, message)
+            if self._has_room_for(message.topic):
+                self.recording.add(self.tally.arrived_ns, message)
+            else:
+                self._on_drop(message)
         return iter(())
 
     def tick(self) -> Iterator[Message]:
@@ -55,6 +62,11 @@ class Recorder(Actor):
             self.tell("recording", Level.RED if trouble else Level.GREEN, news)
         self.trouble = trouble
         yield self.report()
+
+    def _has_room_for(self, topic: str) -> bool:
+        if topic not in self._topics and len(self._topics) < _MOST_TOPICS:
+            self._topics.add(topic)
+        return topic in self._topics
 
     def _wants_frame(self, camera: str) -> bool:
         settings, now_ns = self._settings, self.tally.arrived_ns

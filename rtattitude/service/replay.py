@@ -1,12 +1,15 @@
 """Picks out of a flight log what the service took in, so that it can do its work again."""
 
+from collections import defaultdict, deque
 from collections.abc import Iterator
+from contextlib import suppress
 
 from rtattitude.bus import internal
-from rtattitude.bus.packets import LIST_BYTES, Message, unpack
+from rtattitude.bus.packets import FRAME_BYTES, LIST_BYTES, Message, unpack
 from rtattitude.errors import InputError
 from rtattitude.logs.reader import FlightLog
 
+_FRAMES_KEPT, _STACK_NS = 1_000, 100
 _OUTPUTS = ("attitude", "status", "quality", "health", "event", "ack", *internal.TOPICS)
 
 
@@ -16,23 +19,29 @@ def inputs_of(
     """Each with the time of its arrival.
 
     A log may have both frames and the star lists that were made from them. Unless `from_frames`
-    says otherwise, the frames are used if the log has them all.
+    says otherwise, the frames are used if all were to be kept. A list stands in for a lost one.
     """
-    has_frames: set[str] = set()
+    frames_ns = defaultdict[str, deque[int]](lambda: deque(maxlen=_FRAMES_KEPT))  # by camera
     for file, arrived_ns, message in log.messages(vehicle):
         kind, _, sensor = message.topic.partition("/")
         if kind == "frame":
             if not (file.label.frames in ("", "all") if from_frames is None else from_frames):
                 continue
-            has_frames.add(sensor)
-        elif kind in _OUTPUTS or (kind == "stars" and sensor in has_frames and _is_made(message)):
+            frames_ns[sensor].append(_time_of(message, FRAME_BYTES, "pixels"))
+        elif kind == "stars" and sensor in frames_ns:
+            # Only the service's lists have this key. A stack's is stamped a few ns after a frame.
+            t_ns = _time_of(message, LIST_BYTES, "guided")
+            if t_ns and any(0 <= t_ns - each <= _STACK_NS for each in reversed(frames_ns[sensor])):
+                continue
+        elif kind in _OUTPUTS:
             continue
         yield arrived_ns, message
 
 
-def _is_made(stars: Message) -> bool:
-    """By the service, and not by a camera."""
-    try:
-        return "guided" in unpack(stars.payload, LIST_BYTES)
-    except InputError:
-        return False
+def _time_of(message: Message, most_bytes: int, needed_key: str) -> int:
+    """Zero if it is not such a packet."""
+    with suppress(InputError):
+        fields = unpack(message.payload, most_bytes)
+        if needed_key in fields and isinstance(t_ns := fields.get("t_ns"), int):
+            return t_ns
+    return 0

@@ -10,7 +10,8 @@ from rtattitude.bus.packets import Message, decode
 from rtattitude.config.settings import Config
 from rtattitude.estimation.navigator import Mode
 from rtattitude.service.actor import Actor
-from rtattitude.service.health import NO_PACKET, ActorWatch, Joined, sensor_health
+from rtattitude.service.fix_input import NO_PACKET
+from rtattitude.service.health import ActorWatch, Joined, sensor_health
 from rtattitude.service.history import History
 from rtattitude.service.quality import indicators
 
@@ -54,7 +55,12 @@ class StatusActor(Actor):
 
     def react(self, kind: str, sensor: str, payload: bytes) -> Iterator[Message]:
         report, now_s = decode(ReportPacket, payload), time.monotonic()
-        if sensor in self._watches:
+        if report.has_left and sensor not in self._needed:
+            if self._watches.pop(sensor, None):
+                self.tell("alarm", Level.YELLOW, f"actors.{sensor}: {report.trouble}")
+                last = HealthPacket(t_ns=time.time_ns(), level=Level.YELLOW, reason=report.trouble)
+                yield last.on(f"health/actors/{sensor}")
+        elif sensor in self._watches:
             self._watches[sensor].hear(now_s, report)
         elif sensor in self._needed or (len(self._watches) < _MOST_ACTORS and _is_name(sensor)):
             self._watches[sensor] = ActorWatch(now_s, report)
@@ -70,8 +76,10 @@ class StatusActor(Actor):
         if self._missing(now_s):
             yield self._status(now_s)
 
-    def last_words(self, why: str) -> Message:
-        return not_ready(f"the service {why}.")
+    def last_words(self, is_orderly: bool) -> Message:
+        return not_ready(
+            f"the service has {'stopped' if is_orderly else 'lost the broker, or died'}."
+        )
 
     def _missing(self, now_s: float) -> list[str]:
         watches = self._watches

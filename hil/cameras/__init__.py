@@ -1,0 +1,1 @@
+"""Cameras, their exposure, and their frames' geometry."""

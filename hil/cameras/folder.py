@@ -1,0 +1,127 @@
+"""A folder that some other program writes images into."""
+
+import os
+import re
+import signal
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from rtattitude.config.toml_file import File
+from rtattitude.config.values import Flag, NotNegative, unix_ns
+from rtattitude.errors import InputError
+from rtattitude.files.images import read_image
+
+from ..driver import CameraDriver, CameraSettings, DeviceError, Picture
+from ..extras import needed
+
+_FITS = (".fits", ".fit", ".fts")
+_SUFFIXES = (*_FITS, ".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".pgm")
+_TIME_IN_NAME = re.compile(r"(?<!\d)[12]\d{18}(?!\d)")
+_POLL_S = 0.02
+# A file that stays unreadable for this long is not just unfinished.
+_GIVE_UP_S = 10.0
+_MOST_WAITING = 20
+
+Version = tuple[int, int]  # a file's time of change, and its size
+
+
+class FolderSettings(CameraSettings):
+    path: File
+    delete: Flag = False
+    settle_s: NotNegative = 0.3
+
+
+class Folder(CameraDriver):
+    Settings = FolderSettings
+    reopens = False
+
+    def open(self) -> None:
+        """What is there already is from some earlier time."""
+        self._done = self._listing()
+        self._waiting: dict[str, tuple[Version, float]] = {}  # and since when it has been so
+        self._tried: dict[str, Version] = {}
+
+    def read(self) -> Picture | None:
+        began_s = time.monotonic()
+        listing, now_s = self._listing(), time.monotonic()
+        self._done = {name: each for name, each in self._done.items() if listing.get(name) == each}
+        new = sorted((version, name) for name, version in listing.items() if name not in self._done)
+        for version, name in new[:-_MOST_WAITING]:
+            self._done[name] = version
+            self.counts["skipped"] += 1
+        before, self._waiting = self._waiting, {}
+        for version, name in new[-_MOST_WAITING:]:
+            is_same = name in before and before[name][0] == version
+            self._waiting[name] = before[name] if is_same else (version, now_s)
+        self._tried = {name: each for name, each in self._tried.items() if name in self._waiting}
+        for name, (version, since_s) in self._waiting.items():
+            if picture := self._try(name, version, now_s - since_s):
+                return picture
+        # A folder of many files is looked at less often, so that it takes a twentieth of a core.
+        time.sleep(min(max(_POLL_S, 20 * (now_s - began_s)), 2.0))
+        return None
+
+    def _listing(self) -> dict[str, Version]:
+        listing = {}
+        try:
+            for entry in os.scandir(self.settings.path):
+                if entry.name.lower().endswith(_SUFFIXES) and not entry.name.startswith("."):
+                    with suppress(OSError):
+                        if entry.is_file():
+                            listing[entry.name] = entry.stat().st_mtime_ns, entry.stat().st_size
+        except OSError as error:
+            raise DeviceError(
+                f"can't read the folder {self.settings.path}: {error.strerror}"
+            ) from None
+        return listing
+
+    def _try(self, name: str, version: Version, still_s: float) -> Picture | None:
+        path = self.settings.path / name
+        is_open = _is_open_for_writing(path)
+        if is_open or (is_open is None and still_s < self.settings.settle_s):
+            return None
+        if self._tried.get(name) == version and still_s < _GIVE_UP_S:
+            return None
+        if is_fits := name.lower().endswith(_FITS):
+            needed("astropy")
+        try:
+            image, after = read_image(path), path.stat()
+        except (InputError, OSError) as error:
+            self._tried[name] = version
+            if still_s >= _GIVE_UP_S:
+                self._done[name], self.problem = version, str(error)
+                self.counts["unreadable"] += 1
+            return None
+        if (after.st_mtime_ns, after.st_size) != version:
+            return None
+        self._done[name], self.problem = version, None
+        if self.settings.delete:
+            path.unlink(missing_ok=True)
+
+        exposure_s = image.exposure_s or self.request.exposure_s or 0.0
+        t_ns = version[0] - round(exposure_s * 0.5e9)
+        if named := _TIME_IN_NAME.search(name):
+            t_ns = int(named[0])
+        elif is_fits and image.time:  # EXIF's is to the second, and often local
+            t_ns = unix_ns(image.time)
+        return Picture(image.pixels, exposure_s, t_ns)
+
+
+def _is_open_for_writing(path: Path) -> bool | None:
+    """None if it can't be known. Linux grants a lease to read only if nobody is writing."""
+    if sys.platform != "linux":
+        return None
+    import fcntl
+
+    try:
+        with path.open("rb") as file:
+            # A writer that comes meanwhile sends us a signal, so choose one that is ignored.
+            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
+            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+    except BlockingIOError:
+        return True
+    except OSError:
+        return None
+    return False

@@ -1,0 +1,39 @@
+"""A feed turns what one kind of driver gives into packets. It outlives each of its drivers."""
+
+from typing import Generic, TypeVar
+
+from rtattitude.bus.packets import Message, TrackerPacket
+from rtattitude.config.settings import Config
+
+from .driver import Driver, Settings, TrackerDriver
+
+AnyDriver = TypeVar("AnyDriver", bound=Driver)
+
+
+class Feed(Generic[AnyDriver]):
+    silent_s = 5.0  # with nothing for this long, the device is reported
+
+    def __init__(self, config: Config, table: str, name: str, settings: Settings) -> None:
+        self.config, self.name, self.sensor = config, name, f"{table}.{name}"
+        self.topic = config.sensors[self.sensor][0]
+        self.problem: str | None = None  # something wrong, though packets go out
+        self.measures: dict[str, float] = {}
+
+    def begin(self, driver: AnyDriver) -> None:
+        """The device has just been opened."""
+        self._driver = driver
+
+    def poll(self) -> list[Message]:
+        """It may block."""
+        raise NotImplementedError
+
+
+class TrackerFeed(Feed[TrackerDriver]):
+    _seq = 0
+
+    def poll(self) -> list[Message]:
+        packets = []
+        for t_ns, q, sigma_rad in self._driver.read():
+            self._seq += 1
+            packets.append(TrackerPacket(seq=self._seq, t_ns=t_ns, q=list(q), sigma_rad=sigma_rad))
+        return [packet.on(self.topic) for packet in packets]

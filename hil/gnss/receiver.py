@@ -1,0 +1,113 @@
+"""A receiver that sends NMEA, or u-blox's NAV-PVT, or both on one line."""
+
+import calendar
+import re
+import time
+from collections import deque
+from typing import Any
+
+from rtattitude.config.values import Flag
+
+from ..driver import GnssDriver, GnssFix
+from ..extras import needed
+from ..ports import Baud, Port, PortName, open_port
+from .epochs import Epochs
+from .feed import GnssSettings
+
+# Only what is wanted is looked for. So a false header in noise can't hold up what follows it.
+_MESSAGE = re.compile(
+    rb"\$[A-Z]{2}(?:GGA|GNS|RMC|ZDA),[^$*\r\n]{1,160}\*[0-9A-Fa-f]{2}"
+    rb"|\xb5\x62\x01\x07\x5c\x00.{94}",
+    re.DOTALL,
+)
+_LONGEST = 180
+_SAME_EPOCH_NS = 10_000_000
+_IDLE_S = 0.5
+_AIRBORNE, _AIRBORNE_EVERY_S = 6, 60.0
+_THREE_D = (3, 4)  # alone, or with dead reckoning
+
+
+class ReceiverSettings(GnssSettings):
+    port: PortName
+    baud: Baud = 9_600
+    airborne: Flag = True
+
+
+class Receiver(GnssDriver):
+    Settings = ReceiverSettings
+
+    def __init__(self, settings: ReceiverSettings) -> None:
+        super().__init__(settings)
+        self._nmea, self._ubx = needed("pynmeagps"), needed("pyubx2")
+        self._epochs, self._left = Epochs(), b""
+        self._recent_ns: deque[int] = deque(maxlen=4)
+        self._port: Port | None = None
+        self._airborne_s = -_AIRBORNE_EVERY_S
+
+    def open(self) -> None:
+        self._port = open_port(self.settings.port, self.settings.baud)
+
+    def close(self) -> None:
+        if self._port:
+            self._port.close()
+
+    def read(self) -> list[GnssFix]:
+        if self._port is None:
+            return []
+        if self.settings.airborne and time.monotonic() - self._airborne_s >= _AIRBORNE_EVERY_S:
+            self._airborne_s = time.monotonic()
+            self._port.write(self._airborne_orders())
+        data = self._port.read(_IDLE_S)
+        self.bytes_read += len(data)
+        return self.decode(data) if data else self._new(self._epochs.flush())
+
+    def decode(self, data: bytes) -> list[GnssFix]:
+        data, place, fixes = self._left + data, 0, []
+        while found := _MESSAGE.search(data, place):
+            try:
+                fixes += self._read_message(found[0])
+                place = found.end()
+            except Exception:  # each library has several errors of its own, and lets others through
+                self.counts["bad_checksum"] += 1
+                place = found.start() + 1
+        self._left = data[max(place, len(data) - _LONGEST) :]
+        return self._new(fixes)
+
+    def _read_message(self, message: bytes) -> list[GnssFix]:
+        if message.startswith(b"$"):
+            fixes = self._epochs.take(self._nmea.NMEAReader.parse(message.upper() + b"\r\n"))
+            self.problem = self._epochs.problem
+            return fixes
+        fix = _from_pvt(self._ubx.UBXReader.parse(message))
+        self.problem = None if fix else "it has no fix"
+        return [fix] if fix else []
+
+    def _new(self, fixes: list[GnssFix]) -> list[GnssFix]:
+        """NMEA and UBX may both tell of one instant."""
+        new = []
+        for fix in fixes:
+            if all(abs(fix.t_ns - t_ns) > _SAME_EPOCH_NS for t_ns in self._recent_ns):
+                self._recent_ns.append(fix.t_ns)
+                new.append(fix)
+        return new
+
+    def _airborne_orders(self) -> bytes:
+        """As it comes, a u-blox gives no fix above 12 km. This is for old ones, then for new.
+
+        It is sent again and again, since the receiver forgets it in a brown-out.
+        """
+        message = self._ubx.UBXMessage
+        old = message("CFG", "CFG-NAV5", self._ubx.SET, dyn=1, dynModel=_AIRBORNE)
+        new = message.config_set(self._ubx.SET_LAYER_RAM, 0, [("CFG_NAVSPG_DYNMODEL", _AIRBORNE)])
+        return bytes(old.serialize() + new.serialize())
+
+
+def _from_pvt(pvt: Any) -> GnssFix | None:
+    is_timed = pvt.validDate and pvt.validTime
+    if not (is_timed and pvt.gnssFixOk and pvt.fixType in _THREE_D) or pvt.invalidLlh:
+        return None
+    second = calendar.timegm((pvt.year, pvt.month, pvt.day, pvt.hour, pvt.min, pvt.second))
+    # To the millisecond, which is how its NMEA names the same epoch.
+    t_ns = second * 10**9 + round(pvt.nano, -6)
+    velocity = pvt.velN / 1000, pvt.velE / 1000, pvt.velD / 1000
+    return GnssFix(t_ns, pvt.lat, pvt.lon, pvt.height / 1000, velocity)

@@ -1,0 +1,1 @@
+"""Gyros' wire formats, and their samples' times."""

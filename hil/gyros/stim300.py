@@ -1,0 +1,59 @@
+"""Sensonor STIM300 (TS1524, revision 31). A datagram has only its CRC to frame it."""
+
+import math
+import re
+from typing import Literal
+
+from ..driver import GyroSample
+from ..ports import Baud
+from .stream import GyroDriver, GyroSettings, SampleRate, crc32_mpeg2
+
+# By identifier, with no CR LF. Each content also comes with four more bytes, for PPS or AUX.
+_PLAIN = {0x90: 18, 0x91: 28, 0x92: 28, 0x93: 38, 0x94: 25, 0xA5: 42, 0xA6: 42, 0xA7: 59}
+_LENGTHS = _PLAIN | {
+    identifier: length + 4
+    for longer in (range(0xF0, 0xF8), (0x98, 0x99, 0x9A, 0x9B, 0x9C, 0xAD, 0xAE, 0xAF))
+    for identifier, length in zip(longer, _PLAIN.values(), strict=True)
+}
+_IDENTIFIER = re.compile(b"[" + re.escape(bytes(_LENGTHS)) + b"]")
+_RAD_PER_COUNT = {"rates": math.radians(2**-14), "increments": math.radians(2**-21)}
+_STATUS, _COUNTER_FROM_END = 10, 7
+
+
+class Stim300Settings(GyroSettings):
+    baud: Baud = 921_600
+    rate_hz: SampleRate = 2_000.0
+    output: Literal["rates", "increments"] = "rates"
+
+
+class Stim300(GyroDriver):
+    Settings = Stim300Settings
+    counter_modulus, counter_tick_s = 256, 1 / 2_000
+    _left, _identifier, _is_in_step = b"", 0, False
+
+    def decode(self, data: bytes) -> list[GyroSample]:
+        data, place, samples = self._left + data, 0, []
+        scale, is_increment = _RAD_PER_COUNT[self.settings.output], self.settings.output != "rates"
+        waiting = len(data)  # from where a datagram may yet be completed
+        while found := _IDENTIFIER.search(data, place):
+            start, place = found.span()
+            end = start + _LENGTHS[data[start]]
+            if end > len(data):
+                waiting = min(waiting, start)
+                continue  # it may be a stray byte, with a whole and shorter datagram behind it
+            covered = data[start : end - 4]
+            if crc32_mpeg2(covered + bytes(-len(covered) % 4)) != int.from_bytes(
+                data[end - 4 : end]
+            ):
+                if self._is_in_step and data[start] == self._identifier and waiting > start:
+                    self.counts["bad_checksum"] += 1
+                    self._is_in_step = False
+                continue
+            values = tuple(
+                int.from_bytes(covered[k : k + 3], signed=True) * scale for k in (1, 4, 7)
+            )
+            counter, is_good = data[end - _COUNTER_FROM_END], covered[_STATUS] == 0
+            samples.append(GyroSample(values, is_increment, counter, is_good))
+            self._identifier, self._is_in_step, place, waiting = data[start], True, end, len(data)
+        self._left = data[waiting:]
+        return samples

@@ -1,0 +1,234 @@
+"""Against makers' published packets, and real captures."""
+
+import socket
+import time
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from rtattitude.hil.gyros.stream import crc32_mpeg2
+from rtattitude.hil.gyros.timing import SampleClock, Stepper
+from rtattitude.sim.wire import GyroWire
+
+from rtattitude.bus.broker import free_port
+from tests.support.devices import Running, cable, driver, in_pieces, write_all
+from tests.support.live import wait_for
+
+# From the KVH 1775's manual, a 1750 driver's tests, and the VN-100's manual.
+KVH = bytes.fromhex("FE81FF5537A96A6E38586C1FB75BF862BF803E78BB650D283B0A37AC773D00284BFA34D8")
+KVH_BAD = bytes.fromhex("FE81FF553B041F78B9B96613BA234B38BB7C0410B8DEF4803F7F4B7B701F001DF12FB6EE")
+VN_ANGLES = bytes.fromhex("FA01080093502E42833EF13F48B504BB9288")
+VNYMR = (
+    b"$VNYMR,+100.949,-007.330,+000.715,-00.0049,-00.2449,+00.5397,"
+    b"-01.258,-00.100,-09.701,-00.000018,+00.001122,-00.000551*69\r\n"
+)
+STIM_93 = bytes.fromhex(
+    "93FFFBDB00007CFFFCC4000005CE0001F6040E540000539DFFB2B7402D99004101FB6073E3DE0D0A"
+)
+STIM_AF = bytes.fromhex(
+    "AF000124FFFAD600035B00FFE7A6FFDD36081C5200FF7E70FEBA0C3FFA1D0023A023C023A000"
+    "2319230A231C00239523B6239500FFEF0200E101FAC64942C6"
+)
+SPLITS = st.lists(st.integers(1, 5_000), min_size=1, max_size=6)
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "packet", "values", "counter"),
+    [
+        ("kvh", {}, KVH, [2.019593e-5, 5.159911e-5, -1.311125e-5], 61),
+        ("kvh", {"units": "deg"}, KVH, np.radians([2.019593e-5, 5.159911e-5, -1.311125e-5]), 61),
+        ("stim300", {}, STIM_93, np.radians([-0.064758, 0.007568, -0.050537]), 65),
+        ("stim300", {}, STIM_AF, np.radians([0.017822, -0.080688, 0.052429]), 225),
+        ("stim300", {"output": "increments"}, STIM_93, np.radians([-1061, 124, -828]) / 2**21, 65),
+        ("vectornav", {}, VNYMR, [-0.000018, 0.001122, -0.000551], None),
+    ],
+)
+def test_published_packets_byte_by_byte(name, keys, packet, values, counter):
+    (sample,) = in_pieces(driver("gyros", driver=name, **keys).decode, packet, [1])
+    assert sample.values == pytest.approx(values, rel=1e-4)
+    assert sample.counter == counter and sample.is_good
+
+
+def test_status_bits_other_formats_and_outputs_with_no_rates():
+    assert crc32_mpeg2(b"123456789") == 0x0376E6E7
+    kvh = driver("gyros", driver="kvh")
+    assert [each.is_good for each in kvh.decode(KVH_BAD + b"\xfe\x81\x00\xaa" + KVH)] == [
+        False,
+        True,
+    ]
+    body = b"\xfe\x81\xff\x56" + KVH[4:28] + bytes(4) + KVH[28:32]
+    assert kvh.decode(body + crc32_mpeg2(body).to_bytes(4)) == kvh.decode(KVH)
+    vectornav = driver("gyros", driver="vectornav")
+    assert vectornav.decode(VN_ANGLES) == [] and "UncompGyro" in vectornav.problem
+
+
+def test_of_two_outputs_the_uncompensated_one_is_used():
+    binary = GyroWire({}, 100.0).vectornav(0, [1.0, 2.0, 3.0])
+    samples = driver("gyros", driver="vectornav").decode((binary + VNYMR) * 3)
+    assert [each.values for each in samples] == [(1.0, 2.0, 3.0)] * 3
+
+
+@settings(max_examples=60)
+@given(
+    st.sampled_from(["kvh", "stim300", "vectornav"]),
+    st.lists(st.binary(max_size=50), min_size=1, max_size=20),
+    SPLITS,
+)
+def test_each_packet_is_found_in_any_noise(name, noises, sizes):
+    encode = getattr(GyroWire({"output": "rates", "rate_hz": 2_000}, 2_000.0), name)
+    data = b"".join(noise + encode(k, [k / 10, 0, -1]) for k, noise in enumerate(noises))
+    keys = {} if name == "vectornav" else {"output": "rates"}
+    samples = in_pieces(driver("gyros", driver=name, **keys).decode, data + bytes(2_000), sizes)
+    found = [each.values[0] for each in samples if each.is_good]
+    assert found == pytest.approx([k / 10 for k in range(len(noises))], abs=1e-5)
+
+
+@settings(max_examples=6)
+@given(sizes=SPLITS)
+def test_real_stim300_captures_however_they_are_split(sizes, data):
+    for name, total, good in (("startup", 8_392, 7_830), ("with-junk", 525, None)):
+        raw = (data / f"gyro/stim300/{name}.bin").read_bytes()
+        samples = in_pieces(driver("gyros", driver="stim300").decode, raw, sizes)
+        assert len(samples) == total and good in (None, sum(each.is_good for each in samples))
+
+
+@pytest.mark.parametrize("sizes", [[7, 61, 300], [10**7]])
+def test_a_real_vn100_capture_gives_the_values_that_its_owner_decoded(sizes, data):
+    vectornav = driver("gyros", driver="vectornav")
+    samples = in_pieces(vectornav.decode, (data / "gyro/vn100/F00379").read_bytes(), sizes)
+    ours = np.array([each.values for each in samples if each.is_good])
+    lines = (data / "gyro/vn100/F00379_B").read_text().splitlines()
+    theirs = np.array([line.split(",")[6:9] for line in lines if line.count(",") > 20][1:], float)
+    assert len(ours) == 8_895
+    place = 0
+    for row in ours:  # theirs also has those that fail their CRC
+        while not np.allclose(row, theirs[place], rtol=1e-6, atol=0):
+            place += 1
+        place += 1
+    assert place <= 8_897
+
+
+def stamped(error, has_counter=True, lost=(), seconds=12, stall_s=0.0, seed=0):
+    """True times, stamps and periods of a 1 kHz gyro behind an adapter that sends every 16 ms."""
+    chance, true_s = (
+        np.random.default_rng(seed),
+        100 + np.arange(seconds * 1000) / (1000 * (1 + error)),
+    )
+    numbers = np.setdiff1d(np.arange(len(true_s)), lost)
+    clock, stepper, stamps, periods, sent = (
+        SampleClock(1000.0, has_counter),
+        Stepper(128),
+        [],
+        [],
+        0,
+    )
+    for flush_s in np.arange(100.016, true_s[-1], 0.016):
+        if 107 < flush_s < 107 + stall_s:
+            continue
+        burst = numbers[sent : np.searchsorted(true_s[numbers], flush_s)]
+        if len(burst):
+            sent, delay_s = (
+                sent + len(burst),
+                chance.exponential(5e-4) + 0.02 * (chance.random() < 0.05),
+            )
+            steps = [stepper.step(n % 128 if has_counter else None) for n in burst.tolist()]
+            stamps += clock.stamps(steps, flush_s + delay_s, stepper.periods_in_a_turn).tolist()
+            periods += [clock.period_s] * len(burst)
+    return true_s[numbers[:sent]], np.array(stamps), np.array(periods)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("error", [-0.04, -0.01, 0.0, 0.01, 0.04])
+def test_a_clock_that_is_off_is_fitted_through_bursts_within_six_seconds(error, seed):
+    true_s, stamps, periods = stamped(error, seed=seed)
+    late = true_s > 105
+    assert (np.diff(stamps) > 0).all() and abs(
+        np.diff(stamps[late]) - np.diff(true_s[late])
+    ).max() < 2e-6
+    assert abs(periods[late] * 1000 * (1 + error) - 1).max() < 2e-4
+    assert abs(stamps - true_s)[late].max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("changes", "by_s"),
+    [
+        ({"lost": range(7_000, 7_005)}, 105),
+        ({"lost": range(7_000, 7_300)}, 105),
+        ({"lost": range(7_000, 7_256)}, 109),
+        ({"lost": range(7_000, 9_000)}, 105),
+        ({"lost": range(7_000, 7_020), "has_counter": False}, 109),
+        ({"stall_s": 1.5}, 105),
+    ],
+    ids=["a few", "over two turns", "just two turns", "seconds", "no counter", "a stalled host"],
+)
+def test_lost_samples_leave_a_hole_of_the_right_size(changes, by_s):
+    true_s, stamps, _ = stamped(0.01, **changes)
+    assert (np.diff(stamps) > 0).all() and abs(stamps - true_s)[true_s > by_s].max() < 2.5e-3
+
+
+def test_through_a_pty_a_clock_one_per_cent_off_gives_even_steps_and_true_rates(tmp_path):
+    wire, port = GyroWire({}, 1_010.0), tmp_path / "gyro"
+    with cable(port) as end, Running("gyros", {"driver": "kvh", "port": str(port)}) as running:
+        start_s, start_ns, sent = time.monotonic(), time.time_ns(), 0
+        while (now_s := time.monotonic() - start_s) < 7:
+            due = int(now_s * 1_010)
+            write_all(end, b"".join(wire.kvh(k, [0.1, -0.2, 0.0]) for k in range(sent, due)))
+            sent = due
+            time.sleep(0.016)
+        wait_for(lambda: len(running.column("t_ns")) == sent, "every sample")
+    t_ns, rates = np.array(running.column("t_ns")), np.array(running.column("rate_rad_s"))
+    late = t_ns > start_ns + 6e9
+    assert abs(np.diff(t_ns[late]) - 1e9 / 1_010).max() < 20_000
+    assert rates[late] == pytest.approx(np.tile([0.1, -0.2, 0], (late.sum(), 1)), rel=1e-3)
+    assert running.worker.feed.measures["clock_error_ppm"] == pytest.approx(1e4, abs=1e3)
+
+
+def test_a_whole_capture_at_once_keeps_every_good_sample_in_order(data, tmp_path):
+    port = tmp_path / "gyro"
+    with cable(port) as end, Running("gyros", {"driver": "stim300", "port": str(port)}) as running:
+        write_all(end, (data / "gyro/stim300/startup.bin").read_bytes())
+        wait_for(lambda: len(running.column("t_ns")) == 7_830, "every good sample")
+        assert running.worker.counts["bad_status"] == 562
+    assert (
+        np.diff(running.column("t_ns")).min() >= 10_000
+        and abs(np.array(running.column("rate_rad_s"))).max() < 8
+    )
+
+
+@pytest.mark.parametrize("scheme", ["tcp", "udp"])
+def test_over_the_network(scheme):
+    port, kind = free_port(), socket.SOCK_STREAM if scheme == "tcp" else socket.SOCK_DGRAM
+    with socket.socket(type=kind) as link:
+        if scheme == "tcp":
+            link.bind(("127.0.0.1", port))
+            link.listen()
+        with Running("gyros", {"driver": "vectornav", "port": f"{scheme}://:{port}"}) as running:
+            if scheme == "tcp":
+                with link.accept()[0] as served:
+                    served.sendall(VNYMR * 5)
+                running.wait_for_fault("has closed the connection")
+            else:
+                link.sendto(VNYMR * 5, ("127.0.0.1", port))
+            wait_for(lambda: len(running.column("t_ns")) == 5, "the samples")
+    assert set(np.diff(running.column("t_ns"))) == {25_000_000}
+
+
+def test_missing_silent_rubbish_and_unplugged_are_each_named_and_recovered_from(tmp_path):
+    port = tmp_path / "gyro"
+
+    def sends(data, text):
+        return lambda: write_all(end, data) or text in (running.worker.fault or "working")
+
+    with Running("gyros", {"driver": "kvh", "port": str(port)}) as running:
+        running.wait_for_fault("no such device")
+        with cable(port) as end:
+            running.wait_for_fault("silent")
+            wait_for(sends(b"\x00\xfe\x81 noise", "rubbish"), "rubbish")
+            wait_for(sends(KVH_BAD, "its own status"), "the status")
+            wait_for(sends(KVH, "working"), "samples")
+        wait_for(lambda: any("unplugged" in (each or "") for each in running.faults), "the loss")
+        before = len(running.packets)
+        with cable(port) as end:
+            wait_for(lambda: write_all(end, KVH) or len(running.packets) > before, "its return")
+    assert running.packets[before]["seq"] == 0 and running.worker.counts["retries"] < 12
