@@ -17,6 +17,7 @@ class Feed(Generic[AnyDriver]):
         self.config, self.name, self.sensor = config, name, f"{table}.{name}"
         self.topic = config.sensors[self.sensor][0]
         self.problem: str | None = None  # something wrong, though packets go out
+        self.refusal: str | None = None  # why the last thing read made no packet
         self.measures: dict[str, float] = {}
 
     def begin(self, driver: AnyDriver) -> None:

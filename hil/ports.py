@@ -69,15 +69,24 @@ class _Serial:
     def read(self, wait_s: float) -> bytes:
         data = b""
         try:
-            if os.name == "posix":
-                select.select([self._line], [], [], wait_s)
-            else:
-                time.sleep(0.001)
-            while len(data) < _MOST_BYTES and (more := self._line.read(_MOST_BYTES // 16)):
+            # A line gives 4 kB at a time, so only after that much can there be more.
+            while len(data) < _MOST_BYTES and len(more := self._read_some(0.0 if data else wait_s)):
                 data += more
+                if len(more) < 2_048:
+                    break
         except OSError:
             if not data:
                 raise DeviceError(f"{self._name} has gone. Was it unplugged?") from None
+        return data
+
+    def _read_some(self, wait_s: float) -> bytes:
+        if os.name != "posix":
+            time.sleep(min(wait_s, 0.001))
+            return bytes(self._line.read(_MOST_BYTES))
+        if not select.select([self._line.fd], [], [], wait_s)[0]:
+            return b""
+        if not (data := os.read(self._line.fd, 2**16)):
+            raise ConnectionResetError
         return data
 
     def write(self, data: bytes) -> None:

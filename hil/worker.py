@@ -86,7 +86,8 @@ class Worker:
                 self._send(packets)
                 self._note(self.feed.problem)
                 continue
-            if now_s - heard_s < self.feed.silent_s:
+            if self.feed.refusal or now_s - heard_s < self.feed.silent_s:
+                self._note(self.feed.refusal or self.fault)
                 continue
             is_talking = driver.bytes_read > heard_bytes and now_s - bytes_s < self.feed.silent_s
             if driver.problem and (is_talking or not driver.bytes_read):

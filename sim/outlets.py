@@ -20,7 +20,7 @@ def outlet(port: str, baud: int) -> Iterator[Write]:
         try:
             if endpoint:
                 write = stack.enter_context((_tcp if endpoint.scheme == "tcp" else _udp)(endpoint))
-            elif path.exists() or os.name != "posix":
+            elif os.name != "posix" or (path.exists() and not _is_left_over(path)):
                 write = stack.enter_context(_serial(port, baud))
             else:
                 write = stack.enter_context(_pty(path))
@@ -34,6 +34,13 @@ def outlet(port: str, baud: int) -> Iterator[Write]:
                 write(data)
 
         yield write_what_fits
+
+
+def _is_left_over(link: Path) -> bool:
+    """By a run that was killed. Its pty has gone, or the number now belongs to a newer one."""
+    if not (link.is_symlink() and str(link.readlink()).startswith("/dev/pts/")):
+        return False
+    return not link.exists() or link.stat().st_ctime > link.lstat().st_mtime + 0.5
 
 
 @contextmanager
@@ -51,12 +58,12 @@ def _pty(link: Path) -> Iterator[Write]:
     import pty
     import tty
 
+    if _is_left_over(link):
+        link.unlink()
     ours, theirs = pty.openpty()
     try:
         tty.setraw(theirs)
         os.set_blocking(ours, False)
-        if link.is_symlink() and str(link.readlink()).startswith("/dev/pts/"):
-            link.unlink()  # left by a run that was killed
         link.symlink_to(os.ttyname(theirs))
         try:
             yield lambda data: os.write(ours, data)

@@ -9,7 +9,7 @@ from functools import reduce
 from operator import xor
 
 import pytest
-from pyubx2 import UBXReader
+from pyubx2 import UBXMessage, UBXReader
 from rtattitude.sim.wire import nmea
 
 from rtattitude.bus.broker import free_port
@@ -92,6 +92,26 @@ def test_no_packet_without_a_valid_fix(quality, satellites, status):
         GGA.format("120000", quality, satellites), RMC.format("120000", status, "010126")
     )
     assert decoded(raw) == []
+
+
+def test_a_two_dimensional_fix_is_left_out_when_gsa_says_so():
+    epochs = (
+        (GGA.format(at, 1, 4), RMC.format(at, "A", "010126"), f"GPGSA,A,{mode},{'01,' * 12}2,1,1")
+        for at, mode in (("120000", 3), ("120001", 2), ("120002", 3))
+    )
+    fixes = decoded(sentences(*(each for epoch in epochs for each in epoch)))
+    assert [fix.t_ns // 10**9 % 60 for fix in fixes] == [0, 2]
+
+
+def test_nav_pvt_has_the_last_word_even_when_nmea_comes_first():
+    raw, flags = b"", {"validDate": 1, "validTime": 1, "gnssFixOk": 1, "velD": -5_000}
+    for second, kind in enumerate((3, 3, 2, 3)):
+        at, when = f"12000{second}", {"year": 2026, "month": 1, "day": 1, "hour": 12}
+        raw += sentences(GGA.format(at, 1, 9), RMC.format(at, "A", "010126"))
+        pvt = UBXMessage("NAV", "NAV-PVT", 0, fixType=kind, second=second, **when, **flags)
+        raw += pvt.serialize()
+    climbs = {fix.t_ns // 10**9 % 60: fix.velocity_ned_m_s[2] for fix in decoded(raw)[1:]}
+    assert climbs == {1: -5, 3: -5}
 
 
 def test_with_no_date_the_computers_serves_only_if_its_time_agrees():

@@ -109,32 +109,29 @@ def test_a_real_vn100_capture_gives_the_values_that_its_owner_decoded(sizes, dat
     assert place <= 8_897
 
 
-def stamped(error, has_counter=True, lost=(), seconds=12, stall_s=0.0, seed=0):
-    """True times, stamps and periods of a 1 kHz gyro behind an adapter that sends every 16 ms."""
-    chance, true_s = (
-        np.random.default_rng(seed),
-        100 + np.arange(seconds * 1000) / (1000 * (1 + error)),
-    )
+def stamped(error, has_counter=True, lost=(), stall_s=0.0, seed=0, **changes):
+    """True times, stamps and periods of a 1 kHz gyro behind an adapter that sends every 16 ms.
+
+    At 7 s it may begin its count again, change its rate, or queue samples that then drain.
+    """
+    chance, steps_s = np.random.default_rng(seed), np.full(14_000, 1e-3 / (1 + error))
+    steps_s[7_000:] *= changes.get("slowed_by", 1)
+    true_s = 100 + steps_s.cumsum()
     numbers = np.setdiff1d(np.arange(len(true_s)), lost)
-    clock, stepper, stamps, periods, sent = (
-        SampleClock(1000.0, has_counter),
-        Stepper(128),
-        [],
-        [],
-        0,
-    )
+    counters = numbers - changes.get("counts_from", 0) * (numbers >= 7_000)
+    ready_s, stall_ends_s = true_s[numbers], 107 + stall_s
+    drained_s = stall_ends_s + (ready_s - 107) / changes.get("drains_at", np.inf)
+    ready_s = np.where(ready_s > 107, np.maximum(ready_s, drained_s), ready_s)
+    clock, stepper = SampleClock(changes.get("nominal_hz", 1000.0), has_counter), Stepper(128)
+    stamps, periods, sent = [], [], 0
     for flush_s in np.arange(100.016, true_s[-1], 0.016):
-        if 107 < flush_s < 107 + stall_s:
-            continue
-        burst = numbers[sent : np.searchsorted(true_s[numbers], flush_s)]
-        if len(burst):
-            sent, delay_s = (
-                sent + len(burst),
-                chance.exponential(5e-4) + 0.02 * (chance.random() < 0.05),
-            )
+        if len(burst := counters[sent : np.searchsorted(ready_s, flush_s)]):
+            sent += len(burst)
+            delay_s = chance.exponential(5e-4) + 0.02 * (chance.random() < 0.05)
             steps = [stepper.step(n % 128 if has_counter else None) for n in burst.tolist()]
-            stamps += clock.stamps(steps, flush_s + delay_s, stepper.periods_in_a_turn).tolist()
-            periods += [clock.period_s] * len(burst)
+            new = clock.stamps(steps, flush_s + delay_s, stepper.periods_in_a_turn).tolist()
+            stamps, periods = stamps + new, periods + [clock.period_s] * len(new)
+    assert len(stamps) == sent
     return true_s[numbers[:sent]], np.array(stamps), np.array(periods)
 
 
@@ -150,21 +147,47 @@ def test_a_clock_that_is_off_is_fitted_through_bursts_within_six_seconds(error, 
     assert abs(stamps - true_s)[late].max() < 1e-3
 
 
-@pytest.mark.parametrize(
-    ("changes", "by_s"),
-    [
-        ({"lost": range(7_000, 7_005)}, 105),
-        ({"lost": range(7_000, 7_300)}, 105),
-        ({"lost": range(7_000, 7_256)}, 109),
-        ({"lost": range(7_000, 9_000)}, 105),
-        ({"lost": range(7_000, 7_020), "has_counter": False}, 109),
-        ({"stall_s": 1.5}, 105),
-    ],
-    ids=["a few", "over two turns", "just two turns", "seconds", "no counter", "a stalled host"],
-)
-def test_lost_samples_leave_a_hole_of_the_right_size(changes, by_s):
-    true_s, stamps, _ = stamped(0.01, **changes)
+UPSETS = {
+    "a few lost": ({"lost": range(7_000, 7_005)}, 105),
+    "over two turns": ({"lost": range(7_000, 7_300)}, 105),
+    "just two turns": ({"lost": range(7_000, 7_256)}, 105),
+    "seconds": ({"lost": range(7_000, 9_000)}, 105),
+    "no counter": ({"lost": range(7_000, 7_020), "has_counter": False}, 109),
+    "a pause as it settles": ({"lost": range(1_500, 1_800), "has_counter": False}, 105),
+    "a reboot": ({"lost": range(7_000, 7_300), "counts_from": 7_300}, 105),
+    "a stalled host": ({"stall_s": 1.5}, 105),
+    "a queue that drains": ({"stall_s": 0.7, "drains_at": 2.5}, 105),
+    "one that drains slowly": ({"stall_s": 0.5, "drains_at": 1.2, "has_counter": False}, 105),
+    "back at half the rate": ({"lost": range(7_000, 7_500), "slowed_by": 2}, 105),
+    "sped up": ({"slowed_by": 0.8}, 111),
+    "set ten times too slow": ({"nominal_hz": 100.0}, 0),
+    "set ten times too fast": ({"nominal_hz": 10_000.0}, 0),
+}
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("upset", UPSETS)
+def test_times_and_the_scale_stay_true_through(upset, seed):
+    changes, by_s = UPSETS[upset]
+    true_s, stamps, periods = stamped(0.01, seed=seed, **changes)
     assert (np.diff(stamps) > 0).all() and abs(stamps - true_s)[true_s > by_s].max() < 2.5e-3
+    assert periods[-1_000:] == pytest.approx(true_s[-1] - true_s[-2], rel=1e-3)
+
+
+def test_a_stim300_that_comes_back_at_another_rate_is_followed(tmp_path):
+    port, counts = tmp_path / "gyro", 0
+    with cable(port) as end, Running("gyros", {"driver": "stim300", "port": str(port)}) as running:
+        for rate_hz in (500, 125):
+            wire, start_s = GyroWire({}, rate_hz), time.monotonic()
+            for k in range(rate_hz):
+                time.sleep(max(start_s + k / rate_hz - time.monotonic(), 0))
+                write_all(end, wire.stim300(k, [0.1, 0.0, 0.0]))
+            counts, ended_ns = counts + rate_hz, time.time_ns()
+            wait_for(lambda n=counts: len(running.column("t_ns")) == n, "every sample")
+            time.sleep(0.4)
+    t_ns = running.column("t_ns")
+    assert np.median(np.diff(t_ns[-60:])) == pytest.approx(8e6, rel=0.06)
+    assert t_ns[-1] == pytest.approx(ended_ns, abs=2e8)
 
 
 def test_through_a_pty_a_clock_one_per_cent_off_gives_even_steps_and_true_rates(tmp_path):
@@ -218,7 +241,7 @@ def test_missing_silent_rubbish_and_unplugged_are_each_named_and_recovered_from(
     port = tmp_path / "gyro"
 
     def sends(data, text):
-        return lambda: write_all(end, data) or text in (running.worker.fault or "working")
+        return lambda: write_all(end, data) or text in (running.worker.fault or "")
 
     with Running("gyros", {"driver": "kvh", "port": str(port)}) as running:
         running.wait_for_fault("no such device")
@@ -226,7 +249,7 @@ def test_missing_silent_rubbish_and_unplugged_are_each_named_and_recovered_from(
             running.wait_for_fault("silent")
             wait_for(sends(b"\x00\xfe\x81 noise", "rubbish"), "rubbish")
             wait_for(sends(KVH_BAD, "its own status"), "the status")
-            wait_for(sends(KVH, "working"), "samples")
+            wait_for(lambda: write_all(end, KVH) or running.packets, "samples")
         wait_for(lambda: any("unplugged" in (each or "") for each in running.faults), "the loss")
         before = len(running.packets)
         with cable(port) as end:

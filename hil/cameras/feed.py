@@ -74,9 +74,17 @@ class CameraFeed(Feed[CameraDriver]):
             self._due_s = (
                 time.monotonic() + 0.75 * period_s if driver.free_runs else started_s + period_s
             )
-        frame = self._frame(
-            picture, self._time_of(picture) - round(settings.latency_s * 1e9), settings
-        )
+        t_ns = self._time_of(picture) - round(settings.latency_s * 1e9)
+        try:
+            frame = self._frame(picture, t_ns, settings)
+        except DeviceError as error:
+            if driver.reopens:
+                raise
+            # Opening it again would mend nothing, and lose the frames that are waiting.
+            driver.counts["unreadable"] += 1
+            self.refusal = str(error)
+            return []
+        self.refusal = None
         hints = [self.hints.popleft() for _ in range(len(self.hints))]
         self._adapt(picture, settings, hints)
         if self.finder is None:

@@ -24,7 +24,7 @@ _POLL_S = 0.02
 _GIVE_UP_S = 10.0
 _MOST_WAITING = 20
 
-Version = tuple[int, int]  # a file's time of change, and its size
+Version = tuple[int, int, int]  # a file's time of change, size and inode: a new name keeps them
 
 
 class FolderSettings(CameraSettings):
@@ -39,17 +39,19 @@ class Folder(CameraDriver):
 
     def open(self) -> None:
         """What is there already is from some earlier time."""
-        self._done = self._listing()
+        self._done = {*self._listing().values()}
         self._waiting: dict[str, tuple[Version, float]] = {}  # and since when it has been so
         self._tried: dict[str, Version] = {}
 
     def read(self) -> Picture | None:
         began_s = time.monotonic()
         listing, now_s = self._listing(), time.monotonic()
-        self._done = {name: each for name, each in self._done.items() if listing.get(name) == each}
-        new = sorted((version, name) for name, version in listing.items() if name not in self._done)
-        for version, name in new[:-_MOST_WAITING]:
-            self._done[name] = version
+        self._done &= {*listing.values()}
+        new = sorted(
+            (version, name) for name, version in listing.items() if version not in self._done
+        )
+        for version, _ in new[:-_MOST_WAITING]:
+            self._done.add(version)
             self.counts["skipped"] += 1
         before, self._waiting = self._waiting, {}
         for version, name in new[-_MOST_WAITING:]:
@@ -70,7 +72,7 @@ class Folder(CameraDriver):
                 if entry.name.lower().endswith(_SUFFIXES) and not entry.name.startswith("."):
                     with suppress(OSError):
                         if entry.is_file():
-                            listing[entry.name] = entry.stat().st_mtime_ns, entry.stat().st_size
+                            listing[entry.name] = _version(entry.stat())
         except OSError as error:
             raise DeviceError(
                 f"can't read the folder {self.settings.path}: {error.strerror}"
@@ -91,12 +93,14 @@ class Folder(CameraDriver):
         except (InputError, OSError) as error:
             self._tried[name] = version
             if still_s >= _GIVE_UP_S:
-                self._done[name], self.problem = version, str(error)
+                self._done.add(version)
+                self.problem = str(error)
                 self.counts["unreadable"] += 1
             return None
-        if (after.st_mtime_ns, after.st_size) != version:
+        if _version(after) != version:
             return None
-        self._done[name], self.problem = version, None
+        self._done.add(version)
+        self.problem = None
         if self.settings.delete:
             path.unlink(missing_ok=True)
 
@@ -105,8 +109,16 @@ class Folder(CameraDriver):
         if named := _TIME_IN_NAME.search(name):
             t_ns = int(named[0])
         elif is_fits and image.time:  # EXIF's is to the second, and often local
-            t_ns = unix_ns(image.time)
+            # An exposure that starts at the very stroke of midnight has only a date.
+            is_date = (
+                unix_ns(image.time) * 1e-9 - (image.exposure_s or 0.0) / 2 + 1e-5
+            ) % 86_400 < 2e-5
+            t_ns = t_ns if is_date else unix_ns(image.time)
         return Picture(image.pixels, exposure_s, t_ns)
+
+
+def _version(status: os.stat_result) -> Version:
+    return status.st_mtime_ns, status.st_size, status.st_ino
 
 
 def _is_open_for_writing(path: Path) -> bool | None:

@@ -14,6 +14,7 @@ _DAY_NS = 86_400 * 10**9
 _KNOT_M_S = 1_852 / 3_600
 # Of GGA: autonomous, differential, PPS, and RTK fixed and float. The rest are none, or guesses.
 _REAL_QUALITIES = (1, 2, 3, 4, 5)
+_TWO_D = 2
 _LEAST_SATELLITES = 4  # with fewer, the height is assumed
 # A receiver that has sent this many fixes and no date never will. The computer's may then serve.
 _DATELESS_FIXES, _SAME_DAY_NS = 5, 600 * 10**9
@@ -27,6 +28,7 @@ class _Epoch:
     velocity: tuple[float, float, float] | None = None
     is_void: bool = False
     has_rmc: bool = False
+    has_gsa: bool = False
     is_done: bool = False
 
 
@@ -35,10 +37,13 @@ class Epochs:
         self._epoch: _Epoch | None = None
         self._last_ns: int | None = None  # of the last fix, whose date carries on
         self._dateless = 0
+        self._sends_gsa = False
         self.problem: str | None = None
 
     def take(self, sentence: Any) -> list[GnssFix]:
-        """A GGA, GNS, RMC or ZDA from pynmeagps."""
+        """A GGA, GNS, GSA, RMC or ZDA from pynmeagps."""
+        if sentence.msgID == "GSA":
+            return self._take_gsa(sentence)
         at = getattr(sentence, "time", None)
         if not isinstance(at, TimeOfDay):
             self.problem = "it has no fix"
@@ -46,6 +51,7 @@ class Epochs:
         of_day_ns = ((at.hour * 60 + at.minute) * 60 + at.second) * 10**9 + at.microsecond * 1000
         fixes = []
         if self._epoch is None or self._epoch.of_day_ns != of_day_ns:
+            self._sends_gsa = self._epoch.has_gsa if self._epoch else self._sends_gsa
             fixes, self._epoch = self.flush(), _Epoch(of_day_ns)
         epoch = self._epoch
         if sentence.msgID == "RMC":
@@ -61,7 +67,20 @@ class Epochs:
         else:
             epoch.place = epoch.place or _place(sentence)
             epoch.is_void |= epoch.place is None and sentence.msgID == "GGA"
-        return fixes + (self.flush() if epoch.place and epoch.has_rmc else [])
+        return fixes + self._if_whole(epoch)
+
+    def _take_gsa(self, sentence: Any) -> list[GnssFix]:
+        """It alone says whether the height was measured. It has no time, and follows the GGA."""
+        if (epoch := self._epoch) is None:
+            self._sends_gsa = True
+            return []
+        epoch.is_void |= not epoch.has_gsa and sentence.navMode == _TWO_D
+        epoch.has_gsa = True
+        return self._if_whole(epoch)
+
+    def _if_whole(self, epoch: _Epoch) -> list[GnssFix]:
+        is_whole = epoch.place and epoch.has_rmc and (epoch.has_gsa or not self._sends_gsa)
+        return self.flush() if is_whole else []
 
     def flush(self) -> list[GnssFix]:
         """Take it that no more of this instant's sentences will come."""

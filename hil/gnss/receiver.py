@@ -16,13 +16,13 @@ from .feed import GnssSettings
 
 # Only what is wanted is looked for. So a false header in noise can't hold up what follows it.
 _MESSAGE = re.compile(
-    rb"\$[A-Z]{2}(?:GGA|GNS|RMC|ZDA),[^$*\r\n]{1,160}\*[0-9A-Fa-f]{2}"
+    rb"\$[A-Z]{2}(?:GGA|GNS|GSA|RMC|ZDA),[^$*\r\n]{1,160}\*[0-9A-Fa-f]{2}"
     rb"|\xb5\x62\x01\x07\x5c\x00.{94}",
     re.DOTALL,
 )
 _LONGEST = 180
 _SAME_EPOCH_NS = 10_000_000
-_IDLE_S = 0.5
+_IDLE_S, _PVT_HOLDS = 0.5, 2
 _AIRBORNE, _AIRBORNE_EVERY_S = 6, 60.0
 _THREE_D = (3, 4)  # alone, or with dead reckoning
 
@@ -41,6 +41,9 @@ class Receiver(GnssDriver):
         self._nmea, self._ubx = needed("pynmeagps"), needed("pyubx2")
         self._epochs, self._left = Epochs(), b""
         self._recent_ns: deque[int] = deque(maxlen=4)
+        # NAV-PVT says more than NMEA, so from a receiver that sends both it is waited for.
+        self._waiting: list[GnssFix] = []
+        self._since_pvt = _PVT_HOLDS  # epochs of NMEA
         self._port: Port | None = None
         self._airborne_s = -_AIRBORNE_EVERY_S
 
@@ -59,28 +62,46 @@ class Receiver(GnssDriver):
             self._port.write(self._airborne_orders())
         data = self._port.read(_IDLE_S)
         self.bytes_read += len(data)
-        return self.decode(data) if data else self._new(self._epochs.flush())
+        if data:
+            return self.decode(data)
+        fixes, self._waiting = self._waiting + self._epochs.flush(), []
+        return self._new(fixes)
 
     def decode(self, data: bytes) -> list[GnssFix]:
         data, place, fixes = self._left + data, 0, []
         while found := _MESSAGE.search(data, place):
             try:
-                fixes += self._read_message(found[0])
+                read = self._read_nmea if found[0].startswith(b"$") else self._read_pvt
+                fixes += self._new(read(found[0]))
                 place = found.end()
             except Exception:  # each library has several errors of its own, and lets others through
                 self.counts["bad_checksum"] += 1
                 place = found.start() + 1
         self._left = data[max(place, len(data) - _LONGEST) :]
-        return self._new(fixes)
+        return fixes
 
-    def _read_message(self, message: bytes) -> list[GnssFix]:
-        if message.startswith(b"$"):
-            fixes = self._epochs.take(self._nmea.NMEAReader.parse(message.upper() + b"\r\n"))
-            self.problem = self._epochs.problem
-            return fixes
-        fix = _from_pvt(self._ubx.UBXReader.parse(message))
-        self.problem = None if fix else "it has no fix"
-        return [fix] if fix else []
+    def _read_nmea(self, message: bytes) -> list[GnssFix]:
+        fixes = self._epochs.take(self._nmea.NMEAReader.parse(message.upper() + b"\r\n"))
+        self.problem = self._epochs.problem
+        if not fixes:
+            return []
+        is_awaited, self._since_pvt = self._since_pvt < _PVT_HOLDS, self._since_pvt + 1
+        fixes = self._waiting + fixes
+        self._waiting = [fixes.pop()] if is_awaited else []
+        return fixes
+
+    def _read_pvt(self, message: bytes) -> list[GnssFix]:
+        pvt = self._ubx.UBXReader.parse(message)
+        t_ns, self._since_pvt, self.problem = _time_of(pvt), 0, "it has no fix"
+        if t_ns is None:
+            return []
+        earlier = [fix for fix in self._waiting if fix.t_ns < t_ns - _SAME_EPOCH_NS]
+        self._waiting = [fix for fix in self._waiting if fix.t_ns > t_ns + _SAME_EPOCH_NS]
+        if not (pvt.gnssFixOk and pvt.fixType in _THREE_D) or pvt.invalidLlh:
+            self._recent_ns.append(t_ns)  # so that its NMEA is not taken either
+            return earlier
+        velocity, self.problem = (pvt.velN / 1000, pvt.velE / 1000, pvt.velD / 1000), None
+        return [*earlier, GnssFix(t_ns, pvt.lat, pvt.lon, pvt.height / 1000, velocity)]
 
     def _new(self, fixes: list[GnssFix]) -> list[GnssFix]:
         """NMEA and UBX may both tell of one instant."""
@@ -102,12 +123,9 @@ class Receiver(GnssDriver):
         return bytes(old.serialize() + new.serialize())
 
 
-def _from_pvt(pvt: Any) -> GnssFix | None:
-    is_timed = pvt.validDate and pvt.validTime
-    if not (is_timed and pvt.gnssFixOk and pvt.fixType in _THREE_D) or pvt.invalidLlh:
+def _time_of(pvt: Any) -> int | None:
+    """To the millisecond, which is how its NMEA names the same epoch."""
+    if not (pvt.validDate and pvt.validTime):
         return None
     second = calendar.timegm((pvt.year, pvt.month, pvt.day, pvt.hour, pvt.min, pvt.second))
-    # To the millisecond, which is how its NMEA names the same epoch.
-    t_ns = second * 10**9 + round(pvt.nano, -6)
-    velocity = pvt.velN / 1000, pvt.velE / 1000, pvt.velD / 1000
-    return GnssFix(t_ns, pvt.lat, pvt.lon, pvt.height / 1000, velocity)
+    return int(second * 10**9 + round(pvt.nano, -6))

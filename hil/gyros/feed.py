@@ -11,12 +11,12 @@ from ..clock_fit import WallClock
 from ..driver import DeviceError, GyroSample
 from ..feed import Feed
 from .stream import GyroDriver
-from .timing import SampleClock, Stepper
+from .timing import MOST_RATE_ERROR, SampleClock, Stepper
 
 _MOST_IN_A_PACKET = 250
 # After a hole this long `seq` starts again, or the service would see a step of the clock.
 _NEW_RUN_NS = 800_000_000
-_WRONG_RATE = 0.06
+_PAUSE_S = 0.3  # after which samples are not held any more
 
 
 class GyroFeed(Feed[GyroDriver]):
@@ -25,38 +25,50 @@ class GyroFeed(Feed[GyroDriver]):
     def begin(self, driver: GyroDriver) -> None:
         self._driver, self._stepper = driver, Stepper(driver.counter_modulus)
         self._clock: SampleClock | None = None
-        self._early: list[GyroSample] = []
-        self._steps: list[int] = []
+        self._held: list[GyroSample] = []  # until the clock has times for them
         self._wall, self._seq, self._last_ns, self._read_s = WallClock(), 0, 0, 0.0
+        self._sampled_s = 0.0
         self.silent_s = 2.0 + 2 / driver.settings.rate_hz
 
     def poll(self) -> list[Message]:
         driver = self._driver
         time.sleep(max(self._read_s + driver.settings.batch_s - time.monotonic(), 0.0))
-        data, self._read_s = driver.read(), time.monotonic()
+        try:
+            data, self._read_s = driver.read(), time.monotonic()
+        except DeviceError:
+            if not self._held:
+                raise
+            data, self._sampled_s = (
+                b"",
+                0.0,
+            )  # what is held goes out first, and the next read fails again
         driver.bytes_read += len(data)
         new = driver.decode(data) if data else []
-        samples, steps = (
-            self._early + new,
-            self._steps + [self._stepper.step(s.counter) for s in new],
-        )
-        # A counter of time gives the rate, once there are a few samples to take its step from.
-        is_timed = driver.counter_tick_s and samples and samples[0].counter is not None
-        if not samples or (self._clock is None and is_timed and new and len(samples) < 4):
-            self._early, self._steps = samples, steps
+        self._held += new
+        if not self._held or (not new and self._read_s - self._sampled_s < _PAUSE_S):
             return []
-        self._early, self._steps = [], []
-        clock = self._clock = self._clock or self._new_clock(samples[0])
+        self._sampled_s = self._read_s
+        steps = [self._stepper.step(sample.counter) for sample in new]
+        clock, turn = self._fitting_clock(), self._stepper.periods_in_a_turn
         lost = clock.lost
-        times_s = clock.stamps(steps, self._read_s, self._stepper.periods_in_a_turn)
+        times_s = clock.stamps(steps, self._read_s, turn) if new else clock.flush(turn)
+        if len(times_s) == 0:
+            driver.problem = f"its samples don't come at {clock.nominal_hz:.5g} Hz"
+            return []
         driver.counts["lost_samples"] += clock.lost - lost
         self._judge_clock(clock)
+        samples, self._held = self._held, []
         return self._packets(samples, times_s - driver.settings.latency_s, clock.period_s)
 
-    def _new_clock(self, first: GyroSample) -> SampleClock:
+    def _fitting_clock(self) -> SampleClock:
+        """A counter of time gives the nominal rate, and shows when it has been changed."""
         tick_s, step = self._driver.counter_tick_s, self._stepper.usual
         nominal_hz = 1 / (tick_s * step) if tick_s and step else self._driver.settings.rate_hz
-        return SampleClock(nominal_hz, has_counter=first.counter is not None)
+        if self._clock is None:
+            self._clock = SampleClock(nominal_hz, self._held[0].counter is not None)
+        elif abs(nominal_hz / self._clock.nominal_hz - 1) > MOST_RATE_ERROR:
+            self._clock.expect(nominal_hz)
+        return self._clock
 
     def _judge_clock(self, clock: SampleClock) -> None:
         if not clock.is_settled:
@@ -65,7 +77,7 @@ class GyroFeed(Feed[GyroDriver]):
         error = rate_hz / clock.nominal_hz - 1
         self.measures = {"sample_rate_hz": rate_hz, "clock_error_ppm": error * 1e6}
         self.problem = None
-        if abs(error) > _WRONG_RATE:
+        if abs(error) > MOST_RATE_ERROR:
             about_hz = float(f"{rate_hz:.2g}")  # so that it is not news each time
             self.problem = (
                 f"it runs at about {about_hz:g} Hz, not {clock.nominal_hz:.5g}. Set rate_hz."

@@ -20,7 +20,7 @@ class GyroSettings(Settings):
     baud: Baud = 115_200
     rate_hz: SampleRate
     latency_s: Latency = 0.0
-    batch_s: Annotated[Number, Field(ge=0, le=1)] = 0.005
+    batch_s: Annotated[Number, Field(ge=0, le=1)] = 0.01
 
 
 class GyroDriver(Driver):

@@ -1,5 +1,6 @@
 """Gives a gyro's samples evenly spaced times, whatever bursts they come in."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 
@@ -9,15 +10,17 @@ from rtattitude.arrays import Floats
 
 from ..clock_fit import ClockFit
 
-# A clock further than this from its nominal rate is taken for a wrong setting, or a backlog.
-_MOST_RATE_ERROR = 0.06
-_SETTLING_S = 3.0
+# A clock further than this from the rate expected is taken for a wrong setting, or a backlog.
+MOST_RATE_ERROR = 0.06
+_FIRST_LOOK_S, _SETTLING_S = 0.35, 3.0
 # The stamps are steered toward the fit by stretching their steps: by these shares at most.
 _SETTLED_SLEW, _SETTLING_SLEW, _MOST_SLEW = 5e-4, 0.05, 0.5
 _LEAST_STEP_S = 1.1e-5  # that the service takes
 _STEER_S, _FAR_OFF_S = 0.3, 0.03
-# Arrivals that all stay late for this long show that samples were lost unseen.
-_LATE_FOR_S, _SILENCE_S = 1.0, 0.5
+_DOUBT_S = 0.25  # how long late arrivals are watched, to tell why they are late
+_SMALL_LOSS_SHOWS_S = 1.0
+_SAME_S = 0.003  # a loss this near to whole turns of the counter is taken as just that
+_NONE = np.empty(0)
 
 
 class Stepper:
@@ -47,14 +50,21 @@ class Stepper:
 
 
 class SampleClock:
+    """Samples whose times are in doubt are held back: at first, until their rate has been seen;
+    and when they come late, until it shows whether they were lost, queued or slowed.
+    """
+
     def __init__(self, nominal_hz: float, has_counter: bool) -> None:
-        self.nominal_hz, self._has_counter = nominal_hz, has_counter
-        self._fit = ClockFit(1 / nominal_hz)
-        self._index = 0
-        self._stamp_s: float | None = None
-        self._arrived_s = 0.0
-        self._late: tuple[float, float] | None = None  # since when, and by how much at least
+        self._has_counter = has_counter
+        self._held: list[int] = []  # for each, the periods since the sample before it
+        self._index, self._stamp_s = 0, -math.inf  # of the last sample to be stamped
         self.lost = 0
+        self.expect(nominal_hz)
+
+    def expect(self, nominal_hz: float) -> None:
+        self.nominal_hz, self._is_proven = nominal_hz, False
+        self._held = [1] * len(self._held)
+        self._start_afresh(1 / nominal_hz)
 
     @property
     def period_s(self) -> float:
@@ -65,56 +75,114 @@ class SampleClock:
         return self._fit.span_s >= _SETTLING_S
 
     def stamps(self, steps: Sequence[int], arrived_s: float, turn: float) -> Floats:
-        """`steps` has the periods from each sample to the one before, as far as a counter knows
+        """Times for all the samples that have none yet, or for none of them.
+
+        `steps` has the periods from each new sample to the one before, as far as a counter knows
         that repeats after `turn` of them. The last sample has just arrived.
         """
-        counts = np.array(steps, np.float64)
-        if self._stamp_s is not None:
-            self._find_losses(counts, arrived_s, turn)
-        self.lost += round(counts.sum()) - len(counts)
-        offsets, first = counts.cumsum(), self._index
-        self._index, self._arrived_s = first + round(offsets[-1]), arrived_s
-        if self._fit.add(self._index, arrived_s):
-            measured = self._fit.measured_tick_s or self.period_s
-            is_plausible = abs(measured * self.nominal_hz - 1) < _MOST_RATE_ERROR
-            self._fit.adopt(measured if is_plausible or self.is_settled else self.period_s)
-        if self._stamp_s is None:
-            self._stamp_s = self._fit.time_of(first)
+        self._held += steps
+        ticks = self._index + sum(self._held)
+        if self._is_fresh:
+            is_seen = self._learn(ticks, arrived_s) and self._fit.span_s >= _FIRST_LOOK_S
+            return self._release() if is_seen and self._is_as_expected() else _NONE
 
-        error_s = self._fit.time_of(first) - self._stamp_s
+        late_s = arrived_s - self._fit.time_of(ticks)
+        if late_s > _FAR_OFF_S:
+            self._doubts.append((arrived_s, late_s))
+            return self._judge_lateness(turn)
+        self._doubts.clear()
+        if late_s < -_FAR_OFF_S and max(self._held) > 1:
+            self._widen_gap(late_s / self.period_s)  # the counter has only begun again
+        elif self.is_settled and self._stamp_s > arrived_s + _FAR_OFF_S:
+            self._start_afresh(self.period_s)  # it has sped up
+            return self.stamps([], arrived_s, turn)
+        else:
+            self._find_small_loss(arrived_s, late_s)
+        self._learn(self._index + sum(self._held), arrived_s)
+        return self._release()
+
+    def flush(self, turn: float) -> Floats:
+        """Times for those that are held, as best they are known."""
+        if self._doubts:
+            late_s = min(late_s for _, late_s in self._doubts)
+            periods, turns = late_s / self.period_s, round(late_s / self.period_s / turn)
+            is_whole = abs(periods - turns * turn) * self.period_s < _SAME_S
+            self._widen_gap(turns * turn if is_whole else periods)
+            if not self.is_settled:  # the period is too rough to bridge the gap
+                ticks, arrived_s = self._index + sum(self._held), self._doubts[-1][0]
+                self._fit = ClockFit(self.period_s)
+                self._learn(ticks, arrived_s)
+            self._doubts.clear()
+        return self._release() if self._held else _NONE
+
+    def _start_afresh(self, period_s: float) -> None:
+        self._fit, self._expected_s, self._is_fresh = ClockFit(period_s), period_s, True
+        self._doubts: list[tuple[float, float]] = []  # arrivals, and how late each was
+        self._small_loss: tuple[float, float] | None = None  # since when, and its least size
+
+    def _is_as_expected(self) -> bool:
+        return abs((self._fit.measured_tick_s or 0.0) / self._expected_s - 1) < MOST_RATE_ERROR
+
+    def _learn(self, ticks: int, arrived_s: float) -> bool:
+        """True if the line has been fitted anew."""
+        if not self._fit.add(ticks, arrived_s):
+            return False
+        is_better = self.is_settled or (self._is_as_expected() and not self._is_proven)
+        self._fit.adopt((self._fit.measured_tick_s if is_better else None) or self.period_s)
+        if self.is_settled:
+            self._is_proven, self._expected_s = True, self.period_s
+        return True
+
+    def _judge_lateness(self, turn: float) -> Floats:
+        """After a loss it stays level. It falls as a queue drains, and grows if the rate fell."""
+        doubts, last_s = self._doubts, self._doubts[-1][0]
+        recent = [each for each in doubts if each[0] > last_s - _DOUBT_S]
+        if last_s - doubts[0][0] < _DOUBT_S:
+            return _NONE
+        self._small_loss = None
+        recent = recent if len(recent) >= 4 else doubts[-4:]
+        (first_s, before_s), (second_s, after_s) = (
+            min(half, key=lambda doubt: doubt[1])
+            for half in (recent[: len(recent) // 2], recent[len(recent) // 2 :])
+        )
+        growth_s = after_s - before_s
+        margin_s = max(MOST_RATE_ERROR * (second_s - first_s), 0.006)
+        if growth_s > margin_s:
+            self._start_afresh(self.period_s)
+            return self.stamps([], last_s, turn)
+        if growth_s < -margin_s and max(self._held) == 1:
+            doubts.clear()
+            return self._release()
+        is_level = growth_s >= -margin_s
+        return self.flush(turn) if is_level or last_s - doubts[0][0] > _SETTLING_S else _NONE
+
+    def _find_small_loss(self, arrived_s: float, late_s: float) -> None:
+        """With no counter, it shows only in that the arrivals all stay a little late."""
+        if self._has_counter or not self.is_settled or late_s < max(0.7 * self.period_s, 0.005):
+            self._small_loss = None
+            return
+        since_s, least_s = self._small_loss or (arrived_s, late_s)
+        self._small_loss = since_s, min(least_s, late_s)
+        if arrived_s - since_s > _SMALL_LOSS_SHOWS_S:
+            self._widen_gap(self._small_loss[1] / self.period_s)
+            self._fit.forget_since(since_s)
+            self._small_loss = None
+
+    def _widen_gap(self, periods: float) -> None:
+        """Where the counter skipped, or else before the first sample held."""
+        place = self._held.index(max(self._held))
+        self._held[place] = max(self._held[place] + round(periods), 1)
+
+    def _release(self) -> Floats:
+        offsets, due_s = np.cumsum(self._held, dtype=np.float64), self._fit.time_of(self._index)
+        if self._is_fresh:
+            self._stamp_s = max(self._stamp_s, due_s)
+        error_s = due_s - self._stamp_s
         most = _SETTLED_SLEW if self._fit.span_s > _SETTLING_S + 1 else _SETTLING_SLEW
         most = _MOST_SLEW if abs(error_s) > _FAR_OFF_S else most
         slew = min(max(error_s / max(_STEER_S, offsets[-1] * self.period_s), -most), most)
         stamps = self._stamp_s + offsets * max(self.period_s * (1 + slew), _LEAST_STEP_S)
-        self._stamp_s = float(stamps[-1])
+        self.lost += round(offsets[-1]) - len(offsets)
+        self._index, self._stamp_s = self._index + round(offsets[-1]), float(stamps[-1])
+        self._held, self._is_fresh = [], False
         return stamps
-
-    def _find_losses(self, counts: Floats, arrived_s: float, turn: float) -> None:
-        """Put right the steps, for what the counter can't know."""
-        period_s = self.period_s
-        late_s = arrived_s - self._fit.time_of(self._index + counts.sum())
-        if counts[largest := counts.argmax()] > 1:
-            # It has skipped, perhaps by whole turns too; or it has only begun again.
-            turns = round(late_s / period_s / turn)
-            if late_s < -_FAR_OFF_S:
-                counts[largest] = max(counts[largest] + round(late_s / period_s), 1)
-            elif turns > 0:
-                counts[largest] += round(turns * turn)
-            late_s = arrived_s - self._fit.time_of(self._index + counts.sum())
-
-        tolerated_s = _FAR_OFF_S if self._has_counter else max(0.7 * period_s, 0.005)
-        if (
-            late_s > _SILENCE_S + 2 * period_s
-            and arrived_s - self._arrived_s > _SILENCE_S + 2 * period_s
-        ):
-            counts[0] += round(late_s / period_s)
-            self._late = None
-        elif late_s < tolerated_s or not self.is_settled:
-            self._late = None
-        else:
-            since_s, least_s = self._late or (arrived_s, late_s)
-            self._late = since_s, min(least_s, late_s)
-            if arrived_s - since_s > _LATE_FOR_S:
-                counts[0] += round(self._late[1] / period_s)
-                self._fit.forget_since(since_s)
-                self._late = None
