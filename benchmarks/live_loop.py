@@ -61,7 +61,9 @@ def helper(target, *arguments):
 
 
 def measure(port, timed, period_s):
-    """Round trips in ms, of gyro packets and of echoes, and how many gyro packets were sent."""
+    """Round trips in ms, of gyro packets and of echoes; how many gyro packets were due an
+    answer; and when each that got one was sent.
+    """
     # Without jitter, frames would always meet the same one of the two.
     jitter = np.random.default_rng(0).uniform
     frames = [(t + jitter(0, period_s), m) for t, m in timed if m.topic.startswith("frame/")]
@@ -74,7 +76,7 @@ def measure(port, timed, period_s):
         out, listeners = connect(port), [connect(port), connect(port)]
         for listener, topic in zip(listeners, (PREFIX + "attitude", "echo/answer"), strict=True):
             listener.on_message = lambda _c, _d, m: heard.append(
-                (time.perf_counter(), m.topic, m.payload)
+                (time.monotonic(), m.topic, m.payload)
             )
             listener.subscribe(topic)
             listener.loop_start()
@@ -82,7 +84,7 @@ def measure(port, timed, period_s):
         assert ready.wait(5)
         for arrival_s, topic, payload in plan:
             time.sleep(max(start + arrival_s - time.monotonic(), 0))
-            sent.append((time.perf_counter(), topic, payload))
+            sent.append((time.monotonic(), topic, payload))
             out.publish(topic, payload)
         time.sleep(1.0)
         for listener in listeners:
@@ -97,13 +99,14 @@ def measure(port, timed, period_s):
         asked = by_time(sent, ask)
         return np.array([at - asked[t_ns] for t_ns, at in by_time(heard, answer).items()]) * 1e3
 
-    gyro_times = sorted(by_time(sent, PREFIX + "gyro/imu"))
+    gyro_times = sorted(gyro_sent := by_time(sent, PREFIX + "gyro/imu"))
     first_ns = min(by_time(heard, PREFIX + "attitude"))
     due = len(gyro_times) - gyro_times.index(first_ns)
     return (
         trips_ms(PREFIX + "gyro/imu", PREFIX + "attitude"),
         trips_ms("echo/ask", "echo/answer"),
         due,
+        np.array([gyro_sent[t_ns] for t_ns in by_time(heard, PREFIX + "attitude")]),
     )
 
 
@@ -131,7 +134,7 @@ def bench(report, title, flight, use_mosquitto=False):
         client = stack.enter_context(Client(port, ["status"]))
         client.wait_until_ready()
         idle_cpu_s = sum(service.cpu_times()[:2])
-        ours, echoes, due = measure(port, timed, gyro.samples_per_packet / gyro.rate_hz)
+        ours, echoes, due, _ = measure(port, timed, gyro.samples_per_packet / gyro.rate_hz)
         cores = (sum(service.cpu_times()[:2]) - idle_cpu_s) / flight.duration_s
         peaks_mb = [peak_mb(each.pid) for each in (service, *service.children())]
         counts = client.heard["status"][-1]["counts"]

@@ -9,11 +9,11 @@ import sys
 import msgpack
 import numpy as np
 import psutil
-from rtattitude.sim.score import Score, TruthPacket
+from rtattitude.sim.score import Score
 from rtattitude.sim.simulation import Simulation
 
 from benchmarks.report import Report
-from rtattitude.bus.packets import AttitudePacket, decode
+from rtattitude.bus.packets import AttitudePacket, TruthPacket, decode
 from rtattitude.service.offline import Core, build_actors
 from tests.support.flights import config, scenario
 

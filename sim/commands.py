@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtattitude.cli.options import Frames, Record, Speed, Url, check_speed, with_recording
+from rtattitude.cli.options import Frames, Port, Record, Speed, Url, check_speed, with_recording
 from rtattitude.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ Faults = Annotated[
 ConfigFile = Annotated[
     str | None, typer.Option(metavar="FILE", help="In place of the config that the scenario names.")
 ]
+_DEMO_S, _DEMO_WITH_PAGE_S = 30.0, 600.0
 _SCENARIO_HELP = "A scenario file, or the name of a ready one, such as float."
 
 
@@ -102,22 +103,28 @@ def _write_log(simulation: "Simulation", config: "Config | None", path: Path) ->
 def demo(
     scenario: Annotated[str, typer.Option(help=_SCENARIO_HELP)] = "float",
     config: ConfigFile = None,
-    duration: Duration = 30.0,
+    duration: Duration = None,
     seed: Seed = None,
     speed: Speed = 1.0,
     faults: Faults = None,
     record: Record = None,
     frames: Frames = None,
+    port: Port = None,
     no_browser: Annotated[
         bool, typer.Option("--no-browser", help="Keep to the terminal: never open a browser.")
     ] = False,
 ) -> None:
     """Fly a simulated gondola through the whole service, and watch it."""
+    from rtattitude.bus.broker import free_port
+    from rtattitude.config.operations import MonitorSettings
     from rtattitude.config.settings import load_config
 
-    from .demo import run_demo
+    from .demo import can_open_browser, run_demo
     from .simulation import Simulation
 
+    opens_browser = not no_browser and can_open_browser()
+    if duration is None:
+        duration = _DEMO_WITH_PAGE_S if opens_browser else _DEMO_S
     flight = _load(scenario, duration, seed, speed, faults)
     config = config or flight.config
     if config is None:
@@ -125,10 +132,16 @@ def demo(
     # A demo must not touch a real flight's checkpoint, or add to its log.
     settings = load_config(config)
     no_log = settings.record.model_copy(update={"path": None})
-    settings = settings.model_copy(update={"checkpoint": None, "record": no_log})
+    settings = settings.model_copy(
+        update={
+            "checkpoint": None,
+            "record": no_log,
+            "monitor": MonitorSettings(port=port or free_port()),
+        }
+    )
     settings = with_recording(settings, record, frames)
     logging.getLogger("rtattitude.service").setLevel(logging.ERROR)  # the view shows the rest
-    view = run_demo(Simulation(flight), settings, speed)
+    view = run_demo(Simulation(flight), settings, speed, opens_browser)
     print(view.summary())
     raise typer.Exit(0 if view.score.count else 1)
 

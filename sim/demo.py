@@ -1,7 +1,11 @@
-"""Broker, service and simulator in one process, with a view of how they are doing."""
+"""Broker, service, simulator and monitor in one process."""
 
 import asyncio
 import contextlib
+import os
+import sys
+import threading
+import webbrowser
 
 from rich.console import Console
 from rich.live import Live
@@ -13,6 +17,7 @@ from rtattitude.bus.link import Link
 from rtattitude.bus.playback import play
 from rtattitude.cli.signals import until_stopped
 from rtattitude.config.settings import Config
+from rtattitude.monitor.server import serving
 from rtattitude.service.live import chosen_actors, running_service
 
 from .broker_faults import striking
@@ -22,13 +27,30 @@ from .simulation import Simulation
 _LAST_PACKETS_S = 0.7  # long enough for the service's next status
 
 
-def run_demo(simulation: Simulation, config: Config, speed: float) -> DemoView:
-    view = DemoView(simulation.scenario)
+def can_open_browser() -> bool:
+    """With no display, `webbrowser` would start a text browser in our terminal."""
+    return sys.platform != "linux" or bool(
+        {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & {*os.environ}
+    )
+
+
+def run_demo(simulation: Simulation, config: Config, speed: float, opens_browser: bool) -> DemoView:
+    view, console = (
+        DemoView(simulation.scenario),
+        Console(stderr=True, highlight=False, soft_wrap=True),
+    )
     bus = Bus(Address("127.0.0.1", free_port()), config.vehicle)
+
+    async def fly_and_serve(broker: EmbeddedBroker) -> None:
+        async with serving(config, bus) as address:
+            console.print(f"The monitor is at {address}", markup=False)
+            if opens_browser:
+                threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
+            await _fly(simulation, speed, bus, broker, view, console)
+
     with EmbeddedBroker(bus) as broker, running_service(config, bus, chosen_actors(config, [])):
-        console = Console(stderr=True, highlight=False, soft_wrap=True)
         console.print(f"The bus is at {bus.address}, under {bus.prefix}", markup=False)
-        until_stopped(_fly(simulation, speed, bus, broker, view, console))
+        until_stopped(fly_and_serve(broker))
     return view
 
 

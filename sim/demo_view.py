@@ -1,5 +1,7 @@
 """What the demo shows: all of it read from the bus, as any other program would."""
 
+from contextlib import suppress
+
 import erfa
 import numpy as np
 from rich.console import RenderableType
@@ -9,10 +11,11 @@ from rich.text import Text
 
 from rtattitude.arrays import Floats
 from rtattitude.bus.operations import StatusPacket
-from rtattitude.bus.packets import AttitudePacket, Message, decode
+from rtattitude.bus.packets import AttitudePacket, Message, TruthPacket, decode
+from rtattitude.errors import InputError
 
 from .scenario import Scenario
-from .score import Score, TruthPacket
+from .score import Score
 
 _MODE_STYLES = {"tracking": "bold green", "stars_only": "bold cyan", "coasting": "bold yellow"}
 
@@ -30,6 +33,10 @@ class DemoView:
         self._elapsed_s = 0.0
 
     def take(self, message: Message) -> None:
+        with suppress(InputError):  # anyone may publish on the demo's bus
+            self._take(message)
+
+    def _take(self, message: Message) -> None:
         if message.topic == "status":
             self.status = decode(StatusPacket, message.payload)
         elif message.topic == "truth":

@@ -10,15 +10,14 @@ import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
 from rtattitude.arrays import Floats, Ints
-from rtattitude.bus.packets import Message, decode
+from rtattitude.bus.packets import Message, TruthPacket, decode
 from rtattitude.errors import InputError
 
 from .earth import Earth
 from .scenario import Scenario
-from .score import TruthPacket
 
 _KEPT_NS = 130 * 10**9  # more than the longest exposure, and its latency
-_ENDED_AFTER_S = 5.0
+_ENDED_AFTER_S, _LONGEST_STEP_NS = 5.0, 10 * 10**9
 
 log = logging.getLogger("rtattitude.sim")
 
@@ -41,12 +40,13 @@ class Truths:
         try:
             truth = decode(TruthPacket, message.payload)
         except InputError as error:
-            self._complaints += 1
-            if self._complaints.bit_count() == 1:
-                log.warning("malformed packet %d on truth: %s", self._complaints, error)
+            self._complain(str(error))
             return
         with self._changed:
-            if self._times_ns and truth.t_ns <= self._times_ns[-1]:
+            step_ns = truth.t_ns - self._times_ns[-1] if self._times_ns else 1
+            if step_ns > _LONGEST_STEP_NS:
+                self._complain(f"its t_ns is {step_ns / 1e9:.0f} s after the last")
+            if not 0 < step_ns <= _LONGEST_STEP_NS:
                 return
             self._times_ns.append(truth.t_ns)
             self._attitudes.append(truth.q)
@@ -55,6 +55,11 @@ class Truths:
                 del self._times_ns[:old], self._attitudes[:old]
             self.first_ns = self.first_ns or truth.t_ns
             self._changed.notify_all()
+
+    def _complain(self, cause: str) -> None:
+        self._complaints += 1
+        if self._complaints.bit_count() == 1:
+            log.warning("bad packet %d on truth: %s", self._complaints, cause)
 
     def at(self, t_ns: Ints) -> Rotation:
         """It waits for the truth to reach these times. Between packets the rate is steady."""

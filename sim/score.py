@@ -7,15 +7,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Floats
-from rtattitude.bus.packets import AttitudePacket, Packet, Time
-from rtattitude.config.values import UnitQuaternion
+from rtattitude.bus.packets import AttitudePacket, TruthPacket
 
 _MOST_UNPAIRED = 5_000
-
-
-class TruthPacket(Packet):
-    t_ns: Time
-    q: UnitQuaternion
 
 
 class Score:

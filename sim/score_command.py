@@ -85,6 +85,7 @@ def score(
         "mean_nees": (min_nees, max_nees),
         "p99_latency_s": (None, max_latency),
         "availability": (min_availability, None),
+        "malformed": (None, 0),
     }
     failures = [
         text for name, pair in limits.items() if (text := _broken(name, found.get(name), *pair))

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Floats
 from rtattitude.bus.operations import SetAttitude
-from rtattitude.bus.packets import GpsPacket, Message, TrackerPacket
+from rtattitude.bus.packets import GpsPacket, Message, TrackerPacket, TruthPacket
 
 from .camera import Camera
 from .chance import stream
@@ -19,7 +19,6 @@ from .faults import GpsJump, Lie, SensorFault, WrongAttitude
 from .flight import Flight, Motion
 from .gyro import Gyro
 from .scenario import Scenario
-from .score import TruthPacket
 from .tamper import Tamperer
 from .timing import Due, stamp_ns, ticks
 

@@ -11,20 +11,20 @@ from pydantic import Field
 from scipy.spatial.transform import Rotation, RotationSpline
 
 from rtattitude.arrays import Array, Floats
-from rtattitude.bus.packets import Message, decode
+from rtattitude.bus.packets import Message, TruthPacket, decode
 from rtattitude.config.values import Number
 from rtattitude.errors import InputError
 
-from .score import TruthPacket
-
 # Truth is interpolated only where its packets are no further apart than this many times the usual.
 _WIDEST_GAP = 3.5
+
+Covariance = Annotated[Number, Field(ge=-1e12, le=1e12)]
 
 
 class AnyAttitude(TruthPacket):
     """The least that a stream needs is `t_ns` and `q`."""
 
-    cov_rad2: Annotated[list[Number], Field(min_length=9, max_length=9)] | None = None
+    cov_rad2: Annotated[list[Covariance], Field(min_length=9, max_length=9)] | None = None
 
 
 @dataclass
@@ -46,12 +46,12 @@ class Stream:
         self.arrived_ns.append(arrived_ns)
         self.rows.extend([*packet.q, *(packet.cov_rad2 or [math.nan] * 9)])
 
-    def in_order(self, start_ns: int) -> tuple[Array, Array, Array]:
-        """Times and arrivals in seconds from `start_ns`, and the rows, with no time twice."""
-        t_ns, kept = np.unique(np.array(self.t_ns, np.int64), return_index=True)
-        arrived_ns = np.array(self.arrived_ns, np.int64)[kept]
-        rows = np.array(self.rows).reshape(-1, 13)[kept]
-        return (t_ns - start_ns) * 1e-9, (arrived_ns - start_ns) * 1e-9, rows
+    def table(self, start_ns: int) -> tuple[Array, Array, Array]:
+        """Times and arrivals in seconds from `start_ns`, and the rows."""
+        t_s, arrived_s = (
+            (np.array(each, np.int64) - start_ns) * 1e-9 for each in (self.t_ns, self.arrived_ns)
+        )
+        return t_s, arrived_s, np.array(self.rows).reshape(-1, 13)
 
 
 def figures(truth: Stream, attitude: Stream, settle_s: float, max_age_s: float) -> dict[str, float]:
@@ -59,25 +59,29 @@ def figures(truth: Stream, attitude: Stream, settle_s: float, max_age_s: float) 
     if len(set(truth.t_ns)) < 2:
         return {}
     start_ns = min(truth.t_ns)
-    true_s, true_arrived_s, true_rows = truth.in_order(start_ns)
-    t_s, arrived_s, rows = attitude.in_order(start_ns)
+    true_table = truth.table(start_ns)
+    distinct = np.unique(true_table[0], return_index=True)[1]
+    true_s, true_arrived_s, true_rows = (each[distinct] for each in true_table)
+    t_s, arrived_s, rows = attitude.table(start_ns)
+    # Against the truth's own arrival, so that the flight's date and speed don't matter.
+    latencies_s = arrived_s - np.interp(t_s, true_s, true_arrived_s)
     found: dict[str, float] = {"attitudes": 0, "malformed": attitude.malformed}
     if len(due_s := true_s[true_s >= settle_s]):
-        latest_s = np.r_[-np.inf, t_s][np.searchsorted(t_s, due_s, "right")]
-        found["availability"] = float(np.mean(due_s - latest_s <= max_age_s))
+        order = np.argsort(usable_s := t_s + np.maximum(latencies_s, 0.0))
+        newest_s = np.r_[-np.inf, np.maximum.accumulate(t_s[order])]
+        ages_s = due_s - newest_s[np.searchsorted(usable_s[order], due_s, "right")]
+        found["availability"] = float(np.mean(ages_s <= max_age_s))
 
     after = np.searchsorted(true_s, t_s).clip(1, len(true_s) - 1)
     gaps_s = np.diff(true_s)
     is_known = (t_s >= max(settle_s, 0.0)) & (t_s <= true_s[-1])
     is_known &= gaps_s[after - 1] <= _WIDEST_GAP * np.median(gaps_s)
-    t_s, arrived_s, rows = t_s[is_known], arrived_s[is_known], rows[is_known]
+    t_s, latencies_s, rows = t_s[is_known], latencies_s[is_known], rows[is_known]
     if len(t_s) == 0:
         return found
     true = RotationSpline(true_s, Rotation.from_quat(true_rows[:, :4]))(t_s)
     errors = (Rotation.from_quat(rows[:, :4]).inv() * true).as_rotvec()
     roll, *across = (np.sqrt((errors**2).mean(axis=0)) * erfa.DR2AS).tolist()
-    # Against the truth's own arrival, so that the flight's date and speed don't matter.
-    latencies_s = arrived_s - np.interp(t_s, true_s, true_arrived_s)
     found |= {
         "attitudes": len(t_s),
         "rms_across_arcsec": max(across),

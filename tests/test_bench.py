@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import pty
 import re
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import sys
 import msgpack
 import numpy as np
 import pytest
-from rtattitude.sim.score import TruthPacket
+from rtattitude.sim.outlets import outlet
 from rtattitude.sim.simulation import Simulation
 from rtattitude.sim.stand_in import standing_in
 from rtattitude.sim.verdict import Stream, figures
@@ -18,6 +19,7 @@ from scipy.spatial.transform import Rotation
 
 from rtattitude.bus.access import Bus
 from rtattitude.bus.broker import EmbeddedBroker, free_port
+from rtattitude.bus.packets import TruthPacket
 from tests.support.data import ROOT
 from tests.support.devices import Running, cable, write_all
 from tests.support.flights import ARCSEC, config, message, scenario
@@ -217,6 +219,28 @@ def test_the_figures_of_a_stream_with_known_errors_at_times_of_its_own():
         "malformed": 1,
     }
     assert {name: found[name] for name in wanted} == pytest.approx(wanted, rel=0.04)
+
+
+def test_late_doubled_and_absurd_attitudes_all_count_against_a_stream():
+    truth, theirs = Stream(), Stream()
+    for t_ns in range(0, 10**10, 10**8):
+        truth.take(t_ns, message("", t_ns=t_ns, q=[0, 0, 0, 1]))
+        theirs.take(t_ns + 10**9, message("", t_ns=t_ns, q=[0, 0, 0, 1]))
+    theirs.take(10**10, message("", t_ns=10**9, q=[0, 0, 1, 0]))
+    theirs.take(10**10, message("", t_ns=10**9, q=[0, 0, 0, 1], cov_rad2=[1e308] * 9))
+    found = figures(truth, theirs, settle_s=0.0, max_age_s=0.5)
+    assert (found["availability"], found["malformed"]) == (0, 1)
+    assert found["worst_across_arcsec"] == pytest.approx(180 * 3600)
+
+
+def test_a_link_left_by_a_killed_simulator_is_not_followed_to_another_terminal(tmp_path):
+    ours, theirs = pty.openpty()
+    (link := tmp_path / "gyro").symlink_to(os.ttyname(theirs))
+    os.utime(link, (0, 0), follow_symlinks=False)
+    with outlet(str(link), 9_600):
+        assert str(link.readlink()) != os.ttyname(theirs)
+    os.close(ours)
+    os.close(theirs)
 
 
 def test_score_has_an_exit_status_for_ci(tmp_path):

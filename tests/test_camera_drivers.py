@@ -76,6 +76,21 @@ def test_a_folder_never_gives_a_half_written_image(suffix, tmp_path):
     assert running.packets[0]["t_ns"] == wanted_ns
 
 
+def test_a_folder_passes_over_a_thumbnail_a_new_name_and_a_bare_date(tmp_path):
+    with Running("cameras", {"driver": "folder", "path": tmp_path}, **SMALL) as running:
+        Image.fromarray(PIXELS[:8, :8]).save(tmp_path / "0.png")
+        fits.writeto(tmp_path / "1.fits", PIXELS, fits.Header({"DATE-OBS": "2026-01-02"}))
+        wait_for(lambda: running.packets, "the frame")
+        (tmp_path / "1.fits").rename(tmp_path / "kept.fits")
+        (tmp_path / "2.png").write_bytes(encoded("png"))
+        wait_for(lambda: len(running.packets) > 1, "the next")
+        time.sleep(0.2)
+    assert [each["seq"] for each in running.packets] == [1, 2] and running.worker.counts[
+        "unreadable"
+    ] == 1
+    assert running.packets[0]["t_ns"] == pytest.approx(time.time_ns(), abs=3e10)
+
+
 def test_a_folder_that_is_missing_or_has_the_wrong_size_says_so(tmp_path):
     with Running(
         "cameras", {"driver": "folder", "path": tmp_path / "a", "delete": True}, **CAMERA

@@ -14,6 +14,7 @@ import rtattitude
 from rtattitude import hil
 from rtattitude.bus import operations, packets
 from rtattitude.config.settings import Config
+from rtattitude.monitor.metrics import _METRICS
 from tests.support.data import ROOT
 from tests.support.flights import scenario
 
@@ -66,6 +67,10 @@ def keys_of(annotation):
         ),
         ("drivers", set(hil.__all__)),
         (
+            "monitor",
+            {*keys_of(operations.PreviewPacket), *keys_of(operations.NamedPacket), *_METRICS},
+        ),
+        (
             "library",
             {
                 *rtattitude.__all__,
@@ -93,7 +98,7 @@ def keys_of(annotation):
 )
 def test_every_public_name_is_documented(page, names):
     text = (ROOT / f"docs/{page}.md").read_text()
-    assert {name for name in names if not re.search(rf"[`\[]{name}\b", text)} == set()
+    assert {name for name in names if not re.search(rf"[`\[]{name}(_total)?\b", text)} == set()
 
 
 def test_links_lead_somewhere():

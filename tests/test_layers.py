@@ -6,9 +6,9 @@ from tests.support.data import ROOT
 
 # A folder may import from its own line and those below it.
 LAYERS = [
-    {"cli", "__main__", "__init__"},
+    {"cli", "monitor", "__main__", "__init__"},
     {"service", "solver", "solution"},
-    {"bus", "config", "files", "logs"},
+    {"bus", "config", "files", "logs", "downlink"},
     {"finding", "identify", "estimation"},
     {"geometry", "sky"},
     {"arrays", "compiled", "errors"},
@@ -44,3 +44,9 @@ def test_the_simulator_shares_no_geometry_with_the_service():
     for owner, (package, *rest) in imports("sim"):
         if package == "rtattitude" and rest != ["sky", "catalogue"]:
             assert DEPTH[rest[0]] not in (3, 4), f"sim/{owner} imports {rest}"
+
+
+def test_nothing_but_the_monitor_knows_of_the_truth():
+    paths = (path for folder in ("rtattitude", "hil") for path in (ROOT / folder).rglob("*.py"))
+    readers = [p for p in paths if "TruthPacket" in p.read_text() or '"truth"' in p.read_text()]
+    assert {path.parent.name for path in readers if path.name != "packets.py"} == {"monitor"}

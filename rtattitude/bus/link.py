@@ -60,6 +60,11 @@ class Link:
     def complaint(self) -> str:
         return f"no broker at {self._bus.address} ({self.trouble or 'no answer'})"
 
+    @property
+    def loss(self) -> str | None:
+        """The complaint, if there is cause for one."""
+        return self.trouble and f"{self.complaint}."
+
     async def run(self) -> None:
         failures = 0
         while True:

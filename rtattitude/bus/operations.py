@@ -1,9 +1,9 @@
 """The packets by which a flight is watched and commanded. See docs/operations.md."""
 
 from enum import StrEnum
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, model_validator
+from pydantic import BaseModel, Strict, model_validator
 
 from rtattitude.bus.packets import LIST_BYTES, Packet, Time
 from rtattitude.config.operations import AngleSigma, Stance
@@ -84,6 +84,11 @@ class Indicator(BaseModel):
     red: Number
     level: Level
 
+    @classmethod
+    def of(cls, value: float, yellow: float, red: float) -> "Indicator":
+        level = Level.RED if value >= red else Level.YELLOW if value >= yellow else Level.GREEN
+        return cls(value=value, yellow=yellow, red=red, level=level)
+
 
 class QualityPacket(Packet):
     t_ns: Whole
@@ -92,12 +97,35 @@ class QualityPacket(Packet):
 
 class EventPacket(Packet):
     seq: Whole
-    t_ns: Whole | None = None
+    t_ns: Time | None = None
     source: str
     kind: str
     level: Level
     text: str
     mode: str | None = None
+
+
+class PreviewPacket(Packet):
+    most_bytes = LIST_BYTES
+    t_ns: Time
+    exposure_s: NotNegative
+    window_px: Window
+    image: Annotated[bytes, Strict()]
+    sky: Number
+    noise: Number
+    saturated: Number
+    star_width_px: Number | None = None
+
+
+class NamedPacket(Packet):
+    t_ns: Time
+    x_px: list[Number]
+    y_px: list[Number]
+    fates: list[Literal[0, 1, 2]]
+
+
+class DownlinkPacket(Packet):
+    d: Annotated[bytes, Strict()]
 
 
 class Order(Packet):

@@ -14,6 +14,7 @@ from rtattitude.config.values import (
     Longitude,
     NotNegative,
     Number,
+    Text,
     UnitQuaternion,
     Whole,
 )
@@ -145,20 +146,27 @@ class GpsPacket(SensorPacket):
     velocity_ned_m_s: tuple[Speed, Speed, Speed] | None = None
 
 
+class TruthPacket(Packet):
+    """From a simulator. Nothing that estimates may read it."""
+
+    t_ns: Time
+    q: UnitQuaternion
+
+
 class AttitudePacket(Packet):
     seq: Whole
-    t_ns: Whole
-    q: tuple[float, float, float, float]
-    cov_rad2: list[float]
-    rate_rad_s: list[float]
-    bias_rad_s: list[float]
-    mode: str
+    t_ns: Time
+    q: UnitQuaternion
+    cov_rad2: Annotated[list[Number], Field(min_length=9, max_length=9)]
+    rate_rad_s: Annotated[list[Number], Field(min_length=3, max_length=3)]
+    bias_rad_s: list[Number]
+    mode: Text
     resets: Whole
-    ra_deg: float
-    dec_deg: float
-    roll_deg: float
-    az_deg: float | None = None
-    el_deg: float | None = None
+    ra_deg: Number
+    dec_deg: Number
+    roll_deg: Number
+    az_deg: Number | None = None
+    el_deg: Number | None = None
     gyro_flags: list[str] | None = None
 
 

@@ -10,6 +10,8 @@ from typing import Annotated
 import typer
 
 from rtattitude.cli.command import command
+from rtattitude.cli.listen import listen
+from rtattitude.cli.monitor import monitor, watch
 from rtattitude.cli.record import record
 from rtattitude.cli.replay import inspect, replay
 from rtattitude.cli.run import run
@@ -36,7 +38,7 @@ def _options(
 def build_app() -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_options)
-    for each in (run, solve, command, record, replay, inspect):
+    for each in (run, solve, monitor, watch, listen, command, record, replay, inspect):
         app.command()(each)
     for entry in entry_points(group="rtattitude.commands"):
         app.command(entry.name)(entry.load())

@@ -17,6 +17,7 @@ ConfigName = Annotated[
     ),
 ]
 Url = Annotated[str | None, typer.Option(help="The broker, in place of the config's.")]
+Port = Annotated[int | None, typer.Option(metavar="N", min=1, max=65_535, help="The page's port.")]
 Speed = Annotated[float, typer.Option(help="Seconds of flight per second; inf for no pauses.")]
 Record = Annotated[Path | None, typer.Option(metavar="LOG", help="Also record a flight log.")]
 Frames = Annotated[

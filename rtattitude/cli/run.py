@@ -19,7 +19,7 @@ def run(
         list[str] | None,
         typer.Option(
             metavar="ACTORS",
-            help="Run just these here: estimator, identifier, camera.NAME, status, recorder.",
+            help="Just these: estimator, identifier, camera.NAME, status, recorder, downlink.",
         ),
     ] = None,
     record: Record = None,

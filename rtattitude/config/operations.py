@@ -1,4 +1,4 @@
-"""The config's tables for running a flight: the bus, the launch, limits, logs and checkpoints."""
+"""The config's tables for running a flight: the bus, the launch, limits, logs and monitoring."""
 
 from ipaddress import ip_address
 from typing import Annotated, Literal, Self
@@ -9,6 +9,7 @@ from rtattitude.bus.address import Address
 from rtattitude.config.toml_file import File, Table
 from rtattitude.config.values import (
     Elevation,
+    Flag,
     Latitude,
     Longitude,
     NotNegative,
@@ -128,3 +129,16 @@ class RecordSettings(Table):
 class CheckpointSettings(Table):
     path: File
     every_s: Annotated[Number, Field(ge=0.5, le=86_400)] = 10.0
+
+
+class MonitorSettings(Table):
+    port: Port = 8750
+    listen: IpAddress = "127.0.0.1"
+    token_file: File | None = None
+    commands: Flag = False
+
+
+class DownlinkSettings(Table):
+    bits_per_s: Annotated[Number, Field(ge=8, le=1e7)] = 1_000.0
+    rate_hz: Annotated[Positive, Field(le=2)] = 1.0
+    overhead_bytes: Annotated[Whole, Field(ge=0, le=1_000)] = 0

@@ -9,8 +9,10 @@ from pydantic import AfterValidator, Field, model_validator
 from rtattitude.config.operations import (
     BusSettings,
     CheckpointSettings,
+    DownlinkSettings,
     LaunchSettings,
     LimitSettings,
+    MonitorSettings,
     RecordSettings,
 )
 from rtattitude.config.toml_file import File, Table, find_file, read_toml
@@ -168,6 +170,8 @@ class Config(Table):
     limits: LimitSettings = LimitSettings()
     record: RecordSettings = RecordSettings()
     checkpoint: CheckpointSettings | None = None
+    monitor: MonitorSettings = MonitorSettings()
+    downlink: DownlinkSettings | None = None
 
     @property
     def sensors(self) -> dict[str, tuple[str, ...]]:

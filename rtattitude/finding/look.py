@@ -1,9 +1,10 @@
-"""The few figures of a frame that someone at the camera wants."""
+"""What someone at the camera wants of a frame: a few figures, and a smaller picture."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from rtattitude.arrays import Array
 from rtattitude.finding.pixels import Pixels
 
 _SAMPLED_SIDE = 100
@@ -26,3 +27,11 @@ def look_at(pixels: Pixels) -> Look:
     noise = float(np.median(steps)) / 0.6745 / 2**0.5
     saturated = np.count_nonzero(image >= pixels.ceiling) / image.size
     return Look(float(np.median(sample)) * pixels.unit, noise * pixels.unit, saturated)
+
+
+def shrunk(image: Array, factor: int) -> Array:
+    """By the brightest of each block, so that no star is lost."""
+    factor = min(factor, *image.shape)
+    height, width = (side // factor * factor for side in image.shape)
+    rows = image[:height, :width].reshape(-1, factor, width).max(axis=1)
+    return np.maximum.reduce([rows[:, first::factor] for first in range(factor)])

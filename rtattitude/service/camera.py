@@ -19,6 +19,7 @@ from rtattitude.identify.photometry import magnitudes
 from rtattitude.service.actor import Actor
 from rtattitude.service.frames import Frame, FrameReader
 from rtattitude.service.motion_feed import MotionFeed, hints_kept
+from rtattitude.service.preview import EachSecond, preview_of
 from rtattitude.service.sensors import lens_of
 from rtattitude.service.stacker import Stacker
 
@@ -67,7 +68,7 @@ class CameraActor(Actor):
         self._whole_frame_ns, self._whole_frame_stars = 0, 0
         self._windows: dict[tuple[int, int], _Found] = {}  # of one exposure, by their origins
         self._windows_expected = 1
-        self._last_pixels = b""
+        self._last_pixels, self._previews = b"", EachSecond()
 
     def react(self, kind: str, sensor: str, payload: bytes) -> Iterator[Message]:
         if kind == "motion":
@@ -82,6 +83,8 @@ class CameraActor(Actor):
             is_copy, self._last_pixels = packet.pixels == self._last_pixels, packet.pixels
             for found in self._search(frame, is_copy):
                 yield self._packet(found, packet.seq, is_copy)
+            if self._previews.picks(frame.t_ns):
+                yield preview_of(frame, self._finder.star_width_px).on(f"preview/{sensor}")
 
     def _search(self, frame: Frame, is_copy: bool) -> Iterator[_Found]:
         attitude, smear = None, None

@@ -103,8 +103,7 @@ class Estimator(Actor):
 
         if self._given.waiting and (news := self._given.offer(self._navigator)):
             self._tell("attitude", Level.YELLOW, news)
-        while self._fixes.requests:
-            yield self._fixes.requests.pop(0)
+        yield from self._fixes.news()
         yield from self._hints.due()
         if (
             abs(self._navigator.now_ns - self._saved_ns) >= _SAVE_EVERY_NS

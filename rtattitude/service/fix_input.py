@@ -1,11 +1,13 @@
 """Cameras' and trackers' packets as fixes, and what has become of each sensor's."""
 
+from collections.abc import Callable, Iterator
+
 from rtattitude.bus.internal import MatchesPacket, RecheckPacket, rows_of
 from rtattitude.bus.packets import Message, TrackerPacket, decode
 from rtattitude.config.settings import Config
 from rtattitude.estimation.clock import Refusal
 from rtattitude.estimation.fixes import Fix, TrackerFix
-from rtattitude.estimation.fusion import Verdict
+from rtattitude.estimation.fusion import Outcome, Verdict
 from rtattitude.estimation.star_fix import BlindSolution, StarFix
 from rtattitude.estimation.timeline import Applied
 from rtattitude.finding.stars import SIGMA
@@ -13,6 +15,7 @@ from rtattitude.geometry.quaternion import Quaternion, as_quaternion
 from rtattitude.identify.pose import Pose
 from rtattitude.service.actor import configured
 from rtattitude.service.hints import CameraNews
+from rtattitude.service.preview import EachSecond, named
 from rtattitude.service.sensors import camera_of
 from rtattitude.service.tally import Tally
 from rtattitude.sky.observer import Observer
@@ -42,7 +45,8 @@ class FixInput:
         ]
         self.problems = dict.fromkeys(self.topics, NO_PACKET)
         self._last_q: dict[str, Quaternion] = {}
-        self.requests: list[Message] = []  # for the identifier; whoever sends them empties it
+        self._shown = {name: EachSecond() for name in config.cameras}
+        self._outbox: list[Callable[[], Message]] = []
 
     def from_matches(self, sensor: str, payload: bytes) -> tuple[Fix, int | None]:
         """The fix, and the sensor's own seq."""
@@ -102,9 +106,17 @@ class FixInput:
         elif outcome.verdict in _PROBLEMS:
             self.problems[topic] = _PROBLEMS[outcome.verdict]
         if isinstance(fix, StarFix):
-            self.cameras[topic.removeprefix("stars/")].take(fix, outcome.pairs)
-            is_settled = outcome.verdict is Verdict.FUSED and fix.is_explained_by(outcome.pairs)
-            if fix.is_unchecked and not (is_settled or outcome.verdict is Verdict.FROZEN):
-                self.requests.append(
-                    RecheckPacket(t_ns=fix.t_ns).on(topic.replace("stars", "recheck", 1))
-                )
+            self._take_stars(topic.removeprefix("stars/"), fix, outcome, is_first=earlier is None)
+
+    def _take_stars(self, name: str, fix: StarFix, outcome: Outcome, is_first: bool) -> None:
+        self.cameras[name].take(fix, outcome.pairs)
+        is_settled = outcome.verdict is Verdict.FUSED and fix.is_explained_by(outcome.pairs)
+        if fix.is_unchecked and not (is_settled or outcome.verdict is Verdict.FROZEN):
+            self._outbox.append(lambda: RecheckPacket(t_ns=fix.t_ns).on(f"recheck/{name}"))
+        if is_first and not fix.is_stacked and self._shown[name].picks(fix.t_ns):
+            self._outbox.append(lambda: named(fix, outcome).on(f"named/{name}"))
+
+    def news(self) -> Iterator[Message]:
+        """What the fixes have led to. It is made only now, so that no attitude waits for it."""
+        while self._outbox:
+            yield self._outbox.pop(0)()

@@ -11,6 +11,7 @@ from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
 from rtattitude.files.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from rtattitude.service.actor import Actor
+from rtattitude.service.downlink import Downlink
 from rtattitude.service.estimator import Estimator
 from rtattitude.service.host import Host, host_for
 from rtattitude.service.latency import tune_for_latency
@@ -26,6 +27,7 @@ def chosen_actors(config: Config, only: Sequence[str]) -> list[str]:
     """`only` has names, or lists of them with commas. With none, it is all."""
     cameras = [f"camera.{name}" for name in config.cameras]
     known = [StatusActor.name, *actor_names(config), *[Recorder.name] * bool(config.record.path)]
+    known += [Downlink.name] * bool(config.downlink)
     chosen = []
     for name in (n for each in only for n in ([each] if each in known else each.split(","))):
         name = name.strip().replace("cameras.", "camera.", 1)
@@ -56,6 +58,8 @@ def running_service(config: Config, bus: Bus, names: Sequence[str]) -> Iterator[
             recorder = Recorder(config, bus, config.record.path)
             stack.enter_context(recorder.recording)
             start(recorder)
+        if Downlink.name in names:
+            start(Downlink(config))
         if StatusActor.name in names:
             start(StatusActor(config, actor_names(config)))
         if actors:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from rtattitude.bus.operations import Indicator, Level
+from rtattitude.bus.operations import Indicator
 from rtattitude.config.settings import Config
 from rtattitude.service.history import History
 
@@ -24,11 +24,7 @@ def indicators(
         values["gyro_glitches_per_min"] = samples["glitches"]
         values["gyro_gaps_per_min"] = samples["gaps"]
     return {
-        name: Indicator(value=value, yellow=yellow, red=red, level=_level(value, yellow, red))
+        name: Indicator.of(value, yellow, red)
         for name, (yellow, red) in config.limits
         if (value := values.get(name)) is not None
     }
-
-
-def _level(value: float, yellow: float, red: float) -> Level:
-    return Level.RED if value >= red else Level.YELLOW if value >= yellow else Level.GREEN

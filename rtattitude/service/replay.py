@@ -10,7 +10,18 @@ from rtattitude.errors import InputError
 from rtattitude.logs.reader import FlightLog
 
 _FRAMES_KEPT, _STACK_NS = 1_000, 100
-_OUTPUTS = ("attitude", "status", "quality", "health", "event", "ack", *internal.TOPICS)
+_OUTPUTS = (
+    "attitude",
+    "status",
+    "quality",
+    "health",
+    "event",
+    "ack",
+    "preview",
+    "named",
+    "downlink",
+    *internal.TOPICS,
+)
 
 
 def inputs_of(

@@ -32,6 +32,7 @@ class Running(contextlib.AbstractContextManager):
         self.worker = Worker(device(table, settings, **sensor), self._take, self.faults.append)
 
     def _take(self, messages):
+        messages = [each for each in messages if not each.topic.startswith("preview/")]
         self.topics |= {each.topic for each in messages}
         self.packets += [msgpack.unpackb(each.payload) for each in messages]
 

@@ -1,0 +1,42 @@
+// Health, quality and events.
+
+import { byId, duration, element, figure, levelOf, mark, utc } from "./parts.js";
+
+const KEPT_EVENTS = 300;
+const ORDER = { red: 0, yellow: 1, unknown: 2, green: 3 };
+
+function row(level, name, note, ...cells) {
+  const label = element("td", "", name, note ? element("small", "", note) : "");
+  const rest = cells.map((text) => element("td", "", text));
+  return element("tr", levelOf(level), element("td", "", mark(level)), label, ...rest);
+}
+
+// The worst first, so that it is never scrolled out of sight.
+const worstFirst = (items) =>
+  [...items].sort((a, b) => ORDER[levelOf(a.level)] - ORDER[levelOf(b.level)]);
+
+export function showHealth(healths, indicators) {
+  const rows = worstFirst(healths).map((each) => {
+    const rejected = Object.entries(each.rejections ?? {});
+    const lost = rejected.reduce((sum, [, count]) => sum + count, each.drops ?? 0);
+    const figures = each.age_s == null ? ["–", "–", "–"] : [figure(each.rate_hz), duration(each.age_s), lost];
+    const made = row(each.level, each.name, each.reason, ...figures.map(String));
+    made.title = rejected.map(([reason, count]) => `${count} ${reason}`).join(", ");
+    return made;
+  });
+  byId("health").tBodies[0].replaceChildren(...rows);
+  byId("quality").tBodies[0].replaceChildren(
+    ...worstFirst(indicators).map(({ level, name, value, yellow, red }) =>
+      row(level, name, "", ...[value, yellow, red].map(figure)),
+    ),
+  );
+}
+
+export function addEvents(events) {
+  const list = byId("events");
+  for (const { t_ns, level, text } of events) {
+    const time = element("time", "", t_ns == null ? "–" : utc(t_ns / 1e6).slice(11));
+    list.prepend(element("li", levelOf(level), time, mark(level), element("span", "", text)));
+  }
+  while (list.children.length > KEPT_EVENTS) list.lastChild.remove();
+}
