@@ -27,6 +27,9 @@ _MOST_TOPICS, _KEPT_EVENTS, _KEPT_TIMED = 300, 300, 500
 _MOST_BYTES = 2**22
 # The downlink is shown once nothing has come directly for this long.
 _DIRECT_HOLDS_S = 3.0
+# An event further than this from now is simulated or replayed. It is given the time that it came,
+# so that the list and the charts are on one clock.
+_EVENT_DELAY_NS = 3_600 * 10**9
 
 
 class Heard(NamedTuple):
@@ -88,7 +91,10 @@ class Board:
     def _note(self, message: Message, now_s: float) -> None:
         topic, payload = message
         if topic == "event":
-            self.events.append(decode(EventPacket, payload))
+            event, now_ns = decode(EventPacket, payload), time.time_ns()
+            if abs((event.t_ns or 0) - now_ns) > _EVENT_DELAY_NS:
+                event.t_ns = now_ns
+            self.events.append(event)
             self.events_seen += 1
             return
         before = self.heard.get(topic)

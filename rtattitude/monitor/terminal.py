@@ -52,11 +52,7 @@ def view(board: Board, broker_trouble: str | None) -> RenderableType:
     ]
     events = Table.grid(padding=(0, 2))
     for event in list(board.events)[-_EVENTS:]:
-        when = (
-            ""
-            if event.t_ns is None
-            else f"{datetime.fromtimestamp(event.t_ns // 10**9, UTC):%H:%M:%S}"
-        )
+        when = f"{datetime.fromtimestamp((event.t_ns or 0) // 10**9, UTC):%H:%M:%S}"
         events.add_row(when, _mark(event.level), _text(event.text))
     return Group(top, _text(news["why"] or ""), angles, *cameras, "", health, "", events)
 

@@ -35,7 +35,7 @@ export function showHealth(healths, indicators) {
 export function addEvents(events) {
   const list = byId("events");
   for (const { t_ns, level, text } of events) {
-    const time = element("time", "", t_ns == null ? "–" : utc(t_ns / 1e6).slice(11));
+    const time = element("time", "", utc(t_ns / 1e6).slice(11));
     list.prepend(element("li", levelOf(level), time, mark(level), element("span", "", text)));
   }
   while (list.children.length > KEPT_EVENTS) list.lastChild.remove();
