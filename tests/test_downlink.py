@@ -13,14 +13,19 @@ from rtattitude.sim.simulation import Simulation
 from scipy.spatial.transform import Rotation
 
 from rtattitude import InputError
+from rtattitude.bus.packets import Message
 from rtattitude.downlink.receiver import Receiver
 from rtattitude.downlink.sender import Sender
+from rtattitude.monitor import scene
+from rtattitude.monitor.board import Board
 from rtattitude.service.offline import build_actors, run_offline
 from tests.support.data import ROOT
-from tests.support.flights import ARCSEC, config, message, scenario
+from tests.support.flights import ARCSEC, config, edited, message, scenario
 
 TOPIC = "rtattitude/gondola/downlink"
 SILENT = "it has been silent for 3 s"
+SURPRISED = {"value": 9.0, "yellow": 2.5, "red": 6.0, "level": "red"}
+COUNTS = {"stars": 94, "matched": 90, "fov_deg": 11.4}
 STORED = ROOT / "tests/formats/downlink-1.msgpack"
 
 
@@ -38,9 +43,10 @@ def come_down(aloft, bits_per_s, seconds, events=lambda second: ()):
     for now_s in np.arange(0, seconds, sender.period_s):
         for each in (
             *(message(topic, **msgpack.unpackb(payload)) for topic, payload in aloft.items()),
-            message("status", ready=True, mode="tracking", level="red"),
+            message("status", ready=True, mode="tracking", level="red", cameras={"main": COUNTS}),
             message("health/gyros/imu", t_ns=1, level="red", reason=SILENT),
             message("health/cameras/main", t_ns=1, level="green"),
+            message("quality", t_ns=1, indicators={"innovation": SURPRISED}),
             *events(round(now_s)),
         ):
             sender.take(each, now_s)
@@ -76,6 +82,7 @@ def test_attitude_mode_health_and_events_come_each_second_within_a_kilobit(aloft
     assert [each["text"] for each in packets["event"]] == texts
     assert [each["level"] for each in packets["health/gyros/imu"]] == ["red"] * 60
     assert packets["health/gyros/imu"][-1]["reason"] == SILENT
+    assert packets["status"][-1]["alarms"][-1] == "innovation is 9, and its red limit 6"
     assert [each["mode"] for each in packets["attitude"]] == ["tracking"] * 60
     got = packets["attitude"][-1]
     turn = Rotation.from_quat(got["q"]).inv() * Rotation.from_quat(sent["q"])
@@ -121,6 +128,44 @@ def test_an_attitude_goes_down_only_once_and_a_silent_service_is_not_ready(aloft
     packets = heard([sender.packet(now_s).payload for now_s in (0.0, 1.0, 10.0)])
     assert len(packets["attitude"]) == 1
     assert [each["ready"] for each in packets["status"]] == [True, True, False]
+
+
+def test_absurd_numbers_and_pictures_do_not_stop_the_summary(aloft):
+    Image.new("L", (20_000, 2)).save(wide := io.BytesIO(), "jpeg")
+    changes = {
+        "attitude": {"az_deg": 1e308, "bias_rad_s": [1e39] * 3},
+        "preview/main": {"image": wide.getvalue()},
+    }
+    odd = {
+        topic: edited(Message(topic, aloft[topic]), **changes[topic]).payload for topic in changes
+    }
+    assert len(heard(come_down(odd, 8_000, 3)[0])["attitude"]) == 3
+
+
+def test_a_thumbnail_is_as_old_as_its_frame_and_is_not_live_once_the_camera_is_red(aloft):
+    board, sent = Board(config()), Message("attitude", aloft["attitude"])
+    start_ns = msgpack.unpackb(sent.payload)["t_ns"]
+
+    def later(second):
+        yield edited(sent, t_ns=start_ns + second * 10**9)
+        if second == 60:
+            yield message("health/cameras/main", t_ns=1, level="red")
+
+    *before, last = come_down(aloft, 1_000, 61, later)[0]
+    for payload in before:
+        board.take(Message("downlink", payload))
+    (camera,) = scene.details(board, None)["cameras"]
+    assert camera["live"] and camera["age_s"] > 55
+    board.take(Message("downlink", last))
+    assert not scene.details(board, None)["cameras"][0]["live"]
+
+
+def test_the_downlink_stands_in_for_just_those_topics_that_are_not_bridged(aloft):
+    board = Board(config())
+    board.take(message("status", ready=True, mode="tracking", alarms=["direct"]))
+    board.take(Message("downlink", come_down(aloft, 1_000, 1)[0][0]))
+    news = scene.headline(board, None)
+    assert news["live"] and news["via_downlink"] and news["alarms"] == ["direct"]
 
 
 def test_health_is_not_pinned_on_the_wrong_sensor_when_the_configs_differ(aloft):

@@ -51,7 +51,7 @@ def broker(tmp_path, needs_mosquitto):
 
     def publish():
         while not ending.wait(0.05):
-            client.send("attitude", ATTITUDE)
+            client.send("attitude", ATTITUDE | {"t_ns": time.time_ns()})
             client.send("status", {"ready": True, "mode": "tracking"})
             client.send("health/gyros/imu", {"t_ns": 1, "level": "yellow", "rate_hz": 50})
 
@@ -141,16 +141,44 @@ def test_a_viewer_that_stops_reading_is_dropped_and_the_other_misses_nothing(bro
 
 def test_old_numbers_are_not_live_and_text_reaches_a_terminal_as_text(monkeypatch):
     board, console = Board(config()), Console(width=120, force_terminal=True, color_system=None)
-    for _ in range(5):
-        board.take(message("attitude", **ATTITUDE))
+    for t_ns in range(5):
+        board.take(message("attitude", **ATTITUDE | {"t_ns": t_ns}))
     text = "[bold]x[/] \x1b[2J"
     board.take(message("event", seq=1, source="a", kind="b", level="red", text=text))
     assert scene.headline(board, None)["live"]
     later_s = time.monotonic() + 1.1
     monkeypatch.setattr(time, "monotonic", lambda: later_s)
+    board.take(message("attitude", **ATTITUDE | {"t_ns": t_ns}))  # a stream that is frozen
     with console.capture() as captured:
         console.print(terminal.view(board, None))
     assert all(each in captured.get() for each in ("NO DATA", "OLD", "ALARM", "[bold]x[/] ?[2J"))
+
+
+def test_a_delayed_stream_is_flagged_and_a_fix_is_never_newer_than_the_attitude(monkeypatch):
+    board, fresh = Board(config()), {"value": 0, "yellow": 1, "red": 2, "level": "green"}
+    slow = {"t_ns": time.time_ns() - 600 * 10**9, "mode": "stars_only"}
+    board.take(message("attitude", **ATTITUDE | slow))
+    board.take(message("quality", t_ns=1, indicators={"fix_age_s": fresh}))
+    later_s = time.monotonic() + 5
+    monkeypatch.setattr(time, "monotonic", lambda: later_s)
+    news = scene.headline(board, None)
+    assert news["live"] and news["fix_age_s"] >= 5 and "600 s behind" in news["why"]
+
+
+def test_what_a_dead_service_left_on_the_broker_is_not_live(tmp_path, needs_mosquitto):
+    async def visit():
+        async with visiting(port) as session:
+            while 'name="gps/nav"' not in (text := await (await session.get("/metrics")).text()):
+                await asyncio.to_thread(client.send, "health/gps/nav", health)
+            return text
+
+    port, health = free_port(), {"t_ns": 1, "level": "green"}
+    with mosquitto(tmp_path, port), Client(port) as client:
+        client.send("status", {"ready": True, "mode": "tracking"}, retain=True)
+        client.send("health/gyros/imu", health, retain=True)
+        client.status_when(bool, "the status")
+        text = asyncio.run(asyncio.wait_for(visit(), 30))
+    assert 'rtattitude_ready{vehicle="gondola"} 0.0' in text and "imu" not in text
 
 
 @pytest.mark.parametrize(("roll_deg", "sigmas"), [(0, (1, 2)), (90, (2, 1))])

@@ -43,7 +43,10 @@ class Link:
         deliver: Callable[[Message], None] = lambda _: None,
         will: Message | None = None,
         retain_will: bool = False,
+        deliver_stored: Callable[[Message], None] | None = None,
     ) -> None:
+        """`deliver_stored`, if it is given, gets what the broker had retained from before."""
+        self._deliver_stored = deliver_stored or deliver
         self._bus, self._topics, self._deliver = bus, topics, deliver
         self._will = will and aiomqtt.Will(
             bus.prefix + will.topic, will.payload, retain=retain_will
@@ -74,6 +77,7 @@ class Link:
                     client._client.on_publish = None
                     for topic in self._topics:
                         await client.subscribe(self._prefix + topic)
+                    _end_if_cancelled()
                     self._paho, self.trouble, failures = client._client, None, 0
                     self.connections += 1
                     self.connected.set()
@@ -83,6 +87,7 @@ class Link:
             finally:
                 self._paho, self._unsent, self._unsent_bytes = None, deque(), 0
                 self.connected.clear()
+            _end_if_cancelled()
             await asyncio.sleep(_RETRY_S[min(failures, len(_RETRY_S) - 1)])
             failures += 1
 
@@ -121,7 +126,8 @@ class Link:
         # An order that was left on the broker belongs to some earlier moment.
         if message.retain and message.topic.startswith(self._commands):
             return
-        self._deliver(Message(message.topic[len(self._prefix) :], bytes(message.payload)))
+        deliver = self._deliver_stored if message.retain else self._deliver
+        deliver(Message(message.topic[len(self._prefix) :], bytes(message.payload)))
 
     def _new_client(self) -> aiomqtt.Client:
         address, _, login, tls = self._bus
@@ -156,6 +162,12 @@ async def connected(*links: Link, advice: str = "") -> AsyncIterator[None]:
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
+
+
+def _end_if_cancelled() -> None:
+    """aiomqtt uses `wait_for`, which before Python 3.12 can swallow a cancellation."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
 
 
 def _explained(error: aiomqtt.MqttError) -> str:

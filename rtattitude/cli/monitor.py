@@ -1,6 +1,7 @@
 """`rtattitude monitor` and `rtattitude watch`."""
 
 import asyncio
+import itertools
 import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     from rtattitude.monitor.board import Board
 
 OnlyDownlink = Annotated[bool, typer.Option("--downlink", help="Subscribe to the downlink alone.")]
+
+_PATIENT_TURNS = 6
 
 log = logging.getLogger(__name__)
 
@@ -77,10 +80,13 @@ async def _watch(board: "Board", bus: "Bus", once: bool) -> bool:
     from rich.live import Live
 
     from rtattitude.bus.link import Link
-    from rtattitude.monitor.scene import live_attitude
+    from rtattitude.monitor.scene import headline, live_attitude
     from rtattitude.monitor.terminal import view
 
-    link, console = Link(bus, board.topics, board.take), Console(highlight=False)
+    link, console = (
+        Link(bus, board.topics, board.take, deliver_stored=board.take_stored),
+        Console(highlight=False),
+    )
     listening = asyncio.create_task(link.run())
     try:
         if console.is_terminal and not once:
@@ -88,10 +94,14 @@ async def _watch(board: "Board", bus: "Bus", once: bool) -> bool:
                 while True:
                     live.update(view(board, link.loss), refresh=True)
                     await asyncio.sleep(0.25)
-        while True:
+        for turn in itertools.count(1):
             await asyncio.sleep(2.0)
-            console.print(view(board, link.loss))
-            if once:
-                return live_attitude(board) is not None
+            # A slow camera or link may take longer than that to give its first.
+            is_unknown = headline(board, link.loss)["mode"] == "no data" and turn < _PATIENT_TURNS
+            if not (once and is_unknown):
+                console.print(view(board, link.loss))
+                if once:
+                    break
+        return live_attitude(board) is not None
     finally:
         listening.cancel()

@@ -92,7 +92,7 @@ def pack_summary(summary: Summary, names: list[str]) -> bytes:
         )
         if has_horizon:
             turns = (
-                round((each or 0.0) / 360 * 2**24) % 2**24
+                round((each or 0.0) % 360 / 360 * 2**24) % 2**24
                 for each in (attitude.az_deg, attitude.el_deg)
             )
             data += _HORIZON.pack(*(each.to_bytes(3, "little") for each in turns))

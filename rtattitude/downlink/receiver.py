@@ -25,6 +25,7 @@ from rtattitude.downlink.layout import LEVELS, MOST_ITEM_BYTES, PIECE, Kind, Sum
 from rtattitude.errors import InputError
 
 _OTHER_CONFIG = "the downlink's config has other sensors than this one, so their health is unknown."
+_UNTOLD = "the cause has yet to come down"
 
 
 class Receiver:
@@ -34,6 +35,7 @@ class Receiver:
         self._reason, self._reasons, self._events, self._t_ns = "", [""] * len(self._roster), 0, 0
         self._cameras: dict[str, CameraStatus] = {}
         self._bias_rad_s: list[float] = []
+        self._indicators: dict[str, Indicator] = {}  # those that are not green
 
     def expand(self, payload: bytes) -> list[Message]:
         """An item that has lost a piece is dropped. The summary never depends on another packet."""
@@ -74,12 +76,22 @@ class Receiver:
         for name, level, reason in zip(self._roster, summary.levels, self._reasons, strict=False):
             if level is not None:
                 why = None if level is Level.GREEN else reason or None
-                alarms += [f"{name.replace('/', '.', 1)}: {why or 'red'}"] * (level is Level.RED)
+                alarms += [f"{name.replace('/', '.', 1)}: {why or _UNTOLD}"] * (level is Level.RED)
                 yield HealthPacket(t_ns=now_ns, level=level, reason=why).on(f"health/{name}")
-        ages = {}
+        indicators = {
+            name: each
+            for name, each in self._indicators.items()
+            if each.level.severity <= summary.level.severity
+        }
         if (age_s := summary.fix_age_s) is not None:
-            ages["fix_age_s"] = Indicator.of(age_s, *self._config.limits.fix_age_s)
-        yield QualityPacket(t_ns=now_ns, indicators=ages).on("quality")
+            indicators["fix_age_s"] = Indicator.of(age_s, *self._config.limits.fix_age_s)
+        yield QualityPacket(t_ns=now_ns, indicators=indicators).on("quality")
+        reds = ((name, each) for name, each in indicators.items() if each.level is Level.RED)
+        alarms += [
+            f"{name} is {each.value:.3g}, and its red limit {each.red:g}" for name, each in reds
+        ]
+        if summary.level is Level.RED and summary.attitude and not alarms:
+            alarms.append(f"something is red: {_UNTOLD}")
         yield StatusPacket(
             ready=summary.ready,
             mode=summary.mode,
@@ -106,7 +118,13 @@ class Receiver:
             )
             yield event.on("event")
         elif kind == Kind.DETAIL:
-            reason, reasons, cameras, place, bias = fields
+            reason, reasons, cameras, place, bias, values = fields
+            limits = self._config.limits.model_dump()
+            self._indicators = {
+                name: Indicator.of(value, *limits[name])
+                for name, value in dict(values).items()
+                if name in limits
+            }
             self._reason, self._reasons = str(reason), list(map(str, reasons))
             self._bias_rad_s = list(map(float, bias))
             self._cameras = {

@@ -34,9 +34,9 @@ _MOST_DATA_BYTES = 30_000
 _LEAST_ITEM_BYTES = 12  # in each packet; with less room than this, packets are made rarer
 _KEPT_EVENTS, _LONGEST_TEXT = 30, 160
 _DETAIL_EVERY_S, _DETAIL_SHARE = 5.0, 0.5
-# A thumbnail is the widest that the spare room can carry in this long.
+# A thumbnail is the largest that the spare room can carry in this long.
 _THUMBNAIL_S, _SHRINK_FACTORS = 30.0, (1, 2, 3, 4, 6, 8)
-_STATUS_HOLDS_S = 5.0
+_WIDEST_PX, _HOLDS_S = 640, 5.0
 
 
 @dataclass
@@ -61,6 +61,7 @@ class Sender:
             self._bytes_per_s - (least - _LEAST_ITEM_BYTES + PIECE.size) / self.period_s
         )
         self._latest: dict[str, bytes] = {}  # by topic
+        self._heard_s: dict[str, float] = {}
         self._topics = {*TOPICS[:3], *(f"health/{name}" for name in self._roster)}
         self._topics |= {
             *(f"gps/{n}" for n in config.gps),
@@ -68,14 +69,14 @@ class Sender:
         }
         self._events: list[EventPacket] = []
         self._items: dict[Kind, _Item] = {}  # those under way
-        self._serial, self._detail_s, self._status_s, self._now_s = 0, -float("inf"), 0.0, 0.0
+        self._serial, self._detail_s, self._now_s = 0, -float("inf"), 0.0
         self._cameras = deque(config.cameras)
         self._bias_rad_s: list[float] = []
 
     def take(self, message: Message, now_s: float) -> None:
         if message.topic in self._topics:
             self._latest[message.topic] = message.payload
-            self._status_s = now_s if message.topic == "status" else self._status_s
+            self._heard_s[message.topic] = now_s
         elif message.topic == "event":
             self._events.append(decode(EventPacket, message.payload))
             if len(self._events) > _KEPT_EVENTS:
@@ -83,7 +84,8 @@ class Sender:
 
     def packet(self, now_s: float) -> Message:
         """One for each `period_s` keeps within the budget."""
-        self._now_s, data = now_s, layout.pack_summary(self._summary(now_s), self._roster)
+        self._now_s = now_s
+        data = layout.pack_summary(self._summary(), self._roster)
         size = min(int(self._bytes_per_s * self.period_s) - self._overhead, _MOST_DATA_BYTES)
         for kind in Kind:
             while (room := size - len(data) - PIECE.size) > 0 and (item := self._item(kind)):
@@ -99,17 +101,16 @@ class Sender:
         return DownlinkPacket(d=data).on(TOPIC)
 
     def _read(self, kind: type[AnyPacket], topic: str) -> AnyPacket | None:
+        """Attitudes and fixes of any age, but of the rest only what is recent."""
         with suppress(KeyError, InputError):
-            return decode(kind, self._latest[topic])
+            is_recent = self._now_s - self._heard_s[topic] < _HOLDS_S
+            if is_recent or kind in (AttitudePacket, GpsPacket):
+                return decode(kind, self._latest[topic])
         return None
 
-    def _summary(self, now_s: float) -> Summary:
+    def _summary(self) -> Summary:
         status, quality = self._read(StatusPacket, "status"), self._read(QualityPacket, "quality")
-        if (
-            status is None
-            or now_s - self._status_s > _STATUS_HOLDS_S
-            or status.mode not in layout.MODES
-        ):
+        if status is None or status.mode not in layout.MODES:
             status = StatusPacket(ready=False, mode=layout.MODES[0])
         attitude, age = (
             self._read(AttitudePacket, "attitude"),
@@ -131,7 +132,9 @@ class Sender:
 
     def _item(self, kind: Kind) -> _Item | None:
         if kind not in self._items:
-            data = (self._next_event, self._next_detail, self._next_thumbnail)[kind]()
+            data = None
+            with suppress(OverflowError):  # a number that no sensor gives
+                data = (self._next_event, self._next_detail, self._next_thumbnail)[kind]()
             if not data or len(data) > MOST_ITEM_BYTES:
                 return None
             self._serial = (self._serial + 1) % 64
@@ -156,12 +159,15 @@ class Sender:
         )
         healths = (self._read(HealthPacket, f"health/{name}") for name in self._roster)
         cameras = (status.cameras.get(name) for name in self._config.cameras)
+        quality = self._read(QualityPacket, "quality")
+        indicators = quality.indicators.items() if quality else ()
         fields: list[Any] = [
             (status.reason or "")[:_LONGEST_TEXT],
             [((each and each.reason) or "")[:_LONGEST_TEXT] for each in healths],
             [each and [each.stars, each.matched, each.star_noise_px] for each in cameras],
             fix and [fix.lat_deg, fix.lon_deg, round(fix.height_m)],
             self._bias_rad_s,
+            {name: each.value for name, each in indicators if each.level is not Level.GREEN},
         ]
         data = layout.squeezed(fields)
         self._detail_s = self._now_s + max(
@@ -191,6 +197,7 @@ def _thumbnail(picture: bytes, most_bytes: float) -> bytes | None:
         image = Image.open(io.BytesIO(picture), formats=["JPEG"]).convert("L")
     except (OSError, Image.DecompressionBombError):
         return None
+    image.thumbnail((_WIDEST_PX, _WIDEST_PX))
     for each in _ever_smaller(image):
         each.save(file := io.BytesIO(), "webp", quality=20)
         if file.tell() <= most_bytes:

@@ -5,7 +5,7 @@ from collections import deque
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from rtattitude.bus.operations import EventPacket
+from rtattitude.bus.operations import EventPacket, StatusPacket
 from rtattitude.bus.packets import SMALL_BYTES, AnyPacket, Message, decode, unpack
 from rtattitude.config.settings import Config
 from rtattitude.downlink.receiver import Receiver
@@ -25,8 +25,10 @@ _DIRECT = (
 )
 _MOST_TOPICS, _KEPT_EVENTS, _KEPT_TIMED = 300, 300, 500
 _MOST_BYTES = 2**22
-# The downlink is shown once nothing has come directly for this long.
+# A topic is taken from the downlink once it has not come directly for this long.
 _DIRECT_HOLDS_S = 3.0
+# Until a topic's pace is known; the second is for a downlink, or for stars with no gyro.
+_FIRST_INTERVAL_S, _SLOW_FIRST_INTERVAL_S = 0.5, 4.0
 # An event further than this from now is simulated or replayed. It is given the time that it came,
 # so that the list and the charts are on one clock.
 _EVENT_DELAY_NS = 3_600 * 10**9
@@ -36,6 +38,8 @@ class Heard(NamedTuple):
     payload: bytes
     at_s: float  # monotonic
     interval_s: float  # the usual time between its packets
+    is_first: bool
+    by_downlink: bool
 
 
 class Timed(NamedTuple):
@@ -51,22 +55,27 @@ class Board:
         self.events: deque[EventPacket] = deque(maxlen=_KEPT_EVENTS)
         self.events_seen = 0
         self.timed: dict[str, dict[int, Timed]] = {"attitude": {}, "truth": {}}  # by t_ns
-        self.is_on_downlink = False
-        self._direct_s = -_DIRECT_HOLDS_S
         self._decoded: dict[str, tuple[Heard, Any]] = {}
 
     def take(self, message: Message) -> None:
-        now_s = time.monotonic()
         with suppress(InputError):
             if message.topic != DOWNLINK:
-                if message.topic in ("attitude", "status"):
-                    self._direct_s, self.is_on_downlink = now_s, False
-                self._note(message, now_s)
+                self._note(message, by_downlink=False)
                 return
-            expanded = self._receiver.expand(message.payload)
-            self.is_on_downlink = now_s - self._direct_s >= _DIRECT_HOLDS_S
-            for each in expanded if self.is_on_downlink else ():
-                self._note(each, now_s)
+            for each in self._receiver.expand(message.payload):
+                # Events have no pace of their own, so they go by the status's way.
+                topic = "status" if each.topic == "event" else each.topic
+                if self.by_downlink(topic) or not self.is_live(topic, _DIRECT_HOLDS_S):
+                    self._note(each, by_downlink=True)
+
+    def take_stored(self, message: Message) -> None:
+        """It may be of any age, so it is believed only if it says that the service is down."""
+        with suppress(InputError):
+            if message.topic == "status" and not decode(StatusPacket, message.payload).ready:
+                self.take(message)
+
+    def by_downlink(self, topic: str) -> bool:
+        return topic in self.heard and self.heard[topic].by_downlink
 
     def read(self, kind: type[AnyPacket], topic: str) -> AnyPacket | None:
         """None if there has been none, or the latest is malformed."""
@@ -88,7 +97,7 @@ class Board:
             least_s, 2.5 * heard.interval_s
         )
 
-    def _note(self, message: Message, now_s: float) -> None:
+    def _note(self, message: Message, by_downlink: bool) -> None:
         topic, payload = message
         if topic == "event":
             event, now_ns = decode(EventPacket, payload), time.time_ns()
@@ -101,21 +110,33 @@ class Board:
         is_expected = not topic.startswith(("health/", "gps/", "preview/", "named/"))
         if len(payload) > _MOST_BYTES or not (before or is_expected or self._has_room_for(topic)):
             return
+        is_slow = by_downlink
         if topic in self.timed:
-            timed, t_ns = self.timed[topic], unpack(payload, SMALL_BYTES).get("t_ns")
-            if isinstance(t_ns, int):
-                timed.pop(t_ns, None)
-                timed[t_ns] = Timed(payload, time.time_ns())
-                if len(timed) > _KEPT_TIMED:
-                    del timed[next(iter(timed))]
-        # It follows a slower pace only step by step, so that one outage doesn't excuse the next.
-        interval_s = min(now_s - before.at_s, max(3 * before.interval_s, 0.1)) if before else 0.0
-        interval_s = (before.interval_s + interval_s) / 2 if before else self._first_interval_s
-        self.heard[topic] = Heard(payload, now_s, interval_s)
+            fields = unpack(payload, SMALL_BYTES)
+            is_slow |= fields.get("mode") == "stars_only"
+            if not self._keep_timed(self.timed[topic], fields.get("t_ns"), payload):
+                return
+        now_s, is_first = time.monotonic(), before is None or before.by_downlink != by_downlink
+        if before is None or is_first:
+            interval_s = _SLOW_FIRST_INTERVAL_S if is_slow else _FIRST_INTERVAL_S
+        elif before.is_first:
+            interval_s = min(now_s - before.at_s, 3 * before.interval_s)
+        else:
+            # A slower pace is followed step by step, so that one outage doesn't excuse the next.
+            gap_s = min(now_s - before.at_s, max(3 * before.interval_s, 0.1))
+            interval_s = (before.interval_s + gap_s) / 2
+        self.heard[topic] = Heard(payload, now_s, interval_s, is_first, by_downlink)
 
-    @property
-    def _first_interval_s(self) -> float:
-        return 2.0 if self.is_on_downlink else 0.5
+    @staticmethod
+    def _keep_timed(timed: dict[int, Timed], t_ns: object, payload: bytes) -> bool:
+        """False if it has no time, or that of the last: a stream that is frozen is not live."""
+        if not isinstance(t_ns, int) or t_ns == next(reversed(timed), None):
+            return False
+        timed.pop(t_ns, None)
+        timed[t_ns] = Timed(payload, time.time_ns())
+        if len(timed) > _KEPT_TIMED:
+            del timed[next(iter(timed))]
+        return True
 
     def _has_room_for(self, topic: str) -> bool:
         kind, _, name = topic.partition("/")

@@ -48,16 +48,14 @@ def _figures(board: Board) -> dict[str, float | None]:
         if compared := pointing.against_truth(board):
             values |= zip(_axes("error"), compared[0], strict=True)
             values |= zip(_axes("band"), 3 * compared[1], strict=True)
-            latency_s = compared[2] if latency_s is None else latency_s
+            latency_s = compared[2]
         values["latency"] = None if latency_s is None else 1000 * latency_s
-    healths, status = scene.live_healths(board), scene.live_status(board)
+    healths = scene.live_healths(board)
     if lags_s := [
         health.lag_s for health in healths.values() if health.lag_s is not None and health.rate_hz
     ]:
         values["lag"] = 1000 * max(lags_s)
-    if status and status.ready:
-        # The status keeps a camera's last counts, however long it has been silent.
-        cameras = [each for name, each in status.cameras.items() if _is_sending(board, name)]
+    if cameras := scene.live_cameras(board).values():
         values["found"] = sum(each.stars for each in cameras)
         values["matched"] = sum(each.matched for each in cameras)
         values["star_noise"] = max(
@@ -67,7 +65,3 @@ def _figures(board: Board) -> dict[str, float | None]:
     if attitude and (quality := scene.live_quality(board)) and "innovation" in quality.indicators:
         values["innovation"] = quality.indicators["innovation"].value
     return values
-
-
-def _is_sending(board: Board, camera: str) -> bool:
-    return board.is_on_downlink or board.is_live(f"named/{camera}", 3.0)

@@ -56,14 +56,14 @@ def _values(board: Board) -> Iterator[tuple[str, float | None, *tuple[str, ...]]
         yield "indicator", each.value, name
     for name, health in scene.live_healths(board).items():
         yield "health_level", health.level.severity, name
-        yield "rate_hertz", health.rate_hz, name
+        yield "rate_hertz", None if health.age_s is None else health.rate_hz, name
         yield "latency_seconds", health.latency_s, name
     if status is None:
         return
     yield "resets", status.resets
     for mode in Mode:
         yield "mode", status.mode == mode, mode.value
-    for name, camera in status.cameras.items():
+    for name, camera in scene.live_cameras(board).items():
         yield "stars", camera.stars, name, "found"
         yield "stars", camera.matched, name, "matched"
     for topic, counts in status.counts.items():

@@ -18,7 +18,7 @@ from rtattitude.sky.observer import Site
 
 _POLE = np.array([0.0, 0.0, 1.0])
 _WIDEST_TRUTH_GAP_NS = 200_000_000
-_SAME_CLOCK_NS = 60 * 10**9
+_DAY_NS = 86_400 * 10**9
 
 
 def site_of(board: Board) -> Site | None:
@@ -72,7 +72,9 @@ def against_truth(board: Board) -> tuple[Floats, Floats, float] | None:
     true_ns = list(truths)[-50:]
     # At a time that both have, if there is one; or else between two truths.
     t_ns = next((each for each in reversed(true_ns) if each in attitudes), None)
-    t_ns = t_ns or next((each for each in reversed(attitudes) if each <= true_ns[-1]), 0)
+    t_ns = t_ns or next((each for each in reversed(attitudes) if each <= true_ns[-1]), None)
+    if t_ns is None:
+        return None
     before = max((each for each in true_ns if each <= t_ns), default=None)
     after = min((each for each in true_ns if each >= t_ns), default=None)
     if before is None or after is None or after - before > _WIDEST_TRUTH_GAP_NS:
@@ -90,10 +92,10 @@ def against_truth(board: Board) -> tuple[Floats, Floats, float] | None:
 
 
 def latency_s(board: Board, attitude: AttitudePacket) -> float | None:
-    """From its stamp to its arrival here, if the two clocks can be the same."""
+    """From its stamp to its arrival here, unless it is of another day."""
     timed = board.timed["attitude"].get(attitude.t_ns)
-    late_ns = timed.arrived_ns - attitude.t_ns if timed else _SAME_CLOCK_NS
-    return late_ns * 1e-9 if abs(late_ns) < _SAME_CLOCK_NS else None
+    late_ns = timed.arrived_ns - attitude.t_ns if timed else _DAY_NS
+    return late_ns * 1e-9 if abs(late_ns) < _DAY_NS else None
 
 
 def sky(attitude: AttitudePacket, site: Site | None, config: Config) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from rtattitude.bus.operations import (
+    CameraStatus,
     HealthPacket,
     Level,
     NamedPacket,
@@ -17,6 +18,7 @@ from rtattitude.monitor.board import Board
 Scene = dict[str, Any]
 
 _ATTITUDE_HOLDS_S, _STATUS_HOLDS_S, _HEALTH_HOLDS_S, _PICTURE_HOLDS_S = 1.0, 2.0, 4.0, 3.0
+_THUMBNAIL_HOLDS_S, _BEHIND_S = 90.0, 5.0
 _LEVELS = {"tracking": Level.GREEN, "coasting": Level.YELLOW, "stars_only": Level.YELLOW}
 
 
@@ -50,12 +52,23 @@ def live_quality(board: Board) -> QualityPacket | None:
     )
 
 
+def live_cameras(board: Board) -> dict[str, CameraStatus]:
+    """The status keeps a camera's last counts, however long it has been silent."""
+    status, healths = live_status(board), live_healths(board)
+    return {
+        name: each
+        for name, each in (status.cameras.items() if status and status.ready else ())
+        if board.is_live(f"named/{name}", _PICTURE_HOLDS_S)
+        or ((health := healths.get(f"cameras/{name}")) and health.level is not Level.RED)
+    }
+
+
 def headline(board: Board, broker_trouble: str | None) -> Scene:
     """What changes fast. `live` says whether the angles are of now."""
     last, status, quality = (
         board.read(AttitudePacket, "attitude"),
         live_status(board),
-        live_quality(board),
+        board.read(QualityPacket, "quality"),
     )
     now = None if broker_trouble else live_attitude(board)
     last_status = board.read(StatusPacket, "status")
@@ -74,16 +87,21 @@ def headline(board: Board, broker_trouble: str | None) -> Scene:
             "no attitude is coming." if status else "nothing is coming from the service.",
         )
     site, fix_age = pointing.site_of(board), quality and quality.indicators.get("fix_age_s")
-    # A fix is never newer than it was when the last attitude came.
-    fix_age_s = (
-        fix_age.value + (0.0 if now else board.age_s("attitude") or 0.0) if fix_age else None
-    )
+    # Its age is counted in packet time, which stands still between attitudes.
+    fix_age_s = fix_age.value + (board.age_s("attitude") or 0.0) if fix_age else None
+    level, behind_s = _LEVELS.get(mode, Level.RED), now and pointing.latency_s(board, now)
+    if behind_s and abs(behind_s) > _BEHIND_S:
+        level, side = Level.YELLOW, "behind" if behind_s > 0 else "ahead of"
+        why = (
+            f"{why or ''} The attitude is stamped {abs(behind_s):.0f} s {side} this computer's "
+            "clock: it is delayed, or replayed, or the clocks differ."
+        ).lstrip()
     return {
         "mode": mode,
-        "level": _LEVELS.get(mode, Level.RED),
+        "level": level,
         "why": why,
         "live": now is not None,
-        "via_downlink": board.is_on_downlink,
+        "via_downlink": board.by_downlink("attitude") or board.by_downlink("status"),
         "attitude_age_s": board.age_s("attitude"),
         "fix_age_s": fix_age_s,
         "t_ms": last and last.t_ns // 10**6,
@@ -117,7 +135,7 @@ def details(board: Board, broker_trouble: str | None) -> Scene:
 
 
 def _camera(board: Board, name: str, is_cut_off: bool) -> Scene:
-    camera, status = board.config.cameras[name], live_status(board)
+    camera, seen = board.config.cameras[name], live_cameras(board).get(name)
     preview, named = (
         board.read(PreviewPacket, f"preview/{name}"),
         board.read(NamedPacket, f"named/{name}"),
@@ -128,12 +146,18 @@ def _camera(board: Board, name: str, is_cut_off: bool) -> Scene:
             board.age_s(f"named/{name}") or 0.0
         ) + _PICTURE_HOLDS_S
         preview, named = (None, named) if is_behind else (preview, None)
-    topic, seen = f"{'preview' if preview else 'named'}/{name}", status and status.cameras.get(name)
+    topic = f"{'preview' if preview else 'named'}/{name}"
+    age_s, is_live = board.age_s(topic), board.is_live(topic, _PICTURE_HOLDS_S)
+    if age_s is None or board.by_downlink(topic):
+        # A thumbnail is long on its way, so the camera is judged by its health.
+        if preview and age_s is not None and (last := board.read(AttitudePacket, "attitude")):
+            age_s = max(age_s, (last.t_ns - preview.t_ns) * 1e-9)
+        is_live = seen is not None and (age_s or 0.0) < _THUMBNAIL_HOLDS_S
     return {
         "name": name,
         "size_px": [camera.width_px, camera.height_px],
-        "age_s": board.age_s(topic),
-        "live": board.is_live(topic, _PICTURE_HOLDS_S) and not is_cut_off,
+        "age_s": age_s,
+        "live": is_live and not is_cut_off,
         "preview": preview and preview.model_dump(exclude={"image"}) | {"t_ns": str(preview.t_ns)},
         "stars": named and list(zip(named.x_px, named.y_px, named.fates, strict=False)),
         "status": seen and seen.model_dump(),

@@ -65,7 +65,8 @@ class _Monitor:
     def __init__(self, config: Config, bus: Bus, only_downlink: bool) -> None:
         self._config, self._gate = config, Gate(config.monitor)
         self._board = Board(config, only_downlink)
-        self.link = Link(bus, [*self._board.topics, *["ack"] * config.monitor.commands], self._take)
+        topics = [*self._board.topics, *["ack"] * config.monitor.commands]
+        self.link = Link(bus, topics, self._take, deliver_stored=self._board.take_stored)
         self._commander = Commander(self.link)
         self.viewers = Viewers(self._board, lambda: self.link.loss)
         self._files = {

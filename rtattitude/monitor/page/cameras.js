@@ -25,7 +25,8 @@ class Camera {
   show(news) {
     this.panel.classList.toggle("old", !news.live);
     this.age.textContent =
-      news.age_s == null ? "no frame yet" : `${news.live ? "" : "OLD: "}${duration(news.age_s)} ago`;
+      news.age_s == null ? "no picture" : `${news.live ? "" : "OLD: "}${duration(news.age_s)} ago`;
+    this.canvas.hidden = news.age_s == null;
     // A picture's marks come a moment after it. Until then the last picture stays.
     if (!(news.preview && !news.stars && this.hadStars && news.age_s < 0.7)) this.draw(news);
   }
@@ -52,12 +53,14 @@ class Camera {
   }
 
   markStar(pen, x, y, fate) {
-    const [u, v, r] = [x * this.scale, y * this.scale, 9];
+    const { width, height, clientWidth, clientHeight } = this.canvas;
+    const pixel = Math.max(width / (clientWidth || width), height / (clientHeight || height));
+    const [u, v, r] = [x * this.scale, y * this.scale, 5 * pixel];
     pen.beginPath();
     if (fate === 1) pen.arc(u, v, r, 0, 2 * Math.PI);
     else if (fate === 0) pen.rect(u - r + 2, v - r + 2, 2 * r - 4, 2 * r - 4);
     else for (const way of [-r, r]) pen.moveTo(u - r, v - way), pen.lineTo(u + r, v + way);
-    [pen.strokeStyle, pen.lineWidth] = [colour(FATES[fate].colour), 1.5];
+    [pen.strokeStyle, pen.lineWidth] = [colour(FATES[fate].colour), pixel];
     pen.stroke();
   }
 

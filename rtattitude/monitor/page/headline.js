@@ -37,6 +37,7 @@ export function showHeadline(news, vehicle, since) {
     sigma.textContent = arc(arcsec);
   }
   const notices = news.alarms.slice(0, 4).map((text) => element("p", "red", `■ ${text}`));
+  if (news.alarms.length > 4) notices.push(element("p", "red", `■ and ${news.alarms.length - 4} more`));
   if (news.why) notices.unshift(element("p", level, news.why));
   if (notices.map((each) => each.textContent).join("") !== byId("notices").textContent) {
     byId("notices").replaceChildren(...notices);

@@ -111,11 +111,11 @@ function drawBackground(view, zenith) {
   [..."NESW"].forEach((name, k) => view.label(view.place(beyond[45 * k]), name, "#c9925a"));
 }
 
+// Each has its letter in it, so that the two can't be mistaken when they are close.
 function drawBody(view, vector, name, style) {
-  const [x, y] = view.place(vector, 0.94);
-  const inward = 1 - 26 / (Math.hypot(x, y) || 1);
-  view.disc([x, y], 5, style);
-  view.label(Math.hypot(x, y) > view.radius / 2 ? [x * inward, y * inward] : [x, y - 13], name, style);
+  const place = view.place(vector, 0.94);
+  view.disc(place, 8, style);
+  view.label([place[0], place[1] + 1], name[0], "#000");
 }
 
 export function showSky(sky, history) {

@@ -6,7 +6,8 @@ const KEPT_EVENTS = 300;
 const ORDER = { red: 0, yellow: 1, unknown: 2, green: 3 };
 
 function row(level, name, note, ...cells) {
-  const label = element("td", "", name, note ? element("small", "", note) : "");
+  const parts = name.split(/(?<=[._])/).flatMap((part) => [part, element("wbr", "")]);
+  const label = element("td", "", ...parts, note ? element("small", "", note) : "");
   const rest = cells.map((text) => element("td", "", text));
   return element("tr", levelOf(level), element("td", "", mark(level)), label, ...rest);
 }
