@@ -5,11 +5,19 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import settings
 
+from rtattitude.config.settings import load_config
+from rtattitude.service.rehearsal import rehearse
 from tests.support.data import DATA
 from tests.support.live import MOSQUITTO
 
 settings.register_profile("quick", derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_sessionstart(session):
+    """Compile the kernels once, and not in each worker and each command that a test starts."""
+    if not hasattr(session.config, "workerinput"):
+        rehearse(load_config("float"))
 
 
 def lacking(what):

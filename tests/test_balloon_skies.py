@@ -25,24 +25,19 @@ def test_the_daylight_frame_is_like_the_real_one():
     assert image[0].mean() - image[9].mean() > 150
 
 
-@pytest.mark.parametrize("seed", [11])
 @pytest.mark.parametrize(("name", "across_arcsec"), [("daylight-4", 1.5), ("daylight-11", 4.0)])
-def test_solves_blind_and_tracks_in_daylight(name, across_arcsec, seed):
-    flown = fly(scenario(name, seed=seed, duration_s=10.0))
+def test_solves_blind_and_tracks_in_daylight(name, across_arcsec):
+    flown = fly(scenario(name, seed=11, duration_s=10.0))
     assert_locked(flown, 5.0, across_arcsec)
     assert flown.counts("frame/main")["windowed"] > 0
 
 
 def test_acquires_and_tracks_at_three_degrees_a_second_on_streaks_under_three_sigma():
-    flights = [fly(scenario("fast-scan", seed=21, duration_s=15.0))]
-    for flown in flights:
-        assert_locked(flown, 1.0, 5.0, after_s=8.0)
-        assert flown.counts("frame/main")["windowed"] > 80
-    assert (
-        np.sqrt(np.mean([flown.rms_arcsec(8.0)[1:] ** 2 for flown in flights], axis=0)) < 3
-    ).all()
+    flown = fly(scenario("fast-scan", seed=21, duration_s=15.0))
+    assert_locked(flown, 1.0, 3.0, after_s=8.0)
+    assert flown.counts("frame/main")["windowed"] > flown.counts("frame/main")["received"] / 2
 
-    light = flights[0].simulation.cameras["main"].light
+    light = flown.simulation.cameras["main"].light
     # The stars that a matched filter can find, at 5 sigma.
     exposures = [light.expose(t_s, 60 * light.sky_noise_e) for t_s in range(0, 25, 4)]
     steps_px = np.hypot(np.diff(exposures[0].x_px), np.diff(exposures[0].y_px))
@@ -63,7 +58,8 @@ def test_a_rolling_shutter_is_undone_given_its_line_time():
     assert not untold.attitudes or untold.rms_arcsec(4)[0] > 100
 
 
-@pytest.mark.parametrize("seed", [31])
+@pytest.mark.monte_carlo
+@pytest.mark.parametrize("seed", [31, 32])
 def test_stacking_acquires_on_stars_a_magnitude_fainter_than_single_frames_can(seed):
     def flight(magnitudes, **more):
         camera = {"main": {"zero_point_e_s": 3e6 * 10 ** (-0.4 * magnitudes)}}

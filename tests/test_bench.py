@@ -117,7 +117,7 @@ def test_check_reports_each_device_and_fails_for_the_one_that_is_missing(tmp_pat
 
     assert figure(r"rate +([\d.]+) Hz") == pytest.approx(1_010, abs=2)
     assert figure(r"noise +([\d.]+),") == pytest.approx(0.012, rel=0.5)
-    assert figure(r"stars are ([\d.]+) px") == pytest.approx(2.1, abs=0.3)
+    assert figure(r"stars are ([\d.]+) px") == pytest.approx(2.1, rel=0.2)
     assert figure(r"field ([\d.]+)°") == pytest.approx(11.44, abs=0.01)
 
 

@@ -52,7 +52,11 @@ def rehearse(config: Config) -> None:
 
 
 def _compile_elsewhere(jobs: list[str]) -> None:
-    """The compiler never gives back its 300 MB, and two processes finish sooner than one."""
+    """The compiler never gives back its 300 MB, and two processes finish sooner than one.
+
+    And a kernel that has just been compiled can differ in its last bits from the same one loaded
+    from the cache, which would make the first replay differ from the rest.
+    """
     with ExitStack() as stack:
         children = []
         for job in jobs:

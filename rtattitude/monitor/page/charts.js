@@ -30,6 +30,10 @@ let columns = [];
 let span = 60;
 let held = null; // while paused: the times shown, and the history as it was
 
+// One that the edge would cut is left out.
+const timeLabels = (plot, times) =>
+  times.map((each) => (plot.over.clientWidth - plot.valToPos(each, "x") < 22 ? "" : utc(each * 1000).slice(11)));
+
 class Chart {
   constructor(layout) {
     Object.assign(this, layout);
@@ -63,7 +67,7 @@ class Chart {
       series: [{}, ...lines, ...(this.band ? [edge, edge] : [])],
       bands: this.band ? [{ series: [2, 3], fill: "#91a1b422" }] : [],
       axes: [
-        { ...axis, size: 20, gap: 6, space: 75, values: (_, times) => times.map((each) => utc(each * 1000).slice(11)) },
+        { ...axis, size: 20, gap: 6, space: 75, values: timeLabels },
         { ...axis, size: 40, space: 20, values: (_, values) => values.map(figure) },
       ],
       hooks: { setSelect: [(plot) => zoom(plot)], setCursor: [() => this.describe()] },
