@@ -9,6 +9,7 @@ import sys
 import zipfile
 
 import psutil
+from numba.core.caching import UserProvidedCacheLocator
 
 from tests.support.data import ROOT
 from tests.support.live import COMMAND, PATIENCE_S, process, wait_for
@@ -50,14 +51,13 @@ def test_the_wheel_runs_the_demo_from_any_folder(tmp_path):
     assert {path.name.split("-")[0] for path in installed.iterdir()} == {"rtattitude"}
 
     # Kernels that are already compiled are taken along, as they match by their source's time.
-    for cache in (ROOT / "rtattitude").glob("*/__pycache__"):
-        shutil.copytree(
-            cache,
-            installed / cache.relative_to(ROOT),
-            ignore=lambda _, names: [n for n in names if n.endswith(".pyc")],
-        )
-        for path in cache.parent.glob("*.py"):
-            shutil.copystat(path, installed / path.relative_to(ROOT))
+    subfolder_of = UserProvidedCacheLocator.get_suitable_cache_subpath
+    for path in (ROOT / "rtattitude").glob("*/*.py"):
+        shutil.copystat(path, twin := installed / path.relative_to(ROOT))
+        for cache in path.parent.glob(f"__pycache__/*/{subfolder_of(str(path))}"):
+            target = twin.parent / "__pycache__" / cache.parent.name / subfolder_of(str(twin))
+            if not target.exists():
+                shutil.copytree(cache, target)
 
     # -S keeps the editable install out of it; the dependencies come in by path.
     paths = [installed, *(path for path in sys.path if path.endswith("site-packages"))]

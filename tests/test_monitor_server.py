@@ -21,7 +21,7 @@ from rich.console import Console
 from scipy.spatial.transform import Rotation
 
 from rtattitude import InputError
-from rtattitude.bus.access import Bus
+from rtattitude.bus.access import Bus, read_secret
 from rtattitude.bus.address import Address
 from rtattitude.bus.broker import free_port
 from rtattitude.bus.packets import AttitudePacket
@@ -72,7 +72,9 @@ async def visiting(broker, **keys):
         yield session
 
 
-def test_another_address_or_commands_need_a_token(monkeypatch):
+def test_another_address_or_commands_need_a_token(monkeypatch, tmp_path):
+    (tmp_path / "token").write_text(f"{TOKEN} \r\n \r\n", "utf-8-sig")
+    assert read_secret("RTATTITUDE_TOKEN", tmp_path / "token") == TOKEN
     for keys in ({"listen": "0.0.0.0"}, {"commands": True}):
         with pytest.raises(InputError, match="no token"):
             Gate(MonitorSettings(**keys))

@@ -37,12 +37,12 @@ class Bus(NamedTuple):
 
 
 def read_secret(variable: str, path: Path | None) -> str | None:
-    """From the environment, or else from the file's one line."""
+    """From the environment, or else from the file's one line, less any spaces at its ends."""
     if secret := os.environ.get(variable):
         return secret
     if path is None:
         return None
-    secret = read_text(path).strip("\n")
+    secret = read_text(path).strip()
     if not secret or "\n" in secret:
         raise InputError(f"{path} must hold the secret alone, on one line")
     return secret
