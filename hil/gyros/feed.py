@@ -38,10 +38,8 @@ class GyroFeed(Feed[GyroDriver]):
         except DeviceError:
             if not self._held:
                 raise
-            data, self._sampled_s = (
-                b"",
-                0.0,
-            )  # what is held goes out first, and the next read fails again
+            # What is held goes out first, and the next read fails again.
+            data, self._sampled_s = b"", 0.0
         driver.bytes_read += len(data)
         new = driver.decode(data) if data else []
         self._held += new

@@ -89,6 +89,9 @@ class Indicator(BaseModel):
         level = Level.RED if value >= red else Level.YELLOW if value >= yellow else Level.GREEN
         return cls(value=value, yellow=yellow, red=red, level=level)
 
+    def alarm(self, name: str) -> str:
+        return f"{name} is {self.value:.3g}, and its red limit {self.red:g}"
+
 
 class QualityPacket(Packet):
     t_ns: Whole
@@ -187,3 +190,8 @@ class AckPacket(Packet):
     id: Text | Whole | None = None
     ok: Flag
     text: str
+
+
+def printable(text: str) -> str:
+    """Anyone on the bus can write an event's text, so it must not reach a terminal as codes."""
+    return "".join(each if each.isprintable() else "?" for each in text)

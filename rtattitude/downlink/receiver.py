@@ -86,10 +86,7 @@ class Receiver:
         if (age_s := summary.fix_age_s) is not None:
             indicators["fix_age_s"] = Indicator.of(age_s, *self._config.limits.fix_age_s)
         yield QualityPacket(t_ns=now_ns, indicators=indicators).on("quality")
-        reds = ((name, each) for name, each in indicators.items() if each.level is Level.RED)
-        alarms += [
-            f"{name} is {each.value:.3g}, and its red limit {each.red:g}" for name, each in reds
-        ]
+        alarms += [each.alarm(name) for name, each in indicators.items() if each.level is Level.RED]
         if summary.level is Level.RED and summary.attitude and not alarms:
             alarms.append(f"something is red: {_UNTOLD}")
         yield StatusPacket(

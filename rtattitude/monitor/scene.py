@@ -114,6 +114,7 @@ def headline(board: Board, broker_trouble: str | None) -> Scene:
 def details(board: Board, broker_trouble: str | None) -> Scene:
     """What changes once a second."""
     last, quality = board.read(AttitudePacket, "attitude"), live_quality(board)
+    sending = live_cameras(board)
     healths = {} if broker_trouble else live_healths(board)
     sensors = [name.replace(".", "/", 1) for name in board.config.sensors]
     others = sorted(t.removeprefix("health/") for t in board.heard if t.startswith("health/"))
@@ -129,13 +130,16 @@ def details(board: Board, broker_trouble: str | None) -> Scene:
             {"name": name, **each.model_dump()}
             for name, each in (quality.indicators.items() if quality and not broker_trouble else ())
         ],
-        "cameras": [_camera(board, name, bool(broker_trouble)) for name in board.config.cameras],
+        "cameras": [
+            _camera(board, name, sending.get(name), bool(broker_trouble))
+            for name in board.config.cameras
+        ],
         "sky": last and pointing.sky(last, pointing.site_of(board), board.config),
     }
 
 
-def _camera(board: Board, name: str, is_cut_off: bool) -> Scene:
-    camera, seen = board.config.cameras[name], live_cameras(board).get(name)
+def _camera(board: Board, name: str, seen: CameraStatus | None, is_cut_off: bool) -> Scene:
+    camera = board.config.cameras[name]
     preview, named = (
         board.read(PreviewPacket, f"preview/{name}"),
         board.read(NamedPacket, f"named/{name}"),

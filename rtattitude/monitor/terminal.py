@@ -6,7 +6,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from rtattitude.bus.operations import Level
+from rtattitude.bus.operations import Level, printable
 from rtattitude.monitor import scene
 from rtattitude.monitor.board import Board
 
@@ -59,7 +59,7 @@ def view(board: Board, broker_trouble: str | None) -> RenderableType:
 
 def _text(words: str, style: str = "") -> Text:
     """Nothing from the bus may be markup, or an escape code."""
-    return Text("".join(each if each.isprintable() else "?" for each in words), style)
+    return Text(printable(words), style)
 
 
 def _mark(level: Level | None) -> Text:

@@ -16,7 +16,7 @@ from typing import Self
 from rtattitude.bus.access import Bus
 from rtattitude.bus.inbox import Inbox
 from rtattitude.bus.link import Link
-from rtattitude.bus.operations import RETAINED, EventPacket, Level
+from rtattitude.bus.operations import RETAINED, EventPacket, Level, printable
 from rtattitude.bus.packets import Message, decode
 from rtattitude.service.actor import Actor
 
@@ -104,7 +104,7 @@ class Host:
         event = decode(EventPacket, message.payload)
         if event.t_ns is None:
             event.t_ns = time.time_ns()
-        text = "".join(each if each.isprintable() else "?" for each in event.text)
+        text = printable(event.text)
         log.log(logging.WARNING if event.level is Level.RED else logging.INFO, "%s", text)
         self._unsent_events.append(event.on("event"))
         self._send_events()

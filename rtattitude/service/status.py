@@ -164,7 +164,7 @@ class StatusActor(Actor):
         }
         for name, each in quality.items():
             if each.level is Level.RED:
-                reds[name] = f"{name} is {each.value:.3g}, and its red limit {each.red:g}"
+                reds[name] = each.alarm(name)
         self._raise_alarms(now_s, reds)
 
     def _raise_alarms(self, now_s: float, reds: dict[str, str]) -> None:
