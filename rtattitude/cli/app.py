@@ -59,3 +59,7 @@ def main() -> None:
     except InputError as error:
         print(f"rtattitude: {error}", file=sys.stderr)
         sys.exit(BAD_INPUT)
+    finally:
+        # The work is over. A signal that lands while Python tidies up would print a traceback.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_DFL)
