@@ -12,9 +12,9 @@ from pydantic import AfterValidator, Field
 
 from rtattitude.bus.address import Endpoint
 from rtattitude.config.values import Text, Whole
+from rtattitude.extras import needed
 
 from .driver import DeviceError
-from .extras import needed
 
 _MOST_BYTES = 2**20  # in one read
 _CONNECT_S = 3.0

@@ -8,10 +8,10 @@ from contextlib import suppress
 from typing import Self
 
 from rtattitude.bus.packets import Message
+from rtattitude.extras import MissingExtra
 
 from .devices import Device
 from .driver import DeviceError, Driver
-from .extras import MissingExtra
 
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.1, 5.0
 # A device that has given nothing for this many times as long as it should is opened afresh.

@@ -9,6 +9,7 @@ Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
 Ints = NDArray[np.int64]
 Array = NDArray[Any]
+Record = Any  # one row of an array with named fields
 
 
 def frozen(array: Array) -> Array:

@@ -17,7 +17,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = Path(__file__).parent
 # The folders that a kernel may call into, besides its own.
 _FOUNDATIONS = (_PACKAGE / "geometry", _PACKAGE / "sky")
-_ALSO_CALLS = {"estimation": ("identify",), "bus": ("finding",), "service": ("estimation",)}
+_ALSO_CALLS = {
+    "estimation": ("identify",),
+    "bus": ("finding",),
+    "service": ("estimation",),
+    "smoothing": ("estimation", "identify", "finding"),
+}
 
 
 def kernel(function: Function) -> Function:

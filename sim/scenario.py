@@ -105,6 +105,19 @@ class Daylight(Table):
     border: NotNegative = 0.15
 
 
+class FiducialTruth(Table):
+    """The instrument drifts along a sine, of these amplitudes."""
+
+    focal_length_mm: Positive
+    lights_mm: Annotated[list[tuple[Number, Number]], Field(min_length=1, max_length=32)]
+    relay: UnitQuaternion = Field(default=[0.0, 0.0, 0.0, 1.0])
+    magnitude: Annotated[Number, Field(ge=-5, le=15)] = 4.0
+    dy_mm: Number = 0.0
+    dz_mm: Number = 0.0
+    dtheta_deg: Number = 0.0
+    period_s: Positive = 600.0
+
+
 class CameraTruth(Table):
     width_px: SensorSide = 1024
     height_px: SensorSide = 768
@@ -132,6 +145,7 @@ class CameraTruth(Table):
     planets_and_moon: Flag = True
     satellites_per_frame: Annotated[Number, Field(ge=0, le=100)] = 0.0
     daylight: Daylight | None = None
+    fiducials: FiducialTruth | None = None
 
 
 _GRADES = {

@@ -15,7 +15,7 @@ from rtattitude.sky.catalogue import EPOCH_YEAR, Catalogue
 
 from .faults import Spell
 from .flight import Motion
-from .scenario import CameraTruth
+from .scenario import CameraTruth, FiducialTruth
 from .solar_system import MOON_MAGNITUDE, MOON_RADIUS_RAD, SolarSystem
 
 _FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
@@ -100,8 +100,11 @@ class Starlight:
         lit &= np.abs(y_mid - camera.height_px / 2) < camera.height_px / 2 + edge_px
         lit &= rays[:, steps // 2, 2] > math.cos(self._radius_rad)
         lit &= not any(cover.holds_at(t_s) for cover in self._covers)
-        electrons = electrons * self.throughput(x_mid, y_mid)
-        return Exposure(x_px[lit], y_px[lit], electrons[lit])
+        stars = Exposure(x_px[lit], y_px[lit], (electrons * self.throughput(x_mid, y_mid))[lit])
+        if camera.fiducials is None:
+            return stars
+        lights = self._lights(camera.fiducials, t_s, steps)
+        return Exposure(*(np.concatenate(both) for both in zip(stars, lights, strict=True)))
 
     def moon(self, t_s: float) -> Disc | None:
         """None if it is too far from the field for its glare to matter."""
@@ -132,6 +135,17 @@ class Starlight:
         camera = self._camera
         radius2 = (x_px - (camera.width_px - 1) / 2) ** 2 + (y_px - (camera.height_px - 1) / 2) ** 2
         return np.maximum(1 - camera.vignetting * radius2 / self._corner_px**2, 0.0)
+
+    def _lights(self, given: FiducialTruth, t_s: float, steps: int) -> Exposure:
+        """They are inside, so no cover hides them and no turn smears them."""
+        swing = math.sin(2 * math.pi * t_s / given.period_s)
+        twist = Rotation.from_euler("x", -given.dtheta_deg * swing, degrees=True)
+        on_plane = twist.apply([(0.0, y, z) for y, z in given.lights_mm])
+        on_plane += np.array([0.0, given.dy_mm, given.dz_mm]) * swing
+        to_camera = self._body_from_camera.inv() * Rotation.from_quat(given.relay)
+        rays = to_camera.apply([given.focal_length_mm, 0.0, 0.0] - on_plane)
+        x_px, y_px = self._project(rays[rays[:, 2] > 0, None].repeat(steps, axis=1))
+        return Exposure(x_px, y_px, self.electrons_of(np.full(len(x_px), given.magnitude)))
 
     def _near(self, axis: Floats) -> Ints:
         spare_rad = _SPARE_RADIUS * self._radius_rad

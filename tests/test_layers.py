@@ -7,11 +7,11 @@ from tests.support.data import ROOT
 # A folder may import from its own line and those below it.
 LAYERS = [
     {"cli", "monitor", "__main__", "__init__"},
-    {"service", "solver", "solution"},
-    {"bus", "config", "files", "logs", "downlink"},
-    {"finding", "identify", "estimation"},
+    {"service", "solver", "solution", "reconstruction"},
+    {"bus", "config", "files", "logs", "downlink", "histories", "importing"},
+    {"finding", "identify", "estimation", "smoothing"},
     {"geometry", "sky"},
-    {"arrays", "compiled", "errors"},
+    {"arrays", "compiled", "errors", "extras"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 OUTSIDE_WORLD = {"asyncio", "socket", "time", "os", "pathlib", "pydantic", "msgpack"}

@@ -10,7 +10,7 @@ from rtattitude.sim.simulation import Simulation
 from rtattitude import InputError
 from rtattitude.bus.inbox import Inbox
 from rtattitude.bus.packets import GyroPacket, Message, StarsPacket, decode
-from rtattitude.bus.quick_readers import GyroReader, read_own_stars
+from rtattitude.bus.quick_readers import HEAD, GyroReader, read_star_list
 from rtattitude.service.offline import build_actors, run_offline
 from tests.support.flights import STAR_LISTS, config, edited, feed, message, scenario
 
@@ -193,19 +193,29 @@ def test_the_quick_gyro_reader_agrees_with_the_definition_or_declines(rates, sin
     st.booleans(),
     st.lists(st.tuples(st.integers(0, 200), st.binary(max_size=2)), max_size=2),
 )
-def test_so_does_the_quick_reader_of_star_lists(stars, has_sigma, damage):
-    keys = ("x_px", "y_px", "flux", "sigma_px")[: 3 + has_sigma]
+def test_so_does_the_quick_reader_of_star_lists(stars, is_ours, damage):
+    keys = ("x_px", "y_px", "flux", "sigma_px")[: 3 + is_ours]
     columns = dict(zip(keys, zip(*stars, strict=True), strict=False))
+    if is_ours:
+        ours = {"searched_px2": 9e3, "guided": False, "stacked": 4, "frame_seq": 0, "copied": True}
+        columns = ours | {"chi2": [-1] * len(stars)} | columns
     payload = bytearray(message("", seq=3, t_ns=T_NS, exposure_s=0.1, **columns).payload)
     for place, replacement in damage:
         payload[place : place + 1] = replacement
-    quick = read_own_stars(bytes(payload))
+    quick = read_star_list(bytes(payload))
     assert quick or damage
     if quick:
         packet = decode(StarsPacket, bytes(payload))
-        assert quick[:3] == (packet.seq, packet.t_ns, packet.exposure_s)
+        assert all(getattr(quick[0], key) == getattr(packet, key) for key in HEAD)
         sigma_px = packet.sigma_px or [0.2] * len(stars)
-        assert quick.table.T.tolist() == [packet.x_px, packet.y_px, packet.flux, sigma_px]
+        assert quick[1].T.tolist() == [packet.x_px, packet.y_px, packet.flux, sigma_px]
+
+
+@given(st.lists(st.lists(st.integers(-(2**63), 2**63), min_size=3, max_size=3), min_size=1))
+def test_and_of_counts(counts):
+    t_ns = [T_NS + k * 10_000 for k in range(len(counts))]
+    quick = GyroReader(3).read(message("", t_ns=t_ns, counts=counts).payload)
+    assert quick is None if max(map(max, counts)) == 2**63 else quick.values.tolist() == counts
 
 
 def test_a_full_inbox_drops_its_oldest_but_keeps_even_an_oversize_newest():

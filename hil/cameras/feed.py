@@ -10,6 +10,7 @@ from rtattitude.bus.operations import SetCamera
 from rtattitude.bus.packets import FramePacket, Message, decode
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
+from rtattitude.files.images import as_counts
 from rtattitude.service.camera import CameraActor
 from rtattitude.service.sensors import lens_of
 
@@ -17,7 +18,7 @@ from ..clock_fit import ClockFit, WallClock
 from ..driver import CameraDriver, CameraSettings, DeviceError, Picture, Request
 from ..feed import Feed
 from .exposure import next_exposure_s
-from .shaping import as_counts, shaped
+from .shaping import shaped
 
 _RATE_HOLDS_S = 5.0
 

@@ -1,7 +1,6 @@
 """A folder that some other program writes images into."""
 
 import os
-import re
 import signal
 import sys
 import time
@@ -11,14 +10,11 @@ from pathlib import Path
 from rtattitude.config.toml_file import File
 from rtattitude.config.values import Flag, NotNegative, unix_ns
 from rtattitude.errors import InputError
-from rtattitude.files.images import read_image
+from rtattitude.extras import needed
+from rtattitude.files.images import FITS_SUFFIXES, SUFFIXES, TIME_IN_NAME, read_image
 
 from ..driver import CameraDriver, CameraSettings, DeviceError, Picture
-from ..extras import needed
 
-_FITS = (".fits", ".fit", ".fts")
-_SUFFIXES = (*_FITS, ".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".pgm")
-_TIME_IN_NAME = re.compile(r"(?<!\d)[12]\d{18}(?!\d)")
 _POLL_S = 0.02
 # A file that stays unreadable for this long is not just unfinished.
 _GIVE_UP_S = 10.0
@@ -69,7 +65,7 @@ class Folder(CameraDriver):
         listing = {}
         try:
             for entry in os.scandir(self.settings.path):
-                if entry.name.lower().endswith(_SUFFIXES) and not entry.name.startswith("."):
+                if entry.name.lower().endswith(SUFFIXES) and not entry.name.startswith("."):
                     with suppress(OSError):
                         if entry.is_file():
                             listing[entry.name] = _version(entry.stat())
@@ -86,7 +82,7 @@ class Folder(CameraDriver):
             return None
         if self._tried.get(name) == version and still_s < _GIVE_UP_S:
             return None
-        if is_fits := name.lower().endswith(_FITS):
+        if name.lower().endswith(FITS_SUFFIXES):
             needed("astropy")
         try:
             image, after = read_image(path), path.stat()
@@ -106,14 +102,10 @@ class Folder(CameraDriver):
 
         exposure_s = image.exposure_s or self.request.exposure_s or 0.0
         t_ns = version[0] - round(exposure_s * 0.5e9)
-        if named := _TIME_IN_NAME.search(name):
+        if named := TIME_IN_NAME.search(name):
             t_ns = int(named[0])
-        elif is_fits and image.time:  # EXIF's is to the second, and often local
-            # An exposure that starts at the very stroke of midnight has only a date.
-            is_date = (
-                unix_ns(image.time) * 1e-9 - (image.exposure_s or 0.0) / 2 + 1e-5
-            ) % 86_400 < 2e-5
-            t_ns = t_ns if is_date else unix_ns(image.time)
+        elif image.time and image.time_is_exact:
+            t_ns = unix_ns(image.time)
         return Picture(image.pixels, exposure_s, t_ns)
 
 

@@ -9,9 +9,9 @@ from typing import Any
 
 from rtattitude.config.toml_file import File
 from rtattitude.config.values import Flag, Number, Text, Whole
+from rtattitude.extras import needed
 
 from ..driver import CameraDriver, CameraSettings, DeviceError, Picture, Request
-from ..extras import needed
 
 _WRITABLE = (2, 4)  # GenApi's access modes
 _FORMATS = ("Mono16", "Mono14", "Mono12", "Mono10", "Mono8")

@@ -9,9 +9,9 @@ from typing import cast
 from xml.etree import ElementTree as xml
 
 from rtattitude.config.values import Exposure, Text
+from rtattitude.extras import needed
 
 from ..driver import CameraDriver, CameraSettings, DeviceError, Picture, Request
-from ..extras import needed
 from ..ports import Port, PortName, open_port
 from .start_time import middle_ns
 

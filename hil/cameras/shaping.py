@@ -3,29 +3,9 @@
 import numpy as np
 
 from rtattitude.arrays import Array
+from rtattitude.files.images import as_counts
 
 from ..driver import DeviceError, Picture
-
-
-def as_counts(pixels: Array) -> Array:
-    """Grey, in 8 or 16 bits."""
-    kind = np.uint8 if pixels.dtype == np.uint8 else np.uint16
-    if pixels.ndim == 3:
-        pixels = (
-            pixels[..., 0]
-            if pixels.shape[2] < 3
-            else pixels[..., :3].mean(axis=2, dtype=np.float32)
-        )
-    elif pixels.ndim != 2:
-        raise DeviceError(f"it gave an array of shape {pixels.shape}, which is not an image")
-    if pixels.dtype == kind:
-        return pixels
-    values = np.nan_to_num(pixels.astype(np.float32), posinf=0.0, neginf=0.0)
-    values -= min(float(values.min()), 0.0)
-    top = float(values.max())
-    if top > 65_535 or (pixels.dtype.kind == "f" and kind is np.uint16 and 0 < top <= 1):
-        values *= 65_535 / top
-    return values.round().astype(kind)
 
 
 def shaped(
@@ -35,6 +15,10 @@ def shaped(
 
     Coarser ones are repeated, so that the service's lens, maps and guides all hold as they are.
     """
+    if picture.pixels.ndim not in (2, 3):
+        raise DeviceError(
+            f"it gave an array of shape {picture.pixels.shape}, which is not an image"
+        )
     pixels, have = as_counts(picture.pixels), picture.binning
     x0, y0 = picture.origin_px
     if (target := max(binning, base)) > have and target % have == 0:

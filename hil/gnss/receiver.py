@@ -7,9 +7,9 @@ from collections import deque
 from typing import Any
 
 from rtattitude.config.values import Flag
+from rtattitude.extras import needed
 
 from ..driver import GnssDriver, GnssFix
-from ..extras import needed
 from ..ports import Baud, Port, PortName, open_port
 from .epochs import Epochs
 from .feed import GnssSettings

@@ -6,7 +6,6 @@ merely unusual, is left to `GyroPacket` and `StarsPacket`, which remain the defi
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,61 +16,67 @@ from rtattitude.bus.packets import (
     MOST_RATE_RAD_S,
     MOST_SIGMA_PX,
     VERSION,
+    StarsPacket,
 )
 from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.estimation.clock import Readings
 from rtattitude.finding.stars import ASSUMED_SIGMA_PX, FLUX, SIGMA, X, Y
 from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS
 
-_MOST_ITEMS = 256
+MOST_ITEMS = 256
 _FAILED = 2**62  # a place past the end of any payload, from which every read fails too
 
-_FIXMAP, _FIXARRAY, _FIXSTR = 0x80, 0x90, 0xA0
-_FLOAT32, _FLOAT64, _UINT8, _UINT64, _INT64, _ARRAY16 = 0xCA, 0xCB, 0xCC, 0xCF, 0xD3, 0xDC
+_FIXMAP, _FIXARRAY, _FIXSTR, _FALSE, _TRUE, _NEGATIVE = 0x80, 0x90, 0xA0, 0xC2, 0xC3, 0xE0
+_FLOAT32, _FLOAT64, _UINT8, _INT8, _INT64, _ARRAY16 = 0xCA, 0xCB, 0xCC, 0xD0, 0xD3, 0xDC
 
 
 def _code(key: bytes) -> tuple[int, int, int]:
-    """A key of up to ten bytes as numbers: its length, its first five and the rest."""
-    return len(key), int.from_bytes(key[:5]), int.from_bytes(key[5:])
+    """A key of up to fourteen bytes as numbers: its length, its first seven and the rest."""
+    return len(key), int.from_bytes(key[:7]), int.from_bytes(key[7:])
 
 
-_V, _SEQ, _T_NS, _RATES, _EXPOSURE = map(_code, b"v seq t_ns rate_rad_s exposure_s".split())
-_X, _Y, _FLUX, _SIGMA = map(_code, b"x_px y_px flux sigma_px".split())
+_V, _SEQ, _T_NS, _RATES, _COUNTS = map(_code, b"v seq t_ns rate_rad_s counts".split())
+_EXPOSURE, _X, _Y, _FLUX, _SIGMA = map(_code, b"exposure_s x_px y_px flux sigma_px".split())
+_CHI2, _MAGNITUDE, _SEARCHED = map(_code, b"chi2 magnitude searched_px2".split())
+_GUIDED, _STACKED, _FRAME_SEQ, _COPIED = map(_code, b"guided stacked frame_seq copied".split())
+
+# Of a star list, in the order of `StarsPacket`'s fields of these names. What is absent is -1.
+Head = tuple[int, int, float, float, int, int, int, int]
+HEAD = ("seq", "t_ns", "exposure_s", "searched_px2", "guided", "stacked", "frame_seq", "copied")
+_NO_STARS = dict.fromkeys(("x_px", "y_px", "flux"), ())
 
 
 class GyroReader:
     def __init__(self, channels: int) -> None:
-        self._t_ns = np.empty(_MOST_ITEMS, np.int64)
-        self._rates = np.empty((_MOST_ITEMS, channels))
+        self._t_ns = np.empty(MOST_ITEMS, np.int64)
+        self._rates = np.empty((MOST_ITEMS, channels))
+        self._counts = self._rates.view(np.int64)
 
     def read(self, payload: bytes) -> Readings | None:
         """The arrays are overwritten by the next call."""
-        count, seq = _read_gyro(payload, self._t_ns, self._rates)
+        count, seq, is_counted = read_gyro(payload, self._t_ns, self._rates, self._counts)
         if count == 0:
             return None
-        return Readings(None if seq < 0 else seq, self._t_ns[:count], self._rates[:count])
+        values = self._counts if is_counted else self._rates
+        return Readings(None if seq < 0 else seq, self._t_ns[:count], values[:count])
 
 
-class OwnStars(NamedTuple):
-    """The list of a camera that finds its own."""
-
-    seq: int | None
-    t_ns: int
-    exposure_s: float
-    table: Floats  # with the columns of a centroid table, in the packet's order
-
-
-def read_own_stars(payload: bytes) -> OwnStars | None:
-    table = np.empty((_MOST_ITEMS, 4))
-    count, seq, t_ns, exposure_s = _read_stars(payload, table)
-    return OwnStars(None if seq < 0 else seq, t_ns, exposure_s, table[:count]) if count else None
+def read_star_list(payload: bytes) -> tuple[StarsPacket, Floats] | None:
+    """A packet with empty lists, and the columns of a centroid table in the packet's order."""
+    table = np.empty((MOST_ITEMS, 4))
+    count, head = read_stars(payload, table)
+    if count < 0:
+        return None
+    fields = {key: value for key, value in zip(HEAD, head, strict=True) if value >= 0}
+    flags = {key: bool(fields[key]) for key in ("guided", "copied") if key in fields}
+    return StarsPacket.model_validate(fields | flags | _NO_STARS), table[:count]
 
 
 @inner_kernel
-def _read_gyro(data: bytes, t_ns: Ints, rates: Floats) -> tuple[int, int]:
-    """The number of samples, or zero; and seq, or -1."""
+def read_gyro(data: bytes, t_ns: Ints, rates: Floats, counts: Ints) -> tuple[int, int, bool]:
+    """The number of samples, or zero; seq, or -1; and whether they are counts."""
     keys, at = _map_length(data)
-    version, seq, times, samples = -1, -1, 0, 0
+    version, seq, times, samples, is_counted = -1, -1, 0, 0, False
     for _ in range(keys):
         key, at = _key(data, at)
         if key == _V:
@@ -80,18 +85,21 @@ def _read_gyro(data: bytes, t_ns: Ints, rates: Floats) -> tuple[int, int]:
             seq, at = _whole(data, at)
         elif key == _T_NS:
             times, at = _read_times(data, at, t_ns)
-        elif key == _RATES:
-            samples, at = _read_rates(data, at, rates)
+        elif key in (_RATES, _COUNTS) and samples == 0:
+            is_counted = key == _COUNTS
+            samples, at = _read_samples(data, at, rates, counts, is_counted)
         else:
-            return 0, seq
-    return (times if at == len(data) and version == VERSION and times == samples else 0), seq
+            at = _FAILED
+    is_whole = at == len(data) and version == VERSION and times == samples
+    return (times if is_whole else 0), seq, is_counted
 
 
 @kernel
-def _read_stars(data: bytes, table: Floats) -> tuple[int, int, int, float]:
-    """The number of stars, or zero; seq, or -1; the time; and the exposure."""
+def read_stars(data: bytes, table: Floats) -> tuple[int, Head]:
+    """The number of stars, or -1."""
     keys, at = _map_length(data)
-    version, seq, t_ns, exposure_s, xs, ys, fluxes, sigmas = -1, -1, -1, -1.0, 0, 0, 0, -1
+    version = seq = t_ns = guided = stacked = frame_seq = copied = xs = ys = fluxes = sigmas = -1
+    exposure_s, searched_px2, unused = -1.0, -1.0, np.empty((MOST_ITEMS, 2))
     table[:, SIGMA] = ASSUMED_SIGMA_PX
     for _ in range(keys):
         key, at = _key(data, at)
@@ -111,11 +119,25 @@ def _read_stars(data: bytes, table: Floats) -> tuple[int, int, int, float]:
             fluxes, at = _read_column(data, at, table[:, FLUX], -MOST_FLUX, MOST_FLUX)
         elif key == _SIGMA:
             sigmas, at = _read_column(data, at, table[:, SIGMA], 0.0, MOST_SIGMA_PX)
+        elif key in (_CHI2, _MAGNITUDE):
+            _, at = _read_column(data, at, unused[:, 0], -MOST_FLUX, MOST_FLUX)
+        elif key == _SEARCHED:
+            searched_px2, at = _number(data, at)
+            at = at if 1 <= searched_px2 < math.inf else _FAILED
+        elif key == _STACKED:
+            stacked, at = _whole(data, at)
+        elif key == _FRAME_SEQ:
+            frame_seq, at = _whole(data, at)
+        elif key == _GUIDED:
+            guided, at = _flag(data, at)
+        elif key == _COPIED:
+            copied, at = _flag(data, at)
         else:
             at = _FAILED
     is_whole = at == len(data) and version == VERSION and xs == ys == fluxes and sigmas in (-1, xs)
     is_sound = is_whole and 0 <= t_ns < LATEST_NS and 0 <= exposure_s < math.inf
-    return (xs if is_sound else 0), seq, t_ns, exposure_s
+    head = seq, t_ns, exposure_s, searched_px2, guided, stacked, frame_seq, copied
+    return (xs if is_sound else -1), head
 
 
 @kernel
@@ -140,10 +162,10 @@ def _map_length(data: bytes) -> tuple[int, int]:
 def _key(data: bytes, at: int) -> tuple[tuple[int, int, int], int]:
     mark, at = _big_endian(data, at, 1)
     length = mark - _FIXSTR
-    if not 0 < length <= 10:
+    if not 0 < length <= 14:
         return (0, 0, 0), _FAILED
-    head, at = _big_endian(data, at, min(length, 5))
-    tail, at = _big_endian(data, at, max(length - 5, 0))
+    head, at = _big_endian(data, at, min(length, 7))
+    tail, at = _big_endian(data, at, max(length - 7, 0))
     return (length, head, tail), at
 
 
@@ -160,17 +182,22 @@ def _read_times(data: bytes, at: int, t_ns: Ints) -> tuple[int, int]:
 
 
 @inner_kernel
-def _read_rates(data: bytes, at: int, rates: Floats) -> tuple[int, int]:
+def _read_samples(
+    data: bytes, at: int, rates: Floats, counts: Ints, is_counted: bool
+) -> tuple[int, int]:
     count, at = _array_length(data, at)
     for sample in range(count):
         channels, at = _array_length(data, at)
         if channels != rates.shape[1]:
             return 0, _FAILED
         for channel in range(channels):
+            if is_counted:
+                counts[sample, channel], at = _integer(data, at)
+                continue
             rates[sample, channel], at = _number(data, at)
             if not math.fabs(rates[sample, channel]) <= MOST_RATE_RAD_S:
                 return 0, _FAILED
-    return count, at
+    return count, at if count else _FAILED
 
 
 @kernel
@@ -179,37 +206,55 @@ def _array_length(data: bytes, at: int) -> tuple[int, int]:
     if _FIXARRAY <= mark < _FIXSTR:
         return mark - _FIXARRAY, at
     length, at = _big_endian(data, at, 2)
-    return (length, at) if mark == _ARRAY16 and length <= _MOST_ITEMS else (0, _FAILED)
+    return (length, at) if mark == _ARRAY16 and length <= MOST_ITEMS else (0, _FAILED)
 
 
 @kernel
 def _number(data: bytes, at: int) -> tuple[float, int]:
     mark, after = _big_endian(data, at, 1)
-    if mark == _FLOAT64:
-        bits, after = _big_endian(data, after, 8)
+    if mark == _FLOAT64 and after + 8 <= len(data):
+        bits = 0
+        for byte in range(8):  # a fixed count, which compiles to a single load
+            bits = bits << 8 | data[np.uint64(after + byte)]
+        after += 8
         return np.int64(bits).view(np.float64), after
     if mark == _FLOAT32:
         bits, after = _big_endian(data, after, 4)
         return np.float64(np.uint32(bits).view(np.float32)), after
-    whole, after = _whole(data, at)
+    whole, after = _integer(data, at)
     return float(whole), after
+
+
+@kernel
+def _flag(data: bytes, at: int) -> tuple[int, int]:
+    mark, at = _big_endian(data, at, 1)
+    return (mark - _FALSE, at) if mark in (_FALSE, _TRUE) else (0, _FAILED)
 
 
 @kernel
 def _whole(data: bytes, at: int) -> tuple[int, int]:
     """From 0 to 2⁶³."""
-    mark, at = _big_endian(data, at, 1)
-    if mark < _FIXMAP:
-        return mark, at
-    if not (_UINT8 <= mark <= _UINT64 or mark == _INT64):
-        return 0, _FAILED
-    value, at = _big_endian(data, at, 1 << (mark & 3))
+    value, at = _integer(data, at)
     return value, at if value >= 0 else _FAILED
 
 
 @kernel
+def _integer(data: bytes, at: int) -> tuple[int, int]:
+    mark, at = _big_endian(data, at, 1)
+    if mark < _FIXMAP or mark >= _NEGATIVE:
+        return mark if mark < _FIXMAP else mark - 256, at
+    if not _UINT8 <= mark <= _INT64:
+        return 0, _FAILED
+    size = 1 << (mark & 3)
+    value, at = _big_endian(data, at, size)
+    if mark < _INT8:
+        return value, at if value >= 0 else _FAILED
+    return value << (64 - 8 * size) >> (64 - 8 * size), at
+
+
+@kernel
 def _big_endian(data: bytes, at: int, size: int) -> tuple[int, int]:
-    """The value and the next place. As the only read of the payload, it checks the bounds."""
+    """The value and the next place. It checks the bounds."""
     if at + size > len(data):
         return 0, _FAILED
     value = 0

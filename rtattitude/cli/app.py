@@ -12,6 +12,7 @@ import typer
 from rtattitude.cli.command import command
 from rtattitude.cli.listen import listen
 from rtattitude.cli.monitor import monitor, watch
+from rtattitude.cli.reconstruct import compare, import_, reconstruct
 from rtattitude.cli.record import record
 from rtattitude.cli.replay import inspect, replay
 from rtattitude.cli.run import run
@@ -40,6 +41,8 @@ def build_app() -> typer.Typer:
     app.callback()(_options)
     for each in (run, solve, monitor, watch, listen, command, record, replay, inspect):
         app.command()(each)
+    for name, after in (("import", import_), ("reconstruct", reconstruct), ("compare", compare)):
+        app.command(name)(after)
     for entry in entry_points(group="rtattitude.commands"):
         app.command(entry.name)(entry.load())
     return app

@@ -1,5 +1,6 @@
 """Arguments and options that several commands share."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -26,6 +27,21 @@ Frames = Annotated[
         metavar="WHICH",
         help="Frames to record: all, none, lost (with no fix), or one in so many seconds.",
     ),
+]
+
+
+class Source(StrEnum):
+    AUTO = "auto"
+    FRAMES = "frames"
+    STARS = "stars"
+
+    @property
+    def is_frames(self) -> bool | None:
+        return None if self is Source.AUTO else self is Source.FRAMES
+
+
+From = Annotated[
+    Source, typer.Option("--from", help="Find the stars again, or use the logged lists.")
 ]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from rtattitude.arrays import Array
 from rtattitude.errors import InputError
+from rtattitude.extras import needed
 from rtattitude.finding.pixels import as_pixels
 from rtattitude.solution import MatchedStars, Solution
 
@@ -21,15 +22,8 @@ _MISSED = {"marker": "x", "c": "#ff5ad5", "s": 60}
 
 
 def draw(path: Path, name: str, image: Array, solution: Solution) -> None:
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise InputError(
-            "--plot needs matplotlib. Install the extra `plot`: pip install matplotlib"
-        ) from None
-
     stars = solution.stars
-    figure = Figure(figsize=(14, 8.5), layout="constrained")
+    figure = needed("matplotlib.figure", "--plot").Figure(figsize=(14, 8.5), layout="constrained")
     panels = figure.subplot_mosaic("FFFR;FFFM" if stars else "F")
     _draw_frame(panels["F"], image, solution)
     if stars:

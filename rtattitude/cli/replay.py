@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from datetime import UTC, datetime
-from enum import StrEnum
 from hashlib import sha256
 from itertools import chain
 from pathlib import Path
@@ -14,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtattitude.cli.options import Speed, Url, check_speed
+from rtattitude.cli.options import From, Source, Speed, Url, check_speed
 from rtattitude.cli.signals import until_stopped
 from rtattitude.errors import InputError
 
@@ -32,12 +31,6 @@ _LONGEST_PAUSE_NS = 60 * 10**9
 log = logging.getLogger(__name__)
 
 
-class Source(StrEnum):
-    AUTO = "auto"
-    FRAMES = "frames"
-    STARS = "stars"
-
-
 def replay(
     logs: Logs,
     config: Annotated[
@@ -48,9 +41,7 @@ def replay(
     everything: Annotated[
         bool, typer.Option("--all", help="Also the service's own output, for a monitor to show.")
     ] = False,
-    source: Annotated[
-        Source, typer.Option("--from", help="Find the stars again, or use the logged lists.")
-    ] = Source.AUTO,
+    source: From = Source.AUTO,
     offline: Annotated[
         bool, typer.Option("--offline", help="Run it through the core with no bus, at full speed.")
     ] = False,
@@ -71,7 +62,7 @@ def replay(
     flight = FlightLog(logs)
     settings = load_config(config) if config else flight.config()
     vehicle = settings.vehicle if settings else flight.vehicle_for(Config().vehicle)
-    messages = inputs_of(flight, vehicle, {"frames": True, "stars": False}.get(source))
+    messages = inputs_of(flight, vehicle, source.is_frames)
     if offline or output:
         if settings is None:
             raise InputError(f"{logs[0]} has no config inside. Give one with --config.")

@@ -126,6 +126,26 @@ class TrackerSettings(SensorSettings):
     mount: UnitQuaternion = Field(default=[0.0, 0.0, 0.0, 1.0])
 
 
+class FiducialSettings(Table):
+    camera: Name
+    focal_length_mm: Positive
+    lights_mm: Annotated[list[tuple[Number, Number]], Field(min_length=2, max_length=32)]
+    relay: UnitQuaternion | None = None
+    search_px: Annotated[Number, Field(ge=1, le=100)] = 6.0
+    smooth_s: Annotated[Number, Field(ge=0.1, le=3_600)] = 10.0
+
+    @model_validator(mode="after")
+    def _lights_are_apart(self) -> Self:
+        if len(set(self.lights_mm)) < len(self.lights_mm):
+            raise ValueError("two of lights_mm are in the same place")
+        return self
+
+
+class InstrumentSettings(Table):
+    mount: UnitQuaternion = Field(default=[0.0, 0.0, 0.0, 1.0])
+    fiducials: FiducialSettings | None = None
+
+
 class SiteSettings(Table):
     lat_deg: Latitude | None = None
     lon_deg: Longitude | None = None
@@ -159,11 +179,13 @@ _TOPICS = {
 
 class Config(Table):
     vehicle: Name = "gondola"
+    avoid_stars: File | None = None
     bus: BusSettings = BusSettings()
     cameras: dict[Name, CameraSettings] = {}
     gyros: dict[Name, GyroSettings] = {}
     trackers: dict[Name, TrackerSettings] = {}
     gps: dict[Name, SensorSettings] = {}
+    instruments: dict[Name, InstrumentSettings] = {}
     site: SiteSettings = SiteSettings()
     filter: FilterSettings = FilterSettings()
     launch: LaunchSettings | None = None
@@ -181,6 +203,16 @@ class Config(Table):
             for table, kinds in _TOPICS.items()
             for name in getattr(self, table)
         }
+
+    @model_validator(mode="after")
+    def _lights_have_a_camera(self) -> Self:
+        for name, instrument in self.instruments.items():
+            if instrument.fiducials and instrument.fiducials.camera not in self.cameras:
+                raise ValueError(
+                    f"instruments.{name}.fiducials.camera must be one of the cameras: "
+                    f"{', '.join(self.cameras) or 'there are none'}"
+                )
+        return self
 
     @model_validator(mode="after")
     def _launch_has_what_it_needs(self) -> Self:

@@ -71,6 +71,11 @@ def as_model(fields: dict[str, Any], model: type[Model], path: Path, within: str
         raise InputError("\n".join(problems)) from None
 
 
+def marked_encoding(start: bytes) -> str:
+    """That of a file's byte-order mark, or else UTF-8."""
+    return next((name for mark, name in _BYTE_ORDER_MARKS if start.startswith(mark)), "utf-8-sig")
+
+
 def read_text(path: Path) -> str:
     """A small text file, in whichever way its editor saved it."""
     try:
@@ -80,10 +85,8 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: {error.strerror}") from None
     if len(data) > _MOST_BYTES:
         raise InputError(f"{path} is over 1 MB, too large for a file of settings")
-    marked = (encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark))
-    encoding = next(marked, "utf-8-sig")
     try:
-        text = data.decode(encoding)
+        text = data.decode(marked_encoding(data))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}: line {line} is not UTF-8. Save the file as UTF-8.") from None

@@ -4,7 +4,7 @@ import math
 
 from rtattitude.arrays import Floats
 from rtattitude.compiled import inner_kernel
-from rtattitude.estimation.state import BIAS, LEAN, NOISE_SCALE, SUSPECTED, TURN, Q, State
+from rtattitude.estimation.state import BIAS, LEAN, NOISE_SCALE, SURPRISE, SUSPECTED, TURN, Q
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import quaternion_at
 
@@ -19,26 +19,23 @@ _LEAN_SIGMA = math.sqrt(_LEAN_WEIGHT / (2 - _LEAN_WEIGHT))
 _MOST_ERROR_SIGMAS = 10.0
 
 
-def adapt_noise(state: State, surprise: float) -> None:
+@inner_kernel
+def adapt_noise(track: Floats, surprise: float) -> None:
     """Raise the process noise while innovations run high, and let it back down when they don't."""
-    state.surprise += 0.1 * (min(surprise, _MOST_SURPRISE) - state.surprise)
-    scale = state.track[NOISE_SCALE] * (state.surprise / _TOLERATED_SURPRISE) ** 0.3
-    state.track[NOISE_SCALE] = min(max(scale, 1.0), _MOST_NOISE_SCALE)
-
-
-def watch_bias(before: State, fused: State, interval_s: float) -> None:
-    """A step in the bias makes corrections lean one way, long before any is gated."""
-    _watch_bias(before.track, before.covariance, fused.track, fused.covariance, interval_s)
+    track[SURPRISE] += 0.1 * (min(surprise, _MOST_SURPRISE) - track[SURPRISE])
+    scale = track[NOISE_SCALE] * (track[SURPRISE] / _TOLERATED_SURPRISE) ** 0.3
+    track[NOISE_SCALE] = min(max(scale, 1.0), _MOST_NOISE_SCALE)
 
 
 @inner_kernel
-def _watch_bias(
+def watch_bias(
     track_before: Floats,
     covariance_before: Floats,
     track: Floats,
     covariance: Floats,
     interval_s: float,
 ) -> None:
+    """A step in the bias makes corrections lean one way, long before any is gated."""
     correction = quaternion.turn_between(quaternion_at(track_before, Q), quaternion_at(track, Q))
     for axis in range(3):
         variance = covariance_before[TURN + axis, TURN + axis]

@@ -28,7 +28,7 @@ class Counter:
             else:
                 missing = round(interval_ns / self._period_ns) - 1 if self._period_ns else 0
                 t_ns, counts = np.append(last_ns, t_ns), np.vstack([last_counts, counts])
-        self._last = t_ns.item(-1), counts[-1]
+        self._last = t_ns.item(-1), counts[-1].copy()
         intervals_ns = np.diff(t_ns)
         if len(intervals_ns) == 0:
             return t_ns[1:], np.empty((0, counts.shape[1]))

@@ -30,7 +30,7 @@ from rtattitude.geometry import quaternion
 from rtattitude.geometry.vector import ZERO, Vector, chord, norm, plus, scaled
 
 # χ² with five degrees of freedom passes this once in a million frames.
-_GATE = 36.0
+GATE = 36.0
 # A sensor restarts the filter after this many contradictions in a row, or two this far apart.
 _PATIENCE, _PATIENCE_NS = 3, 900_000_000
 _STRAIGHTNESS = 0.2  # how far from a line they may lie, as a share of their size
@@ -40,10 +40,10 @@ _ESTABLISHED, _DISPUTE_NS = 5, 60 * 10**9
 # Beyond this an attitude is as good as unknown, and the filter's small angles no longer hold.
 LOST_RAD = 0.1
 _UNKNOWN_RATE_RAD_S = math.radians(5.0)
-_MOST_DRIFT_RAD_S = math.radians(2.0)
+MOST_DRIFT_RAD_S = math.radians(2.0)
 
 # A sensor has noise once this many fixes have been at least this surprising.
-_NOISY_FIXES, _LEAST_SURPRISE = 5, 1e-3
+NOISY_FIXES, _LEAST_SURPRISE = 5, 1e-3
 
 _ATTITUDE, _BIASES = slice(TURN, TURN + 3), slice(BIAS, BIAS + 3)
 
@@ -63,8 +63,13 @@ class Verdict(StrEnum):
 class Outcome(NamedTuple):
     state: State | None  # None while there is still no attitude
     verdict: Verdict
-    pairs: Floats | None = None  # the stars that were named
+    reading: Reading | None = None
     cause: str = ""  # of a reset
+
+    @property
+    def pairs(self) -> Floats | None:
+        """The stars that were named."""
+        return self.reading.pairs if self.reading else None
 
 
 class Fusion:
@@ -91,7 +96,7 @@ class Fusion:
         `since_s` is how long it was extrapolated for, or None if the gyro carried it there.
         """
         standing, by_gyro = state.standings.get(fix.rank, Standing()), since_s is None
-        if fix.is_copy and standing.noisy_fixes >= _NOISY_FIXES:
+        if fix.is_copy and standing.noisy_fixes >= NOISY_FIXES:
             return Outcome(state, Verdict.FROZEN)
         reading = fix.read(state, attitude_known=True)
         if reading is None:
@@ -110,15 +115,16 @@ class Fusion:
 
         fused = state.copy()
         surprise = mekf.update(fused.track, fused.mean, fused.covariance, reading.sighting)
-        if surprise > _GATE:
+        if surprise > GATE:
             return self._contradicted(state, fix, reading, by_gyro)
         if since_s is None:
-            adapt_noise(fused, surprise / np.count_nonzero(reading.sighting.rows.any(axis=1)))
+            adapt_noise(fused.track, surprise / np.count_nonzero(reading.sighting.rows.any(axis=1)))
             if standing.fused_ns is not None:
-                watch_bias(state, fused, max((fix.t_ns - standing.fused_ns) * 1e-9, 0.1))
+                interval_s = max((fix.t_ns - standing.fused_ns) * 1e-9, 0.1)
+                watch_bias(state.track, state.covariance, fused.track, fused.covariance, interval_s)
         elif since_s > 0:
             _learn_rate(state, fused, since_s)
-        if standing.noisy_fixes < _NOISY_FIXES:
+        if standing.noisy_fixes < NOISY_FIXES:
             is_noisy = surprise > _LEAST_SURPRISE and not fix.is_copy
             fused.standings[fix.rank] = standing._replace(
                 noisy_fixes=(standing.noisy_fixes + 1) * is_noisy
@@ -132,14 +138,14 @@ class Fusion:
         was_believed = standing.agreements and not standing.contradictions
         if fix.is_copy and by_gyro and was_believed and not is_tracker:
             # The gyro has moved on, and the picture hasn't.
-            state.standings[fix.rank] = standing._replace(noisy_fixes=_NOISY_FIXES)
+            state.standings[fix.rank] = standing._replace(noisy_fixes=NOISY_FIXES)
             state.doubt = state.doubt if self._is_outranked(state, fix) else doubt
             return Outcome(state, Verdict.FROZEN)
 
         run = (*standing.contradictions, doubt)[-_PATIENCE:]
         state.standings[fix.rank] = standing._replace(contradictions=run)
         if self._is_outranked(state, fix):
-            return Outcome(state, Verdict.GATED, reading.pairs)
+            return Outcome(state, Verdict.GATED, reading)
         if reading.stands_alone and not by_gyro:
             # With no gyro, nothing was contradicted but a guess at the motion.
             state.track[RATE_SIGMA] = _UNKNOWN_RATE_RAD_S
@@ -148,18 +154,18 @@ class Fusion:
         # Nothing vouches for a tracker, so its contradictions must at least bear each other out.
         is_erratic = is_tracker and _steady_drift(run) is None
         if not (is_erratic and len(run) == _PATIENCE):
-            adapt_noise(state, math.inf)
+            adapt_noise(state.track, math.inf)
         is_enough = len(run) == _PATIENCE or fix.t_ns - run[0].t_ns >= _PATIENCE_NS
         if not (reading.stands_alone and is_enough) or is_erratic:
             state.doubt = doubt
-            return Outcome(state, Verdict.GATED, reading.pairs)
+            return Outcome(state, Verdict.GATED, reading)
 
         if is_tracker:
             state.dispute = _dispute(state.dispute, standing, doubt)
         state.standings[fix.rank] = standing._replace(agreements=0)
         sound = () if standing.fused_ns is None else (Doubt(standing.fused_ns, fix.rank, ZERO),)
         drift = _steady_drift((*sound, *run)[-_PATIENCE:])
-        if drift and norm(drift) > _MOST_DRIFT_RAD_S:
+        if drift and norm(drift) > MOST_DRIFT_RAD_S:
             # This is beyond what the filter's small angles could learn.
             body_from_icrs = quaternion.inverse(reading.sighting.q_icrs_from_body)
             state.mean[_BIASES] -= quaternion.rotate(body_from_icrs, drift)
@@ -179,7 +185,7 @@ class Fusion:
     def _acquire(self, state: State, reading: Reading) -> State:
         """Take the attitude from `reading`, and keep the rest unless it contradicts that too."""
         kept = state.copy()
-        if _take_attitude(kept, reading) <= _GATE:
+        if _take_attitude(kept, reading) <= GATE:
             return kept
         self._reopen(state, reading, drift_rad_s=0.0)
         return state
@@ -204,7 +210,7 @@ class Fusion:
             state.doubt = None
         if dispute and (fix.rank != dispute.rank or fix.t_ns - dispute.t_ns > _DISPUTE_NS):
             state.dispute = None
-        return Outcome(state, Verdict.RESET if reset else Verdict.FUSED, reading.pairs, reset)
+        return Outcome(state, Verdict.RESET if reset else Verdict.FUSED, reading, reset)
 
 
 def _take_attitude(state: State, reading: Reading) -> float:
@@ -250,7 +256,7 @@ def _drift_rad_s(state: State, doubt: Doubt) -> float:
     """The bias error that would explain a disagreement."""
     fused_ns = max(standing.fused_ns or -(2**63) for standing in state.standings.values())
     since_s = max((state.t_ns - fused_ns) * 1e-9, 1e-3)
-    return min(norm(doubt.turn_icrs_rad) / since_s, _MOST_DRIFT_RAD_S)
+    return min(norm(doubt.turn_icrs_rad) / since_s, MOST_DRIFT_RAD_S)
 
 
 def _learn_rate(predicted: State, fused: State, since_s: float) -> None:

@@ -1,11 +1,11 @@
 """Chooses which gyro unit drives the filter. The others stand by, with their recent samples."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from rtattitude.estimation.clock import Break, Readings
+from rtattitude.estimation.clock import Break
 from rtattitude.estimation.gyro_unit import Batch, GyroUnit
 from rtattitude.estimation.motion import SILENCE_NS
 from rtattitude.estimation.state import BIAS, State
@@ -48,10 +48,10 @@ class GyroBank:
         self._end_ns: int | None = None
         self._packet_ns = 0
 
-    def take(self, number: int, arrival: Readings) -> Iterator[Batch]:
-        """The samples that the filter is to use."""
+    def choose(self, number: int, batches: Iterable[Batch]) -> Iterator[Batch]:
+        """The samples that the filter is to use, now that this unit has sent these."""
         unit = self.units[number]
-        for batch in unit.take(arrival):
+        for batch in batches:
             if not unit.is_enabled:
                 continue
             if number == self.active:

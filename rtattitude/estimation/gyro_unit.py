@@ -75,13 +75,19 @@ class GyroUnit:
         for (_, t_ns, values, _), after in self._clock.screen(arrival):
             end_ns, is_counted = t_ns.item(-1), values.dtype.kind == "i"
             if after is not Break.NONE:
-                self._start_again(after)
+                self.start_again(after)
             if is_counted:
                 t_ns, values = self._counter.rates(t_ns, values)
-            t_ns, rates, flags, withheld_rad = self._conditioner.clean(t_ns, values)
-            if flags or self.trouble:
-                flags |= self._examine(flags, t_ns, rates, end_ns)
-            yield Batch(t_ns, rates, end_ns, withheld_rad, self.regime, flags, after, is_counted)
+            yield self.condition(t_ns, values, end_ns, after, is_counted)
+
+    def condition(
+        self, t_ns: Ints, channel_rates: Floats, end_ns: int, after: Break, spans_gaps: bool
+    ) -> Batch:
+        """For rates whose times are beyond doubt."""
+        t_ns, rates, flags, withheld_rad = self._conditioner.clean(t_ns, channel_rates)
+        if flags or self.trouble:
+            flags |= self._examine(flags, t_ns, rates, end_ns)
+        return Batch(t_ns, rates, end_ns, withheld_rad, self.regime, flags, after, spans_gaps)
 
     def judge(self, fixed: State) -> None:
         """Take note of a fix, which may show which channel is the bad one."""
@@ -108,7 +114,7 @@ class GyroUnit:
             self.trouble = trouble
             self._tell(trouble)
 
-    def _start_again(self, after: Break) -> None:
+    def start_again(self, after: Break) -> None:
         self._counter.restart()
         self._conditioner.restart()
         self._trial = None

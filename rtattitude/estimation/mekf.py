@@ -33,7 +33,7 @@ SAMPLE_COLUMNS = 7
 ANGLE_WALK, BIAS_WALK, SCALE_ERROR = 0, 3, 6  # rad²/s, rad²/s³, a fraction
 
 # A lens breathes with temperature. This lets its focal length move by 60 ppm in an hour.
-_FOCAL_WALK_PER_S = 1e-12
+FOCAL_WALK_PER_S = 1e-12
 
 
 class Sighting(NamedTuple):
@@ -64,13 +64,10 @@ def propagate(
     while start_ns < end_ns:
         stop_ns = min(ends_ns[sample], end_ns)
         step_s = (stop_ns - start_ns) * 1e-9
-        # A fix may fall inside a sample, so the rate is taken as linear across it.
         off_centre_s = ((start_ns - ends_ns[sample - 1]) + (stop_ns - ends_ns[sample])) * 0.5e-9
         acceleration = vector_at(samples[sample], SAMPLE_ACCELERATION)
-        rate = plus(vector_at(samples[sample], SAMPLE_RATE), bias, -1.0)
-        rate = plus(rate, acceleration, off_centre_s)
-        # The second term corrects for coning, by the rotation vector's equation (Bortz 1971).
-        turn = plus(scaled(rate, step_s), cross(rate, acceleration), step_s**3 / 12)
+        mean_rate = plus(vector_at(samples[sample], SAMPLE_RATE), bias, -1.0)
+        rate, turn = part_of_sample(mean_rate, acceleration, off_centre_s, step_s)
 
         q = quaternion.turned(q, turn)
         _transport(covariance, turn, step_s)
@@ -79,6 +76,16 @@ def propagate(
         track[RATE_SIGMA] = 0.0
         start_ns, sample = stop_ns, sample + 1
     track[Q], track[Q + 1], track[Q + 2], track[Q + 3] = q
+
+
+@kernel
+def part_of_sample(
+    mean_rate: Vector, acceleration: Vector, off_centre_s: float, step_s: float
+) -> tuple[Vector, Vector]:
+    """The rate and the turn. A fix may fall inside a sample, so the rate is taken as linear."""
+    rate = plus(mean_rate, acceleration, off_centre_s)
+    # The second term corrects for coning, by the rotation vector's equation (Bortz 1971).
+    return rate, plus(scaled(rate, step_s), cross(rate, acceleration), step_s**3 / 12)
 
 
 @inner_kernel
@@ -185,7 +192,7 @@ def _diffuse(
             covariance[i, j] += scale * noise[ANGLE_WALK + i, j] * step_s
             covariance[BIAS + i, BIAS + j] += scale * noise[BIAS_WALK + i, j] * step_s
     for focal in range(LENSES, len(covariance), LENS_SIZE):
-        covariance[focal, focal] += _FOCAL_WALK_PER_S * step_s
+        covariance[focal, focal] += FOCAL_WALK_PER_S * step_s
 
 
 @inner_kernel

@@ -138,51 +138,63 @@ def _condensed(
     white: float,
     repeating_px2: float,
 ) -> tuple[Floats, float, Floats, Floats]:
-    """What `_residuals` gives. Then L and z, such that the rows Lᵀ and values z say all they say.
-
-    However many stars there are, the filter then has five rows to fuse. One star leaves three of
-    them zero.
-    """
+    """A residual table for `StarNoise`, and then what `condense` gives."""
     pose = Pose(q_icrs_from_camera, Lens(*lens))
-    table, share = _residuals(pairs, pose.lens, scatter_px, stars, white, repeating_px2)
-    for pair in range(len(pairs)):
-        pairs[pair, PAIR_VARIANCE] += _REPEATS * table[pair, star_noise.CATALOGUE_VARIANCE]
-    information, pull = normal_equations(pairs, pose)
-    lower = cholesky(information)
-    return table, share, lower, solve_lower(lower, pull)
+    table = residual_table(pairs, scatter_px, stars, white, repeating_px2)
+    if len(pairs) >= POSE_SIZE:
+        _measure_misses(pairs, pose.lens, table)
+    share, lower, values = condense(pairs, pose, table, white)
+    return table, share, lower, values
 
 
 @kernel
-def _residuals(
-    pairs: Floats, lens: Lens, scatter_px: float, stars: Floats, white: float, repeating_px2: float
-) -> tuple[Floats, float]:
-    """A residual table for `StarNoise`, and the share of the frame's variance that repeats."""
+def residual_table(
+    pairs: Floats, scatter_px: float, stars: Floats, white: float, repeating_px2: float
+) -> Floats:
+    """With each star's variance taken apart, and the misses left at zero."""
     table = np.zeros((len(pairs), 6))
-    repeating = weights = 0.0
     for pair in range(len(pairs)):
-        stated, total = (
-            stars[int(pairs[pair, PAIR_DETECTION]), SIGMA] ** 2,
-            pairs[pair, PAIR_VARIANCE],
-        )
+        stated = stars[int(pairs[pair, PAIR_DETECTION]), SIGMA] ** 2
+        total = pairs[pair, PAIR_VARIANCE]
         table[pair, star_noise.STAR] = pairs[pair, PAIR_STAR]
         table[pair, star_noise.STATED_VARIANCE] = stated
         table[pair, star_noise.TOTAL_VARIANCE] = total
         table[pair, star_noise.CATALOGUE_VARIANCE] = (
             total - white * stated - repeating_px2 - scatter_px**2
         )
-        weight = 1.0 / (total + _REPEATS * table[pair, star_noise.CATALOGUE_VARIANCE])
-        repeating += (total - white * stated) * weight**2
-        weights += weight
+    return table
 
-    if len(pairs) >= POSE_SIZE:
-        # Against this frame's own attitude, so that the filter's error is not taken for noise.
-        attitude = q_method(pairs, lens)
-        pose = Pose(attitude.q_icrs_from_camera, lens)
-        for pair in range(len(pairs)):
-            ray = camera.back_project(lens, pairs[pair, PAIR_X], pairs[pair, PAIR_Y])
-            weight = lens.focal_px**2 / pairs[pair, PAIR_VARIANCE]
-            left = math.sqrt(max(1.0 - leverage(attitude.covariance, ray, weight), 0.05))
-            miss_x, miss_y = residual_px(pairs, pair, pose)
-            table[pair, star_noise.MISS_X] = miss_x / left
-            table[pair, star_noise.MISS_Y] = miss_y / left
-    return table, max(repeating / weights, 0.0)
+
+@kernel
+def condense(
+    pairs: Floats, pose: Pose, table: Floats, white: float
+) -> tuple[float, Floats, Floats]:
+    """The share of a frame's variance that repeats; L and z, as rows Lᵀ and values z to fuse.
+
+    However many stars there are, these five rows say all that they say. One star leaves three of
+    them zero. The variances of `pairs` become those that the stars were weighed by.
+    """
+    repeating = weights = 0.0
+    for pair in range(len(pairs)):
+        total = pairs[pair, PAIR_VARIANCE]
+        pairs[pair, PAIR_VARIANCE] += _REPEATS * table[pair, star_noise.CATALOGUE_VARIANCE]
+        weight = 1.0 / pairs[pair, PAIR_VARIANCE]
+        repeating += (total - white * table[pair, star_noise.STATED_VARIANCE]) * weight**2
+        weights += weight
+    information, pull = normal_equations(pairs, pose)
+    lower = cholesky(information)
+    return max(repeating / weights, 0.0), lower, solve_lower(lower, pull)
+
+
+@kernel
+def _measure_misses(pairs: Floats, lens: Lens, table: Floats) -> None:
+    """Against this frame's own attitude, so that the filter's error is not taken for noise."""
+    attitude = q_method(pairs, lens)
+    pose = Pose(attitude.q_icrs_from_camera, lens)
+    for pair in range(len(pairs)):
+        ray = camera.back_project(lens, pairs[pair, PAIR_X], pairs[pair, PAIR_Y])
+        weight = lens.focal_px**2 / pairs[pair, PAIR_VARIANCE]
+        left = math.sqrt(max(1.0 - leverage(attitude.covariance, ray, weight), 0.05))
+        miss_x, miss_y = residual_px(pairs, pair, pose)
+        table[pair, star_noise.MISS_X] = miss_x / left
+        table[pair, star_noise.MISS_Y] = miss_y / left

@@ -26,7 +26,8 @@ PATH = 8  # the angle travelled since the last fix
 NOISE_SCALE = 9  # what the gyro's stated noise variances are multiplied by
 LEAN = 10  # a running mean of the corrections about each axis, in their sigmas
 SUSPECTED = 13  # the square of the error that this points to
-TRACK_SIZE = 16
+SURPRISE = 16  # a running mean of squared innovations, in sigmas, per dimension
+TRACK_SIZE = 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,6 @@ class State:
     covariance: Floats
     regime: Regime
     standings: dict[int, Standing] = field(default_factory=dict)  # by the sensor's rank
-    surprise: float = 1.0  # a running mean of squared innovations, in sigmas, per dimension
     doubt: Doubt | None = None
     dispute: Doubt | None = None  # a jump that was followed on a tracker's word alone
     is_assumed: bool = False  # the attitude is the operator's, and no sensor has confirmed it
@@ -80,6 +80,7 @@ class State:
         size = LENSES + LENS_SIZE * cameras
         covariance = np.zeros((size, size + POSE_SIZE))
         state = cls(t_ns, np.zeros(TRACK_SIZE), np.zeros(size), covariance, regime)
+        state.track[SURPRISE] = 1.0
         state.enter(regime)
         return state
 
@@ -100,7 +101,6 @@ class State:
             *arrays,
             self.regime,
             self.standings.copy(),
-            self.surprise,
             self.doubt,
             self.dispute,
             self.is_assumed,

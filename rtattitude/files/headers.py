@@ -38,6 +38,12 @@ def fits_time(header: Header) -> datetime | None:
     return start
 
 
+def has_time_of_day(header: Header) -> bool:
+    """Whether `fits_time` has more than a date to go on."""
+    texts = (str(header.get(key, "")) for key in ("DATE-AVG", "DATE-OBS", "TIME-OBS"))
+    return any(":" in text for text in texts) or ("MJD-OBS" in header and "DATE-OBS" not in header)
+
+
 def exposure_s(header: Header) -> float | None:
     return max(_number(header, "EXPTIME", "EXPOSURE", "ExposureTime"), 0.0) or None
 

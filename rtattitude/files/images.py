@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,9 +13,15 @@ import numpy as np
 
 from rtattitude.arrays import Array
 from rtattitude.errors import InputError
+from rtattitude.extras import needed
 from rtattitude.files import headers
 
 MOST_PIXELS = 150_000_000
+
+# For picking images out of a folder. Nineteen digits in a name are its Unix time in nanoseconds.
+FITS_SUFFIXES = (".fits", ".fit", ".fts")
+SUFFIXES = (*FITS_SUFFIXES, ".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".pgm")
+TIME_IN_NAME = re.compile(r"(?<!\d)[12]\d{18}(?!\d)")
 
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _FITS_MARKS = (b"SIMPLE", b"\x1f\x8b")  # the second is gzip's
@@ -28,6 +35,7 @@ class Image:
     time: datetime | None = None  # mid-exposure, if the header has it
     fov_deg: float | None = None  # across the width, if the header implies it
     exposure_s: float | None = None
+    time_is_exact: bool = False  # not just a date, nor EXIF's, which is to the second
 
 
 def read_image(path: str | os.PathLike[str]) -> Image:
@@ -49,6 +57,25 @@ def read_image(path: str | os.PathLike[str]) -> Image:
         raise InputError(f"{path} {error}") from None
     except Exception as error:  # decoders raise every kind of error on a damaged file
         raise InputError(f"{path} is damaged or cut short ({error})") from None
+
+
+def as_counts(pixels: Array) -> Array:
+    """Grey, in 8 or 16 bits."""
+    kind = np.uint8 if pixels.dtype == np.uint8 else np.uint16
+    if pixels.ndim == 3:
+        pixels = (
+            pixels[..., 0]
+            if pixels.shape[2] < 3
+            else pixels[..., :3].mean(axis=2, dtype=np.float32)
+        )
+    if pixels.dtype == kind:
+        return pixels
+    values = np.nan_to_num(pixels.astype(np.float32), posinf=0.0, neginf=0.0)
+    values -= min(float(values.min()), 0.0)
+    top = float(values.max())
+    if top > 65_535 or (pixels.dtype.kind == "f" and kind is np.uint16 and 0 < top <= 1):
+        values *= 65_535 / top
+    return values.round().astype(kind)
 
 
 def _check_size(*shape: int) -> None:
@@ -93,13 +120,7 @@ def _read_tiff(path: Path) -> Image:
 
 
 def _read_fits(path: Path) -> Image:
-    try:
-        from astropy.io import fits
-    except ImportError:
-        raise InputError(
-            "is a FITS file, which needs astropy. Install the extra `fits`: pip install astropy"
-        ) from None
-
+    fits = needed("astropy.io.fits", "is a FITS file, which")
     with fits.open(path, memmap=False) as units:
         unit = next((u for u in units if u.is_image and len(u.shape) >= 2), None)
         if unit is None:
@@ -116,6 +137,7 @@ def _read_fits(path: Path) -> Image:
             headers.fits_time(header),
             headers.fits_fov_deg(header, pixels.shape[1]),
             headers.exposure_s(header),
+            headers.has_time_of_day(header),
         )
 
 

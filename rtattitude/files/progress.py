@@ -1,4 +1,4 @@
-"""A progress bar on standard error, for the slow things that are done once and then cached."""
+"""A progress bar on standard error, for what takes more than a moment."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,14 +8,14 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 
 @contextmanager
-def progress_bar(title: str, steps: int) -> Iterator[Callable[[], None]]:
-    """Gives the function to call after each step. A log file gets one line instead of a bar."""
+def progress_bar(title: str, steps: int) -> Iterator[Callable[..., None]]:
+    """Gives the function to call as steps are done. A log file gets one line instead of a bar."""
     console = Console(stderr=True)
     if not console.is_terminal:
         console.print(f"{title}…", markup=False, highlight=False, soft_wrap=True)
-        yield lambda: None
+        yield lambda done=1: None
         return
     columns = (TextColumn(title, markup=False), BarColumn(), TimeElapsedColumn())
     with Progress(*columns, console=console, redirect_stdout=False) as progress:
         task = progress.add_task(title, total=steps)
-        yield lambda: progress.advance(task)
+        yield lambda done=1: progress.advance(task, done)

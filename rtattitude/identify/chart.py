@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from rtattitude.arrays import Array, Floats, Ints
+from rtattitude.arrays import Array, Floats, Ints, frozen
 from rtattitude.geometry.camera import Lens, corner_angle_rad
 from rtattitude.sky.catalogue import Catalogue, directions, tangent_vectors
 
@@ -75,6 +75,15 @@ def build_chart(catalogue: Catalogue, scale: Scale) -> Chart:
         ]
     )
     return _gridded(stars, bands=math.ceil(8 * math.pi / scale.diagonal_rad))
+
+
+def distrusting(chart: Chart, places: Floats, pixel_rad: float) -> Chart:
+    """Stars at these places are still named, so as not to pass for others, but have no weight."""
+    stars = chart.stars.copy()
+    tree = cKDTree(stars[:, DIRECTION : DIRECTION + 3], balanced_tree=False)
+    for near in tree.query_ball_point(places, _MERGED_PX * pixel_rad):
+        stars[near, PLACE_SIGMA] = _MERGED_PX * pixel_rad
+    return chart._replace(stars=frozen(stars))
 
 
 def _blended(places: Floats, flux: Floats, pixel_rad: float) -> tuple[Floats, Floats, Floats]:

@@ -27,7 +27,7 @@ _MOST_BLIND_STARS = 50
 # A detection is in a crowd at this multiple of the mean density.
 _CROWDED, _MOST_CLUTTER = 2.5, 300
 # Gates are this much wider than the stated errors, so that it is TASTE that judges a star.
-_GATE_SLACK_PX = 0.15
+GATE_SLACK_PX = 0.15
 
 
 # numba takes a microsecond to pass each named tuple to or from Python, which adds up to a fifth of
@@ -147,14 +147,22 @@ def _solve_direct(
 ) -> Plain:
     chart, sky = Chart(*plain_chart), Sky(*plain_sky)
     prior = Belief(Pose(belief[0], Lens(*belief[1])), belief[2])
+    return _as_plain(solve_direct(stars, searched_px2, chart, sky, prior, least_log_odds))
+
+
+@kernel
+def solve_direct(
+    stars: Floats, searched_px2: float, chart: Chart, sky: Sky, prior: Belief, least_log_odds: float
+) -> Match:
+    """`identify_direct`, for other kernels. It has no pairs if it fails."""
     margin_px = direct.gate_radius_px(prior)
     if len(stars) and margin_px < prior.pose.lens.width_px / 2:
         scene = Scene(stars, log_crowding(stars, searched_px2), chart, sky)
         view = stars_in_view(chart, sky, prior.pose, margin_px, depth_for(stars))
-        evidence = direct.match_direct(scene, view, prior, _GATE_SLACK_PX)
+        evidence = direct.match_direct(scene, view, prior, GATE_SLACK_PX)
         if evidence.log_odds > least_log_odds:
-            return _as_plain(_refine(scene, evidence, prior))
-    return _as_plain(_no_match(prior))
+            return _refine(scene, evidence, prior)
+    return _no_match(prior)
 
 
 @kernel
@@ -174,7 +182,7 @@ def _uniform(stars: Floats, area_px2: float) -> Floats:
 def _refine(scene: Scene, evidence: Evidence, prior: Belief) -> Match:
     """Fit, match again about the fit with gates that allow for its scatter, and test the stars."""
     belief = fit(evidence.pairs, prior, evidence.pose)
-    slack_px = math.hypot(_scatter_px(evidence.pairs, belief.pose), _GATE_SLACK_PX)
+    slack_px = math.hypot(_scatter_px(evidence.pairs, belief.pose), GATE_SLACK_PX)
     pairs = _rematched(scene, evidence.in_view, belief, slack_px)
     # Gates that are too tight keep only the stars that happen to fit, and so hide a poor lens.
     for _ in range(2):

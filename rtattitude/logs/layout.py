@@ -12,7 +12,7 @@ METADATA, CONFIG = "rtattitude", "config.toml"
 class Label(NamedTuple):
     """A log from another program has none of this."""
 
-    source: str = ""  # "record", "sim" or "replay"
+    source: str = ""  # "record", "sim", "replay" or "import"
     frames: str = ""  # "all" if every frame on the bus was to be kept
     config: str | None = None  # as TOML
 

@@ -1,25 +1,30 @@
 """Reads flight logs, ours or another program's, and all that is left of a damaged one."""
 
-import heapq
 import logging
 import struct
+from array import array
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+import numpy as np
 from mcap.opcode import Opcode
 
+from rtattitude.arrays import Array
 from rtattitude.bus.packets import Message
 from rtattitude.config.settings import Config
 from rtattitude.config.toml_file import parse_toml
 from rtattitude.errors import InputError
 from rtattitude.logs import records
+from rtattitude.logs.bundle import Bundle, bundle_of, index_of
 from rtattitude.logs.layout import CONFIG, ENCODING, METADATA, VERSION, Label, later_parts
 from rtattitude.logs.records import CHUNK, MAGIC, MESSAGE, RECORD, Damaged, Record, text_at
 
 # Messages that are in no chunk are read in runs of about this size.
 _RUN_BYTES = 1_000_000
+# A bundle ends at this size, unless another program's next block has earlier messages.
+_BUNDLE_BYTES, _MOST_BUNDLE_BYTES = 4_000_000, 200_000_000
 _LOOK_AHEAD = 2_000  # messages
 
 log = logging.getLogger(__name__)
@@ -35,7 +40,7 @@ class _Block(NamedTuple):
     first_ns: int
     start: int
     length: int
-    is_chunk: bool
+    is_chunk: int
 
 
 class LogFile:
@@ -45,7 +50,7 @@ class LogFile:
         self.path, self.label = path, Label()
         self.is_whole = False  # it ends as it should
         self.damaged_bytes = self._stray_bytes = 0  # all so far, and those outside chunks
-        self._blocks: list[_Block] = []
+        self._blocks = array("Q")  # their fields, end to end: a day has 200,000 of them
         self._topics: dict[int, str | None] = {}  # None if not in msgpack
         try:
             with path.open("rb") as file:
@@ -57,33 +62,70 @@ class LogFile:
         except OSError as error:
             raise InputError(f"{path}: {error.strerror}") from None
 
+    @property
+    def first_ns(self) -> int:
+        """When its first message arrived."""
+        return self._blocks[0] if self._blocks else 0
+
+    @property
+    def stored_bytes(self) -> int:
+        return sum(self._blocks[2::4])
+
     def entries(self) -> Iterator[Entry]:
+        for bundle in self.bundles():
+            yield from map(Entry._make, bundle.messages())
+
+    def bundles(self) -> Iterator[Bundle]:
         """In the order of arrival. In our own logs that is the file's, even if time stepped."""
-        self.damaged_bytes = self._stray_bytes
+        blocks = np.frombuffer(self._blocks, np.uint64).reshape(-1, 4)
         try:
             with self.path.open("rb") as file:
-                if self.label.source:
-                    for block in self._blocks:
-                        yield from self._read(file, block)
-                else:
-                    yield from self._merged(file)
+                if not self.label.source and (blocks[1:, 0] < blocks[:-1, 0]).any():
+                    if not self._topics:
+                        # With no summary, a block may need a channel that an earlier one declares.
+                        for _ in self._bundled(file, blocks):
+                            pass
+                    blocks = blocks[blocks[:, 0].argsort(kind="stable")]
+                self.damaged_bytes = self._stray_bytes
+                yield from self._bundled(file, blocks)
         except OSError as error:
             raise InputError(f"{self.path}: {error.strerror}") from None
 
-    def _merged(self, file: BinaryIO) -> Iterator[Entry]:
-        if not self._topics and self._blocks != sorted(self._blocks):
-            # With no summary, a block may need a channel that only an earlier one declares.
-            for block in self._blocks:
-                self._read(file, block)
-            self.damaged_bytes = self._stray_bytes
-        waiting: list[tuple[int, int, int, Entry]] = []
-        for block in sorted(self._blocks):
-            while waiting and waiting[0][0] < block.first_ns:
-                yield heapq.heappop(waiting)[-1]
-            for number, entry in enumerate(self._read(file, block)):
-                heapq.heappush(waiting, (entry.arrived_ns, block.start, number, entry))
-        while waiting:
-            yield heapq.heappop(waiting)[-1]
+    def _bundled(self, file: BinaryIO, blocks: Array) -> Iterator[Bundle]:
+        parts: list[bytes] = []
+        size = stored = latest_ns = 0
+        for fields in blocks:
+            block = _Block(*fields.tolist())
+            is_in_order = self.label.source or block.first_ns >= latest_ns
+            if size > (_BUNDLE_BYTES if is_in_order else _MOST_BUNDLE_BYTES):
+                yield self._bundle(parts, stored)
+                parts, size, stored = [], 0, 0
+            parts.append(self._read(file, block))
+            size, stored = size + len(parts[-1]), stored + block.length
+            if not self.label.source:
+                latest_ns = max(latest_ns, index_of(parts[-1:]).latest_ns)
+        if parts:
+            yield self._bundle(parts, stored)
+
+    def _read(self, file: BinaryIO, block: _Block) -> bytes:
+        file.seek(block.start)
+        data = file.read(block.length)
+        try:
+            return records.unpacked(data) if block.is_chunk else data
+        except Damaged:
+            self.damaged_bytes += block.length
+            return b""
+
+    def _bundle(self, parts: list[bytes], stored_bytes: int) -> Bundle:
+        index = index_of(parts)
+        for body in index.declarations():
+            try:
+                self._declare(body)
+            except Damaged:
+                self.damaged_bytes += len(body)
+        bundle, lost_bytes = bundle_of(index, self._topics, stored_bytes)
+        self.damaged_bytes += lost_bytes
+        return bundle if self.label.source else bundle.by_arrival()
 
     def _survey(self, file: BinaryIO, size: int) -> None:
         for record in records.records_in_file(file, size):
@@ -100,17 +142,17 @@ class LogFile:
             raise Damaged
         if opcode == Opcode.CHUNK:
             first_ns = CHUNK.unpack(file.read(min(length, CHUNK.size)))[0]
-            self._blocks.append(_Block(first_ns, start, length, is_chunk=True))
+            self._blocks.extend(_Block(first_ns, start, length, is_chunk=True))
         elif opcode == Opcode.MESSAGE:
             t_ns = MESSAGE.unpack(file.read(min(length, MESSAGE.size)))[2]
             block = _Block(t_ns, start - RECORD.size, RECORD.size + length, is_chunk=False)
-            run = self._blocks[-1] if self._blocks and not self._blocks[-1].is_chunk else None
+            run = _Block(*self._blocks[-4:]) if self._blocks and not self._blocks[-1] else None
             if run and run.start + run.length == block.start and run.length < _RUN_BYTES:
-                self._blocks.pop()
+                del self._blocks[-4:]
                 block = run._replace(
                     first_ns=min(run.first_ns, t_ns), length=run.length + block.length
                 )
-            self._blocks.append(block)
+            self._blocks.extend(block)
         elif opcode == Opcode.CHANNEL:
             self._declare(file.read(length))
         elif opcode == Opcode.METADATA:
@@ -144,32 +186,16 @@ class LogFile:
         is_ours = text_at(body, place)[0] == ENCODING
         self._topics[int.from_bytes(body[:2], "little")] = topic if is_ours else None
 
-    def _read(self, file: BinaryIO, block: _Block) -> list[Entry]:
-        file.seek(block.start)
-        data, entries = file.read(block.length), []
-        try:
-            data = records.unpacked(data) if block.is_chunk else data
-            for opcode, start, end in records.records_in(data):
-                if opcode == Opcode.CHANNEL:
-                    self._declare(data[start:end])
-                elif opcode == Opcode.MESSAGE and end - start >= MESSAGE.size:
-                    channel, _, t_ns, _ = MESSAGE.unpack_from(data, start)
-                    if topic := self._topics.get(channel):
-                        entries.append(Entry(t_ns, topic, data[start + MESSAGE.size : end]))
-                    elif channel not in self._topics:
-                        self.damaged_bytes += end - start
-        except Damaged:
-            self.damaged_bytes += block.length
-        return entries
-
 
 class FlightLog:
-    """Files in the order given. A recording's first part brings its later ones."""
+    """Files in the order given, or `by_time`. A recording's first part brings its later ones."""
 
-    def __init__(self, paths: Sequence[Path]) -> None:
+    def __init__(self, paths: Sequence[Path], by_time: bool = False) -> None:
         files: dict[Path, LogFile] = {}
-        for path in paths:
-            first = files.setdefault(path.resolve(), LogFile(path))
+        given = list(map(LogFile, paths))
+        for first in sorted(given, key=lambda file: file.first_ns) if by_time else given:
+            path = first.path
+            first = files.setdefault(path.resolve(), first)
             if first.label.source == "record" or not first.is_whole:
                 for part in later_parts(path).values():
                     files.setdefault(part.resolve(), LogFile(part))
@@ -181,20 +207,35 @@ class FlightLog:
                 return parse_toml(file.label.config, Config, file.path)
         return None
 
-    def entries(self) -> Iterator[tuple[LogFile, Entry]]:
+    def bundles(self) -> Iterator[tuple[LogFile, Bundle]]:
         for file in self.files:
-            for entry in file.entries():
-                yield file, entry
+            for bundle in file.bundles():
+                yield file, bundle
             if file.damaged_bytes:
                 log.warning("%s: %d damaged bytes were passed over", file.path, file.damaged_bytes)
             if not file.is_whole:
                 log.warning("%s was cut short, and is read up to the cut", file.path)
 
-    def messages(self, vehicle: str) -> Iterator[tuple[LogFile, int, Message]]:
+    def entries(self) -> Iterator[tuple[LogFile, Entry]]:
+        for file, bundle in self.bundles():
+            for entry in bundle.messages():
+                yield file, Entry._make(entry)
+
+    def bundles_of(self, vehicle: str) -> Iterator[tuple[LogFile, Bundle]]:
+        """With only its messages, and their topics as from below its name."""
         prefix = f"rtattitude/{self.vehicle_for(vehicle)}/"
-        for file, (arrived_ns, topic, payload) in self.entries():
-            if topic.startswith(prefix) or not topic.startswith("rtattitude/"):
-                yield file, arrived_ns, Message(topic.removeprefix(prefix), payload)
+        for file, bundle in self.bundles():
+            topics = {
+                channel: topic.removeprefix(prefix)
+                for channel, topic in bundle.topics.items()
+                if topic.startswith(prefix) or not topic.startswith("rtattitude/")
+            }
+            yield file, bundle.only(topics)
+
+    def messages(self, vehicle: str) -> Iterator[tuple[LogFile, int, Message]]:
+        for file, bundle in self.bundles_of(vehicle):
+            for arrived_ns, topic, payload in bundle.messages():
+                yield file, arrived_ns, Message(topic, payload)
 
     def vehicle_for(self, wanted: str) -> str:
         """That one, unless the log begins with just one other."""

@@ -56,19 +56,6 @@ def records_in_file(file: BinaryIO, size: int) -> Iterator[Record]:
             return
 
 
-def records_in(data: bytes) -> Iterator[tuple[int, int, int]]:
-    """The opcode, start and end of each."""
-    place = 0
-    while place < len(data):
-        if place + RECORD.size > len(data):
-            raise Damaged
-        opcode, length = RECORD.unpack_from(data, place)
-        place += RECORD.size + length
-        if place > len(data):
-            raise Damaged
-        yield opcode, place - length, place
-
-
 def field_at(data: bytes, place: int, length_bytes: int = 4) -> tuple[bytes, int]:
     """A string or byte field, and the place after it."""
     start = place + length_bytes

@@ -12,7 +12,7 @@ from mcap.writer import Writer
 
 from rtattitude.bus.packets import Message
 from rtattitude.errors import InputError
-from rtattitude.files.atomic import replacing
+from rtattitude.files.atomic import replacing, writing
 from rtattitude.logs.layout import CONFIG, ENCODING, METADATA, VERSION, Label
 from rtattitude.logs.reader import LogFile
 
@@ -63,7 +63,7 @@ class LogWriter:
 @contextmanager
 def whole_log(path: Path, prefix: str, label: Label) -> Iterator[LogWriter]:
     """A log that can be made again. It appears whole, and replaces only another of its kind."""
-    try:
+    with writing(path):
         if path.is_file() and path.stat().st_size and _source_of(path) != label.source:
             raise InputError(
                 f"{path} exists, and `{label.source}` did not write it. "
@@ -73,8 +73,6 @@ def whole_log(path: Path, prefix: str, label: Label) -> Iterator[LogWriter]:
             writer = LogWriter(file, prefix, label)
             yield writer
             writer.finish()
-    except OSError as error:
-        raise InputError(f"can't write {path}: {error.strerror}") from None
 
 
 def _source_of(path: Path) -> str:

@@ -12,6 +12,7 @@ from rtattitude.bus.internal import GuidePacket, rows_of
 from rtattitude.bus.packets import FramePacket, Message, StarsPacket, decode
 from rtattitude.config.settings import Config
 from rtattitude.finding.hot_pixels import HotPixels
+from rtattitude.finding.peaks import PEAK_X, PEAK_Y
 from rtattitude.finding.smear import Smear
 from rtattitude.finding.stars import FLUX, Y, brightest_first
 from rtattitude.geometry.quaternion import Quaternion, as_quaternion
@@ -20,7 +21,7 @@ from rtattitude.service.actor import Actor
 from rtattitude.service.frames import Frame, FrameReader
 from rtattitude.service.motion_feed import MotionFeed, hints_kept
 from rtattitude.service.preview import EachSecond, preview_of
-from rtattitude.service.sensors import lens_of
+from rtattitude.service.sensors import lens_of, lights_of
 from rtattitude.service.stacker import Stacker
 
 # A whole frame this often refreshes the noise map, and lets a blind solve check the filter.
@@ -54,7 +55,7 @@ class CameraActor(Actor):
         )
         bias_deg_h = max((gyro.bias_deg_h for gyro in config.gyros.values()), default=0.0)
         self._drift_px_s = 5 * math.radians(bias_deg_h) / 3600 * self._lens.focal_px
-        self._reader = FrameReader(camera, settings)
+        self._reader, self._lights = FrameReader(camera, settings), lights_of(config, camera)
         self._config, self._bad_px, self._seq = config, self._reader.bad_places_px, 0
         self.begin()
 
@@ -127,6 +128,9 @@ class CameraActor(Actor):
         centres_px = places_px + velocities_px_s * (ahead_s + row_s)
         drift_px = self._acceleration_px_s2 * ahead_s**2 / 2
         radius_px = math.ceil(guide.radius_px + drift_px + _WINDOW_MARGIN_PX)
+        if self._lights:
+            centres_px = np.vstack([self._lights.places_px, centres_px])
+            radius_px = max(radius_px, math.ceil(self._lights.radius_px))
 
         stars = self._finder.search_windows(frame.pixels, centres_px, radius_px, smear=smear)
         expected = min(len(centres_px), self._whole_frame_stars)
@@ -160,6 +164,8 @@ class CameraActor(Actor):
 
     def _learn_hot_pixels(self, t_ns: int, q_start_from_camera: Quaternion) -> None:
         peaks, drift_px_s = self._finder.peaks, self._drift_px_s if self._motion.is_lost else 0.0
+        if self._lights:  # they stand still too
+            peaks = peaks[~self._lights.claim(peaks[:, [PEAK_X, PEAK_Y]])]
         if len(peaks) and self._hot_pixels.learn(peaks, t_ns, q_start_from_camera, drift_px_s):
             self._finder.avoid(np.vstack([self._bad_px, self._hot_pixels.places_px]))
 

@@ -137,8 +137,9 @@ class Estimator(Actor):
 
     def _on_gyro(self, sensor: str, payload: bytes) -> Iterator[Message]:
         source = configured(self._gyros, sensor, "gyros")
+        unit = self._bank.units[source.number]
         for readings in source.read(payload):
-            for batch in self._bank.take(source.number, readings):
+            for batch in self._bank.choose(source.number, unit.take(readings)):
                 result = self._navigator.add_gyro(batch)
                 if isinstance(result, Estimate):
                     yield self._writer.write(result)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from rtattitude.estimation.gyro_bank import GyroBank
 from rtattitude.estimation.navigator import Mode, Navigator
-from rtattitude.estimation.state import NOISE_SCALE
+from rtattitude.estimation.state import NOISE_SCALE, SURPRISE
 from rtattitude.geometry.vector import ARCSEC
 
 
@@ -50,6 +50,6 @@ def filter_indicators(navigator: Navigator, bank: GyroBank, gps_ns: int | None) 
     if noise_px := [px for each in state.standings.values() if (px := each.star_noise.sigma_px)]:
         values["star_noise_px"] = max(noise_px)
     if not navigator.gyro_is_silent:
-        values["innovation"] = state.surprise
+        values["innovation"] = state.track[SURPRISE]
         values["gyro_noise_factor"] = math.sqrt(state.track[NOISE_SCALE])
     return values

@@ -16,7 +16,7 @@ from rtattitude.identify.pose import Pose
 from rtattitude.service.actor import configured
 from rtattitude.service.hints import CameraNews
 from rtattitude.service.preview import EachSecond, named
-from rtattitude.service.sensors import camera_of
+from rtattitude.service.sensors import cameras_of
 from rtattitude.service.tally import Tally
 from rtattitude.sky.observer import Observer
 
@@ -34,10 +34,7 @@ _PROBLEMS = {
 class FixInput:
     def __init__(self, config: Config, observer: Observer, tally: Tally) -> None:
         self._trackers, self._observer, self._tally = config.trackers, observer, tally
-        self.cameras = {
-            name: CameraNews(camera_of(settings, number))
-            for number, (name, settings) in enumerate(config.cameras.items())
-        }
+        self.cameras = {name: CameraNews(camera) for name, camera in cameras_of(config).items()}
         # By rank: cameras outrank trackers, because a blind solution is verified.
         self.topics = [
             *(f"stars/{name}" for name in config.cameras),

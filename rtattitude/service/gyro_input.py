@@ -17,9 +17,14 @@ class GyroInput:
 
     def read(self, payload: bytes) -> tuple[Readings, ...]:
         """In two parts, if its time goes back in the middle."""
-        if quick := self._quick.read(payload):
-            return (quick,)
-        readings = self._read_any(decode(GyroPacket, payload))
+        readings = self._quick.read(payload)
+        if readings is not None and readings.values.dtype.kind == "f":
+            return (readings,)
+        readings = readings or self._read_any(decode(GyroPacket, payload))
+        if readings.values.dtype.kind == "i" and self._settings.rad_per_count is None:
+            raise InputError(
+                f"it has counts, but the config has no gyros.{self._name}.rad_per_count"
+            )
         falls = np.flatnonzero(np.diff(readings.t_ns) < 0)
         return readings.split(falls.item() + 1) if len(falls) else (readings,)
 
@@ -34,8 +39,4 @@ class GyroInput:
         t_ns = np.array(packet.t_ns, np.int64)
         if packet.rate_rad_s is not None:
             return Readings(packet.seq, t_ns, np.array(packet.rate_rad_s, np.float64))
-        if self._settings.rad_per_count is None:
-            raise InputError(
-                f"it has counts, but the config has no gyros.{self._name}.rad_per_count"
-            )
         return Readings(packet.seq, t_ns, np.array(packet.counts, np.int64))

@@ -107,7 +107,7 @@ def _fly(camera: CameraSettings | None) -> None:
     for _ in run_offline(build_actors(spare), _packets(stars)):
         pass
     if camera and stars:
-        eye = sensors.camera_of(camera, 0)
+        eye = sensors.cameras_of(spare)["spare"]
         table = sensors.centroid_table(sensors.read_stars(stars.on("").payload)[1], eye.lens)
         fields = [Field(table[k : k + 3], eye.lens, 1e-4, DEFAULT_MOUNT, eye.chart) for k in (0, 3)]
         identify_jointly(fields, geocentric_sky(_START_NS))

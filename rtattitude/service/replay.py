@@ -7,6 +7,7 @@ from contextlib import suppress
 from rtattitude.bus import internal
 from rtattitude.bus.packets import FRAME_BYTES, LIST_BYTES, Message, unpack
 from rtattitude.errors import InputError
+from rtattitude.logs.layout import Label
 from rtattitude.logs.reader import FlightLog
 
 _FRAMES_KEPT, _STACK_NS = 1_000, 100
@@ -24,29 +25,41 @@ _OUTPUTS = (
 )
 
 
+class InputPicker:
+    """A log may have both frames and the star lists that were made from them.
+
+    Unless `from_frames` says otherwise, the frames are used if all were to be kept. A list stands
+    in for a lost one.
+    """
+
+    def __init__(self, from_frames: bool | None) -> None:
+        self._from_frames = from_frames
+        self._frames_ns = defaultdict[str, deque[int]](lambda: deque(maxlen=_FRAMES_KEPT))
+
+    def uses_frames(self, label: Label) -> bool:
+        return label.frames in ("", "all") if self._from_frames is None else self._from_frames
+
+    def picks(self, label: Label, message: Message) -> bool:
+        kind, _, sensor = message.topic.partition("/")
+        if kind == "frame":
+            if is_used := self.uses_frames(label):
+                self._frames_ns[sensor].append(_time_of(message, FRAME_BYTES, "pixels"))
+            return is_used
+        if kind == "stars" and sensor in self._frames_ns:
+            # Only the service's lists have this key. A stack's is stamped a few ns after a frame.
+            t_ns, recent = _time_of(message, LIST_BYTES, "guided"), self._frames_ns[sensor]
+            return not (t_ns and any(0 <= t_ns - each <= _STACK_NS for each in reversed(recent)))
+        return kind not in _OUTPUTS
+
+
 def inputs_of(
     log: FlightLog, vehicle: str, from_frames: bool | None
 ) -> Iterator[tuple[int, Message]]:
-    """Each with the time of its arrival.
-
-    A log may have both frames and the star lists that were made from them. Unless `from_frames`
-    says otherwise, the frames are used if all were to be kept. A list stands in for a lost one.
-    """
-    frames_ns = defaultdict[str, deque[int]](lambda: deque(maxlen=_FRAMES_KEPT))  # by camera
+    """Each with the time of its arrival."""
+    picker = InputPicker(from_frames)
     for file, arrived_ns, message in log.messages(vehicle):
-        kind, _, sensor = message.topic.partition("/")
-        if kind == "frame":
-            if not (file.label.frames in ("", "all") if from_frames is None else from_frames):
-                continue
-            frames_ns[sensor].append(_time_of(message, FRAME_BYTES, "pixels"))
-        elif kind == "stars" and sensor in frames_ns:
-            # Only the service's lists have this key. A stack's is stamped a few ns after a frame.
-            t_ns = _time_of(message, LIST_BYTES, "guided")
-            if t_ns and any(0 <= t_ns - each <= _STACK_NS for each in reversed(frames_ns[sensor])):
-                continue
-        elif kind in _OUTPUTS:
-            continue
-        yield arrived_ns, message
+        if picker.picks(file.label, message):
+            yield arrived_ns, message
 
 
 def _time_of(message: Message, most_bytes: int, needed_key: str) -> int:

@@ -6,22 +6,31 @@ import numpy as np
 
 from rtattitude.arrays import Floats
 from rtattitude.bus.packets import StarsPacket, decode
-from rtattitude.bus.quick_readers import read_own_stars
-from rtattitude.config.settings import CameraSettings, FilterSettings, GyroSettings, SiteSettings
+from rtattitude.bus.quick_readers import read_star_list
+from rtattitude.config.settings import (
+    CameraSettings,
+    Config,
+    FilterSettings,
+    GyroSettings,
+    SiteSettings,
+)
 from rtattitude.errors import InputError
 from rtattitude.estimation.cameras import Camera
 from rtattitude.estimation.gyro import Gyro
 from rtattitude.estimation.navigator import Tuning
 from rtattitude.files.index_cache import load_index
+from rtattitude.files.suspects import read_suspects
 from rtattitude.finding.stars import ASSUMED_SIGMA_PX, SIGMA, brightest_first
+from rtattitude.geometry import quaternion
 from rtattitude.geometry.camera import Lens, are_on_sensor, focal_sigma
 from rtattitude.geometry.quaternion import as_quaternion
-from rtattitude.identify.chart import Scale
+from rtattitude.identify.chart import Scale, distrusting
+from rtattitude.identify.fiducials import Lights, Rig
 from rtattitude.identify.match import MOST_STARS, Index
 from rtattitude.identify.reasons import why_misplaced
 from rtattitude.sky.observer import Conditions, Observer, Site
 
-_LEAST_SIGMA_PX = 0.002
+LEAST_SIGMA_PX = 0.002
 
 
 def lens_of(settings: CameraSettings) -> Lens:
@@ -33,10 +42,45 @@ def index_of(settings: CameraSettings) -> Index:
     return load_index(Scale.of(lens_of(settings)))
 
 
-def camera_of(settings: CameraSettings, number: int) -> Camera:
-    sigma = focal_sigma(settings.fov_deg, settings.fov_error_deg)
-    mount = as_quaternion(settings.mount)
-    return Camera(number, lens_of(settings), sigma, mount, index_of(settings).chart)
+def cameras_of(config: Config) -> dict[str, Camera]:
+    suspects = read_suspects(config.avoid_stars) if config.avoid_stars else None
+    cameras = {}
+    for number, (name, settings) in enumerate(config.cameras.items()):
+        lens, chart = lens_of(settings), index_of(settings).chart
+        if suspects:
+            chart = distrusting(chart, suspects.directions(), 1 / lens.focal_px)
+        sigma = focal_sigma(settings.fov_deg, settings.fov_error_deg)
+        cameras[name] = Camera(number, lens, sigma, as_quaternion(settings.mount), chart)
+    return cameras
+
+
+def rig_of(config: Config, instrument: str) -> Rig | None:
+    """An instrument's fiducial lights, if it has them."""
+    settings = config.instruments[instrument]
+    if (given := settings.fiducials) is None:
+        return None
+    camera = config.cameras[given.camera]
+    relay = quaternion.between(
+        as_quaternion(camera.mount), as_quaternion(given.relay or settings.mount)
+    )
+    rig = Rig(np.array(given.lights_mm), given.focal_length_mm, relay, given.search_px)
+    if not rig.is_seen_by(lens_of(camera)):
+        raise InputError(
+            f"a fiducial light of instruments.{instrument} is off the sensor of cameras."
+            f"{given.camera}. Check lights_mm, focal_length_mm and the mounts."
+        )
+    return rig
+
+
+def lights_of(config: Config, camera: str) -> Lights | None:
+    """Where a camera sees fiducial lights, if it does."""
+    lens, places, radii = lens_of(config.cameras[camera]), [], []
+    for name, instrument in config.instruments.items():
+        is_here = instrument.fiducials and instrument.fiducials.camera == camera
+        if is_here and (rig := rig_of(config, name)):
+            places.append(rig.places_px(lens))
+            radii.append(rig.search_px)
+    return Lights(np.vstack(places), max(radii)) if places else None
 
 
 def gyro_of(settings: GyroSettings) -> Gyro:
@@ -84,11 +128,8 @@ def observer_of(site: SiteSettings, every_ns: int = 1) -> Observer:
 
 def read_stars(payload: bytes) -> tuple[StarsPacket, Floats]:
     """The packet, whose lists are not to be used, and those lists as the columns of a table."""
-    if own := read_own_stars(payload):
-        head = StarsPacket(
-            seq=own.seq, t_ns=own.t_ns, exposure_s=own.exposure_s, x_px=[], y_px=[], flux=[]
-        )
-        return head, own.table
+    if quick := read_star_list(payload):
+        return quick
     packet = decode(StarsPacket, payload)
     sigma_px = packet.sigma_px or [ASSUMED_SIGMA_PX] * len(packet.x_px)
     return packet, np.array([packet.x_px, packet.y_px, packet.flux, sigma_px]).T
@@ -97,7 +138,7 @@ def read_stars(payload: bytes) -> tuple[StarsPacket, Floats]:
 def centroid_table(listed: Floats, lens: Lens) -> Floats:
     """The brightest stars, less any that are not on the sensor."""
     table = brightest_first(listed)
-    np.maximum(table[:, SIGMA], _LEAST_SIGMA_PX, out=table[:, SIGMA])
+    np.maximum(table[:, SIGMA], LEAST_SIGMA_PX, out=table[:, SIGMA])
     if cause := why_misplaced(table, lens.width_px, lens.height_px):
         raise InputError(cause)
     return table[are_on_sensor(lens, table, 1.5)][:MOST_STARS]

@@ -6,14 +6,12 @@ import erfa
 import numpy as np
 
 from rtattitude.arrays import Floats
-from rtattitude.sky.observer import Site
-
-_UNIX_EPOCH_JD = 2_440_587.5
+from rtattitude.sky.observer import UNIX_EPOCH_JD, Site
 
 
 def _date(t_ns: int) -> tuple[float, float]:
     """UTC will do for TT and UT1 here."""
-    return _UNIX_EPOCH_JD, t_ns * 1e-9 / erfa.DAYSEC
+    return UNIX_EPOCH_JD, t_ns * 1e-9 / erfa.DAYSEC
 
 
 def zenith(t_ns: int, site: Site) -> Floats:

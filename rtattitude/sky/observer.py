@@ -28,7 +28,7 @@ LATEST_NS = 4_102_444_800 * 10**9
 EARLIEST_NS = -2_208_900_000 * 10**9
 
 _MINUTE_NS = 60 * 10**9
-_UNIX_EPOCH_JD = 2_440_587.5
+UNIX_EPOCH_JD = 2_440_587.5
 # TT - UTC since 2017. TT sets only slow terms here: a minute's error in it is under 1 mas.
 _TT_AHEAD_DAYS = 69.184 / erfa.DAYSEC
 _KEPT_FIXES = 512
@@ -116,7 +116,7 @@ class Observer:
         days, minutes = divmod(minute, 1440)
         ut1_fraction = (minutes * 60 + self._conditions.dut1_s) / erfa.DAYSEC
         pole_x, pole_y = (angle * ARCSEC for angle in self._conditions.polar_motion_arcsec)
-        rotation_angle = erfa.era00(_UNIX_EPOCH_JD + days, ut1_fraction)
+        rotation_angle = erfa.era00(UNIX_EPOCH_JD + days, ut1_fraction)
         return erfa.c2tcio(cirs_from_icrs, rotation_angle, erfa.pom00(pole_x, pole_y, 0.0))
 
     def _refraction(self, height_m: float) -> tuple[float, float]:
@@ -138,7 +138,7 @@ def geocentric_sky(t_ns: int) -> Sky:
 
 @lru_cache(maxsize=4)
 def _earth(minute: int) -> tuple[Sky, Floats]:
-    tt = (_UNIX_EPOCH_JD, minute / 1440 + _TT_AHEAD_DAYS)
+    tt = (UNIX_EPOCH_JD, minute / 1440 + _TT_AHEAD_DAYS)
     heliocentric, barycentric, _ = erfa.ufunc.epv00(*tt)
     cirs_from_icrs = erfa.c2i06a(*tt)
     sky = CATALOGUE_SKY._replace(

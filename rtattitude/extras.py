@@ -1,4 +1,4 @@
-"""The libraries that only some drivers need."""
+"""The libraries that only some drivers and files need."""
 
 from importlib import import_module
 from typing import Any
@@ -13,6 +13,8 @@ _SOURCES = {
     "harvesters": ("harvesters", "genicam"),
     "cv2": ("opencv-python-headless", "video"),
     "astropy": ("astropy", "fits"),
+    "pyarrow": ("pyarrow", "parquet"),
+    "matplotlib": ("matplotlib", "plot"),
 }
 
 
@@ -20,11 +22,11 @@ class MissingExtra(InputError):
     """No retry will mend it."""
 
 
-def needed(module: str) -> Any:
+def needed(module: str, by: str = "it") -> Any:
     try:
         return import_module(module)
     except ImportError:
         package, extra = _SOURCES[module.partition(".")[0]]
         raise MissingExtra(
-            f'it needs {package}. Run: pip install {package} (or ".[{extra}]" in a clone)'
+            f'{by} needs {package}. Run: pip install {package} (or ".[{extra}]" in a clone)'
         ) from None

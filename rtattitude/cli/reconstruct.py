@@ -1,0 +1,180 @@
+"""`rtattitude reconstruct`, `import` and `compare`."""
+
+import json
+import logging
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtattitude.cli.options import From, Source
+from rtattitude.errors import InputError
+from rtattitude.reconstruction.request import Events, Method, Request
+
+log = logging.getLogger(__name__)
+
+
+def _option(help_text: str, metavar: str = "FILE") -> typer.models.OptionInfo:
+    return typer.Option(metavar=metavar, help=help_text)
+
+
+def _within(name: str, value: float | None, least: float, most: float) -> None:
+    if value is not None and not least <= value <= most:
+        raise InputError(f"{name} must be from {least:g} to {most:g}; got {value:g}")
+
+
+def reconstruct(
+    logs: Annotated[
+        list[Path], typer.Argument(metavar="LOG…", help="Flight logs, or import files.")
+    ],
+    outputs: Annotated[
+        list[Path],
+        typer.Option(
+            "-o",
+            "--output",
+            metavar="FILE",
+            help=".csv, .parquet, .fits or .aem. It may be repeated.",
+        ),
+    ],
+    config: Annotated[str | None, _option("In place of the config inside the log.")] = None,
+    method: Annotated[Method, typer.Option(help="How to find the attitude.")] = Method.SMOOTHER,
+    window: Annotated[
+        float | None, _option("Of gyro-fit or photographic. By default, the best.", "S")
+    ] = None,
+    frame: Annotated[
+        str | None, _option("An instrument of the config, in place of the body.", "NAME")
+    ] = None,
+    at: Annotated[
+        Path | None, _option("A table of times, in place of the gyro's.", "TIMES")
+    ] = None,
+    at_column: Annotated[str | None, _option("Its column, by name or number.", "NAME")] = None,
+    at_format: Annotated[
+        str | None, _option("iso, s, ms, us, ns, gps_s, mjd, jd or a pattern.", "HOW")
+    ] = None,
+    at_epoch: Annotated[str | None, _option("The time from which it counts.", "ISO")] = None,
+    source: From = Source.AUTO,
+    report: Annotated[Path | None, _option("Also an HTML report.")] = None,
+    intervals: Annotated[Path | None, _option("Also the intervals, as CSV.")] = None,
+    stars: Annotated[Path | None, _option("Also each star's magnitude and offset, as CSV.")] = None,
+    suspects: Annotated[Path | None, _option("Also the suspect stars, for avoid_stars.")] = None,
+    stable_arcsec: Annotated[
+        float, _option("How far a stable aim may stray.", "X")
+    ] = Request.stable_arcsec,
+    stable_s: Annotated[float, _option("The shortest stable interval.", "S")] = Request.stable_s,
+    scratch: Annotated[
+        Path | None, _option("For working files, in place of the output's.", "FOLDER")
+    ] = None,
+) -> None:
+    """After the flight: the best attitude history that a log allows."""
+    from rtattitude.reconstruction import job
+
+    _within("--window", window, 0.01, 1_000)
+    _within("--stable-arcsec", stable_arcsec, 1e-3, 36_000)
+    _within("--stable-s", stable_s, 0.01, 1e6)
+    if at is None and (at_column or at_format or at_epoch):
+        raise InputError("--at-column, --at-format and --at-epoch describe the table of --at")
+    request = Request(
+        logs=logs,
+        outputs=outputs,
+        config=config,
+        method=method,
+        window_s=window,
+        frame=frame,
+        events=Events(at, at_column, at_format, at_epoch) if at else None,
+        from_frames=source.is_frames,
+        intervals=intervals,
+        stars=stars,
+        suspects=suspects,
+        report=report,
+        stable_arcsec=stable_arcsec,
+        stable_s=stable_s,
+        scratch=scratch,
+    )
+    try:
+        summary = job.reconstruct(request)
+    except job.NoAttitude as cause:
+        log.error("no attitude: %s", cause)
+        raise typer.Exit(1) from None
+    for name, text in summary:
+        print(f"{name:<16} {text}")
+
+
+def import_(
+    config: Annotated[str, _option("The config that describes the sensors.")],
+    output: Annotated[
+        Path, typer.Option("-o", "--output", metavar="LOG", help="The log to write.")
+    ],
+    mapping: Annotated[
+        Path | None,
+        typer.Argument(metavar="[IMPORT_FILE]", help="Columns, units and time formats."),
+    ] = None,
+    gyro: Annotated[Path | None, _option("A table of rates.")] = None,
+    gps: Annotated[Path | None, _option("A table of positions.")] = None,
+    stars: Annotated[Path | None, _option("A table of centroids.")] = None,
+    tracker: Annotated[Path | None, _option("A table of quaternions.")] = None,
+    images: Annotated[Path | None, _option("A folder of images.", "FOLDER")] = None,
+) -> None:
+    """Make a flight log from CSV tables and a folder of images."""
+    from rtattitude.config.settings import load_config
+    from rtattitude.config.toml_file import read_toml
+    from rtattitude.importing.importer import as_utc, write_log
+    from rtattitude.importing.mapping import Mapping
+
+    settings = load_config(config)
+    fields = (read_toml(mapping, Mapping) if mapping else Mapping()).model_dump(exclude_unset=True)
+    for option, path, table, key in (
+        ("--gyro", gyro, "gyros", "file"),
+        ("--gps", gps, "gps", "file"),
+        ("--stars", stars, "cameras", "file"),
+        ("--tracker", tracker, "trackers", "file"),
+        ("--images", images, "cameras", "images"),
+    ):
+        if path and not getattr(settings, table):
+            raise InputError(f"{option} needs a [{table}.<name>] table in the config")
+        if path:
+            name = next(iter(getattr(settings, table)))
+            fields.setdefault(table, {}).setdefault(name, {})[key] = path
+    for topic, (count, first_ns, last_ns) in write_log(Mapping(**fields), settings, output).items():
+        span_s = (last_ns - first_ns) * 1e-9
+        print(f"{topic}: {count} packets, {span_s:.1f} s from {as_utc(first_ns)} UTC")
+
+
+def compare(
+    first: Annotated[
+        Path, typer.Argument(help="A history in any format, or a log for its live one.")
+    ],
+    second: Annotated[Path, typer.Argument(help="Another.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("-o", "--output", metavar="CSV", help="Also each row's difference."),
+    ] = None,
+    max_step: Annotated[float, _option("Don't interpolate between rows further apart.", "S")] = 0.1,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Show how two attitude histories differ."""
+    from rtattitude.files.atomic import writing_whole
+    from rtattitude.histories.comparison import Summary, differences
+    from rtattitude.histories.csv_file import CsvWriter
+
+    _within("--max-step", max_step, 0, 1e6)
+    if output and output.resolve() in (first.resolve(), second.resolve()):
+        raise InputError(f"{output} is being read. Choose another name.")
+    summary = Summary()
+    with ExitStack() as stack:
+        writer = output and CsvWriter(stack.enter_context(writing_whole(output)))
+        for rows in differences(first, second, round(max_step * 1e9), summary):
+            if writer:
+                writer.add(rows)
+        if not summary.rows:
+            log.error("they have no time in common, even to within --max-step %g s", max_step)
+            raise typer.Exit(1)
+    found = summary.as_dict()
+    if as_json:
+        print(json.dumps(found))
+        return
+    print(f"{found.pop('rows')} times, {found.pop('interpolated')} of them interpolated")
+    print(f"{'':<16}{'X (roll)':>12}{'Y':>12}{'Z':>12}")
+    for name, values in found.items():
+        if values:
+            print(f"{name:<16}" + "".join(f"{value:>12.3f}" for value in values))

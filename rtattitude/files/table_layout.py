@@ -1,0 +1,122 @@
+"""Works out how a table was saved: its encoding, its separator, and where its header is."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple, TextIO
+
+from rtattitude.config.toml_file import marked_encoding
+from rtattitude.errors import InputError
+
+_SEPARATORS = (";", "\t", "|", ",", " ")  # by preference; the last is any run of blanks
+_SAMPLED_LINES, _LONGEST_LINE = 400, 100_000
+_VALUE = re.compile(r"[-+−]?\.?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?|\d{1,4}([-/.])\w{1,3}\2\d.*")
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[munµ]?s|sec|utc|(rad|deg|°|arcsec)(/[sh])?|k?m|ft|px|mag|-", re.I
+)
+COMMENTS = ("#", "%", "//")
+
+
+class Layout(NamedTuple):
+    encoding: str
+    separator: str
+    names: list[str]  # empty if it has no header
+    width: int
+    first_line: int  # of the values, counting from 1
+    sample: list[list[str]]  # the first rows
+
+
+def opened(path: Path, encoding: str) -> TextIO:
+    """Only numbers and names matter, so a byte that is not UTF-8 needs no guess at its page."""
+    try:
+        return path.open(encoding=encoding, errors="replace", newline=None)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+
+
+def split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def layout_of(path: Path) -> Layout:
+    encoding = _encoding(path)
+    with opened(path, encoding) as file:
+        lines = list(islice(iter(lambda: file.readline(_LONGEST_LINE), ""), _SAMPLED_LINES))
+    if any("\0" in line or len(line) == _LONGEST_LINE for line in lines):
+        raise InputError(f"{path} is not a table in plain text. Save it as CSV.")
+    tries = [found for each in _SEPARATORS if (found := _try(lines, each, encoding))]
+    if not tries:
+        raise InputError(f"{path} has no rows of numbers" if lines else f"{path} is empty")
+    return max(tries, key=lambda found: found[0])[1]
+
+
+def _encoding(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            start = file.read(4_096)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    if start.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a workbook or an archive. Save the table as CSV.")
+    encoding = marked_encoding(start)
+    for name, zeros in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if encoding == "utf-8-sig" and zeros.count(0) > 0.8 * len(zeros):
+            return name
+    return encoding
+
+
+def _try(
+    lines: list[str], separator: str, encoding: str
+) -> tuple[tuple[float, ...], Layout] | None:
+    """The layout with this separator, after how well it fits."""
+    rows = {number: _cells(line, separator) for number, line in enumerate(lines, 1)}
+    plain = [
+        n for n, cells in rows.items() if cells and not lines[n - 1].lstrip().startswith(COMMENTS)
+    ]
+    shares = {n: _share_of_values(rows[n]) for n in plain}
+    if not (values := [n for n in plain if shares[n] > 0]):
+        return None
+    width = Counter(len(rows[n]) for n in reversed(values)).most_common(1)[0][0]
+    usual = sorted(shares[n] for n in values)[len(values) // 2]
+    # A title may hold a number too, but the header comes after it.
+    headers = [n for n, cells in rows.items() if cells and _share_of_values(cells) == 0]
+    first = next(
+        n for n in values if (shares[n] >= usual and len(rows[n]) == width) or n == values[-1]
+    )
+    wide = [
+        n for n in headers if n < first and sum(map(bool, rows[n])) >= max(width - 1, min(width, 2))
+    ]
+    wide = [n for n in wide if n in shares] or [n for n in wide if len(rows[n]) == width]
+    names = rows[wide[-1]] if wide else []
+    if len(wide) > 1 and all(_UNIT.fullmatch(cell) for cell in names if cell):
+        units = [cell.strip("[]()") for cell in names] + [""] * len(rows[wide[-2]])
+        names = [
+            f"{name} [{unit}]" if unit else name
+            for name, unit in zip(rows[wide[-2]], units, strict=False)
+        ]
+    first = min(n for n in values if n > wide[-1]) if wide else first
+    sample = [rows[n] for n in plain if n >= first]
+    share = round(sum(map(_share_of_values, sample)) / len(sample), 1)
+    layout = Layout(encoding, separator, names, max(width, len(names)), first, sample)
+    return (len(names) >= width > 1, share, len(names) == width, width > 1), layout
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    """Less a comment's mark, and any empty ones at the end."""
+    try:
+        cells = [cell.strip() for cell in next(split([line.lstrip("#%/ ")], separator), [])]
+    except csv.Error:
+        return []
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _share_of_values(cells: list[str]) -> float:
+    filled = [cell for cell in cells if cell]
+    return sum(bool(_VALUE.fullmatch(cell)) for cell in filled) / max(len(filled), 1)

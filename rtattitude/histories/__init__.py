@@ -1,0 +1,1 @@
+"""Files of attitude against time: writing, reading and comparing them."""

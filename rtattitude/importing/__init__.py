@@ -1,0 +1,1 @@
+"""Tables and images that a group already has, as a flight log."""

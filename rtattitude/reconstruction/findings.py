@@ -1,0 +1,129 @@
+"""What the first pass leaves for the others: its fixes, and what it has learned of each sensor."""
+
+from collections import deque
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtattitude.arrays import Array, Ints
+from rtattitude.estimation.fixes import Fix, Reading
+from rtattitude.estimation.fusion import NOISY_FIXES, Outcome, Verdict
+from rtattitude.estimation.star_noise import StarNoise
+from rtattitude.estimation.state import Doubt, State
+from rtattitude.geometry.camera import POSE_SIZE
+from rtattitude.geometry.vector import Vector
+from rtattitude.reconstruction.flight import Flight, Window
+from rtattitude.reconstruction.spool import Scratch, Timetable
+from rtattitude.smoothing.records import NEVER_NS, STEP, taken
+
+_FAILED = np.dtype([("t_ns", "i8"), ("rank", "i8")])
+
+
+class Noise(NamedTuple):
+    white: float
+    repeating_px2: float
+    is_noisy: float  # 1 once it has shown noise, so that an exact copy of a fix is a fault
+
+
+class Dispute(NamedTuple):
+    """A tracker jumped, and nothing says whether it or the gyro was wrong."""
+
+    start_ns: int
+    end_ns: int
+    turn_icrs_rad: Vector
+
+
+class Findings:
+    def __init__(self, flight: Flight, scratch: Scratch) -> None:
+        self._cameras = list(flight.cameras.values())
+        self._fixes, self._failed = Timetable(scratch, STEP), Timetable(scratch, _FAILED)
+        self._new: list[tuple[Any, ...]] = []
+        self._gated = [deque[tuple[Any, ...]](maxlen=2) for _ in flight.fixers]  # the latest run
+        self._noises = np.full((len(flight), len(flight.fixers), 3), np.nan)
+        self._disputed_ns = 0
+        self._lies: list[tuple[int, int, int]] = []  # a rank and a span
+        self.disputes: list[Dispute] = []
+        self.reasons: dict[int, str] = {}  # by rank: why it was last not solved
+
+    def __len__(self) -> int:
+        return len(self._fixes)
+
+    def take(self, fix: Fix, before: State | None, outcome: Outcome) -> None:
+        gated, (state, verdict, reading, _) = self._gated[fix.rank], outcome
+        if not verdict.is_good:
+            self.failed(fix.rank, [fix.t_ns])
+        if reading is None or state is None:
+            return
+        if verdict is Verdict.GATED:
+            gated.append(self._as_step(fix, reading))
+            return
+        # The fixes that led to a reset were right all along.
+        vindicated = list(gated) if verdict is Verdict.RESET and before and before.doubt else []
+        self._new += [*vindicated, self._as_step(fix, reading)]
+        gated.clear()
+        since_ns = vindicated[0][0] if vindicated else fix.t_ns
+        self._follow_dispute(before.dispute if before else None, state.dispute, since_ns, verdict)
+
+    def failed(self, rank: int, times_ns: list[int]) -> None:
+        self._failed.add(np.array([(t_ns, rank) for t_ns in times_ns], _FAILED))
+
+    def end_window(self, window: Window, state: State | None) -> None:
+        self._note(window.number, state)
+
+    def finish(self, state: State | None) -> None:
+        self._note(-1, state)
+        self._follow_dispute(state.dispute if state else None, None, NEVER_NS, Verdict.FUSED)
+        self._fixes.finish()
+        self._failed.finish()
+        # Before a sensor's first fixes, its noise is taken to be what those showed.
+        later = np.array([StarNoise().white, StarNoise().repeating_px2, 0.0])
+        for noises in self._noises[::-1]:
+            later = noises[:] = np.where(np.isnan(noises), later, noises)
+
+    def fixes_in(self, window: Window) -> Array:
+        steps = self._fixes.between(window.start_ns, window.end_ns)
+        return taken(steps, ~self.is_lie(steps["rank"], steps["t_ns"]))
+
+    def failed_in(self, rank: int, window: Window) -> Ints:
+        failed = self._failed.between(window.start_ns, window.end_ns)
+        return failed["t_ns"][failed["rank"] == rank]
+
+    def is_lie(self, rank: Ints | int, t_ns: Ints) -> Array:
+        is_lie = np.zeros(len(t_ns), bool)
+        for liar, start_ns, end_ns in self._lies:
+            is_lie |= (rank == liar) & (t_ns >= start_ns) & (t_ns < end_ns)
+        return is_lie
+
+    def noise(self, rank: int, window: Window) -> Noise:
+        return Noise(*self._noises[window.number, rank].tolist())
+
+    def _note(self, number: int, state: State | None) -> None:
+        self._fixes.add(np.array(self._new, STEP))
+        self._new = []
+        for rank, standing in state.standings.items() if state else ():
+            noise = standing.star_noise
+            if standing.agreements > 1 or noise.frames > 2:
+                is_noisy = standing.noisy_fixes >= NOISY_FIXES
+                self._noises[number, rank] = noise.white, noise.repeating_px2, is_noisy
+
+    def _follow_dispute(
+        self, before: Doubt | None, now: Doubt | None, t_ns: int, verdict: Verdict
+    ) -> None:
+        if before is now:
+            return
+        if before and now is None and verdict is Verdict.RESET:
+            # It has jumped back, so it was the tracker that was wrong.
+            self._lies.append((before.rank, self._disputed_ns, t_ns))
+        elif before:
+            self.disputes.append(Dispute(self._disputed_ns, t_ns, before.turn_icrs_rad))
+        self._disputed_ns = t_ns
+
+    def _as_step(self, fix: Fix, reading: Reading) -> tuple[Any, ...]:
+        q, mean, state_rows, given, repeating_share = reading.sighting
+        rows, values, lens = np.zeros((POSE_SIZE, POSE_SIZE)), np.zeros(POSE_SIZE), np.zeros(2)
+        rows[: len(given), :3], values[: len(given)] = state_rows[:, :3], given
+        stars = 0 if reading.pairs is None else len(reading.pairs)
+        if stars:
+            states = self._cameras[fix.rank].lens_states
+            rows[:, 3:], lens = state_rows[:, states], mean[states]
+        return fix.t_ns, fix.rank, stars, q, lens, rows, values, repeating_share, 1.0, (0, 0, 0), 0

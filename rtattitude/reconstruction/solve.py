@@ -1,0 +1,116 @@
+"""One flight from its records to a history, by one of the methods."""
+
+import logging
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rtattitude.arrays import Array, Floats
+from rtattitude.files.progress import progress_bar
+from rtattitude.reconstruction import methods
+from rtattitude.reconstruction.findings import Findings
+from rtattitude.reconstruction.first_pass import FirstPass
+from rtattitude.reconstruction.flight import Flight
+from rtattitude.reconstruction.gyro_track import GyroTrack
+from rtattitude.reconstruction.history import History
+from rtattitude.reconstruction.request import Method, Request
+from rtattitude.reconstruction.rows import Finished
+from rtattitude.reconstruction.second_pass import SecondPass
+from rtattitude.reconstruction.smoother import ROUNDS, Smoother
+from rtattitude.reconstruction.spool import Scratch
+from rtattitude.service.sensors import rig_of
+from rtattitude.smoothing.drift import DRIFT, drifts_of
+
+_MOST_PASSES = 4
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Tallies:
+    """Over all the flights. The first three are by a sensor's rank."""
+
+    fixes: dict[int, Counter[str]] = field(default_factory=dict)
+    stars: dict[int, Floats] = field(default_factory=dict)  # a camera's account of each
+    reasons: dict[int, str] = field(default_factory=dict)
+    edited_samples: int = 0
+    filled_samples: int = 0
+    window_s: float | None = None
+
+
+def solve(
+    flight: Flight, request: Request, instrument: str | None, scratch: Scratch, tallies: Tallies
+) -> Finished | None:
+    """None if it has no attitude. The drift is that of `instrument`."""
+    track, findings = GyroTrack(flight, scratch), Findings(flight, scratch)
+    with progress_bar("Filtering", len(flight)) as advance:
+        FirstPass(flight, track, findings).run(advance)
+    regimes = track.finish()
+    tallies.reasons |= findings.reasons
+    tallies.edited_samples += track.edited
+    tallies.filled_samples += track.filled
+    drifts = _drifts(flight, instrument)
+    if request.method is Method.ONBOARD:
+        with progress_bar("Following the live attitude", len(flight)) as advance:
+            history = methods.onboard(flight, track.samples, scratch, advance)
+        return Finished(history, [], drifts, track.setups) if len(history.nodes) else None
+    if not len(findings):
+        return None
+
+    history = _smoothed(
+        Smoother(flight, track.samples, regimes, scratch), flight, findings, tallies
+    )
+    if request.method is not Method.SMOOTHER:
+        window_s = tallies.window_s = (
+            tallies.window_s or request.window_s or methods.best_window_s(history)
+        )
+        with progress_bar(f"Fitting windows of {window_s:.3g} s", len(flight)) as advance:
+            if request.method is Method.GYRO_FIT:
+                history = methods.gyro_fit(history, window_s, scratch, advance)
+            else:
+                namer = SecondPass(history, findings)
+                history = methods.photographic(history, namer, window_s, scratch, advance)
+    return Finished(history, findings.disputes, drifts, track.setups)
+
+
+def _smoothed(smoother: Smoother, flight: Flight, findings: Findings, tallies: Tallies) -> History:
+    with progress_bar("Smoothing", ROUNDS * len(flight)) as advance:
+        history = smoother.smooth(map(findings.fixes_in, flight.windows()), advance)
+    used = 0
+    for _ in range(_MOST_PASSES):
+        rough, second = history, SecondPass(history, findings)
+        with progress_bar("Naming the stars again, and smoothing", ROUNDS * len(flight)) as advance:
+            history = smoother.smooth(second.fixes(), advance)
+        rough.close()
+        before, used = used, sum(each["used"] for each in second.counts)
+        if used <= before or not second.could_gain_more:
+            break
+    for rank, counts in enumerate(second.counts):
+        tallies.fixes.setdefault(rank, Counter()).update(counts)
+    for rank, account in enumerate(second.accounts):
+        tallies.stars[rank] = tallies.stars[rank] + account if rank in tallies.stars else account
+    return history
+
+
+def _drifts(flight: Flight, instrument: str | None) -> Array:
+    config, parts = flight.config, [np.empty(0, DRIFT)]
+    given = config.instruments[instrument].fiducials if instrument else None
+    if not (instrument and given and (rig := rig_of(config, instrument))):
+        return parts[0]
+    camera, span_ns = flight.cameras[given.camera], round(given.smooth_s * 1e9)
+    for _, start_ns, end_ns in flight.windows():
+        # Each span is taken whole, with the first window that it overlaps.
+        edges_ns = (each // span_ns * span_ns for each in (start_ns, end_ns + span_ns - 1))
+        first_ns = parts[-1]["t_ns"][-1] // span_ns * span_ns + span_ns if len(parts[-1]) else 0
+        lists = flight.records(
+            flight.fixers[camera.number], max(next(edges_ns), first_ns), next(edges_ns)
+        )
+        lists = lists[lists["stacked"] == 0]
+        if len(lists) and len(found := drifts_of(lists, rig, camera.lens, span_ns)):
+            parts.append(found)
+    if len(parts) == 1:
+        log.warning(
+            "two of the fiducial lights of instruments.%s were never seen together", instrument
+        )
+    return np.concatenate(parts)

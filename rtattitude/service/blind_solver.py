@@ -1,0 +1,111 @@
+"""Solves the cameras' lists with no attitude: singly, pooled over time, or all cameras together."""
+
+from collections import deque
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from rtattitude.arrays import Floats
+from rtattitude.config.settings import Config
+from rtattitude.estimation.cameras import Camera
+from rtattitude.estimation.star_fix import BlindSolution
+from rtattitude.geometry import quaternion
+from rtattitude.geometry.quaternion import Quaternion
+from rtattitude.identify.joint import Field, identify_jointly
+from rtattitude.identify.match import identify_blind
+from rtattitude.identify.pool import pooled
+from rtattitude.identify.reasons import why_unsolved
+from rtattitude.service.sensors import index_of
+from rtattitude.sky.observer import geocentric_sky
+
+_POOLED_LISTS, _POOL_SPAN_NS = 20, 4 * 10**9
+# Pooling and joint solves take up to a second, so each camera gets one try in this long.
+_TRY_HARDER_EVERY_NS = 10**9
+_JOINT_SPAN_NS = 10**9
+_SAME_INSTANT_NS = 10**6
+
+
+class Seen(NamedTuple):
+    t_ns: int
+    stars: Floats
+    gyro_run: int | None
+    q_start_from_camera: Quaternion | None
+
+
+class Harder(NamedTuple):
+    solution: BlindSolution
+    stars: Floats  # that it is the solution of
+    lists: int | None  # how many were pooled to make them
+
+
+class BlindSolver:
+    def __init__(self, config: Config, cameras: Mapping[str, Camera]) -> None:
+        self._cameras = cameras
+        self._indexes = {name: index_of(each) for name, each in config.cameras.items()}
+        self._recent = {name: deque[Seen](maxlen=_POOLED_LISTS) for name in cameras}
+        self._tried_ns = dict.fromkeys(cameras, 0)
+
+    def remember(self, sensor: str, seen: Seen) -> None:
+        self._recent[sensor].append(seen)
+
+    def solve(self, sensor: str, stars: Floats, t_ns: int) -> BlindSolution | str:
+        """The solution, or why there is none."""
+        camera = self._cameras[sensor]
+        lens, index = camera.lens, self._indexes[sensor]
+        match = identify_blind(stars, index, geocentric_sky(t_ns), lens, camera.focal_sigma)
+        if match is None:
+            return why_unsolved(len(stars), lens.fov_deg)
+        if match.belief.pose.lens.mirrored != lens.mirrored:
+            # Which axis is flipped decides the mount, and the stars can't tell.
+            setting = str(not lens.mirrored).lower()
+            return f"the stars match only in a mirror. Set mirrored = {setting}."
+        return BlindSolution(match.belief.pose, len(match.pairs), match.scatter_px)
+
+    def try_harder(self, sensor: str) -> Harder | None:
+        """For the list that was remembered last, with the help of the others."""
+        now = self._recent[sensor][-1]
+        if abs(now.t_ns - self._tried_ns[sensor]) < _TRY_HARDER_EVERY_NS:
+            return None
+        self._tried_ns[sensor] = now.t_ns
+        lists = [
+            (q_now_from_then, then.stars)
+            for then in self._recent[sensor]
+            if (q_now_from_then := _turn_since(then, now, _POOL_SPAN_NS))
+        ]
+        if len(lists) > 1:
+            pool = pooled(self._cameras[sensor].lens, lists)
+            if isinstance(solution := self.solve(sensor, pool, now.t_ns), BlindSolution):
+                return Harder(solution, pool, len(lists))
+        found = identify_jointly(self._fields(sensor, now), geocentric_sky(now.t_ns))
+        return found and Harder(BlindSolution(*found, scatter_px=0.0), now.stars, None)
+
+    def _fields(self, sensor: str, now: Seen) -> list[Field]:
+        mount = self._cameras[sensor].q_body_from_camera
+        fields = [self._field(sensor, now.stars, mount)]
+        for name, recent in self._recent.items():
+            if name == sensor or not recent:
+                continue
+            then = min(recent, key=lambda seen: abs(seen.t_ns - now.t_ns))
+            if q_camera_from_other := _turn_since(then, now, _JOINT_SPAN_NS):
+                fields.append(
+                    self._field(name, then.stars, quaternion.multiply(mount, q_camera_from_other))
+                )
+            elif abs(then.t_ns - now.t_ns) < _SAME_INSTANT_NS:
+                fields.append(self._field(name, then.stars, self._cameras[name].q_body_from_camera))
+        return fields
+
+    def _field(self, name: str, stars: Floats, mount: Quaternion) -> Field:
+        camera = self._cameras[name]
+        return Field(stars, camera.lens, camera.focal_sigma, mount, camera.chart)
+
+
+def _turn_since(then: Seen, now: Seen, within_ns: int) -> Quaternion | None:
+    """q_now_from_then, if the gyro links them."""
+    is_linked = now.gyro_run is not None and now.gyro_run == then.gyro_run
+    if (
+        is_linked
+        and now.q_start_from_camera
+        and then.q_start_from_camera
+        and abs(now.t_ns - then.t_ns) < within_ns
+    ):
+        return quaternion.between(now.q_start_from_camera, then.q_start_from_camera)
+    return None

@@ -1,0 +1,101 @@
+"""Edits each star's track, as Chandra's `aca_filter_centr` does (Aspect Toolbook, 2000).
+
+A point that stands off a Savitzky–Golay fit to its neighbours in time is rejected, and the fit is
+made again without it. Here the tracks are of residuals, so the gondola's motion is already out.
+"""
+
+import math
+
+import numpy as np
+
+from rtattitude.arrays import Array, Floats, Ints
+from rtattitude.compiled import inner_kernel, kernel
+from rtattitude.estimation.star_noise import MISS_X, MISS_Y, STAR, STATED_VARIANCE
+from rtattitude.smoothing.naming import Named
+
+_POINTS, _ORDER = 15, 2
+_SIGMAS, _ROUNDS = 4.5, 5
+_LEAST_SIGMA_MAG = 0.03
+
+_BASIS = np.vander(np.linspace(-1, 1, _POINTS), _ORDER + 1)
+# Row i gives the fit at the ith of the points. The middle one is the usual filter.
+_FIT = _BASIS @ np.linalg.pinv(_BASIS)
+
+
+def edit_tracks(named: Named, white: float) -> None:
+    """Clears `is_kept` where a star's place or brightness leaves its track."""
+    table = named.residuals
+    order = table[:, STAR].astype(np.int32).argsort(kind="stable")
+    _edit_stars(order, table, named.fainter_mag, white, _FIT, named.is_kept)
+
+
+def strays(values: Floats, least_sigma: float) -> Array:
+    """Which points leave a track. None can, if it is too short to say."""
+    is_stray = np.zeros(len(values), bool)
+    _edit(np.array(values, np.float64), least_sigma, _FIT, is_stray)
+    return is_stray
+
+
+@kernel
+def _edit_stars(
+    order: Ints, table: Floats, fainter_mag: Floats, white: float, fit: Floats, is_kept: Array
+) -> None:
+    first = 0
+    for stop in range(1, len(order) + 1):
+        if stop < len(order) and table[order[stop], STAR] == table[order[first], STAR]:
+            continue
+        track, first = order[first:stop], stop
+        series, is_stray, variance = np.empty((3, len(track))), np.zeros(len(track), np.bool_), 0.0
+        for k, row in enumerate(track):
+            series[0, k], series[1, k] = table[row, MISS_X], table[row, MISS_Y]
+            series[2, k] = 0.0 if math.isnan(fainter_mag[row]) else fainter_mag[row]
+            variance += white * table[row, STATED_VARIANCE] / len(track)
+        for kind in range(3):
+            _edit(series[kind], _LEAST_SIGMA_MAG if kind == 2 else variance**0.5, fit, is_stray)
+        for k, row in enumerate(track):
+            is_kept[row] &= not is_stray[k]
+
+
+@kernel
+def _edit(values: Floats, least_sigma: float, fit: Floats, is_stray: Array) -> None:
+    """Each stray is put where its neighbours would have it."""
+    misses = np.empty(len(values))
+    for _ in range(_ROUNDS if len(values) >= _POINTS else 0):
+        # From the mean size, which a stray swells far less than it does the rms.
+        limit = _SIGMAS * max(1.25 * _measure(values, fit, misses), least_sigma)
+        found = False
+        for k in range(len(values)):
+            if abs(misses[k]) > limit and _is_the_worst_nearby(misses, k):
+                own = fit[k - _start(k, len(values)), k - _start(k, len(values))]
+                values[k] -= misses[k] / math.sqrt(1.0 - own)
+                is_stray[k] = found = True
+        if not found:
+            return
+
+
+@inner_kernel
+def _measure(values: Floats, fit: Floats, misses: Floats) -> float:
+    """Each point's miss, scaled up for its own share in the fit; and their mean size."""
+    total = 0.0
+    for k in range(len(values)):
+        start, miss = _start(k, len(values)), values[k]
+        near, weights = values[start : start + _POINTS], fit[k - start]
+        for j in range(_POINTS):
+            miss -= weights[j] * near[j]
+        misses[k] = miss / math.sqrt(1.0 - weights[k - start])
+        total += abs(misses[k])
+    return total / len(values)
+
+
+@inner_kernel
+def _is_the_worst_nearby(misses: Floats, k: int) -> bool:
+    """A stray pulls the fit off its neighbours too."""
+    for j in range(max(k - _POINTS // 2, 0), min(k + _POINTS // 2 + 1, len(misses))):
+        if abs(misses[j]) > abs(misses[k]):
+            return False
+    return True
+
+
+@inner_kernel
+def _start(k: int, count: int) -> int:
+    return min(max(k - _POINTS // 2, 0), count - _POINTS)
