@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := solver_speed real_skies vector_loops filter_step live_loop start_up replay_speed capacity gyro_driver viewers
+BENCHMARKS := solver_speed real_skies vector_loops filter_step live_loop start_up replay_speed capacity gyro_driver viewers reconstruction
 
 # The matrices are tiny, and BLAS's spinning threads would only disturb the timings.
 export OPENBLAS_NUM_THREADS ?= 1

@@ -105,7 +105,7 @@ def extrapolate(track: Floats, covariance: Floats, step_s: float, acceleration: 
 def update(track: Floats, mean: Floats, covariance: Floats, sighting: Sighting) -> float:
     """Fuse a sighting, a row at a time. Returns the sum of its squared innovations, in sigmas."""
     size = len(mean)
-    error, link = np.empty(size), np.empty(size)
+    error, gain, seen = np.empty(size), np.empty(size), np.empty(covariance.shape[1])
     for i in range(size):
         error[i] = mean[i] - sighting.mean[i]
     turn = quaternion.turn_between(sighting.q_icrs_from_body, quaternion_at(track, Q))
@@ -113,18 +113,16 @@ def update(track: Floats, mean: Floats, covariance: Floats, sighting: Sighting) 
 
     surprise = 0.0
     for index in range(len(sighting.rows)):
-        row, innovation, variance = sighting.rows[index], sighting.values[index], 1.0
+        row = sighting.rows[index]
+        innovation = sighting.values[index] - _dot(row, error)
+        variance = _joseph(covariance, row, gain, seen)
         for i in range(size):
-            link[i] = _dot(covariance[i], row)
-            variance += row[i] * link[i]
-            innovation -= row[i] * error[i]
-        for i in range(size):
-            link[i] /= variance  # now the gain
-            error[i] += link[i] * innovation
-        _joseph(covariance, row, link)
-        for i in range(size):
-            covariance[i, size + index] += link[i] * sighting.repeating_share**0.5
+            error[i] += gain[i] * innovation
+            covariance[i, size + index] += gain[i] * sighting.repeating_share**0.5
         surprise += innovation**2 / variance
+    for i in range(size):
+        for j in range(i):
+            covariance[i, j] = covariance[j, i] = (covariance[i, j] + covariance[j, i]) / 2
 
     q = quaternion.turned(sighting.q_icrs_from_body, vector_at(error, TURN))
     track[Q], track[Q + 1], track[Q + 2], track[Q + 3] = q
@@ -135,22 +133,29 @@ def update(track: Floats, mean: Floats, covariance: Floats, sighting: Sighting) 
 
 
 @inner_kernel
-def _joseph(covariance: Floats, row: Floats, gain: Floats) -> None:
-    """P ← (I - k h) P (I - k h)ᵀ + k kᵀ, which stays positive whatever the rounding in k."""
-    size = len(gain)
-    for j in range(covariance.shape[1]):
-        seen = 0.0
-        for i in range(size):
-            seen += row[i] * covariance[i, j]
-        for i in range(size):
-            covariance[i, j] -= gain[i] * seen
+def _joseph(covariance: Floats, row: Floats, gain: Floats, seen: Floats) -> float:
+    """P ← (I - k h) P (I - k h)ᵀ + k kᵀ, which stays positive whatever the rounding in k.
+
+    Fills in the gain k, and returns the innovation's variance. `seen` is room for h P.
+    """
+    size, columns = len(gain), len(seen)
+    for j in range(columns):
+        seen[j] = 0.0
     for i in range(size):
-        seen = _dot(covariance[i], row)
+        if row[i] != 0.0:
+            for j in range(columns):
+                seen[j] += row[i] * covariance[i, j]
+    variance = 1.0 + _dot(seen, row)
+    for i in range(size):
+        gain[i] = seen[i] / variance
+    for i in range(size):
+        line, share = covariance[i], gain[i]
+        for j in range(columns):
+            line[j] -= share * seen[j]
+        share -= _dot(line, row)
         for j in range(size):
-            covariance[i, j] += (gain[i] - seen) * gain[j]
-    for i in range(size):
-        for j in range(i):
-            covariance[i, j] = covariance[j, i] = (covariance[i, j] + covariance[j, i]) / 2
+            line[j] += share * gain[j]
+    return variance
 
 
 @inner_kernel

@@ -29,8 +29,8 @@ from rtattitude.reconstruction.workers import in_parallel
 from rtattitude.service.blind_solver import BlindSolver, Seen
 from rtattitude.service.sensors import tuning_of
 
-# After this many alike, a sensor's fixes are tried only so often.
-_ALIKE, _TRY_EVERY_NS = 30, 2 * 10**9
+# After this many alike, a sensor's fixes are tried only as often as the gyro walks this far.
+_ALIKE, _WALK_PX, _TRY_EVERY_LIMITS_S = 30, 0.15, (1.0, 5.0)
 # A fix waits this long for the gyro's samples to reach it.
 _PATIENCE_NS = 5 * 10**9
 # The attitude that was published in flight helps where there is none as good as this.
@@ -67,6 +67,9 @@ class FirstPass:
         self._run, self._fused_ns = 0, -(2**62)
         self._due: deque[_Due] = deque()
         self._streaks = [_Streak() for _ in flight.fixers]
+        focal_px = max((each.lens.focal_px for each in flight.cameras.values()), default=1.0)
+        walk = max((each.angle_walk_rad_rts for each in flight.gyros), default=1.0)
+        self._try_every_ns = np.clip((_WALK_PX / focal_px / walk) ** 2, *_TRY_EVERY_LIMITS_S).item() * 1e9
 
     def run(self, advance: Callable[[], None]) -> None:
         for window, rates, due in in_parallel(self._load, self._flight.windows()):
@@ -106,7 +109,7 @@ class FirstPass:
                 self._take_hint(due)
                 continue
             streak = self._streaks[due.rank]
-            if streak.length >= _ALIKE and due.t_ns - streak.tried_ns < _TRY_EVERY_NS:
+            if streak.length >= _ALIKE and due.t_ns - streak.tried_ns < self._try_every_ns:
                 streak.passed_over.append(due)
                 continue
             fix, outcome, by_gyro = self._try(due)

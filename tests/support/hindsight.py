@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 from rtattitude.config.export import as_toml
 from rtattitude.config.settings import load_config
 from rtattitude.logs.layout import Label
+from rtattitude.logs.reader import FlightLog
 from rtattitude.logs.writer import whole_log
 from rtattitude.reconstruction.job import reconstruct
 from rtattitude.reconstruction.request import Request
@@ -30,6 +31,10 @@ def logged(folder, flight, settings=None, tamper=lambda timed: timed):
     simulation, settings = Simulation(flight), settings or load_config(flight.config)
     timed = tamper(simulation.messages())
     return write_log(folder / "flight.mcap", settings, timed, flight.start_ns), simulation
+
+
+def messages_in(log):
+    return (message for _, _, message in FlightLog([log]).messages("gondola"))
 
 
 @dataclass
