@@ -14,6 +14,7 @@ import rtattitude
 from rtattitude import hil
 from rtattitude.bus import operations, packets
 from rtattitude.config.settings import Config
+from rtattitude.importing.mapping import Mapping
 from rtattitude.monitor.metrics import _METRICS
 from tests.support.data import ROOT
 from tests.support.flights import scenario
@@ -44,6 +45,7 @@ def test_the_python_examples_run_and_solve(page, tmp_path, monkeypatch):
 
 def test_the_example_config_loads():
     assert Config.model_validate(tomllib.loads(blocks("docs/config.md", "toml")[0])).cameras
+    assert Mapping.model_validate(tomllib.loads(blocks("docs/import.md", "toml")[0])).gyros
 
 
 def keys_of(annotation):
@@ -65,6 +67,7 @@ def keys_of(annotation):
             {key for name in _BUILT_IN for key in keys_of(_built_in(name).Settings)}
             | {*_BUILT_IN, *keys_of(operations.SetCamera)} - {"id", "do"},
         ),
+        ("import", set(keys_of(Mapping))),
         ("drivers", set(hil.__all__)),
         (
             "monitor",

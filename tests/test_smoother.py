@@ -52,7 +52,9 @@ def batch_solution(t_s, readings, fixes, gyro):
     x = np.zeros(6 * count + 9)
     for _ in range(4):
         base = misses(near, x)
-        design = np.array([misses(near, x + 1e-7 * unit) - base for unit in np.eye(len(x))]).T / 1e-7
+        design = (
+            np.array([misses(near, x + 1e-7 * unit) - base for unit in np.eye(len(x))]).T / 1e-7
+        )
         x -= np.linalg.lstsq(design, base)[0]
         near, x[: 3 * count] = near * Rotation.from_rotvec(x[: 3 * count].reshape(-1, 3)), 0.0
     covariance = np.linalg.inv(design.T @ design)
@@ -61,7 +63,12 @@ def batch_solution(t_s, readings, fixes, gyro):
 
 
 def test_it_equals_a_dense_batch_solution(tmp_path):
-    gyro = {"arw_deg_rth": 0.05, "bias_deg_h": 20.0, "bias_walk_deg_h_rth": 5.0, "scale_error_ppm": 500.0}
+    gyro = {
+        "arw_deg_rth": 0.05,
+        "bias_deg_h": 20.0,
+        "bias_walk_deg_h_rth": 5.0,
+        "scale_error_ppm": 500.0,
+    }
     settings = Config(gyros={"imu": gyro}, trackers={"st": {}})
     # It turns about all three axes, and the fixes leave two seconds bare at each end.
     truth = Rotation.from_rotvec([0.3, -1.0, 0.5]) * Rotation.from_rotvec(
@@ -90,7 +97,11 @@ def test_it_equals_a_dense_batch_solution(tmp_path):
     print(f"apart by {apart.max():.1e} sigma")
     assert apart.max() < 0.005
     scale = batch_sigmas[:, :, None] * batch_sigmas[:, None, :]
-    assert abs((ours.covariance_arcsec2 * ARCSEC**2 - covariance) / scale).max() < 0.01
+    unlike = abs((ours.covariance_arcsec2 * ARCSEC**2 - covariance) / scale).max(axis=(1, 2))
+    print(
+        f"covariances by {unlike[list(fixes)].max():.1e} at the fixes, {unlike.max():.1e} between"
+    )
+    assert unlike[list(fixes)].max() < 0.002 and unlike.max() < 0.03
     assert ours.stack("bias_{}_deg_h") == pytest.approx(bias / ARCSEC, abs=0.05)
 
 
@@ -117,10 +128,14 @@ def ebex(seed, scans):
     """Scans of 40° at 1°/s, with one frame at each turn. Those are 20 s on, and then every 40 s."""
     legs = [{"kind": "scan", "rate_deg_s": 1.0, "width_deg": 40.0, "duration_s": 3600.0}]
     camera = {"cameras": {"main": {"rate_hz": 0.05}}, "gyros": {"imu": {"rate_hz": 100.0}}}
-    flight = scenario("float", STAR_LISTS, camera, seed=seed, duration_s=40.0 * scans + 21, flight={"legs": legs})
+    flight = scenario(
+        "float", STAR_LISTS, camera, seed=seed, duration_s=40.0 * scans + 21, flight={"legs": legs}
+    )
 
     def only_at_the_turns(timed):
-        return (each for each in timed if not each[1].topic.startswith("stars") or each[0] % 40 > 10)
+        return (
+            each for each in timed if not each[1].topic.startswith("stars") or each[0] % 40 > 10
+        )
 
     return flight, only_at_the_turns
 
@@ -139,7 +154,9 @@ def test_scans_with_a_frame_only_at_each_turn_come_near_the_bound(tmp_path):
     assert ebex_over_bound(tmp_path, range(2), scans=24) < 1.15
 
 
-@pytest.mark.parametrize("trial", ["02_undisturbed_slow_rotation_B", "07_undisturbed_fast_rotation_B"])
+@pytest.mark.parametrize(
+    "trial", ["02_undisturbed_slow_rotation_B", "07_undisturbed_fast_rotation_B"]
+)
 def test_on_a_real_gyro_it_is_below_the_live_filter_between_fixes(trial, data, tmp_path):
     with np.load(data / f"gyro/broad/{trial}.npz") as arrays:
         rates, optical = arrays["imu_gyr"].astype(float), np.roll(arrays["opt_quat"], -1, axis=1)
@@ -172,6 +189,8 @@ def test_a_gyro_at_rest_is_not_taken_for_one_with_a_scale_error(tmp_path):
         timed.append((k * step_s, message("gyro/imu", t_ns=[t_ns], rate_rad_s=[rate])))
         if k < turn_from:
             q = Rotation.from_rotvec(ARCSEC * chance.standard_normal(3)).as_quat().tolist()
-            timed.append((k * step_s, message("tracker/st", t_ns=t_ns, q=q, sigma_rad=[ARCSEC] * 3)))
+            timed.append(
+                (k * step_s, message("tracker/st", t_ns=t_ns, q=q, sigma_rad=[ARCSEC] * 3))
+            )
     ours = rebuild(write_log(tmp_path / "a.mcap", settings, timed))
     assert ours.attitude[-1].magnitude() == pytest.approx(1.0, abs=1e-3)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Floats
-from rtattitude.compiled import kernel
+from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.estimation import star_noise
 from rtattitude.estimation.cameras import Camera
 from rtattitude.estimation.fixes import Fix, Reading
@@ -165,6 +165,11 @@ def residual_table(
     return table
 
 
+@inner_kernel
+def weighed_variance(residual: Floats) -> float:
+    return residual[star_noise.TOTAL_VARIANCE] + _REPEATS * residual[star_noise.CATALOGUE_VARIANCE]
+
+
 @kernel
 def condense(
     pairs: Floats, pose: Pose, table: Floats, white: float
@@ -177,7 +182,7 @@ def condense(
     repeating = weights = 0.0
     for pair in range(len(pairs)):
         total = pairs[pair, PAIR_VARIANCE]
-        pairs[pair, PAIR_VARIANCE] += _REPEATS * table[pair, star_noise.CATALOGUE_VARIANCE]
+        pairs[pair, PAIR_VARIANCE] = weighed_variance(table[pair])
         weight = 1.0 / pairs[pair, PAIR_VARIANCE]
         repeating += (total - white * table[pair, star_noise.STATED_VARIANCE]) * weight**2
         weights += weight

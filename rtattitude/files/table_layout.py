@@ -13,7 +13,10 @@ from rtattitude.errors import InputError
 
 _SEPARATORS = (";", "\t", "|", ",", " ")  # by preference; the last is any run of blanks
 _SAMPLED_LINES, _LONGEST_LINE = 400, 100_000
-_VALUE = re.compile(r"[-+−]?\.?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?|\d{1,4}([-/.])\w{1,3}\2\d.*")
+_VALUE = re.compile(
+    r"[-+−]?(\d*|\d{1,3}([.,' \xa0\u202f]\d{3})+)([.,]\d*)?(?<=[\d.])([eE][-+]?\d+)?"
+    r"|\d{1,4}([-/.])\w{1,3}\5\d{1,4}([T ][\w:.,+ -]*)?"
+)
 _UNIT = re.compile(
     r"[\[(].*[\])]|[munµ]?s|sec|utc|(rad|deg|°|arcsec)(/[sh])?|k?m|ft|px|mag|-", re.I
 )
@@ -100,6 +103,7 @@ def _try(
             for name, unit in zip(rows[wide[-2]], units, strict=False)
         ]
     first = min(n for n in values if n > wide[-1]) if wide else first
+    width = len(names) if len(names) == len(rows[first]) else width
     sample = [rows[n] for n in plain if n >= first]
     share = round(sum(map(_share_of_values, sample)) / len(sample), 1)
     layout = Layout(encoding, separator, names, max(width, len(names)), first, sample)

@@ -71,7 +71,7 @@ def gyro_packets(sheet: Sheet, name: str, source: GyroSource, settings: GyroSett
             key, samples = "counts", numbers.astype(np.int64)
         elif unit in _RADIANS:
             steps_s = np.diff(t_ns, prepend=t_ns[0] if last_ns is None else last_ns) * 1e-9
-            usual_s, last_ns = np.median(steps_s) or 1.0, t_ns[-1]
+            usual_s, last_ns = np.median(steps_s[steps_s > 0] if steps_s.any() else 1.0), t_ns[-1]
             # After lost rows, an increment is still that of one sample.
             is_usual = (steps_s > 0) & (steps_s < 1.75 * usual_s)
             samples = numbers * _RADIANS[unit] / np.where(is_usual, steps_s, usual_s)[:, None]

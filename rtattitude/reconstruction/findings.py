@@ -11,11 +11,13 @@ from rtattitude.estimation.fusion import NOISY_FIXES, Outcome, Verdict
 from rtattitude.estimation.star_noise import StarNoise
 from rtattitude.estimation.state import Doubt, State
 from rtattitude.geometry.camera import POSE_SIZE
-from rtattitude.geometry.vector import Vector
+from rtattitude.geometry.vector import Vector, norm
 from rtattitude.reconstruction.flight import Flight, Window
 from rtattitude.reconstruction.spool import Scratch, Timetable
 from rtattitude.smoothing.records import NEVER_NS, STEP, taken
 
+# The body turns during a lie, so the jump back never quite cancels the jump.
+_RECANTED = 0.5
 _FAILED = np.dtype([("t_ns", "i8"), ("rank", "i8")])
 
 
@@ -41,6 +43,7 @@ class Findings:
         self._gated = [deque[tuple[Any, ...]](maxlen=2) for _ in flight.fixers]  # the latest run
         self._noises = np.full((len(flight), len(flight.fixers), 3), np.nan)
         self._disputed_ns = 0
+        self._settled: Doubt | None = None  # what the filter still doubts, and hindsight doesn't
         self._lies: list[tuple[int, int, int]] = []  # a rank and a span
         self.disputes: list[Dispute] = []
         self.reasons: dict[int, str] = {}  # by rank: why it was last not solved
@@ -111,10 +114,16 @@ class Findings:
     ) -> None:
         if before is now:
             return
-        if before and now is None and verdict is Verdict.RESET:
+        left_rad = norm(now.turn_icrs_rad) if now else 0.0
+        if (
+            before
+            and verdict is Verdict.RESET
+            and left_rad < _RECANTED * norm(before.turn_icrs_rad)
+        ):
             # It has jumped back, so it was the tracker that was wrong.
             self._lies.append((before.rank, self._disputed_ns, t_ns))
-        elif before:
+            self._settled = now
+        elif before and before is not self._settled:
             self.disputes.append(Dispute(self._disputed_ns, t_ns, before.turn_icrs_rad))
         self._disputed_ns = t_ns
 

@@ -28,11 +28,14 @@ from rtattitude.reconstruction.gyro_track import GyroTrack
 from rtattitude.reconstruction.workers import in_parallel
 from rtattitude.service.blind_solver import BlindSolver, Seen
 from rtattitude.service.sensors import tuning_of
+from rtattitude.smoothing.records import NEVER_NS
 
 # After this many alike, a sensor's fixes are tried only as often as the gyro walks this far.
 _ALIKE, _WALK_PX, _TRY_EVERY_LIMITS_S = 30, 0.15, (1.0, 5.0)
 # A fix waits this long for the gyro's samples to reach it.
 _PATIENCE_NS = 5 * 10**9
+# After such a pause in them, the attitude may have to be found anew.
+_PAUSE_NS = 800_000_000
 # The attitude that was published in flight helps where there is none as good as this.
 _VAGUE_RAD, _LEAST_HINT_RAD = 0.02, 1e-3
 
@@ -64,12 +67,14 @@ class FirstPass:
         self._solver = BlindSolver(flight.config, flight.cameras)
         self._state: State | None = None
         self._reckoned: State | None = None
-        self._run, self._fused_ns = 0, -(2**62)
+        self._run, self._fused_ns = 0, -NEVER_NS
         self._due: deque[_Due] = deque()
         self._streaks = [_Streak() for _ in flight.fixers]
         focal_px = max((each.lens.focal_px for each in flight.cameras.values()), default=1.0)
         walk = max((each.angle_walk_rad_rts for each in flight.gyros), default=1.0)
-        self._try_every_ns = np.clip((_WALK_PX / focal_px / walk) ** 2, *_TRY_EVERY_LIMITS_S).item() * 1e9
+        self._try_every_ns = (
+            np.clip((_WALK_PX / focal_px / walk) ** 2, *_TRY_EVERY_LIMITS_S).item() * 1e9
+        )
 
     def run(self, advance: Callable[[], None]) -> None:
         for window, rates, due in in_parallel(self._load, self._flight.windows()):
@@ -79,13 +84,19 @@ class FirstPass:
             for batch in self._track.batches(window, rates):
                 if batch.regime is not self._motion.regime:
                     self._motion.switch(batch.regime)
+                if batch.t_ns.item(0) - self._motion.end_ns > _PAUSE_NS:
+                    self._try_each_again()
                 self._motion.extend(batch.t_ns, batch.channel_rates, batch.spans_gaps)
                 self._apply_until(self._motion.end_ns)
             self._apply_until(window.end_ns - _PATIENCE_NS)
             self._forget_before(min(window.end_ns, self._motion.end_ns) - 2 * _PATIENCE_NS)
             self._findings.end_window(window, self._state)
             advance()
-        self._apply_until(2**62)
+        self._apply_until(NEVER_NS)
+        # The last that was passed over shows whether the rest still fared alike.
+        self._due += sorted(each.passed_over.pop() for each in self._streaks if each.passed_over)
+        self._try_each_again()
+        self._apply_until(NEVER_NS)
         self._findings.finish(self._state)
 
     def _load(self, window: Window) -> tuple[Window, list[Rates], list[_Due]]:
@@ -111,6 +122,8 @@ class FirstPass:
             streak = self._streaks[due.rank]
             if streak.length >= _ALIKE and due.t_ns - streak.tried_ns < self._try_every_ns:
                 streak.passed_over.append(due)
+                if streak.verdict is Verdict.UNIDENTIFIED and due.rows[due.row]["count"]:
+                    self._remember(self._star_fix(due, None))
                 continue
             fix, outcome, by_gyro = self._try(due)
             is_alike = outcome.verdict is streak.verdict and (
@@ -125,9 +138,13 @@ class FirstPass:
             self._streaks[due.rank] = _Streak(outcome.verdict, length, due.t_ns)
             self._commit(fix, outcome)
 
+    def _try_each_again(self) -> None:
+        for streak in self._streaks:
+            streak.length = 0
+
     def _go_back(self, due: _Due) -> None:
         """Something has changed since the last try, so all that was passed over is tried too."""
-        since_ns = self._state.t_ns if self._state else -(2**62)
+        since_ns = self._state.t_ns if self._state else -NEVER_NS
         missed = [
             each for streak in self._streaks for each in streak.passed_over if each.t_ns >= since_ns
         ]
@@ -204,16 +221,20 @@ class FirstPass:
         if isinstance(answer, BlindSolution):
             return replace(fix, blind=answer)
         self._findings.reasons[fix.rank] = answer
-        is_lost = is_lost and fix.t_ns - self._fused_ns > self._tuning.coast_after_ns
-        if not is_lost or fix.is_stacked or fix.is_copy or not fix.size:
-            return None
-        reckoned, mount = self._reckon(fix.t_ns), fix.camera.q_body_from_camera
-        attitude = quaternion.multiply(reckoned.q_icrs_from_body, mount) if reckoned else None
-        self._solver.remember(
-            name, Seen(fix.t_ns, fix.stars, self._run if reckoned else None, attitude)
-        )
-        harder = self._solver.try_harder(name)
+        harder = self._solver.try_harder(name) if is_lost and self._remember(fix) else None
         return harder and replace(fix, blind=harder.solution, stars=harder.stars)
+
+    def _remember(self, fix: StarFix) -> bool:
+        """For pooling, and for solving the cameras together. False if that could be of no use."""
+        is_recent = fix.t_ns - self._fused_ns <= self._tuning.coast_after_ns
+        if is_recent or fix.is_stacked or fix.is_copy or not fix.size:
+            return False
+        seen = Seen(fix.t_ns, fix.stars, None, None)
+        if reckoned := self._reckon(fix.t_ns):
+            attitude = quaternion.multiply(reckoned.q_icrs_from_body, fix.camera.q_body_from_camera)
+            seen = Seen(fix.t_ns, fix.stars, self._run, attitude)
+        self._solver.remember(self._names[fix.rank], seen)
+        return True
 
     def _reckon(self, t_ns: int) -> State | None:
         """By the gyro alone, from an arbitrary start that holds for as long as `_run` does."""

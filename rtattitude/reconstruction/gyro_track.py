@@ -13,6 +13,7 @@ from rtattitude.estimation.gyro import NO_GYRO as NO_GYRO_REGIME
 from rtattitude.estimation.gyro_bank import GyroBank
 from rtattitude.estimation.gyro_unit import Batch, GyroUnit
 from rtattitude.estimation.mekf import ANGLE_WALK, BIAS_WALK, SCALE_ERROR
+from rtattitude.estimation.motion import SILENCE_NS
 from rtattitude.estimation.state import BIAS, Regime, State
 from rtattitude.reconstruction.flight import Flight, Rates, Window
 from rtattitude.reconstruction.spool import Scratch, Spool
@@ -108,7 +109,7 @@ class GyroTrack:
         t_ns, gyro = rates.t_ns, self.units[number].gyro
         if len(t_ns) < 2:
             return list(range(len(t_ns) + 1))
-        is_edge = np.diff(t_ns) > _SWITCHED_OFF_NS
+        is_edge = (np.diff(t_ns) > SILENCE_NS) | np.isin(t_ns[1:], self._unbridged_ns)
         is_edge |= np.isin(t_ns[1:], self._flight.intake.gyros[number].verdicts.reboots_ns)
         if len(self.units) > 1 or gyro.channels > 3:
             is_edge |= np.diff(t_ns // _CHOICE_BLOCK_NS) > 0

@@ -50,7 +50,8 @@ def reconstruct(request: Request) -> list[tuple[str, str]]:
         raise InputError(f"{request.logs[0]} has no config inside. Give one with --config.")
     _check(request, config)
     mount, instrument = _frame(request, config)
-    layout = Layout(mount, request.method is Method.GYRO_FIT, instrument is not None)
+    has_drift = instrument is not None and request.method is not Method.ONBOARD
+    layout = Layout(mount, request.method is Method.GYRO_FIT, has_drift)
     events = _begun(event_times(request.events)) if request.events else None
     page = ReportPage(f"The attitude of {config.vehicle}") if request.report else None
 

@@ -73,8 +73,7 @@ class SecondPass:
         carried, nodes = self._history.at(lists["t_ns"])
         lenses = self._lenses(rank, window, lists, nodes)
         named = name_stars(lists, carried, lenses, self._flight.skies(*window[1:]), eye)
-        edit_tracks(named, noise.white)
-        steps = as_steps(named, eye)
+        steps = as_steps(named, eye, repeating_factor=edit_tracks(named, noise.white))
         steps["t_ns"], steps["rank"] = lists["t_ns"], rank
         return Photo(eye, named, steps)
 

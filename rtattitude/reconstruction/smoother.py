@@ -28,8 +28,8 @@ from rtattitude.smoothing.records import (
     joined,
 )
 
-# The filter takes about this many fixes to notice that the gyro has changed.
-_LAG = 12
+# The filter takes about this many fixes to notice a step in the bias, and to learn a new noise.
+_LAG, _NOISE_LAG = 12, 30
 # Chance alone raises the noise this far now and then.
 _LEAST_NOISE_SCALE = 2.0
 ROUNDS = 3  # of progress, for each window
@@ -107,13 +107,15 @@ class Smoother:
 
     def _blame(self, parts: list[_Part], faults: list[_Fault], spool: Spool) -> None:
         spans_ns = np.array([fault[:2] for fault in faults], np.int64).reshape(-1, 2)
-        later = np.ones(_LAG)
+        later = np.ones(_NOISE_LAG)
         for _, rows, before_ns in reversed(parts):
             steps = spool.read(rows)
             t_ns, is_fix = np.r_[before_ns, steps["t_ns"]], steps["rank"] != NO_FIX
             scales = np.r_[steps["noise_scale"][is_fix], later]
-            coming = maximum_filter1d(scales, _LAG, origin=-(_LAG // 2))[is_fix.cumsum() - is_fix]
-            coming, later = np.maximum(coming, steps["noise_scale"]), scales[:_LAG]
+            coming = maximum_filter1d(scales, _NOISE_LAG, origin=-(_NOISE_LAG // 2))[
+                is_fix.cumsum() - is_fix
+            ]
+            coming, later = np.maximum(coming, steps["noise_scale"]), scales[:_NOISE_LAG]
             steps["noise_scale"] = np.where(coming < _LEAST_NOISE_SCALE, 1.0, coming)
 
             steps["extra"], steps["is_jump"] = 0.0, False

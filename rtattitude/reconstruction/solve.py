@@ -8,6 +8,7 @@ import numpy as np
 
 from rtattitude.arrays import Array, Floats
 from rtattitude.files.progress import progress_bar
+from rtattitude.geometry.camera import adjusted
 from rtattitude.reconstruction import methods
 from rtattitude.reconstruction.findings import Findings
 from rtattitude.reconstruction.first_pass import FirstPass
@@ -50,11 +51,12 @@ def solve(
     tallies.reasons |= findings.reasons
     tallies.edited_samples += track.edited
     tallies.filled_samples += track.filled
-    drifts = _drifts(flight, instrument)
     if request.method is Method.ONBOARD:
         with progress_bar("Following the live attitude", len(flight)) as advance:
             history = methods.onboard(flight, track.samples, scratch, advance)
-        return Finished(history, [], drifts, track.setups) if len(history.nodes) else None
+        return (
+            Finished(history, [], np.empty(0, DRIFT), track.setups) if len(history.nodes) else None
+        )
     if not len(findings):
         return None
 
@@ -71,7 +73,7 @@ def solve(
             else:
                 namer = SecondPass(history, findings)
                 history = methods.photographic(history, namer, window_s, scratch, advance)
-    return Finished(history, findings.disputes, drifts, track.setups)
+    return Finished(history, findings.disputes, _drifts(history, instrument), track.setups)
 
 
 def _smoothed(smoother: Smoother, flight: Flight, findings: Findings, tallies: Tallies) -> History:
@@ -93,13 +95,13 @@ def _smoothed(smoother: Smoother, flight: Flight, findings: Findings, tallies: T
     return history
 
 
-def _drifts(flight: Flight, instrument: str | None) -> Array:
-    config, parts = flight.config, [np.empty(0, DRIFT)]
+def _drifts(history: History, instrument: str | None) -> Array:
+    flight, config, parts = history.flight, history.flight.config, [np.empty(0, DRIFT)]
     given = config.instruments[instrument].fiducials if instrument else None
     if not (instrument and given and (rig := rig_of(config, instrument))):
         return parts[0]
     camera, span_ns = flight.cameras[given.camera], round(given.smooth_s * 1e9)
-    for _, start_ns, end_ns in flight.windows():
+    for number, start_ns, end_ns in flight.windows():
         # Each span is taken whole, with the first window that it overlaps.
         edges_ns = (each // span_ns * span_ns for each in (start_ns, end_ns + span_ns - 1))
         first_ns = parts[-1]["t_ns"][-1] // span_ns * span_ns + span_ns if len(parts[-1]) else 0
@@ -107,7 +109,8 @@ def _drifts(flight: Flight, instrument: str | None) -> Array:
             flight.fixers[camera.number], max(next(edges_ns), first_ns), next(edges_ns)
         )
         lists = lists[lists["stacked"] == 0]
-        if len(lists) and len(found := drifts_of(lists, rig, camera.lens, span_ns)):
+        lens = adjusted(camera.lens, *history.lenses[number, camera.number, :2].tolist())
+        if len(lists) and len(found := drifts_of(lists, rig, lens, span_ns)):
             parts.append(found)
     if len(parts) == 1:
         log.warning(

@@ -11,7 +11,7 @@ import numpy as np
 from rtattitude.arrays import Ints
 from rtattitude.estimation.clock import JUMP_NS, LEAP_NS, STEP_PACKETS
 
-_LEAST_STEP_AHEAD_NS = 900_000_000
+_LEAST_STEP_AHEAD_NS, _YEAR_NS = 900_000_000, 365 * 86_400 * 10**9
 
 
 class _Jump(NamedTuple):
@@ -76,6 +76,10 @@ class Stamps:
             if after and _is_stray(jump, after, third):
                 verdicts.strays.append(range(jump.order, after.order))
                 k += 1
+            elif jump.by_ns < -LEAP_NS and jump.packet <= STEP_PACKETS:
+                verdicts.strays.append(range(jump.order))
+            elif jump.by_ns > _YEAR_NS and self.packets - jump.packet <= STEP_PACKETS:
+                verdicts.strays.append(range(jump.order, 2**62))
             elif after and _is_late(jump, after):
                 k += 1
             elif jump.by_ns > 0:

@@ -15,7 +15,7 @@ from rtattitude.sky.catalogue import tangent_vectors
 from rtattitude.smoothing import sightings as sums
 
 _LEAST_SIGHTINGS, _LEAST_PEERS = 10, 8
-_SIGMAS = 5.0
+_SIGMAS, _STEADY_MAG = 5.0, 0.03
 # Nothing less than these makes a star suspect, however good the rest are.
 _LEAST_OFFSET_PX, _LEAST_MAG, _LEAST_SCATTER_MAG, _LEAST_REJECTED = 0.25, 0.75, 0.2, 0.3
 
@@ -55,11 +55,13 @@ def stars_of(name: str, camera: Camera, account: Floats) -> Iterator[Star]:
     noise = np.sqrt(totals[:, sums.VARIANCE] / seen)
     least_rad = np.maximum(_LEAST_OFFSET_PX / camera.lens.focal_px, _SIGMAS * noise / np.sqrt(seen))
     # A faint star's flux is as noisy, in proportion, as its place is in pixels.
-    least_flicker = np.maximum(_LEAST_SCATTER_MAG, 3 * noise * camera.lens.focal_px)
+    steady = np.hypot(_STEADY_MAG, noise * camera.lens.focal_px)
     reasons = {
         "off its place": _stands_out(offset, is_judged, least_rad),
         "not of its magnitude": _stands_out(np.abs(fainter), is_judged, _LEAST_MAG),
-        "variable": _stands_out(flicker, is_judged, least_flicker),
+        "variable": _stands_out(
+            flicker / steady, is_judged, np.maximum(_LEAST_SCATTER_MAG / steady, 3)
+        ),
         "often rejected": is_judged & (totals[:, sums.REJECTED] > _LEAST_REJECTED * seen),
     }
     magnitudes = stars[:, MAGNITUDE], stars[:, MAGNITUDE] + fainter, flicker

@@ -5,14 +5,15 @@ import math
 import numpy as np
 
 from rtattitude.arrays import Array, Floats, Record
-from rtattitude.compiled import kernel
+from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.estimation.fusion import GATE
-from rtattitude.estimation.star_fix import condense
-from rtattitude.estimation.star_noise import MISS_X, MISS_Y, STAR, TOTAL_VARIANCE
+from rtattitude.estimation.star_fix import condense, weighed_variance
+from rtattitude.estimation.star_noise import MISS_X, MISS_Y, STAR, STATED_VARIANCE, TOTAL_VARIANCE
 from rtattitude.geometry import camera, quaternion
 from rtattitude.geometry.camera import POSE_SIZE
 from rtattitude.geometry.matrix import cholesky, solve_lower
 from rtattitude.geometry.quaternion import quaternion_at
+from rtattitude.geometry.vector import scaled
 from rtattitude.identify.pose import PAIR_COLUMNS, Pose, step_between
 from rtattitude.smoothing.naming import Eye, Named
 from rtattitude.smoothing.records import STEP
@@ -23,10 +24,13 @@ SEEN, REJECTED, OFFSET, OFFSET2, VARIANCE, WEIGHED, FAINTER, FAINTER2 = 0, 1, 2,
 ACCOUNT_COLUMNS = 10
 
 
-def as_steps(named: Named, eye: Eye) -> Array:
-    """One for each frame. It has no stars if none was named, or if they contradict the history."""
+def as_steps(named: Named, eye: Eye, repeating_factor: float) -> Array:
+    """One for each frame. It has no stars if none was named, or if they contradict the history.
+
+    The factor is on the errors that repeat from frame to frame.
+    """
     steps = np.zeros(len(named.frames), STEP)
-    _condense_all(named, eye, steps)
+    _condense_all(named, eye, repeating_factor, steps)
     return steps
 
 
@@ -36,7 +40,7 @@ def pose_of(q: Floats, lens: Floats, eye: Eye) -> Pose:
 
 
 @kernel
-def _condense_all(named: Named, eye: Eye, steps: Array) -> None:
+def _condense_all(named: Named, eye: Eye, repeating_factor: float, steps: Array) -> None:
     for k in range(len(steps)):
         frame, step, count = named.frames[k], steps[k], 0
         pairs = np.empty((frame["count"], PAIR_COLUMNS))
@@ -50,16 +54,29 @@ def _condense_all(named: Named, eye: Eye, steps: Array) -> None:
         if count == 0:
             continue
         pose = pose_of(frame["q"], frame["lens"], eye)
-        step["repeating_share"], lower, values = condense(pairs[:count], pose, table, eye.white)
+        repeating, lower, values = condense(pairs[:count], pose, table, eye.white)
         if _surprise(frame, pose, eye, lower, values) > GATE:
             continue
         mount, step["stars"] = eye.q_body_from_camera, count
         put(step["q"], quaternion.multiply(pose.q_icrs_from_camera, quaternion.inverse(mount)))
         put(step["lens"], (frame["lens"][0], frame["lens"][1]))
+        # The weights say which stars to trust. The frame's own variance is what they then give.
+        variance = _white_share(table[:count], eye.white) + repeating * repeating_factor
+        step["repeating_share"], scale = repeating * repeating_factor / variance, variance**-0.5
         for i in range(POSE_SIZE):
-            put(step["rows"][i], quaternion.rotate(mount, (lower[0, i], lower[1, i], lower[2, i])))
-            step["rows"][i, 3], step["rows"][i, 4] = lower[3, i], lower[4, i]
-            step["values"][i] = values[i]
+            about_body = quaternion.rotate(mount, (lower[0, i], lower[1, i], lower[2, i]))
+            put(step["rows"][i], scaled(about_body, scale))
+            step["rows"][i, 3], step["rows"][i, 4] = lower[3, i] * scale, lower[4, i] * scale
+            step["values"][i] = values[i] * scale
+
+
+@inner_kernel
+def _white_share(table: Floats, white: float) -> float:
+    total = weights = 0.0
+    for star in range(len(table)):
+        weight = 1.0 / weighed_variance(table[star])
+        total, weights = total + white * table[star, STATED_VARIANCE] * weight**2, weights + weight
+    return total / weights
 
 
 @kernel

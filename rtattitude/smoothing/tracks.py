@@ -10,23 +10,37 @@ import numpy as np
 
 from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.compiled import inner_kernel, kernel
-from rtattitude.estimation.star_noise import MISS_X, MISS_Y, STAR, STATED_VARIANCE
+from rtattitude.estimation.star_fix import PLENTY, weighed_variance
+from rtattitude.estimation.star_noise import MISS_X, MISS_Y, STAR, STATED_VARIANCE, TOTAL_VARIANCE
+from rtattitude.geometry.vector import Vector
 from rtattitude.smoothing.naming import Named
 
 _POINTS, _ORDER = 15, 2
 _SIGMAS, _ROUNDS = 4.5, 5
 _LEAST_SIGMA_MAG = 0.03
+# The attitude and the lens have taken up a part of the brightest stars' errors.
+_UNFITTED = 1.3
 
 _BASIS = np.vander(np.linspace(-1, 1, _POINTS), _ORDER + 1)
 # Row i gives the fit at the ith of the points. The middle one is the usual filter.
 _FIT = _BASIS @ np.linalg.pinv(_BASIS)
 
 
-def edit_tracks(named: Named, white: float) -> None:
-    """Clears `is_kept` where a star's place or brightness leaves its track."""
+def edit_tracks(named: Named, white: float) -> float:
+    """Clears `is_kept` where a star's place or brightness leaves its track.
+
+    Returns the variance that the stars' errors share from frame to frame, as a multiple of what
+    was expected of the lens and the catalogue. That is 1 if there are too few to say.
+    """
     table = named.residuals
     order = table[:, STAR].astype(np.int32).argsort(kind="stable")
     _edit_stars(order, table, named.fainter_mag, white, _FIT, named.is_kept)
+    counts = named.frames["count"]
+    is_used = named.is_kept & (counts >= PLENTY).repeat(counts)
+    shared, noise, expected = _shared_errors(order, table, is_used, white)
+    if not noise < expected:
+        return 1.0
+    return (max(shared, 0.0) * _UNFITTED + noise) / expected
 
 
 def strays(values: Floats, least_sigma: float) -> Array:
@@ -54,6 +68,24 @@ def _edit_stars(
             _edit(series[kind], _LEAST_SIGMA_MAG if kind == 2 else variance**0.5, fit, is_stray)
         for k, row in enumerate(track):
             is_kept[row] &= not is_stray[k]
+
+
+@inner_kernel
+def _shared_errors(order: Ints, table: Floats, is_used: Array, white: float) -> Vector:
+    """Over each star's successive misses: their product, its noise, and what was expected.
+
+    Each is weighted as it would enter the variance of the frame's attitude.
+    """
+    shared = noise2 = expected = 0.0
+    for k in range(1, len(order)):
+        now, before = table[order[k]], table[order[k - 1]]
+        if now[STAR] == before[STAR] and is_used[order[k]] and is_used[order[k - 1]]:
+            weight = 1.0 / weighed_variance(now) ** 2
+            own = white * now[STATED_VARIANCE]
+            shared += weight * (now[MISS_X] * before[MISS_X] + now[MISS_Y] * before[MISS_Y]) / 2
+            noise2 += (weight * now[TOTAL_VARIANCE]) ** 2 / 2
+            expected += weight * (now[TOTAL_VARIANCE] - own)
+    return shared, math.sqrt(noise2), expected
 
 
 @kernel
