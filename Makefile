@@ -25,6 +25,7 @@ bench: $(VENV)/.dev
 monte-carlo: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 -m monte_carlo
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.hindsight
 	$(BIN)/python -m benchmarks.balloon_skies
 	$(BIN)/python -m benchmarks.false_matches
 

@@ -98,7 +98,7 @@ def only_cached_kernels() -> Iterator[None]:
 
 @cache
 def _explain_the_wait() -> None:
-    logging.getLogger(__name__).info("compiling kernels: up to a minute, this time only")
+    logging.getLogger(__name__).info("compiling kernels: a minute or two, this time only")
 
 
 event.register("numba:compile", _OnCompile(_explain_the_wait))

@@ -57,6 +57,7 @@ SAME = {
     "a column of notes": CLEAN.replace("\n", ",a note\n"),
     "joined files": CLEAN.replace("0\n1789", "0\n" + CLEAN.split()[0] + "\n1789"),
     "ISO dates": timed("2026-09-12T05:00:00.005Z", "2026-09-11 23:00:00.01-06:00"),
+    "the day first": timed("12.09.2026 05:00:00.005", "12 Sep 2026 05:00:00.01"),
     "milliseconds": timed("1789189200005", "1789189200010"),
     "nanoseconds": timed("1789189200005000000", "1789189200010000000").replace("time", "t_ns"),
 }

@@ -8,17 +8,17 @@ from scipy.spatial.transform import Rotation
 
 from rtattitude.config.settings import Config
 from tests.support.flights import ARCSEC, STAR_LISTS, config, feed, message, scenario
-from tests.support.hindsight import hindsight, logged, messages_in, rebuild, write_log
+from tests.support.hindsight import (
+    EBEX_BOUND_ARCSEC,
+    ebex,
+    hindsight,
+    logged,
+    messages_in,
+    rebuild,
+    sparse,
+    write_log,
+)
 from tests.test_real_gyro import CONFIG, FIX_EVERY, START_NS, STEP_NS, packets
-
-ARW_ARCSEC_RTS = 0.012 * 60
-
-
-def sparse(seed, duration_s=160.0):
-    """A frame every 5 s, and none for 40 s."""
-    blind = {"kind": "blind", "start_s": 60.1, "duration_s": 39.8}
-    camera = {"cameras": {"main": {"rate_hz": 0.2}}}
-    return scenario("float", STAR_LISTS, camera, seed=seed, duration_s=duration_s, faults=[blind])
 
 
 def batch_solution(t_s, readings, fixes, gyro):
@@ -124,34 +124,10 @@ def test_with_sparse_frames_and_an_outage_it_is_well_below_the_live_filter(tmp_p
     assert (ours / live).max() <= 0.7
 
 
-def ebex(seed, scans):
-    """Scans of 40° at 1°/s, with one frame at each turn. Those are 20 s on, and then every 40 s."""
-    legs = [{"kind": "scan", "rate_deg_s": 1.0, "width_deg": 40.0, "duration_s": 3600.0}]
-    camera = {"cameras": {"main": {"rate_hz": 0.05}}, "gyros": {"imu": {"rate_hz": 100.0}}}
-    flight = scenario(
-        "float", STAR_LISTS, camera, seed=seed, duration_s=40.0 * scans + 21, flight={"legs": legs}
-    )
-
-    def only_at_the_turns(timed):
-        return (
-            each for each in timed if not each[1].topic.startswith("stars") or each[0] % 40 > 10
-        )
-
-    return flight, only_at_the_turns
-
-
-def ebex_over_bound(folder, seeds, scans):
-    """The bound is a Brownian bridge between perfect fixes: a gyro with no error but its walk."""
-    squares = []
-    for seed in seeds:
-        flight, tamper = ebex(seed, scans)
-        run = hindsight(folder, flight, tamper=tamper)
-        squares.append(run.rms_arcsec(20.0, 20.0 + 40 * scans)[1:] ** 2)
-    return np.sqrt(np.mean(squares)) / (ARW_ARCSEC_RTS * np.sqrt(40 / 6))
-
-
 def test_scans_with_a_frame_only_at_each_turn_come_near_the_bound(tmp_path):
-    assert ebex_over_bound(tmp_path, range(2), scans=24) < 1.15
+    flight, tamper = ebex(seed=0, scans=30)
+    across = hindsight(tmp_path, flight, tamper=tamper).rms_arcsec(20.0, 1220.0)[1:]
+    assert np.sqrt(np.mean(across**2)) < 1.15 * EBEX_BOUND_ARCSEC
 
 
 @pytest.mark.parametrize(

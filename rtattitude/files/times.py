@@ -37,6 +37,11 @@ _ISO = re.compile(
     r" ?(?:Z|UTC|GMT)?(?:([-+])(\d\d):?(\d\d)?)?",
     re.I | re.ASCII,
 )
+# The other dates that can mean only one thing: 12.09.2026, and 12 Sep 2026.
+_DAY_FIRST = re.compile(
+    r"^(\d\d?)(?:\.(\d\d?)\.|[ -]([a-z]{3})[a-z]*[ -])(\d{4})\b", re.I | re.ASCII
+)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ def check_format(name: str) -> str:
 
 def iso_ns(text: str) -> int:
     """UTC if it has no zone. A leap second runs on into the next, as Unix time does."""
-    if not (match := _ISO.fullmatch(text.strip())):
+    if not (match := _ISO.fullmatch(_year_first(text.strip()))):
         raise ValueError("which is not a date and time with the year first")
     *whole, fraction, sign, zone_h, zone_min = match.groups("0")
     year, month, day, hour, minute, second = map(int, whole)
@@ -71,6 +76,14 @@ def iso_ns(text: str) -> int:
     zone_s = (3_600 * int(zone_h) + 60 * int(zone_min)) * (-1 if sign == "-" else 1)
     seconds = 86_400 * days + 3_600 * hour + 60 * minute + second - zone_s
     return seconds * 10**9 + int(fraction[:9].ljust(9, "0"))
+
+
+def _year_first(text: str) -> str:
+    if not (match := _DAY_FIRST.match(text)):
+        return text
+    day, month, name, year = match.groups("")
+    number = _MONTHS.index(name.lower()) + 1 if name.lower() in _MONTHS else month
+    return f"{year}-{number}-{day}{text[match.end() :]}"
 
 
 def patterned_ns(text: str, pattern: str) -> int:
@@ -139,7 +152,7 @@ class TimeColumn:
             return block.fault(0, f"{self._table.title(self.column)} is {first!r:.60}, {cause}")
 
         if re.search(r"[:/]|\d-\d+-\d", first):
-            if not _ISO.fullmatch(first):
+            if not _ISO.fullmatch(_year_first(first)):
                 raise unclear(
                     f'whose form is not clear. Set {format_key}, as in "%d/%m/%Y %H:%M:%S.%f".'
                 )

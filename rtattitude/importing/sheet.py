@@ -32,14 +32,14 @@ class Sheet:
 
     def column(self, given: str | int | None, pattern: str, key: str) -> int:
         if (found := self.optional(given, pattern, key)) is None:
-            raise self.unclear(f"no column is named as {key} usually is", key)
+            raise self.unclear("a column that is needed has none of the usual names", key)
         return found
 
     def optional(self, given: str | int | None, pattern: str, key: str) -> int | None:
         found = self.table.matching(pattern) if given is None else [self.table.named(given)]
         if len(found) > 1:
             raise self.unclear(
-                f"{' and '.join(map(self.table.title, found[:2]))} could both be {key}", key
+                f"{' and '.join(map(self.table.title, found[:2]))} could both be meant", key
             )
         return found[0] if found else None
 

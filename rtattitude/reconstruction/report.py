@@ -155,9 +155,10 @@ def _quality(
             xlabel=time.label,
         )
     aspect = [each for each in intervals if each.kind == "aspect"]
+    more = f"These are the longest of {len(aspect)}." * (len(aspect) > _MOST_LINES)
     page.section(
         "Intervals",
-        f"Of one mode and configuration: {len(aspect)}, of which these are the longest.",
+        f"Each has one mode and configuration. {more}",
     )
     longest = sorted(sorted(aspect, key=lambda each: each.start_ns - each.stop_ns)[:_MOST_LINES])
     lines = [
@@ -196,6 +197,8 @@ def _stars(page: ReportPage, stars: list[Star]) -> None:
                 {"linestyle": "none", "marker": "x", "color": "tab:red", "label": "suspect"},
             ),
         ):
+            if not group:
+                continue
             magnitudes = np.array([star.catalogue_mag for star in group])
             places.plot(
                 [star.east_arcsec for star in group], [star.north_arcsec for star in group], **style

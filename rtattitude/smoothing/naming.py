@@ -55,6 +55,7 @@ FRAME = np.dtype(
 # A star this far from its place is still named, so that its offset can be reported.
 _REACH_PX = 2.5
 _BAD_STAR = 16.0  # χ², as in a single frame's fit
+_SHIFT_SIGMA_PX = 0.02
 _LEAST_SHARE = 0.6
 # The smoothed covariance is taken this many times over, since it too may be misjudged.
 CAUTION = 4.0
@@ -240,19 +241,35 @@ def _centre(pairs: Floats, table: Floats, is_kept: Array) -> int:
     """Take out the shift that the stars share, and keep those that are then where they belong."""
     for pair in range(len(pairs)):
         is_kept[pair] = True
-    agreeing = len(pairs)
-    for _ in range(3 if len(pairs) >= PLENTY else 0):
-        x, y, weights = 0.0, 0.0, 1e-300
-        for pair in range(len(pairs)):
-            # With the slack, no one star can carry the rest with it.
-            weight = is_kept[pair] / (pairs[pair, PAIR_VARIANCE] + GATE_SLACK_PX**2)
-            x, y = x + weight * table[pair, MISS_X], y + weight * table[pair, MISS_Y]
-            weights += weight
+    if len(pairs) < PLENTY:
+        return len(pairs)
+    agreeing = 0
+    for _ in range(3):
+        # With the slack, no one star can carry the rest with it.
+        _shift(pairs, table, is_kept, GATE_SLACK_PX**2)
         agreeing = 0
         for pair in range(len(pairs)):
-            table[pair, MISS_X] -= x / weights
-            table[pair, MISS_Y] -= y / weights
             miss_px2 = table[pair, MISS_X] ** 2 + table[pair, MISS_Y] ** 2
-            is_kept[pair] = miss_px2 < _BAD_STAR * (pairs[pair, PAIR_VARIANCE] + 0.02**2)
+            is_kept[pair] = miss_px2 < _BAD_STAR * (pairs[pair, PAIR_VARIANCE] + _SHIFT_SIGMA_PX**2)
             agreeing += is_kept[pair]
+    # Now with the stars' own weights. Each miss is scaled up for its share in that.
+    weights = _shift(pairs, table, is_kept, 0.0)
+    for pair in range(len(pairs)):
+        left = max(1.0 - is_kept[pair] / (pairs[pair, PAIR_VARIANCE] * weights), 0.1)
+        table[pair, MISS_X] /= math.sqrt(left)
+        table[pair, MISS_Y] /= math.sqrt(left)
     return agreeing
+
+
+@inner_kernel
+def _shift(pairs: Floats, table: Floats, is_kept: Array, slack_px2: float) -> float:
+    """Take the weighted mean from the misses. Returns the sum of the weights."""
+    x, y, weights = 0.0, 0.0, 1e-300
+    for pair in range(len(pairs)):
+        weight = is_kept[pair] / (pairs[pair, PAIR_VARIANCE] + slack_px2)
+        x, y = x + weight * table[pair, MISS_X], y + weight * table[pair, MISS_Y]
+        weights += weight
+    for pair in range(len(pairs)):
+        table[pair, MISS_X] -= x / weights
+        table[pair, MISS_Y] -= y / weights
+    return weights

@@ -11,15 +11,22 @@ import numpy as np
 from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.estimation.star_fix import PLENTY, weighed_variance
-from rtattitude.estimation.star_noise import MISS_X, MISS_Y, STAR, STATED_VARIANCE, TOTAL_VARIANCE
+from rtattitude.estimation.star_noise import (
+    CATALOGUE_VARIANCE,
+    MISS_X,
+    MISS_Y,
+    STAR,
+    STATED_VARIANCE,
+    TOTAL_VARIANCE,
+)
 from rtattitude.geometry.vector import Vector
+from rtattitude.identify.pose import PAIR_VARIANCE
 from rtattitude.smoothing.naming import Named
 
 _POINTS, _ORDER = 15, 2
 _SIGMAS, _ROUNDS = 4.5, 5
 _LEAST_SIGMA_MAG = 0.03
-# The attitude and the lens have taken up a part of the brightest stars' errors.
-_UNFITTED = 1.3
+_FAR_BEYOND = 4.0  # by chance, one star in fifty
 
 _BASIS = np.vander(np.linspace(-1, 1, _POINTS), _ORDER + 1)
 # Row i gives the fit at the ith of the points. The middle one is the usual filter.
@@ -27,7 +34,7 @@ _FIT = _BASIS @ np.linalg.pinv(_BASIS)
 
 
 def edit_tracks(named: Named, white: float) -> float:
-    """Clears `is_kept` where a star's place or brightness leaves its track.
+    """Clears `is_kept` where a star leaves its track, and weighs down one that is always off.
 
     Returns the variance that the stars' errors share from frame to frame, as a multiple of what
     was expected of the lens and the catalogue. That is 1 if there are too few to say.
@@ -37,10 +44,11 @@ def edit_tracks(named: Named, white: float) -> float:
     _edit_stars(order, table, named.fainter_mag, white, _FIT, named.is_kept)
     counts = named.frames["count"]
     is_used = named.is_kept & (counts >= PLENTY).repeat(counts)
+    _weigh_offsets(order, table, named.pairs, is_used, white)
     shared, noise, expected = _shared_errors(order, table, is_used, white)
     if not noise < expected:
         return 1.0
-    return (max(shared, 0.0) * _UNFITTED + noise) / expected
+    return (max(shared, 0.0) + noise / 2) / expected
 
 
 def strays(values: Floats, least_sigma: float) -> Array:
@@ -68,6 +76,26 @@ def _edit_stars(
             _edit(series[kind], _LEAST_SIGMA_MAG if kind == 2 else variance**0.5, fit, is_stray)
         for k, row in enumerate(track):
             is_kept[row] &= not is_stray[k]
+
+
+@inner_kernel
+def _weigh_offsets(order: Ints, table: Floats, pairs: Floats, is_used: Array, white: float) -> None:
+    """A star's mean miss, where it is far beyond what was expected, joins its catalogue error."""
+    first, count, x, y, own, total = 0, 0, 0.0, 0.0, 0.0, 0.0
+    for k in range(len(order)):
+        now = table[order[k]]
+        if is_used[order[k]]:
+            count, x, y = count + 1, x + now[MISS_X], y + now[MISS_Y]
+            own, total = own + white * now[STATED_VARIANCE], total + now[TOTAL_VARIANCE]
+        if k + 1 < len(order) and table[order[k + 1], STAR] == now[STAR]:
+            continue
+        if count >= _POINTS:
+            found, expected = (x * x + y * y) / 2 / count**2, (total - own + own / count) / count
+            for row in order[first : k + 1 if found > _FAR_BEYOND * expected else first]:
+                table[row, CATALOGUE_VARIANCE] += found - expected
+                table[row, TOTAL_VARIANCE] += found - expected
+                pairs[row, PAIR_VARIANCE] += found - expected
+        first, count, x, y, own, total = k + 1, 0, 0.0, 0.0, 0.0, 0.0
 
 
 @inner_kernel

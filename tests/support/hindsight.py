@@ -16,7 +16,35 @@ from rtattitude.logs.writer import whole_log
 from rtattitude.reconstruction.job import reconstruct
 from rtattitude.reconstruction.request import Request
 from rtattitude.smoothing.records import Flag
-from tests.support.flights import ARCSEC
+from tests.support.flights import ARCSEC, STAR_LISTS, scenario
+
+# A Brownian bridge between perfect fixes 40 s apart, for a gyro with no error but its walk.
+EBEX_BOUND_ARCSEC = 0.012 * 60 * (40 / 6) ** 0.5
+
+
+def sparse(seed, duration_s=160.0):
+    """A frame every 5 s, and none for 40 s."""
+    blind = {"kind": "blind", "start_s": 60.1, "duration_s": 39.8}
+    camera = {"cameras": {"main": {"rate_hz": 0.2}}}
+    return scenario("float", STAR_LISTS, camera, seed=seed, duration_s=duration_s, faults=[blind])
+
+
+def ebex(seed, scans):
+    """Scans of 40° at 1°/s, with one frame at each turn. Those are 20 s on, and then every 40 s."""
+    legs = [{"kind": "scan", "rate_deg_s": 1.0, "width_deg": 40.0, "duration_s": 3600.0}]
+    camera = {
+        "cameras": {"main": {"rate_hz": 0.05}},
+        "gyros": {"imu": {"rate_hz": 50.0, "samples_per_packet": 10}},
+    }
+    flight = scenario(
+        "float", STAR_LISTS, camera, seed=seed, duration_s=40.0 * scans + 21, flight={"legs": legs}
+    )
+
+    return flight, _only_at_the_turns
+
+
+def _only_at_the_turns(timed):
+    return (each for each in timed if not each[1].topic.startswith("stars") or each[0] % 40 > 10)
 
 
 def write_log(path, settings, timed, start_ns=0):
