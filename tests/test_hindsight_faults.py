@@ -4,6 +4,7 @@ import msgpack
 import numpy as np
 import pytest
 
+from rtattitude.reconstruction.request import Method
 from rtattitude.smoothing.gyro_edit import edit
 from rtattitude.smoothing.places import PLACE, places_at
 from tests.support.flights import STAR_LISTS, adding, config, edited, message, scenario
@@ -143,6 +144,25 @@ def test_a_gyro_that_is_not_as_its_config_says(fault, truth, believed, tmp_path)
     assert_honest(run, typical_arcsec=2.0)
 
 
+@pytest.mark.parametrize("method", [Method.GYRO_FIT, Method.PHOTOGRAPHIC])
+def test_the_windowed_methods_keep_the_doubt_of_a_jump(method, tmp_path):
+    step = {"kind": "bias_step", "axis": 2, "by_deg_h": 3000.0, "start_s": 4.0}
+    run = hindsight(
+        tmp_path, scenario("float", STAR_LISTS, LIGHT, duration_s=8.0, faults=[step]), method=method
+    )
+    assert run.has("JUMP").any() and run.sigmas_off.max() < 6
+
+
+@pytest.mark.parametrize("rate_hz", [1.0, 2.0])
+def test_a_gyro_too_slow_for_the_gondolas_swings(rate_hz, tmp_path):
+    slow = {
+        "gyros": {"imu": {"rate_hz": rate_hz, "samples_per_packet": 1}},
+        "cameras": {"main": {"rate_hz": 0.37}},
+    }
+    run = hindsight(tmp_path, scenario("float", STAR_LISTS, slow, duration_s=150.0))
+    assert run.sigmas_off.max() < 5 and run.nees.mean() < 4
+
+
 def test_a_spare_gyro_takes_over_with_no_hole(tmp_path):
     settings = config(gyros={"spare": {"arw_deg_rth": 0.012, "bias_deg_h": 2.0}})
     dead = {"kind": "dead", "sensor": "imu", "start_s": 3.0}
@@ -158,14 +178,22 @@ def test_where_the_gyro_is_silent_there_is_a_row_for_each_frame(tmp_path):
 
 
 def test_with_no_gyro_at_all(tmp_path):
-    run = hindsight(tmp_path, scenario("stars-only", STAR_LISTS, duration_s=9.0))
-    assert len(run.t_s) == 45 and run.has("NO_GYRO").all() and "az_deg" not in run.columns
+    flight = scenario(
+        "stars-only", STAR_LISTS, duration_s=200.0, cameras={"main": {"rate_hz": 0.2}}
+    )
+    run = hindsight(tmp_path, flight)
+    assert run.summary["rows"].startswith("40, over 195.0 s")
+    assert run.has("NO_GYRO").all() and "az_deg" not in run.columns
     assert run.sigmas_off.max() < 6
 
 
-def test_a_tracker_that_lies_and_then_recants_is_left_out(tmp_path):
-    lie = {"kind": "lie", "by_deg": 0.2, "start_s": 8.0, "duration_s": 6.0}
-    run = hindsight(tmp_path, scenario("tracker", duration_s=24.0, faults=[lie]))
+@pytest.mark.parametrize("duration_s", [6.0, 70.0])
+def test_a_tracker_that_lies_and_then_recants_is_left_out(duration_s, tmp_path):
+    lie = {"kind": "lie", "by_deg": 0.2, "start_s": 8.0, "duration_s": duration_s}
+    flight = scenario(
+        "tracker", duration_s=duration_s + 18, faults=[lie], gyros={"imu": {"rate_hz": 40.0}}
+    )
+    run = hindsight(tmp_path, flight)
     assert run.sigmas_off.max() < 5 and run.rms_arcsec().max() < 15
 
 

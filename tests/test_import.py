@@ -56,6 +56,17 @@ SAME = {
     "old Mac lines": CLEAN.replace("\n", "\r"),
     "a column of notes": CLEAN.replace("\n", ",a note\n"),
     "joined files": CLEAN.replace("0\n1789", "0\n" + CLEAN.split()[0] + "\n1789"),
+    "joined with their titles": ("Run 1\n" + CLEAN).replace(
+        "0\n1789", "0\nRun 1\n" + CLEAN.split()[0] + "\n1789"
+    ),
+    "units that are not all known": CLEAN.replace("_deg_s", "").replace(
+        "z\n", "z,T\ns,dps,dps,deg/sec,K\n"
+    ),
+    "a remark": CLEAN.replace(",3\n", ",3 # bumped\n"),
+    "a last line cut short": CLEAN + "1789189200.015,1",
+    "a column for the day": timed("2026-09-12,05:00:00.005", "2026-09-12,05:00:00.01").replace(
+        "time", "Date,Time"
+    ),
     "ISO dates": timed("2026-09-12T05:00:00.005Z", "2026-09-11 23:00:00.01-06:00"),
     "the day first": timed("12.09.2026 05:00:00.005", "12 Sep 2026 05:00:00.01"),
     "milliseconds": timed("1789189200005", "1789189200010"),
@@ -83,6 +94,10 @@ def test_a_table_reads_the_same_however_it_was_saved(name, tmp_path):
         (
             ("12/09/2026 05:00:00.005", "12/09/2026 05:00:00.01"),
             {"time_format": "%d/%m/%Y %H:%M:%S.%f"},
+        ),
+        (
+            ("05:00:00.005", "05:00:00.010"),
+            {"epoch": "2026-09-12T00:00:00Z", "time_format": "%H:%M:%S.%f"},
         ),
         (("1789189199.005", "1789189199.010"), {"time_offset_s": 1.0}),
     ],
@@ -124,7 +139,8 @@ def test_numbers_are_written_as_python_would(whole, value, decimals):
         (CLEAN.replace("0.125", "0.12S"), "line 3: 'y_deg_s' is '0.12S', which is not a number"),
         (CLEAN.replace("0.125", ""), "line 3: 'y_deg_s' has no value"),
         (CLEAN.replace("0.125", "0,125"), "line 3: it has 5 values under 4 names"),
-        (CLEAN + "1789189200.015,1", "line 4: it has 2 values"),
+        (CLEAN.replace(",-0.25,0", ""), "line 2: it has 2 of 4 values"),
+        (CLEAN + "time,x_deg_s,z_deg_s,y_deg_s\n", "line 4: 'x_deg_s' is 'x_deg_s'"),
         (CLEAN.replace("1234.5", "1e9"), "line 2: this line or one soon after: rate_rad_s"),
         (
             "t;x_dps;y_dps;z_dps\n1789189200;1,234;0;0\n",
@@ -163,9 +179,38 @@ def test_columns_and_units_are_mapped(tmp_path):
     assert imported(tmp_path, text, "trackers.st", **keys)[0]["q"] == [-0.6, 0, 0, 0.8]
 
     text = "t,X_IMAGE,Y_IMAGE,mag\n1789189200,11,21,5\n1789189200,31,41,7.5\n1789189201,1,1,5\n"
-    first, second = imported(tmp_path, text, "cameras.main", first_pixel=1)
+    first, second = imported(tmp_path, text, "cameras.main")
     assert first["x_px"] == [10, 30] and first["flux"][0] / first["flux"][1] == pytest.approx(10)
     assert second["y_px"] == [0]
+
+
+def test_what_a_heading_says_is_never_passed_over(tmp_path):
+    text, keys = (
+        "Elapsed (min),x_dps,y_dps,z_dps\n5,0,0,0\n",
+        {"time": 1, "epoch": "2026-09-12T05:00:00Z"},
+    )
+    with pytest.raises(InputError, match="unit is not clear"):
+        imported(tmp_path, text, **keys)
+    assert imported(tmp_path, text.replace("min", "msec"), **keys)[0]["t_ns"] == [
+        START_NS + 5 * 10**6
+    ]
+    text = "Time (MDT),lat,lon,Alt (ft MSL)\n2026-09-11 23:00:00,34,-104,1000\n"
+    with pytest.raises(InputError, match="local time"):
+        imported(tmp_path, text, "gps.nav", time=1, height=4)
+    (fix,) = imported(tmp_path, text, "gps.nav", time=1, height=4, time_offset_s=21_600)
+    assert (fix["t_ns"], fix["height_m"]) == (START_NS, pytest.approx(304.8))
+
+
+def test_increments_at_a_changing_rate_with_no_header_and_a_column_that_starts_late(tmp_path):
+    t_s = np.r_[1:21, 25:121:5] / 100
+    rows = [
+        f"{t},{step},0,0,{'' if t < 0.03 else 21.5}\n"
+        for t, step in zip(t_s, np.diff(t_s, prepend=0), strict=True)
+    ]
+    del rows[10]
+    keys = {"time": 1, "columns": [2, 3, 4], "unit": "deg", "epoch": "2026-09-12T05:00:00Z"}
+    rates = np.vstack([each["rate_rad_s"] for each in imported(tmp_path, "".join(rows), **keys)])
+    assert np.degrees(rates[:, 0]) == pytest.approx([1.0] * 39)
 
 
 def write_tables(folder, simulation):

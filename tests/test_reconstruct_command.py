@@ -20,7 +20,7 @@ from rtattitude.reconstruction.request import Events, Method
 from rtattitude.smoothing.records import Flag
 from tests.support.browser import browser_page
 from tests.support.data import ROOT
-from tests.support.flights import ARCSEC, STAR_LISTS, config, feed, message, scenario
+from tests.support.flights import ARCSEC, STAR_LISTS, config, edited, feed, message, scenario
 from tests.support.hindsight import hindsight, logged, messages_in, rebuild, write_log
 from tests.support.live import COMMAND, process, refusal, rtattitude, wait_for
 
@@ -190,6 +190,15 @@ def test_the_onboard_method_is_the_logged_attitude(flown, tmp_path, capsys):
     assert found["rows"] == len(rows) and max(found["largest_arcsec"]) < 1e-6
 
 
+def test_it_allows_for_lost_gyro_packets_between_the_logged_attitudes(tmp_path):
+    lost = {"kind": "lost", "sensor": "imu", "share": 0.7, "start_s": 2.0}
+    log, simulation = logged(tmp_path, scenario("tracker", duration_s=20.0, faults=[lost]))
+    live = feed(config("tracker"), messages_in(log))
+    timed = ((each["t_ns"] * 1e-9, message("attitude", **each)) for each in live.attitudes)
+    logs = write_log(tmp_path / "live.mcap", config("tracker"), timed), log
+    assert rebuild(*logs, simulation=simulation, method=Method.ONBOARD).sigmas_off.max() < 6
+
+
 def test_an_instruments_frame(flown):
     _, log, body = flown
     run = rebuild(log, frame="ccd")
@@ -272,7 +281,7 @@ def test_intervals(tmp_path):
 def test_several_logs_in_any_order_and_one_cut_short(flown, tmp_path):
     _, log, whole = flown
     timed = [
-        ((t_ns - FLIGHT.start_ns) * 1e-9, each)
+        ((t_ns - FLIGHT.start_ns) * 1e-9, edited(each, seq=None))
         for _, t_ns, each in FlightLog([log]).messages("gondola")
     ]
     parts = [

@@ -70,18 +70,18 @@ def test_it_equals_a_dense_batch_solution(tmp_path):
         "scale_error_ppm": 500.0,
     }
     settings = Config(gyros={"imu": gyro}, trackers={"st": {}})
-    # It turns about all three axes, and the fixes leave two seconds bare at each end.
+    # It turns about all three axes, and the fixes leave ten samples bare at each end.
     truth = Rotation.from_rotvec([0.3, -1.0, 0.5]) * Rotation.from_rotvec(
-        np.outer(t_s := np.arange(1, 81) / 5, [0.02, 0.03, -0.025])
+        np.outer(t_s := np.arange(1, 81) * 0.08, [0.02, 0.03, -0.025])
     )
     chance, sigmas = np.random.default_rng(3), np.array([20.0, 4.0, 5.0]) * ARCSEC
     readings = np.array([0.02, 0.03, -0.025]) @ (np.eye(3) + 4e-4 * chance.standard_normal((3, 3)))
-    readings = readings + (15 + 3 * 5**0.5 * chance.standard_normal((80, 3))) * ARCSEC
+    readings = readings + (15 + 3 / 0.08**0.5 * chance.standard_normal((80, 3))) * ARCSEC
     fixes = {
         k: (truth[k] * Rotation.from_rotvec(sigmas * chance.standard_normal(3)), sigmas)
         for k in (10, 13, 14, 22, 45, 46, 58, 69)
     }
-    t_ns = (START_NS + np.arange(1, 81) * 200_000_000).tolist()
+    t_ns = (START_NS + np.arange(1, 81) * 80_000_000).tolist()
     timed = []
     for k, stamp in enumerate(t_ns):
         timed.append((t_s[k], message("gyro/imu", t_ns=[stamp], rate_rad_s=[readings[k].tolist()])))

@@ -4,12 +4,13 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import NamedTuple, TextIO
 
 from rtattitude.config.toml_file import marked_encoding
 from rtattitude.errors import InputError
+from rtattitude.files.headings import is_a_unit
 
 _SEPARATORS = (";", "\t", "|", ",", " ")  # by preference; the last is any run of blanks
 _SAMPLED_LINES, _LONGEST_LINE = 400, 100_000
@@ -17,9 +18,7 @@ _VALUE = re.compile(
     r"[-+−]?(\d*|\d{1,3}([.,' \xa0\u202f]\d{3})+)([.,]\d*)?(?<=[\d.])([eE][-+]?\d+)?"
     r"|\d{1,4}([-/.])\w{1,3}\5\d{1,4}([T ][\w:.,+ -]*)?"
 )
-_UNIT = re.compile(
-    r"[\[(].*[\])]|[munµ]?s|sec|utc|(rad|deg|°|arcsec)(/[sh])?|k?m|ft|px|mag|-", re.I
-)
+_REMARK = re.compile(r"\s#.*")
 COMMENTS = ("#", "%", "//")
 
 
@@ -30,6 +29,7 @@ class Layout(NamedTuple):
     width: int
     first_line: int  # of the values, counting from 1
     sample: list[list[str]]  # the first rows
+    preamble: list[list[str]]  # the rows above them
 
 
 def opened(path: Path, encoding: str) -> TextIO:
@@ -41,6 +41,7 @@ def opened(path: Path, encoding: str) -> TextIO:
 
 
 def split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
+    lines = (_REMARK.sub("", line) if "#" in line and '"' not in line else line for line in lines)
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -73,52 +74,66 @@ def _encoding(path: Path) -> str:
     return encoding
 
 
+def trimmed(cells: list[str]) -> list[str]:
+    """Less their blanks, and any empty ones at the end."""
+    cells = [cell.strip().lstrip("\ufeff") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
 def _try(
     lines: list[str], separator: str, encoding: str
 ) -> tuple[tuple[float, ...], Layout] | None:
     """The layout with this separator, after how well it fits."""
     rows = {number: _cells(line, separator) for number, line in enumerate(lines, 1)}
-    plain = [
-        n for n, cells in rows.items() if cells and not lines[n - 1].lstrip().startswith(COMMENTS)
-    ]
-    shares = {n: _share_of_values(rows[n]) for n in plain}
-    if not (values := [n for n in plain if shares[n] > 0]):
+    shares = {
+        number: _share_of_values(cells)
+        for number, cells in rows.items()
+        if cells and not lines[number - 1].lstrip().startswith(COMMENTS)
+    }
+    if not (values := [n for n, share in shares.items() if share > 0]):
         return None
     width = Counter(len(rows[n]) for n in reversed(values)).most_common(1)[0][0]
     usual = sorted(shares[n] for n in values)[len(values) // 2]
-    # A title may hold a number too, but the header comes after it.
-    headers = [n for n, cells in rows.items() if cells and _share_of_values(cells) == 0]
-    first = next(
-        n for n in values if (shares[n] >= usual and len(rows[n]) == width) or n == values[-1]
-    )
-    wide = [
-        n for n in headers if n < first and sum(map(bool, rows[n])) >= max(width - 1, min(width, 2))
-    ]
-    wide = [n for n in wide if n in shares] or [n for n in wide if len(rows[n]) == width]
-    names = rows[wide[-1]] if wide else []
-    if len(wide) > 1 and all(_UNIT.fullmatch(cell) for cell in names if cell):
-        units = [cell.strip("[]()") for cell in names] + [""] * len(rows[wide[-2]])
-        names = [
-            f"{name} [{unit}]" if unit else name
-            for name, unit in zip(rows[wide[-2]], units, strict=False)
-        ]
-    first = min(n for n in values if n > wide[-1]) if wide else first
+    # A title may hold a number too, but it is not like the other rows.
+    alike = (n for n in values if shares[n] >= usual and len(rows[n]) == width)
+    typical = next(alike, values[-1])
+    names, header = _header({n: rows[n] for n in range(1, typical)}, width, set(shares))
+    begun = (n for n in values if header or _VALUE.fullmatch(rows[n][0]))
+    first = min(typical, next((n for n in begun if n > header), typical))
     width = len(names) if len(names) == len(rows[first]) else width
-    sample = [rows[n] for n in plain if n >= first]
+
+    sample, preamble = [rows[n] for n in shares if n >= first], [rows[n] for n in range(1, first)]
     share = round(sum(map(_share_of_values, sample)) / len(sample), 1)
-    layout = Layout(encoding, separator, names, max(width, len(names)), first, sample)
+    layout = Layout(encoding, separator, names, max(width, len(names)), first, sample, preamble)
     return (len(names) >= width > 1, share, len(names) == width, width > 1), layout
 
 
+def _header(above: dict[int, list[str]], width: int, plain: set[int]) -> tuple[list[str], int]:
+    """The names, with any units from the row below; and their last line, or 0 if there are none."""
+    wide = [
+        number
+        for number, cells in above.items()
+        if sum(map(bool, cells)) >= max(width - 1, min(width, 2)) and not _share_of_values(cells)
+    ]
+    # A comment is the header only if nothing else is.
+    wide = [n for n in wide if n in plain] or [n for n in wide if len(above[n]) == width]
+    if not wide:
+        return [], 0
+    names = above[wide[-1]]
+    if len(wide) > 1 and 2 * sum(map(is_a_unit, names)) > len(names):
+        pairs = zip_longest(above[wide[-2]], (unit.strip("[]()") for unit in names), fillvalue="")
+        names = [f"{name} [{unit}]" if unit else name for name, unit in pairs]
+    return names, wide[-1]
+
+
 def _cells(line: str, separator: str) -> list[str]:
-    """Less a comment's mark, and any empty ones at the end."""
+    """Less a comment's mark."""
     try:
-        cells = [cell.strip() for cell in next(split([line.lstrip("#%/ ")], separator), [])]
+        return trimmed(next(split([line.lstrip("#%/ ")], separator), []))
     except csv.Error:
         return []
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
 
 
 def _share_of_values(cells: list[str]) -> float:

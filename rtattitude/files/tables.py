@@ -1,6 +1,7 @@
 """Reads tables of numbers as people save them. What could mean two things is refused, by line."""
 
 import csv
+import logging
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +13,8 @@ import numpy as np
 
 from rtattitude.arrays import Floats
 from rtattitude.errors import InputError
-from rtattitude.files.table_layout import COMMENTS, layout_of, opened, split
+from rtattitude.files.headings import Heading
+from rtattitude.files.table_layout import COMMENTS, layout_of, opened, split, trimmed
 
 Decimal = Literal[".", ","]
 Value = TypeVar("Value")
@@ -25,32 +27,8 @@ _GROUPED = {
 }
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", re.ASCII)
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
-# How a unit may end a column's name, and its own name here.
-_UNITS = {
-    **dict.fromkeys(("rad_s", "rad_sec", "rads", "rps"), "rad/s"),
-    **dict.fromkeys(("deg_s", "deg_sec", "degs", "dps"), "deg/s"),
-    **dict.fromkeys(("deg_h", "deg_hr", "dph"), "deg/h"),
-    "arcsec_s": "arcsec/s",
-    **dict.fromkeys(("sec", "secs", "seconds"), "s"),
-    **dict.fromkeys(("degrees", "degree"), "deg"),
-    **dict.fromkeys(("metres", "meters"), "m"),
-    **{"m_s": "m/s", "feet": "ft", "pix": "px", "pixels": "px"},
-    **{unit: unit for unit in "s ms us ns rad deg arcsec counts m km ft px".split()},  # noqa: SIM905
-}
 
-
-class Heading(NamedTuple):
-    name: str  # in lower case, with underscores
-    unit: str | None
-
-    @classmethod
-    def of(cls, text: str) -> "Heading":
-        text = re.sub(r"[°º\ufffd]", " deg ", re.sub(r"[µμ\ufffd]s\b", "us", text.lower()))
-        words = re.findall(r"[^\W_]+", text)
-        for count in (2, 1):
-            if len(words) > count and (unit := _UNITS.get("_".join(words[-count:]))):
-                return cls("_".join(words[:-count]), unit)
-        return cls("_".join(words), None)
+log = logging.getLogger(__name__)
 
 
 class Block(NamedTuple):
@@ -123,6 +101,9 @@ class TextTable:
     def matching(self, pattern: str) -> list[int]:
         return [k for k, each in enumerate(self.headings) if re.fullmatch(pattern, each.name)]
 
+    def is_time_of_day(self, column: int) -> bool:
+        return bool(re.match(r"\d\d?:", "".join(self._layout.sample[0][column : column + 1])))
+
     @property
     def listing(self) -> str:
         if not self.names:
@@ -134,11 +115,19 @@ class TextTable:
         layout, least = self._layout, max(columns) + 1
         with opened(self.path, layout.encoding) as file:
             reader = split(islice(file, layout.first_line - 1, None), layout.separator)
-            block = Block(self, [], [])
+            block, short = Block(self, [], []), None
             try:
                 for row in reader:
                     line = layout.first_line - 1 + reader.line_num  # type: ignore[attr-defined]
-                    if self._is_a_row(row, line, least):
+                    if not self._is_a_row(row, line):
+                        continue
+                    if short:
+                        raise InputError(short)
+                    if len(row) < least:
+                        short = (
+                            f"{self.path}, line {line}: it has {len(row)} of {self.width} values"
+                        )
+                    else:
                         block.lines.append(line)
                         block.rows.append(row)
                     if len(block.rows) == _BLOCK_ROWS:
@@ -147,6 +136,8 @@ class TextTable:
             except (csv.Error, OSError) as error:
                 after = block.lines[-1] if block.lines else layout.first_line
                 raise InputError(f"{self.path} can't be read after line {after}: {error}") from None
+        if short:
+            log.warning("%s. It is the last, and is left out as cut short.", short)
         if block.rows:
             yield block
 
@@ -177,16 +168,12 @@ class TextTable:
             raise ValueError("which is not a number")
         return text
 
-    def _is_a_row(self, row: list[str], line: int, least: int) -> bool:
+    def _is_a_row(self, row: list[str], line: int) -> bool:
         first = row[0].strip() if row else ""
         if first.startswith(COMMENTS) or not (first.strip("\x1a") or "".join(row[1:]).strip()):
             return False
-        if self.names and first.lstrip("\ufeff") == self.names[0] and row[1:2] == self.names[1:2]:
-            return False  # files that were joined keep their headers
-        if len(row) < least:
-            raise InputError(
-                f"{self.path}, line {line}: it has {len(row)} values, and {self.width} are due"
-            )
+        if not first[:1].isdigit() and trimmed(row) in self._layout.preamble:
+            return False  # files that were joined keep their titles and headers
         if len(row) > self.width and "".join(row[self.width :]).strip() and self.names:
             raise InputError(
                 f"{self.path}, line {line}: it has {len(row)} values under {self.width} names. "

@@ -21,6 +21,7 @@ TIME_NAMES = (
 )
 
 _DAY_NS = 86_400 * 10**9
+_NO_DATE_NS = -25_567 * _DAY_NS  # what strptime gives a bare time of day: one in 1900
 _UNITS_NS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 # Each count's unit, and the Unix time of its zero.
 _COUNTS = {
@@ -41,6 +42,7 @@ _ISO = re.compile(
 _DAY_FIRST = re.compile(
     r"^(\d\d?)(?:\.(\d\d?)\.|[ -]([a-z]{3})[a-z]*[ -])(\d{4})\b", re.I | re.ASCII
 )
+_LOCAL = re.compile(r"(^|_)(local|[a-z]{1,2}[sd]t|[cew]et|(utc|gmt)_\d+)(_|$)")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
@@ -103,12 +105,19 @@ def tai_ahead_s(t_ns: Ints) -> Ints:
 
 
 class TimeColumn:
-    def __init__(self, table: TextTable, column: int, given: TimeFormat) -> None:
+    def __init__(
+        self, table: TextTable, column: int, given: TimeFormat, date: int | None = None
+    ) -> None:
+        """`date` is the column of the day, if `column` has only the time of day."""
+        self._date, self.columns = date, [column] if date is None else [column, date]
         self._table, self.column, self._given = table, column, given
         self._name = given.name
 
     def read(self, block: Block) -> Ints:
         given = self._given
+        if self._date is not None:
+            for row, day in zip(block.rows, block.texts(self._date), strict=True):
+                row[self.column] = f"{day} {row[self.column].strip()}"
         name = self._name = self._name or self._guess(block)
         texts = block.texts(self.column)
         if (
@@ -132,6 +141,8 @@ class TimeColumn:
                 t_ns = int(Decimal(self._table.plain(text)) * unit_ns) + (epoch_ns or zero_ns)
             else:
                 t_ns = iso_ns(text) if name == "iso" else patterned_ns(text, name)
+                if epoch_ns is not None and 0 <= t_ns - _NO_DATE_NS < _DAY_NS:
+                    t_ns += epoch_ns - _NO_DATE_NS
             if 0 <= t_ns < _EARLIEST_NS and name in _UNITS_NS and epoch_ns is None:
                 raise ValueError(
                     f"which is not a date. If it counts from one, give that as {epoch_key}."
@@ -156,12 +167,18 @@ class TimeColumn:
                 raise unclear(
                     f'whose form is not clear. Set {format_key}, as in "%d/%m/%Y %H:%M:%S.%f".'
                 )
+            if _LOCAL.search(heading.name) and not (
+                re.search(r"Z|:.*[-+]", first) or self._given.offset_s
+            ):
+                raise unclear("which seems to be local time. Give its zone, or time_offset_s.")
             return "iso"
         if "gps" in heading.name:
             raise unclear(f"which may be GPS or Unix time. Set {format_key} to gps_s or s.")
         if heading.unit in _UNITS_NS or heading.name in _COUNTS:
             return heading.unit or heading.name
         if self._given.epoch_ns is not None:
+            if not re.fullmatch(f"{TIME_NAMES}|elapsed|elapsed_time|met|seconds|", heading.name):
+                raise unclear(f"whose unit is not clear. Set {format_key}.")
             return "s"
         count = Decimal(block.parsed(self.column, self._table.plain)[0])
         return next((name for name, ns in _UNITS_NS.items() if count * ns < LATEST_NS), "ns")

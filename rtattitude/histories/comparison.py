@@ -1,5 +1,6 @@
 """How one history differs from another, a block at a time."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain, islice
@@ -16,6 +17,8 @@ from rtattitude.histories.columns import SIGMAS, Q, Rows
 from rtattitude.histories.formats import read_history
 
 DIFFERENCES = ("x_arcsec", "y_arcsec", "z_arcsec")
+
+log = logging.getLogger(__name__)
 
 
 class _Series(NamedTuple):
@@ -91,7 +94,7 @@ def _step_ns(series: _Series) -> float:
 
 def _rising(path: Path) -> Iterator[_Series]:
     """Less the rows that have no attitude, or whose time has been passed already."""
-    last_ns = -(2**62)
+    last_ns, passed = -(2**62), 0
     for rows in read_history(path):
         t_ns, q = rows["t_ns"], np.column_stack([rows[name] for name in Q])
         sigmas = np.nan_to_num(
@@ -108,6 +111,10 @@ def _rising(path: Path) -> Iterator[_Series]:
         is_kept, last_ns = latest_ns[1:] > latest_ns[:-1], latest_ns[-1]
         if is_kept.any():
             yield _Series(t_ns[is_kept], q[is_kept], sigmas[is_kept])
+        if not passed and (passed := int((~is_kept & (t_ns < latest_ns[:-1])).sum())):
+            log.warning(
+                "%s: its time goes back, and rows are left out until it has caught up", path
+            )
 
 
 def _overlaps(

@@ -49,7 +49,9 @@ def read_csv(path: Path) -> Iterator[Rows]:
         raise InputError(f"{path} needs one column of times, such as t_ns. {table.listing}")
     columns = {name: table.named(name) for name in Q}
     columns |= {name: table.names.index(name) for name in SIGMAS if name in table.names}
-    time = TimeColumn(table, times[0], TimeFormat())
+    time = TimeColumn(
+        table, times[0], TimeFormat(epoch_ns=0 if table.names[times[0]] == "t_ns" else None)
+    )
     for block in table.blocks([time.column, *columns.values()]):
         yield {"t_ns": time.read(block)} | {name: block.numbers(k) for name, k in columns.items()}
 

@@ -26,6 +26,7 @@ Format = Annotated[str, Strict(), AfterValidator(check_format)]
 class Source(Table):
     file: File | None = None
     time: Column | None = None
+    date: Column | None = None
     time_format: Format | None = None
     epoch: UtcTime | None = None
     time_offset_s: Annotated[Number, Field(ge=-1e9, le=1e9)] = 0.0
@@ -63,7 +64,7 @@ class CameraSource(Source):
     flux: Column | None = None
     magnitude: Column | None = None
     sigma: Column | None = None
-    first_pixel: Annotated[Number, Field(ge=0, le=1)] = 0.0
+    first_pixel: Annotated[Number, Field(ge=0, le=1)] | None = None
     exposure_s: NotNegative | None = None
     images: File | None = None
     image: Column | None = None

@@ -80,7 +80,7 @@ def _time_of(path: Path, source: CameraSource, name: str) -> int:
 def _listed(sheet: Sheet, source: CameraSource, paths: list[Path]) -> list[tuple[int, Path]]:
     column = sheet.column(source.image, r"image|file|file_?name|name|frame", "image")
     known, timed = {key: path for path in paths for key in (path.stem, path.name)}, []
-    for block in sheet.table.blocks([column, sheet.time.column]):
+    for block in sheet.table.blocks([column, *sheet.time.columns]):
         for row, (t_ns, text) in enumerate(
             zip(sheet.time.read(block).tolist(), block.texts(column), strict=True)
         ):

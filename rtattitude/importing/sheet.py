@@ -26,9 +26,14 @@ class Sheet:
     def __init__(self, path: Path, source: Source, sensor: str) -> None:
         """`sensor` is its table in the import file, such as gyros.imu."""
         self.table, self.sensor = TextTable(path, source.decimal), sensor
-        self.time = TimeColumn(
-            self.table, self.column(source.time, TIME_NAMES, "time"), source.times
-        )
+        date = None if source.date is None else self.table.named(source.date)
+        if source.time is None and len(days := self.table.matching("date")) == 1:
+            others = [k for k in self.table.matching(TIME_NAMES) if k != days[0]]
+            if len(others) == 1 and self.table.is_time_of_day(others[0]):
+                self.time = TimeColumn(self.table, others[0], source.times, days[0])
+                return
+        column = self.column(source.time, TIME_NAMES, "time")
+        self.time = TimeColumn(self.table, column, source.times, date)
 
     def column(self, given: str | int | None, pattern: str, key: str) -> int:
         if (found := self.optional(given, pattern, key)) is None:
@@ -55,7 +60,7 @@ class Sheet:
     def values(self, columns: Sequence[int], least_step_ns: int) -> Iterator[Values]:
         """Times rise by at least that step. A row with none of the values is another sensor's."""
         last_ns, empty = -(2**62), 0
-        for block in self.table.blocks([self.time.column, *columns]):
+        for block in self.table.blocks([*self.time.columns, *columns]):
             numbers = np.column_stack([block.numbers(column) for column in columns])
             is_missing = np.isnan(numbers)
             kept = np.flatnonzero(~is_missing.all(axis=1))

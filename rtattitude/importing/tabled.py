@@ -7,6 +7,7 @@ from typing import Any
 
 import msgpack
 import numpy as np
+from scipy.ndimage import median_filter
 
 from rtattitude.arrays import Floats
 from rtattitude.bus.packets import (
@@ -30,6 +31,7 @@ from rtattitude.importing.sheet import Sheet, Values
 Timed = Iterator[tuple[int, Message]]
 
 _PACKET_NS, _PACKET_SAMPLES = 100_000_000, 200
+_STEPS_AROUND = 7
 _RADIANS = {"rad": 1.0, "deg": math.radians(1), "arcsec": ARCSEC}
 _RATES = {**{f"{name}/s": factor for name, factor in _RADIANS.items()}, "deg/h": ARCSEC}
 _METRES = {"m": 1.0, "km": 1_000.0, "ft": 0.3048}
@@ -71,7 +73,12 @@ def gyro_packets(sheet: Sheet, name: str, source: GyroSource, settings: GyroSett
             key, samples = "counts", numbers.astype(np.int64)
         elif unit in _RADIANS:
             steps_s = np.diff(t_ns, prepend=t_ns[0] if last_ns is None else last_ns) * 1e-9
-            usual_s, last_ns = np.median(steps_s[steps_s > 0] if steps_s.any() else 1.0), t_ns[-1]
+            usual_s = (
+                median_filter(steps_s, _STEPS_AROUND, mode="mirror")
+                if len(t_ns) > 2
+                else steps_s.max()
+            )
+            usual_s, last_ns = np.where(usual_s > 0, usual_s, 1.0), t_ns[-1]
             # After lost rows, an increment is still that of one sample.
             is_usual = (steps_s > 0) & (steps_s < 1.75 * usual_s)
             samples = numbers * _RADIANS[unit] / np.where(is_usual, steps_s, usual_s)[:, None]
@@ -148,8 +155,9 @@ def star_packets(sheet: Sheet, name: str, source: CameraSource, settings: Camera
         )
     sigma = sheet.optional(source.sigma, r"sigma", "sigma")
     columns = [k for k in (x, y, flux, magnitude, sigma) if k is not None]
+    is_from_one = sheet.table.heading(x).name.endswith("_image")  # as SExtractor names them
     for t_ns, stars, line in _frames(sheet.values(columns, 0)):
-        stars[:, :2] -= source.first_pixel
+        stars[:, :2] -= is_from_one if source.first_pixel is None else source.first_pixel
         if cause := why_misplaced(stars, settings.width_px, settings.height_px):
             raise sheet.fault(line, cause)
         if flux is None:

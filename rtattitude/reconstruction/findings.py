@@ -11,13 +11,13 @@ from rtattitude.estimation.fusion import NOISY_FIXES, Outcome, Verdict
 from rtattitude.estimation.star_noise import StarNoise
 from rtattitude.estimation.state import Doubt, State
 from rtattitude.geometry.camera import POSE_SIZE
-from rtattitude.geometry.vector import Vector, norm
+from rtattitude.geometry.quaternion import inverse, rotate
+from rtattitude.geometry.vector import ZERO, Vector, norm, plus
 from rtattitude.reconstruction.flight import Flight, Window
 from rtattitude.reconstruction.spool import Scratch, Timetable
 from rtattitude.smoothing.records import NEVER_NS, STEP, taken
 
-# The body turns during a lie, so the jump back never quite cancels the jump.
-_RECANTED = 0.5
+_RECANTED = 0.3  # the most that a jump back leaves of a jump
 _FAILED = np.dtype([("t_ns", "i8"), ("rank", "i8")])
 
 
@@ -35,6 +35,21 @@ class Dispute(NamedTuple):
     turn_icrs_rad: Vector
 
 
+class _Jump(NamedTuple):
+    rank: int
+    t_ns: int
+    turn_icrs_rad: Vector
+    turn_body_rad: Vector
+
+    def undoes(self, earlier: "_Jump") -> bool:
+        """A tracker's error may be fixed on the sky, or in its own axes."""
+        left_rad = min(
+            norm(plus(self.turn_icrs_rad, earlier.turn_icrs_rad, 1.0)),
+            norm(plus(self.turn_body_rad, earlier.turn_body_rad, 1.0)),
+        )
+        return self.rank == earlier.rank and left_rad < _RECANTED * norm(earlier.turn_icrs_rad)
+
+
 class Findings:
     def __init__(self, flight: Flight, scratch: Scratch) -> None:
         self._cameras = list(flight.cameras.values())
@@ -42,8 +57,7 @@ class Findings:
         self._new: list[tuple[Any, ...]] = []
         self._gated = [deque[tuple[Any, ...]](maxlen=2) for _ in flight.fixers]  # the latest run
         self._noises = np.full((len(flight), len(flight.fixers), 3), np.nan)
-        self._disputed_ns = 0
-        self._settled: Doubt | None = None  # what the filter still doubts, and hindsight doesn't
+        self._jump: _Jump | None = None  # the last that nothing has undone
         self._lies: list[tuple[int, int, int]] = []  # a rank and a span
         self.disputes: list[Dispute] = []
         self.reasons: dict[int, str] = {}  # by rank: why it was last not solved
@@ -65,7 +79,8 @@ class Findings:
         self._new += [*vindicated, self._as_step(fix, reading)]
         gated.clear()
         since_ns = vindicated[0][0] if vindicated else fix.t_ns
-        self._follow_dispute(before.dispute if before else None, state.dispute, since_ns, verdict)
+        disputed = before.dispute if before else None
+        self._follow_dispute(disputed, state, since_ns, verdict is Verdict.RESET)
 
     def failed(self, rank: int, times_ns: list[int]) -> None:
         self._failed.add(np.array([(t_ns, rank) for t_ns in times_ns], _FAILED))
@@ -75,7 +90,6 @@ class Findings:
 
     def finish(self, state: State | None) -> None:
         self._note(-1, state)
-        self._follow_dispute(state.dispute if state else None, None, NEVER_NS, Verdict.FUSED)
         self._fixes.finish()
         self._failed.finish()
         # Before a sensor's first fixes, its noise is taken to be what those showed.
@@ -110,22 +124,30 @@ class Findings:
                 self._noises[number, rank] = noise.white, noise.repeating_px2, is_noisy
 
     def _follow_dispute(
-        self, before: Doubt | None, now: Doubt | None, t_ns: int, verdict: Verdict
+        self, before: Doubt | None, state: State, t_ns: int, is_reset: bool
     ) -> None:
+        now = state.dispute
         if before is now:
             return
-        left_rad = norm(now.turn_icrs_rad) if now else 0.0
-        if (
-            before
-            and verdict is Verdict.RESET
-            and left_rad < _RECANTED * norm(before.turn_icrs_rad)
-        ):
-            # It has jumped back, so it was the tracker that was wrong.
-            self._lies.append((before.rank, self._disputed_ns, t_ns))
-            self._settled = now
-        elif before and before is not self._settled:
-            self.disputes.append(Dispute(self._disputed_ns, t_ns, before.turn_icrs_rad))
-        self._disputed_ns = t_ns
+        self._end_dispute(t_ns)
+        if not (is_reset and (jumper := now or before)):
+            return
+        turn = plus(
+            now.turn_icrs_rad if now else ZERO, before.turn_icrs_rad if before else ZERO, -1.0
+        )
+        jump = _Jump(jumper.rank, t_ns, turn, rotate(inverse(state.q_icrs_from_body), turn))
+        if self._jump and jump.undoes(self._jump):
+            # However long it took, it was the tracker that was wrong.
+            self._lies.append((jump.rank, self._jump.t_ns, t_ns))
+            self.disputes = [each for each in self.disputes if each.start_ns < self._jump.t_ns]
+            self._jump = None
+        else:
+            self._jump = jump
+            self.disputes += [Dispute(t_ns, NEVER_NS, now.turn_icrs_rad)] if now else []
+
+    def _end_dispute(self, t_ns: int) -> None:
+        if self.disputes and self.disputes[-1].end_ns == NEVER_NS:
+            self.disputes[-1] = self.disputes[-1]._replace(end_ns=t_ns)
 
     def _as_step(self, fix: Fix, reading: Reading) -> tuple[Any, ...]:
         q, mean, state_rows, given, repeating_share = reading.sighting

@@ -21,7 +21,7 @@ from rtattitude.errors import InputError
 from rtattitude.estimation.position_gate import PositionGate
 from rtattitude.files.progress import progress_bar
 from rtattitude.geometry.vector import ZERO
-from rtattitude.logs.bundle import Bundle
+from rtattitude.logs.bundle import ARRIVED_NS, Bundle
 from rtattitude.logs.layout import Label
 from rtattitude.logs.reader import FlightLog
 from rtattitude.reconstruction.spool import Scratch
@@ -68,9 +68,13 @@ class Intake:
         self.has_unused_frames = False
 
     def read(self, log: FlightLog, from_frames: bool | None) -> None:
-        picker = InputPicker(from_frames)
+        picker, reading, arrived_ns = InputPicker(from_frames), None, 0
         with progress_bar("Reading", sum(file.stored_bytes for file in log.files)) as advance:
             for file, bundle in ahead(log.bundles_of(self.config.vehicle)):
+                if file is not reading and file.first_ns < arrived_ns:
+                    for stream in self.streams:
+                        stream.stamps.start_afresh()
+                reading, arrived_ns = file, bundle.table[:, ARRIVED_NS].max(initial=arrived_ns)
                 has_frames = any(topic.startswith("frame/") for topic, _ in bundle.by_topic())
                 if has_frames and picker.uses_frames(file.label) and self.config.cameras:
                     self._core = self._core or Core(build_actors(self.config))

@@ -9,7 +9,7 @@ from rtattitude.estimation.motion import SILENCE_NS
 from rtattitude.geometry.vector import ARCSEC
 from rtattitude.histories.columns import Q, Rows
 from rtattitude.reconstruction.rows import Finished
-from rtattitude.smoothing.records import Flag
+from rtattitude.smoothing.records import NEVER_NS, Flag
 from rtattitude.smoothing.stability import Stability
 
 _NOT_GOOD = Flag.UNCERTAIN | Flag.JUMP | Flag.DISPUTED | Flag.GYRO_INCONSISTENT
@@ -38,11 +38,12 @@ class Intervals:
 
     def add(self, rows: Rows, flight: Finished) -> None:
         t_ns, flags = rows["t_ns"], rows["flags"]
-        is_break = np.diff(t_ns, prepend=self._last_ns) > SILENCE_NS
-        is_break[0] |= flight is not self._flight
+        steps_ns = np.diff(t_ns, prepend=self._last_ns if flight is self._flight else -NEVER_NS)
+        is_break = steps_ns > SILENCE_NS
+        is_pause = np.where(flags & Flag.NO_GYRO, steps_ns > _IN_USE_NS, is_break)
         self._flight, self._last_ns = flight, t_ns[-1]
         modes = np.where(flags & Flag.NO_GYRO, 2, flags & Flag.COASTING != 0)
-        self._add_aspect(t_ns, is_break, np.array([modes, *_configuration(flight, t_ns)]), flight)
+        self._add_aspect(t_ns, is_pause, np.array([modes, *_configuration(flight, t_ns)]), flight)
 
         is_good = flags & _NOT_GOOD == 0
         for start, stop in _runs(is_break, is_good[None]):

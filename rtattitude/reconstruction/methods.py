@@ -111,6 +111,9 @@ def onboard(
             np.nan,
             np.nan,
         )
+        nodes["held_rad2_s"] = max(
+            (each.angle_walk_rad_rts**2 for each in flight.gyros), default=1.0
+        )
         # Where the service fell silent there is no attitude.
         before_ns, last_ns = np.r_[last_ns, rows["t_ns"][:-1]], rows["t_ns"][-1]
         is_after_pause = rows["t_ns"] - before_ns > SILENCE_NS
@@ -139,7 +142,7 @@ def _windowed(
             wanted, run = range(max(first, start) - start, min(stop, end) - start), nodes[start:end]
             if wanted:
                 done = np.array(wanted)[method(run, steps[start:end], wanted, reckon(run, samples))]
-                run["sag"] = 0.0
+                run["sag"][:-1] = 0.0  # the last has that of the jump that ends the run
                 result[done + start - first] = run[done]
         return result
 

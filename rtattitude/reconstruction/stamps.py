@@ -68,6 +68,10 @@ class Stamps:
             )
         self._last, self.packets = (last_ns[-1], seqs[-1]), self.packets + len(orders)
 
+    def start_afresh(self) -> None:
+        """The next packet is of another recording, and need not follow the last."""
+        self._last = None
+
     def verdicts(self) -> Verdicts:
         verdicts, jumps, k = Verdicts(), self._jumps, 0
         while k < len(jumps):

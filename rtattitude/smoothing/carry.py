@@ -42,7 +42,7 @@ def _carry(t_ns: Ints, nodes: Array, samples: Array, acceleration: float, out: A
         span_s = max(after["t_ns"] - node["t_ns"], 1) * 1e-9
         is_blind = not is_last and samples[sample_after(samples, node["t_ns"])]["flags"] & NO_GYRO
         end, doubt_rad2 = _follow(times, node, after["t_ns"], samples, is_blind, rows, doubts)
-        is_closed = (is_blind or node["walk_rad2"] > 0.0) and not after["flags"] & UNKNOWN
+        is_closed = (is_blind or not node["held_rad2_s"]) and not after["flags"] & UNKNOWN
         miss = ZERO
         if is_closed:
             miss = quaternion.rotate(
@@ -58,7 +58,9 @@ def _carry(t_ns: Ints, nodes: Array, samples: Array, acceleration: float, out: A
                 # With no gyro, this is as far as the body can stray from a steady turn.
                 stray_rad2 = min(acceleration * share * (1 - share) * span_s**2 / 2, math.pi) ** 2
                 _set_rate(rows[i], scaled(miss, 1 / span_s))
-            elif is_closed:
+            elif not is_closed:
+                stray_rad2 = node["held_rad2_s"] * share * span_s + doubts[i]
+            elif share > 0.0:
                 steady_rad2 = max(node["walk_rad2"] - doubt_rad2, 0.0)
                 share = (steady_rad2 * share + doubts[i]) / (steady_rad2 + doubt_rad2)
             _close(rows[i], node, after, miss, share * is_closed, stray_rad2, blend)

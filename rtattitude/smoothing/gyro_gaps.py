@@ -7,6 +7,7 @@ measured, not assumed: the same fill is tried nearby, where the samples are know
 from functools import lru_cache
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.estimation.motion import SILENCE_NS
@@ -17,15 +18,14 @@ REACH_NS = 8 * SILENCE_NS
 _GAP_PERIODS = 1.75
 _TRIALS = np.outer([-1, 1], [1.0, 1.25, 1.5, 2.0, 2.5, 3.0]).ravel()  # in gaps and sides away
 _CAUTION = 3.0
+_SLOW_NS, _HIDDEN_AT_1_HZ = 90_000_000, 1.2
 
 
 def completed(samples: Array, unbridged_ns: Ints) -> Array:
-    """With gaps filled, silences entered and accelerations found. It may have been so before.
+    """With gaps filled, silences entered and accelerations found.
 
     The time up to a sample that ends at one of `unbridged_ns` is a silence, however short.
     """
-    is_real = samples["flags"] & NO_GYRO == 0
-    samples = samples if is_real.all() else samples[is_real]
     intervals_ns = np.diff(samples["t_ns"])
     if not len(intervals_ns):
         return samples[:0]
@@ -47,6 +47,8 @@ def completed(samples: Array, unbridged_ns: Ints) -> Array:
         if len(run) > 1:
             t_s = (np.r_[silence["t_ns"], run["t_ns"]] - before_ns) * 1e-9
             run["acceleration"] = _slopes(run["rate"], (t_s[1:] + t_s[:-1]) / 2)
+        if period_ns > _SLOW_NS and len(run) > 2:
+            run["doubt"] += _unresolved(run["rate"], period_ns * 1e-9)
         parts += [silence, run]
     return joined(parts)
 
@@ -54,6 +56,17 @@ def completed(samples: Array, unbridged_ns: Ints) -> Array:
 def _slopes(rates: Floats, t_s: Floats) -> Floats:
     rates, t_s = np.vstack([rates[0], rates, rates[-1]]), np.r_[t_s[0], t_s, t_s[-1]]
     return (rates[2:] - rates[:-2]) / (t_s[2:] - t_s[:-2])[:, None]
+
+
+def _unresolved(rates: Floats, period_s: float) -> Floats:
+    """The doubt from swings that a slow gyro can't follow within a sample.
+
+    They show as bends in the rate, and the nearer its period comes to a gondola's own of a second
+    or so, the more of them is hidden.
+    """
+    bends2 = np.pad((np.diff(rates, 2, axis=0) ** 2).max(axis=1), 1, "edge")
+    hidden = _HIDDEN_AT_1_HZ * min(period_s, 1.0) ** 2
+    return hidden**2 * uniform_filter1d(bends2, 9).clip(0) * period_s
 
 
 def _filled(run: Array, period_ns: float) -> Array:

@@ -98,7 +98,9 @@ NODE = np.dtype(
         # A share a of the way to the next node, the covariance is a(1 - a) of this below the line
         # between theirs. The share is that of the gyro's noise, of which `walk_rad2` is the whole.
         ("sag", "f8", (3, 3)),
-        ("walk_rad2", "f8"),  # zero if the attitude is only to be carried on from here
+        ("walk_rad2", "f8"),
+        # If not zero, the attitude is only carried on from here, and its variance grows this fast.
+        ("held_rad2_s", "f8"),
         ("flags", "i8"),
         ("fix_before_ns", "i8"),
         ("fix_after_ns", "i8"),
