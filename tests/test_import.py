@@ -164,7 +164,8 @@ def test_columns_and_units_are_mapped(tmp_path):
     (packet,) = imported(tmp_path, text, time=4, columns=[3, 1, 2], unit="deg")
     assert np.degrees(packet["rate_rad_s"]) == pytest.approx(np.array([[300, 100, 200]] * 2))
     assert imported(tmp_path, text, time=4, columns=[3, 1, 2], unit="counts")[0]["counts"] == [
-        [3, 1, 2]
+        [3, 1, 2],
+        [3, 1, 2],
     ]
 
     (fix,) = imported(

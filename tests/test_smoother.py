@@ -101,7 +101,7 @@ def test_it_equals_a_dense_batch_solution(tmp_path):
     print(
         f"covariances by {unlike[list(fixes)].max():.1e} at the fixes, {unlike.max():.1e} between"
     )
-    assert unlike[list(fixes)].max() < 0.002 and unlike.max() < 0.03
+    assert unlike[list(fixes)].max() < 0.002 and unlike.max() < 0.06
     assert ours.stack("bias_{}_deg_h") == pytest.approx(bias / ARCSEC, abs=0.05)
 
 

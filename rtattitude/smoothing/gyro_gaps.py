@@ -18,7 +18,7 @@ REACH_NS = 8 * SILENCE_NS
 _GAP_PERIODS = 1.75
 _TRIALS = np.outer([-1, 1], [1.0, 1.25, 1.5, 2.0, 2.5, 3.0]).ravel()  # in gaps and sides away
 _CAUTION = 3.0
-_SLOW_NS, _HIDDEN_AT_1_HZ = 90_000_000, 1.2
+_SLOW_NS = 190_000_000
 
 
 def completed(samples: Array, unbridged_ns: Ints) -> Array:
@@ -65,7 +65,7 @@ def _unresolved(rates: Floats, period_s: float) -> Floats:
     or so, the more of them is hidden.
     """
     bends2 = np.pad((np.diff(rates, 2, axis=0) ** 2).max(axis=1), 1, "edge")
-    hidden = _HIDDEN_AT_1_HZ * min(period_s, 1.0) ** 2
+    hidden = min(period_s, 1.0) ** 3
     return hidden**2 * uniform_filter1d(bends2, 9).clip(0) * period_s
 
 
