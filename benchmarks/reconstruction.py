@@ -6,6 +6,7 @@ with no air and a steady bias, the way back is as sound a flight as the way ther
 
 import itertools
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -70,12 +71,17 @@ def run(log):
     output, start = log.with_suffix(".csv"), time.perf_counter()
     command = [COMMAND, "reconstruct", log, "-o", output]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
+        # Not getrusage, whose peak for a child starts from this process's own.
+        status, peak_kb = Path(f"/proc/{child.pid}/status"), 0
+        while child.poll() is None:
+            if found := re.search(r"VmHWM:\s*(\d+)", status.read_text()):
+                peak_kb = int(found[1])
+            time.sleep(0.05)
         summary = child.stdout.read().decode()
-        _, status, usage = os.wait4(child.pid, 0)
-    assert status == 0
+    assert child.returncode == 0
     taken_s, size_gb = time.perf_counter() - start, output.stat().st_size / 1e9
     output.unlink()
-    return taken_s, usage.ru_maxrss / 1000, f"{size_gb:.2f} GB of CSV\n{summary}"
+    return taken_s, peak_kb / 1000, f"{size_gb:.2f} GB of CSV\n{summary}"
 
 
 def only_reading_s(log):

@@ -101,7 +101,7 @@ def test_star_lists_too_sparse_to_solve_are_pooled_through_the_gyro():
     assert_locked(fly(scenario("float", STAR_LISTS, duration_s=8.0), tamper=flickering), 3.0, 1.5)
 
 
-@pytest.mark.parametrize("with_gyro", [True, False])
+@pytest.mark.parametrize("with_gyro", [True, pytest.param(False, marks=pytest.mark.monte_carlo)])
 def test_three_narrow_cameras_solve_together_what_none_can_alone(with_gyro):
     def at_most_three(timed):
         for t_s, message in timed:

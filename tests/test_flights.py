@@ -64,6 +64,7 @@ def test_the_covariance_is_honest_over_many_flights(flights):
     assert 2 < np.mean(nees) < 4
 
 
+@pytest.mark.monte_carlo
 def test_the_covariance_allows_for_star_errors_that_repeat():
     """At a stare, a lens flaw moves each star by the same 0.1 px in every frame."""
 
@@ -88,6 +89,7 @@ def test_the_covariance_allows_for_star_errors_that_repeat():
     assert 1.5 < np.mean([flown.nees[flown.t_s > 6].mean() for flown in flights]) < 4.5
 
 
+@pytest.mark.monte_carlo
 def test_two_cameras_and_four_skewed_counting_axes_through_every_kind_of_motion():
     flown = fly(scenario("survey", duration_s=55.0))
     assert (flown.rms_arcsec(3) < [1.5, 0.7, 0.7]).all() and flown.nees.mean() < 5

@@ -77,7 +77,12 @@ def test_a_real_frame_solves_flipped_and_with_its_field_unknown(name, data):
 
 @pytest.mark.parametrize(
     ("fov_deg", "zero_point_e_s"),
-    [pytest.param(2.0, 1e8, marks=pytest.mark.monte_carlo), (4.0, 2e7), (28.0, 1e6), (55.0, 3e5)],
+    [
+        pytest.param(2.0, 1e8, marks=pytest.mark.monte_carlo),
+        pytest.param(4.0, 2e7, marks=pytest.mark.monte_carlo),
+        (28.0, 1e6),
+        (55.0, 3e5),
+    ],
 )
 def test_fields_from_2_to_55_degrees(fov_deg, zero_point_e_s):
     for seed in range(6):

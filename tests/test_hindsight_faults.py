@@ -7,8 +7,8 @@ import pytest
 from rtattitude.reconstruction.request import Method
 from rtattitude.smoothing.gyro_edit import edit
 from rtattitude.smoothing.places import PLACE, places_at
-from tests.support.flights import STAR_LISTS, adding, config, edited, message, scenario
-from tests.support.hindsight import hindsight
+from tests.support.flights import STAR_LISTS, adding, config, edited, fly, message, scenario
+from tests.support.hindsight import hindsight, logged, rebuild
 from tests.test_fault_matrix import MATRIX, SPELL
 from tests.test_gyro_conditioning import T_NS, TETRAD, noise
 
@@ -51,21 +51,58 @@ def test_a_step_of_the_clock_loses_no_sample(by_s, tmp_path):
     assert_honest(run)
 
 
-def test_frames_before_the_first_fix_are_named_and_used(tmp_path):
-    def sparse_at_first(timed):
+def few_stars_until(end_s, count):
+    """Too few to solve blind."""
+
+    def tamper(timed):
         for arrival_s, each in timed:
-            yield arrival_s, two_stars(each) if arrival_s < 20 else each
+            if each.topic.startswith("stars") and arrival_s < end_s:
+                packet = msgpack.unpackb(each.payload)
+                each = edited(
+                    each, **{k: packet[k][:count] for k in ("x_px", "y_px", "flux", "sigma_px")}
+                )
+            yield arrival_s, each
 
-    def two_stars(each):
-        if not each.topic.startswith("stars"):
-            return each
-        packet = msgpack.unpackb(each.payload)
-        return edited(each, **{k: packet[k][:2] for k in ("x_px", "y_px", "flux", "sigma_px")})
+    return tamper
 
-    run = rebuilt(tmp_path, duration_s=24.0, tamper=sparse_at_first)
+
+def test_frames_before_the_first_fix_are_named_and_used(tmp_path):
+    run = rebuilt(tmp_path, duration_s=24.0, tamper=few_stars_until(20.0, 2))
     assert run.summary["stars/main"] == "120 of 120 used, 100 of them only with hindsight"
     # The gyro alone would have strayed by 0.72″ × √10.
     assert run.rms_arcsec(0, 10)[1:].max() < 1.5 and run.sigmas_off.max() < 6
+
+
+def test_where_nothing_solves_blind_it_starts_from_the_logged_attitude(tmp_path):
+    flight, settings = (
+        scenario("float", STAR_LISTS, LIGHT, duration_s=8.0),
+        config(cameras={"main": {"fov_deg": 11.44, "fov_error_deg": 0.01}}),
+    )
+    live = fly(flight).attitudes
+    sent = (
+        (each["t_ns"] * 1e-9 - flight.start_ns * 1e-9, message("attitude", **each)) for each in live
+    )
+    run = hindsight(
+        tmp_path, flight, settings, lambda timed: adding(*sent)(few_stars_until(9.0, 3)(timed))
+    )
+    assert run.summary["stars/main"].startswith("40 of 40 used")
+    assert_honest(run, typical_arcsec=3.0)
+
+
+def test_two_flights_a_year_apart(tmp_path):
+    logs = []
+    for year in (2026, 2027):
+        (tmp_path / str(year)).mkdir()
+        # It ends with a frame that no gyro sample follows, just before a whole minute.
+        dead = {"kind": "dead", "sensor": "imu", "start_s": 2.5}
+        flight = scenario(
+            "float", STAR_LISTS, duration_s=3.0, start=f"{year}-09-12T04:59:56Z", faults=[dead]
+        )
+        logs.append(logged(tmp_path / str(year), flight))
+    alone, both = rebuild(logs[1][0], simulation=logs[1][1]), rebuild(logs[1][0], logs[0][0])
+    assert len(both["t_ns"]) == 2 * len(alone["t_ns"]) and alone.sigmas_off.max() < 5
+    apart = (both.attitude[len(alone["t_ns"]) :].inv() * alone.attitude).magnitude()
+    assert np.degrees(apart.max()) * 3600 < 1
 
 
 def test_before_any_frame_the_gyro_is_followed_backward(tmp_path):

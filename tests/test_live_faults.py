@@ -109,6 +109,7 @@ def test_the_broker_is_killed_in_flight_and_comes_back(tmp_path, needs_mosquitto
             assert_tracks(wait_for_end(client, flight))
 
 
+@pytest.mark.monte_carlo
 def test_the_demo_kills_its_broker_when_told_to_and_records_the_rest(tmp_path):
     fault, log = "broker_down,start_s=1,duration_s=1", tmp_path / "demo.mcap"
     done = rtattitude(
@@ -127,7 +128,11 @@ def test_the_demo_kills_its_broker_when_told_to_and_records_the_rest(tmp_path):
     assert 60 < attitudes < 310
 
 
-@pytest.mark.parametrize("embedded", [True, False], ids=["embedded", "mosquitto"])
+@pytest.mark.parametrize(
+    "embedded",
+    [pytest.param(True, marks=pytest.mark.monte_carlo), False],
+    ids=["embedded", "mosquitto"],
+)
 def test_a_stalled_subscriber_and_a_flood_of_frames_hold_nothing_up(embedded, tmp_path, request):
     port, flight = free_port(), scenario(duration_s=4.0)
     timed = list(Simulation(flight).messages())

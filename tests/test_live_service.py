@@ -27,7 +27,11 @@ from tests.support.live import (
 )
 
 
-@pytest.mark.parametrize("embedded", [True, False], ids=["embedded", "mosquitto"])
+@pytest.mark.parametrize(
+    "embedded",
+    [True, pytest.param(False, marks=pytest.mark.monte_carlo)],
+    ids=["embedded", "mosquitto"],
+)
 def test_the_sim_command_flies_the_service(embedded, tmp_path, request):
     port = free_port()
     with contextlib.ExitStack() as stack:
@@ -84,7 +88,10 @@ def test_the_real_sost_sequence_comes_out_as_its_true_attitudes(data, tmp_path):
         assert packet["mode"] == "stars_only" and frame.is_solved_right(packet["q"])
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "how",
+    [pytest.param(signal.SIGINT, marks=pytest.mark.monte_carlo), signal.SIGTERM, signal.SIGKILL],
+)
 def test_the_embedded_broker_is_on_loopback_only_and_ends_with_the_service(how, tmp_path):
     port = free_port()
     with service(tmp_path, port) as running, Client(port) as client:

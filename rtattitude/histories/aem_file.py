@@ -72,10 +72,8 @@ class AemWriter:
             )
 
     def _begin_segment(self, start_ns: Ints) -> None:
-        name, start = (
-            plain_ascii(self._about.vehicle).strip() or "UNKNOWN",
-            _epochs(start_ns).item().decode(),
-        )
+        name = plain_ascii(self._about.vehicle).strip() or "UNKNOWN"
+        start = _epochs(start_ns).item().decode()
         frame = "INSTRUMENT_1" if self._about.frame else "SC_BODY_1"
         self._file.write(
             f"\nMETA_START\nOBJECT_NAME = {name}\nOBJECT_ID = UNKNOWN\nCENTER_NAME = EARTH\n"

@@ -77,10 +77,13 @@ class FirstPass:
         )
 
     def run(self, advance: Callable[[], None]) -> None:
+        end_ns = None
         for window, rates, due in in_parallel(self._load, self._flight.windows()):
+            if window.start_ns != end_ns:
+                self._apply_all()
             self._due += due
-            since_ns = max(self._due[0].t_ns if self._due else 0, window.start_ns - _PATIENCE_NS)
-            self._observer, _ = self._flight.observer(min(since_ns, window.start_ns), window.end_ns)
+            end_ns = window.end_ns
+            self._observer, _ = self._flight.observer(window.start_ns - 2 * _PATIENCE_NS, end_ns)
             for batch in self._track.batches(window, rates):
                 if batch.regime is not self._motion.regime:
                     self._motion.switch(batch.regime)
@@ -92,12 +95,16 @@ class FirstPass:
             self._forget_before(min(window.end_ns, self._motion.end_ns) - 2 * _PATIENCE_NS)
             self._findings.end_window(window, self._state)
             advance()
+        self._apply_all()
+        self._findings.finish(self._state)
+
+    def _apply_all(self) -> None:
+        """At the end of the data, or of a stretch of it."""
         self._apply_until(NEVER_NS)
         # The last that was passed over shows whether the rest still fared alike.
         self._due += sorted(each.passed_over.pop() for each in self._streaks if each.passed_over)
         self._try_each_again()
         self._apply_until(NEVER_NS)
-        self._findings.finish(self._state)
 
     def _load(self, window: Window) -> tuple[Window, list[Rates], list[_Due]]:
         flight = self._flight

@@ -98,11 +98,9 @@ class GyroTrack:
         for regime in self._regimes or [NO_GYRO_REGIME]:
             found = self._biases.get(regime, np.zeros(3))
             is_outside = found**2 > 9 * regime.bias_covariance.diagonal()
-            bias_covariance = regime.bias_covariance + is_outside.any() * (found @ found) * np.eye(
-                3
-            )
+            widening = (found @ found) * np.eye(3) if is_outside.any() else 0.0
             walks = (regime.noise[first : first + 3] for first in (ANGLE_WALK, BIAS_WALK))
-            rows.append((*walks, bias_covariance, regime.noise[SCALE_ERROR, 0]))
+            rows.append((*walks, regime.bias_covariance + widening, regime.noise[SCALE_ERROR, 0]))
         return np.array(rows, REGIME)
 
     def _edges(self, number: int, rates: Rates) -> list[int]:

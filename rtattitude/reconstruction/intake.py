@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from rtattitude.arrays import Array
-from rtattitude.bus.operations import Switch
+from rtattitude.bus.operations import Switch, printable
 from rtattitude.bus.packets import (
     SMALL_BYTES,
     VERSION,
@@ -64,7 +64,7 @@ class Intake:
         self._track, self._order = _Track(), 0
         self._disabled_at: dict[str, int] = {}  # by topic
         self._core: Core | None = None
-        self.unknown_topics: set[str] = set()  # of sensors that the config lacks
+        self._unknown_topics: set[str] = set()  # of sensors that the config lacks
         self.has_unused_frames = False
 
     def read(self, log: FlightLog, from_frames: bool | None) -> None:
@@ -96,17 +96,13 @@ class Intake:
         return self._track.places()
 
     @property
-    def problems(self) -> list[str]:
+    def problems(self) -> Iterator[str]:
         """Of the packets that could not be used."""
-        malformed = self._tally.summary(0, None).malformed
-        return [
-            f"{each.count} packets on {topic} are malformed: {each.cause}"
-            for topic, each in malformed.items()
-        ] + [
-            f"the log has {topic}, but the config has no {_TABLES[kind]}.{name}"
-            for topic in sorted(self.unknown_topics)[:8]
-            for kind, _, name in [topic.partition("/")]
-        ]
+        for topic, each in self._tally.summary(0, None).malformed.items():
+            yield f"{each.count} packets on {topic} are malformed: {each.cause}"
+        for topic in sorted(self._unknown_topics)[:8]:
+            kind, _, name = topic.partition("/")
+            yield f"the log has {topic}, but the config has no {_TABLES[kind]}.{name}"
 
     def _with_stars_found(
         self, bundle: Bundle, core: Core, picker: InputPicker, label: Label
@@ -129,7 +125,7 @@ class Intake:
             if stream := self._by_topic.get(topic):
                 stream.take(bundle, rows, self._order + ORDER_STEP * rows)
             elif kind in _TABLES and name not in getattr(self.config, _TABLES[kind]):
-                self.unknown_topics.add(topic if topic.isprintable() else f"{kind}/{name!a}")
+                self._unknown_topics.add(printable(topic))
             elif kind == "gps" or topic == "command":
                 singly += [(row, topic) for row in rows.tolist()]
         for row, topic in sorted(singly):

@@ -30,7 +30,7 @@ from rtattitude.reconstruction.request import Method, Request
 from rtattitude.reconstruction.rows import Finished, Layout, event_rows, own_rows
 from rtattitude.reconstruction.solve import Tallies, solve
 from rtattitude.reconstruction.spool import Scratch
-from rtattitude.reconstruction.star_table import stars_of
+from rtattitude.reconstruction.star_table import Star, stars_of
 from rtattitude.reconstruction.summary import summary_of
 from rtattitude.smoothing.records import UNKNOWN
 
@@ -67,10 +67,8 @@ def reconstruct(request: Request) -> list[tuple[str, str]]:
         solved = (solve(each, request, instrument, scratch, tallies) for each in flights_of(intake))
         flights = [each for each in solved if each]
 
-        digest, cutter = (
-            Digest(page is not None),
-            Intervals(request.stable_arcsec, request.stable_s),
-        )
+        digest = Digest(has_plots=page is not None)
+        cutter = Intervals(request.stable_arcsec, request.stable_s)
         for rows in _continuous(_rows(flights, layout, digest, cutter)):
             if events is None:
                 products.add(rows)
@@ -79,17 +77,10 @@ def reconstruct(request: Request) -> list[tuple[str, str]]:
         if events:
             _write_events(events, flights, layout, products)
 
-        intervals, sensors = (
-            cutter.finish(),
-            [each.topic for each in flights[0].history.flight.fixers],
-        )
-        cameras = enumerate(flights[0].history.flight.cameras.items())
-        stars = [
-            s
-            for k, each in cameras
-            if k in tallies.stars
-            for s in stars_of(*each, tallies.stars[k])
-        ]
+        intervals, first = cutter.finish(), flights[0].history.flight
+        sensors, stars = [each.topic for each in first.fixers], list[Star]()
+        for name, camera in first.cameras.items() if tallies.stars else ():
+            stars += stars_of(name, camera, tallies.stars[camera.number])
         summary = list(summary_of(request.method, digest, intervals, tallies, sensors))
         if page:
             write_report(page, summary, digest, intervals, stars, sensors)
@@ -132,9 +123,8 @@ def _frame(request: Request, config: Config) -> tuple[Quaternion, str | None]:
         raise InputError(
             f"--frame: the config has no instruments.{request.frame:.64} (it has {known})"
         )
-    return as_quaternion(
-        config.instruments[request.frame].mount
-    ), request.frame if request.frame in lit else None
+    mount = as_quaternion(config.instruments[request.frame].mount)
+    return mount, request.frame if request.frame in lit else None
 
 
 def _begun(batches: Iterator[Ints]) -> Iterator[Ints]:
@@ -177,10 +167,8 @@ def _write_events(
     total = unknown = 0
     for rows in _continuous(event_rows(flights, t_ns, layout) for t_ns in events):
         products.add(rows)
-        total, unknown = (
-            total + len(rows["t_ns"]),
-            unknown + int(np.count_nonzero(rows["flags"] & UNKNOWN)),
-        )
+        total += len(rows["t_ns"])
+        unknown += int(np.count_nonzero(rows["flags"] & UNKNOWN))
     if unknown == total:
         raise NoAttitude("none of the times of --at lies within the flight. Check their format.")
     if unknown:

@@ -52,12 +52,8 @@ class _Part(NamedTuple):
 
 class Smoother:
     def __init__(self, flight: Flight, samples: Spool, regimes: Array, scratch: Scratch) -> None:
-        self._flight, self._samples, self._regimes, self._scratch = (
-            flight,
-            samples,
-            regimes,
-            scratch,
-        )
+        self._flight, self._scratch = flight, scratch
+        self._samples, self._regimes = samples, regimes
         self._lens_variances = np.array(
             [each.open_lens_covariance.diagonal() for each in flight.cameras.values()]
         ).ravel()
@@ -112,20 +108,17 @@ class Smoother:
             steps = spool.read(rows)
             t_ns, is_fix = np.r_[before_ns, steps["t_ns"]], steps["rank"] != NO_FIX
             scales = np.r_[steps["noise_scale"][is_fix], later]
-            coming = maximum_filter1d(scales, _NOISE_LAG, origin=-(_NOISE_LAG // 2))[
-                is_fix.cumsum() - is_fix
-            ]
-            coming, later = np.maximum(coming, steps["noise_scale"]), scales[:_NOISE_LAG]
+            highest = maximum_filter1d(scales, _NOISE_LAG, origin=-(_NOISE_LAG // 2))
+            coming = np.maximum(highest[is_fix.cumsum() - is_fix], steps["noise_scale"])
+            later = scales[:_NOISE_LAG]
             steps["noise_scale"] = np.where(coming < _LEAST_NOISE_SCALE, 1.0, coming)
 
             steps["extra"], steps["is_jump"] = 0.0, False
             for k in np.flatnonzero((spans_ns[:, 0] < t_ns[-1]) & (spans_ns[:, 1] >= t_ns[0])):
                 start_ns, end_ns, variances, is_jump = faults[k]
                 first, stop = np.searchsorted(t_ns[1:], [start_ns, end_ns], "right")
-                shares = np.diff(t_ns[first : stop + 1].clip(start_ns, end_ns)) / (
-                    end_ns - start_ns
-                )
-                steps["extra"][first:stop] += np.outer(shares, variances)
+                within_ns = np.diff(t_ns[first : stop + 1].clip(start_ns, end_ns))
+                steps["extra"][first:stop] += np.outer(within_ns / (end_ns - start_ns), variances)
                 steps["is_jump"][first:stop] |= is_jump
             spool.write(rows.start, steps)
 

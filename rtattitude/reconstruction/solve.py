@@ -22,6 +22,7 @@ from rtattitude.reconstruction.smoother import ROUNDS, Smoother
 from rtattitude.reconstruction.spool import Scratch
 from rtattitude.service.sensors import rig_of
 from rtattitude.smoothing.drift import DRIFT, drifts_of
+from rtattitude.smoothing.records import NEVER_NS
 
 _MOST_PASSES = 4
 
@@ -101,13 +102,14 @@ def _drifts(history: History, instrument: str | None) -> Array:
     if not (instrument and given and (rig := rig_of(config, instrument))):
         return parts[0]
     camera, span_ns = flight.cameras[given.camera], round(given.smooth_s * 1e9)
+    stop_ns = -NEVER_NS
     for number, start_ns, end_ns in flight.windows():
         # Each span is taken whole, with the first window that it overlaps.
-        edges_ns = (each // span_ns * span_ns for each in (start_ns, end_ns + span_ns - 1))
-        first_ns = parts[-1]["t_ns"][-1] // span_ns * span_ns + span_ns if len(parts[-1]) else 0
-        lists = flight.records(
-            flight.fixers[camera.number], max(next(edges_ns), first_ns), next(edges_ns)
+        first_ns, stop_ns = (
+            max(start_ns // span_ns * span_ns, stop_ns),
+            -(-end_ns // span_ns) * span_ns,
         )
+        lists = flight.records(flight.fixers[camera.number], first_ns, stop_ns)
         lists = lists[lists["stacked"] == 0]
         lens = adjusted(camera.lens, *history.lenses[number, camera.number, :2].tolist())
         if len(lists) and len(found := drifts_of(lists, rig, lens, span_ns)):

@@ -77,11 +77,8 @@ class Stream:
         if not len(rows):
             return rows
         order = rows["order"]
-        is_kept, least, most = (
-            (order >= orders.start) & (order < orders.stop),
-            order.min(),
-            order.max(),
-        )
+        is_kept = (order >= orders.start) & (order < orders.stop)
+        least, most = order.min(), order.max()
         for ignored in self.ignored:
             if ignored.start <= most and ignored.stop > least:
                 is_kept &= (order < ignored.start) | (order >= ignored.stop)

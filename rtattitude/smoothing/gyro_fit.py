@@ -95,10 +95,8 @@ def _fit(
     for k in range(stop - first):
         there, weight = fixes.nodes[first + k], fixes.information[first + k]
         q_start_from_there = quaternion_at(gyro.q_start_from_body[there], 0)
-        expected, back = (
-            quaternion.multiply(anchor, q_start_from_there),
-            quaternion.inverse(q_start_from_there),
-        )
+        expected = quaternion.multiply(anchor, q_start_from_there)
+        back = quaternion.inverse(q_start_from_there)
         put(misses[k], quaternion.turn_between(expected, quaternion_at(fixes.q[first + k], 0)))
         for j in range(3):
             drift = plus(row(gyro.per_bias_s[there].T, j), row(gyro.per_bias_s[here].T, j), -1.0)

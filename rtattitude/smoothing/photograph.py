@@ -142,10 +142,8 @@ def _stack(exposed: _Exposed, first: int, stop: int) -> tuple[Floats, Floats]:
     shares = np.zeros(exposed.nodes[stop - 1] - exposed.nodes[first] + 1)
     for k in range(first, stop):
         centroid, sums, node = exposed.centroids[k], stack[exposed.stars[k]], exposed.nodes[k]
-        q, weight = (
-            quaternion_at(exposed.gyro.q_start_from_body[node], 0),
-            1 / centroid["white_rad2"],
-        )
+        q = quaternion_at(exposed.gyro.q_start_from_body[node], 0)
+        weight = 1 / centroid["white_rad2"]
         ray = quaternion.rotate(q, vector_at(centroid["ray"], 0))
         for i in range(3):
             sums[_RAY + i] += weight * ray[i]
