@@ -15,6 +15,7 @@ from scipy.spatial.transform import Rotation, Slerp
 
 from rtattitude.cli.app import build_app
 from rtattitude.config.export import as_toml
+from rtattitude.histories.formats import read_history
 from rtattitude.logs.reader import FlightLog
 from rtattitude.reconstruction.request import Events, Method
 from rtattitude.smoothing.records import Flag
@@ -144,6 +145,13 @@ def test_the_aem_as_a_ccsds_library_reads_it(flown):
 def test_compare_reads_every_format(name, flown, capsys):
     _, out = in_process(capsys, "compare", flown[0] / "a.csv", flown[0] / f"a.{name}", "--json")
     assert json.loads(out)["rows"] == 1600 and max(json.loads(out)["largest_arcsec"]) < 1e-5
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_histories_of_version_1_still_open(name):
+    (rows,) = read_history(ROOT / f"tests/formats/history-1.{name}")
+    assert rows["t_ns"].tolist() == [FLIGHT.start_ns + ms * 10**6 for ms in (1000, 1050, 1100)]
+    assert rows["qw"][2] == pytest.approx(0.622996340385, abs=1e-12)
 
 
 def test_compare_finds_a_known_turn_at_other_times(flown, tmp_path, capsys):
