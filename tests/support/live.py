@@ -122,7 +122,8 @@ class Client(contextlib.AbstractContextManager):
         subscribed = threading.Event()
         self._in.on_message = self._take
         self._in.on_subscribe = lambda *_: subscribed.set()
-        self._in.subscribe([(self.prefix + topic, 0) for topic in topics])
+        # Only once the broker has accepted it, and again if it has to connect again.
+        self._in.on_connect = lambda *_: self._in.subscribe([(self.prefix + t, 0) for t in topics])
         self._in.loop_start()
         self._out.loop_start()
         assert subscribed.wait(10)
