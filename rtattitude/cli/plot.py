@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rtattitude.arrays import Array
-from rtattitude.errors import InputError
 from rtattitude.extras import needed
+from rtattitude.files.atomic import writing
 from rtattitude.finding.pixels import as_pixels
 from rtattitude.solution import MatchedStars, Solution
 
@@ -36,11 +36,9 @@ def draw(path: Path, name: str, image: Array, solution: Solution) -> None:
     else:
         title = f"No solution: {solution.reason}"
     figure.suptitle(f"{name}\n{title}", parse_math=False, fontsize=11)
-    try:
+    with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path, dpi=110, format="png")
-    except OSError as error:
-        raise InputError(f"can't write {path}: {error.strerror}") from None
 
 
 def _draw_frame(axes: "Axes", image: Array, solution: Solution) -> None:

@@ -204,6 +204,11 @@ class Config(Table):
             for name in getattr(self, table)
         }
 
+    def sensor_named(self, given: str) -> str | None:
+        """The full name of the one sensor that a command means, such as cameras.main for main."""
+        named = [name for name in self.sensors if given in (name, name.partition(".")[2])]
+        return named[0] if len(named) == 1 else None
+
     @model_validator(mode="after")
     def _lights_have_a_camera(self) -> Self:
         for name, instrument in self.instruments.items():

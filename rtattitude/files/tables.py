@@ -64,7 +64,7 @@ class Block(NamedTuple):
         return values
 
     def fault(self, row: int, cause: str) -> InputError:
-        return InputError(f"{self.table.path}, line {self.lines[row]}: {cause}")
+        return self.table.fault(self.lines[row], cause)
 
 
 class TextTable:
@@ -77,6 +77,9 @@ class TextTable:
     def title(self, column: int) -> str:
         named = column < len(self.names) and self.names[column]
         return f"{named!r:.60}" if named else f"column {column + 1}"
+
+    def fault(self, line: int, cause: str) -> InputError:
+        return InputError(f"{self.path}, line {line}: {cause}")
 
     def heading(self, column: int) -> Heading:
         return self.headings[column] if column < len(self.headings) else Heading("", None)

@@ -54,9 +54,6 @@ class Sheet:
             f"Set {key} under [{self.sensor}] in an import file."
         )
 
-    def fault(self, line: int, cause: str) -> InputError:
-        return InputError(f"{self.table.path}, line {line}: {cause}")
-
     def values(self, columns: Sequence[int], least_step_ns: int) -> Iterator[Values]:
         """Times rise by at least that step. A row with none of the values is another sensor's."""
         last_ns, empty = -(2**62), 0

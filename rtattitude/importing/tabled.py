@@ -69,7 +69,9 @@ def gyro_packets(sheet: Sheet, name: str, source: GyroSource, settings: GyroSett
             for row in np.flatnonzero(((numbers % 1 != 0) | (abs(numbers) > 2**53)).any(axis=1))[
                 :1
             ]:
-                raise sheet.fault(lines[row], "a count must be a whole number, of up to 15 digits")
+                raise sheet.table.fault(
+                    lines[row], "a count must be a whole number, of up to 15 digits"
+                )
             key, samples = "counts", numbers.astype(np.int64)
         elif unit in _RADIANS:
             steps_s = np.diff(t_ns, prepend=t_ns[0] if last_ns is None else last_ns) * 1e-9
@@ -159,7 +161,7 @@ def star_packets(sheet: Sheet, name: str, source: CameraSource, settings: Camera
     for t_ns, stars, line in _frames(sheet.values(columns, 0)):
         stars[:, :2] -= is_from_one if source.first_pixel is None else source.first_pixel
         if cause := why_misplaced(stars, settings.width_px, settings.height_px):
-            raise sheet.fault(line, cause)
+            raise sheet.table.fault(line, cause)
         if flux is None:
             stars[:, 2] = 10 ** (-0.4 * stars[:, 2].clip(-50, 50))
         lists = dict(zip(("x_px", "y_px", "flux", "sigma_px"), stars.T.tolist(), strict=False))
@@ -194,5 +196,5 @@ def _packet(
         validated(kind, fields)
     except InputError as error:
         where = "this line or one soon after: " if kind in (GyroPacket, StarsPacket) else ""
-        raise sheet.fault(line, f"{where}{error}") from None
+        raise sheet.table.fault(line, f"{where}{error}") from None
     return Message(topic, msgpack.packb(fields))

@@ -142,10 +142,8 @@ class Intake:
         """What the operator switched off stays unused. No other command outlasts hindsight."""
         with suppress(InputError):
             switch = validated(Switch, {"v": VERSION} | unpack(payload, SMALL_BYTES))
-            sensors = self.config.sensors
-            named = [name for name in sensors if switch.sensor in (name, name.partition(".")[2])]
-            if len(named) == 1:
-                self._switch(sensors[named[0]][-1], switch.do == "enable", order)
+            if named := self.config.sensor_named(switch.sensor):
+                self._switch(self.config.sensors[named][-1], switch.do == "enable", order)
 
     def _switch(self, topic: str, is_enabled: bool, order: int) -> None:
         since = self._disabled_at.setdefault(topic, order)

@@ -179,19 +179,17 @@ class Estimator(Actor):
         return done
 
     def _switch(self, sensor: str, is_enabled: bool) -> str:
-        known = self._config.sensors
-        named = [name for name in known if sensor in (name, name.partition(".")[2])]
-        if len(named) != 1:
-            raise InputError(f"sensor must be one of {', '.join(known)}")
-        self._disabled = self._disabled - {*named} if is_enabled else self._disabled | {*named}
-        table, _, name = named[0].partition(".")
+        if (named := self._config.sensor_named(sensor)) is None:
+            raise InputError(f"sensor must be one of {', '.join(self._config.sensors)}")
+        self._disabled = self._disabled - {named} if is_enabled else self._disabled | {named}
+        table, _, name = named.partition(".")
         if table == "gyros":
             unit = self._bank.units[self._gyros[name].number]
             unit.is_enabled = is_enabled
             if is_enabled:
                 unit.trust_all_axes()
         self._save()
-        return f"{named[0]} is {'enabled' if is_enabled else 'disabled'}"
+        return f"{named} is {'enabled' if is_enabled else 'disabled'}"
 
     def _problems(self) -> dict[str, str]:
         off = (topic for topic in self._fixes.topics if self._sensor_of[topic] in self._disabled)
