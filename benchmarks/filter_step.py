@@ -4,9 +4,10 @@ import numpy as np
 import smsfusion
 
 from benchmarks.report import Report, cpu_seconds
+from rtattitude.estimation.layout import Q
 from rtattitude.estimation.motion import Motion
-from rtattitude.estimation.state import Q, State
-from rtattitude.service.sensors import gyro_of
+from rtattitude.estimation.state import State
+from rtattitude.service.priors import gyro_of
 from tests.support.flights import config
 
 STEPS = 2_000
@@ -14,7 +15,7 @@ RATE = np.array([[1e-3, -2e-3, 5e-3]])
 
 
 def ours():
-    """Store the sample for late frames, then propagate the attitude and the 8-state covariance."""
+    """Store the sample for late frames, then propagate the attitude and the 18-state covariance."""
     regime = gyro_of(config().gyros["imu"]).regime()
     motion, state = Motion(regime, 0.01), State.zero(0, 1, regime)
     state.track[Q + 3] = 1.0

@@ -57,7 +57,7 @@ class Camera:
         truth = self._truth
         return FramePacket(
             seq=seq,
-            t_ns=stamp_ns(self._scenario.start_ns, t_s),
+            t_ns=stamp_ns(self._scenario.start_ns, t_s + truth.time_offset_s),
             exposure_s=truth.exposure_s,
             width_px=truth.width_px,
             height_px=truth.height_px,
@@ -83,7 +83,7 @@ class Camera:
         found &= electrons > _LISTED_SNR * sky_e
         return StarsPacket(
             seq=seq,
-            t_ns=stamp_ns(self._scenario.start_ns, t_s),
+            t_ns=stamp_ns(self._scenario.start_ns, t_s + truth.time_offset_s),
             exposure_s=truth.exposure_s,
             x_px=places[found, 0].tolist(),
             y_px=places[found, 1].tolist(),

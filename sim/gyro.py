@@ -32,7 +32,8 @@ class Gyro:
         axes = np.array(truth.axes)
         tilts = truth.misalignment_arcsec * erfa.DAS2R * chance.standard_normal(axes.shape)
         scales = 1 + truth.scale_error_ppm * 1e-6 * chance.standard_normal((len(axes), 1))
-        self._channels_from_body = scales * (axes + np.cross(tilts, axes))
+        scales += truth.scale_ppm * 1e-6
+        self.channels_from_body = scales * (axes + np.cross(tilts, axes))
         self.bias_rad_s = math.radians(truth.bias_deg_h) / 3600 * chance.standard_normal(len(axes))
         self._first_bias_rad_s = self.bias_rad_s
         self._angle_rad, self._counts = np.zeros(len(axes)), np.zeros(len(axes), np.int64)
@@ -126,7 +127,7 @@ class Gyro:
             np.linspace(t_s[0], t_s[-1], _SUBSTEPS * samples + 1)
         )
         turns = (attitude[:-1].inv() * attitude[1:]).as_rotvec().reshape(samples, _SUBSTEPS, 3)
-        sensed = np.einsum("ij,nj->ni", self._channels_from_body, turns.sum(axis=1))
+        sensed = np.einsum("ij,nj->ni", self.channels_from_body, turns.sum(axis=1))
         sensed += np.minimum(sensed, 0.0) * truth.asymmetry_ppm * 1e-6
 
         # Both walks are given per root hour.

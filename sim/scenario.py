@@ -18,6 +18,7 @@ from rtattitude.config.values import (
     NotNegative,
     Number,
     Positive,
+    Triple,
     UnitQuaternion,
     UtcTime,
     Whole,
@@ -30,6 +31,8 @@ from .faults import AxisFault, Fault, SensorFault, Share
 LONGEST_FLIGHT_S = 7 * 86_400
 
 Latency = Annotated[Number, Field(ge=0, le=600)]
+Offset = Annotated[Number, Field(ge=-100, le=100)]
+Distortion = Annotated[Number, Field(ge=-0.08, le=0.08)]
 Duration = Annotated[Number, Field(ge=0.1, le=LONGEST_FLIGHT_S)]
 SlewRate = Annotated[Number, Field(ge=1e-3, le=180)]
 PacketRate = Annotated[Number, Field(ge=1e-3, le=1_000)]
@@ -122,8 +125,13 @@ class CameraTruth(Table):
     width_px: SensorSide = 1024
     height_px: SensorSide = 768
     fov_deg: FieldOfView = 11.4
-    k1: Annotated[Number, Field(ge=-0.08, le=0.08)] = 0.0
+    k1: Distortion = 0.0
+    k2: Distortion = 0.0
+    tangential: tuple[Distortion, Distortion] = (0.0, 0.0)
+    decentre_px: tuple[Number, Number] = (0.0, 0.0)
     mount: UnitQuaternion = Field(default=[-0.5, 0.5, -0.5, 0.5])
+    mount_drift_arcsec_h: Triple = (0.0, 0.0, 0.0)
+    time_offset_s: Offset = 0.0
     mirrored: Flag = False
     output: Literal["frames", "stars"] = "frames"
     rate_hz: PacketRate = 10.0
@@ -181,6 +189,7 @@ class GyroTruth(Table):
     scale_error_ppm: NotNegative
     misalignment_arcsec: NotNegative
     quantum_arcsec: Annotated[Number, Field(ge=1e-6)]
+    scale_ppm: Annotated[Number, Field(gt=-1e6, le=1e9)] = 0.0
     asymmetry_ppm: Annotated[Number, Field(ge=-5e5, le=5e5)] = 0.0
     range_deg_s: Positive | None = None
     count_bits: Annotated[Whole, Field(ge=8, le=62)] = 32
@@ -195,6 +204,7 @@ class GyroTruth(Table):
 
 class TrackerTruth(Table):
     mount: UnitQuaternion = Field(default=[0.0, 0.0, 0.0, 1.0])
+    time_offset_s: Offset = 0.0
     rate_hz: PacketRate = 4.0
     latency_s: Latency = 0.2
     sigma_arcsec: tuple[Positive, Positive, Positive] = (30.0, 3.0, 3.0)

@@ -112,7 +112,7 @@ class Simulation:
         truth, body = self.scenario.trackers[name], self.flight.icrs_from_body(np.array([t_s]))[0]
         return TrackerPacket(
             seq=seq,
-            t_ns=stamp_ns(self.scenario.start_ns, t_s),
+            t_ns=stamp_ns(self.scenario.start_ns, t_s + truth.time_offset_s),
             q=(body * Rotation.from_quat(truth.mount) * error).as_quat().tolist(),
             sigma_rad=(np.array(truth.sigma_arcsec) * erfa.DAS2R).tolist(),
         ).on(f"tracker/{name}")

@@ -171,12 +171,23 @@ class Starlight:
 
     def _rays(self, directions_icrs: Floats, times_s: Floats) -> Floats:
         """In the camera's axes, per direction and time."""
-        icrs_from_camera = self._flight.icrs_from_body(times_s) * self._body_from_camera
+        mount = self._body_from_camera
+        if any(drift_arcsec_h := self._camera.mount_drift_arcsec_h):
+            mount = (
+                Rotation.from_rotvec(np.outer(times_s / 3600, drift_arcsec_h) * erfa.DAS2R) * mount
+            )
+        icrs_from_camera = self._flight.icrs_from_body(times_s) * mount
         return np.einsum("ni,kij->nkj", directions_icrs, icrs_from_camera.as_matrix())
 
     def _project(self, rays: Floats) -> tuple[Floats, Floats]:
         camera = self._camera
-        offsets = self._focal_px * rays[..., :2] / rays[..., 2:]
-        offsets *= 1 + camera.k1 * (offsets**2).sum(-1, keepdims=True) / (camera.width_px / 2) ** 2
-        x_px = (camera.width_px - 1) / 2 + offsets[..., 0] * (-1 if camera.mirrored else 1)
-        return x_px, (camera.height_px - 1) / 2 + offsets[..., 1]
+        half_px, (p1, p2) = camera.width_px / 2, camera.tangential
+        x, y = (self._focal_px / half_px * rays[..., axis] / rays[..., 2] for axis in (0, 1))
+        # OpenCV's model, with lengths in half widths.
+        radius2 = x**2 + y**2
+        stretch = 1 + camera.k1 * radius2 + camera.k2 * radius2**2
+        across = x * stretch + 2 * p1 * x * y + p2 * (radius2 + 2 * x**2)
+        down = y * stretch + p1 * (radius2 + 2 * y**2) + 2 * p2 * x * y
+        x_px = (camera.width_px - 1) / 2 + half_px * across * (-1 if camera.mirrored else 1)
+        y_px = (camera.height_px - 1) / 2 + half_px * down
+        return x_px + camera.decentre_px[0], y_px + camera.decentre_px[1]

@@ -126,7 +126,8 @@ def test_a_launch_attitude_coasts_through_the_ascent_to_the_first_stars(how):
     assert flown.t_s[0] == pytest.approx(4.1, abs=0.11)
     assert (first["az_deg"], first["el_deg"]) == pytest.approx((250.6, 20.1), abs=0.001)
     assert set(flown.column("mode")[rising]) == {"coasting"} and flown.sigmas_off.max() < 4
-    assert (np.diff(flown.column("cov_rad2")[rising, ::4].sum(axis=1)) > 0).all()
+    variances = flown.column("cov_rad2")[rising, ::4].sum(axis=1)
+    assert variances.min() == variances[0] < 0.8 * variances[-1]
     assert flown.attitudes[-1]["mode"] == "tracking" and flown.attitudes[-1]["resets"] == 1
 
 

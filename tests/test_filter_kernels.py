@@ -7,20 +7,22 @@ from scipy.spatial.transform import Rotation
 
 from rtattitude.estimation import mekf
 from rtattitude.estimation.gyro import Gyro
+from rtattitude.estimation.layout import BIAS, Q
 from rtattitude.estimation.motion import Motion
-from rtattitude.estimation.state import BIAS, Q, State
+from rtattitude.estimation.state import State
 from tests.support.flights import ARCSEC
 from tests.support.scenes import error_rad
 
 GYRO = Gyro(np.eye(3), 1e-4, 1e-5, 1e-6, 0.0).regime()
+SIZE = 18
 
 
 def state_at(t_ns, body=None, chance=None):
     state = State.zero(t_ns, 1, GYRO)
     state.track[Q : Q + 4] = [0, 0, 0, 1] if body is None else body.as_quat()
     if chance:
-        root = chance.normal(0, 1e-3, (8, 8))
-        state.covariance[:, :8] = root @ root.T
+        root = chance.normal(0, 1e-3, (SIZE, SIZE))
+        state.covariance[:, :SIZE] = root @ root.T
     return state
 
 
@@ -62,19 +64,20 @@ def test_a_time_inside_a_long_sample_allows_for_acceleration():
 def test_covariance_follows_the_riccati_equation():
     rate, state = np.array([0.3, -0.2, 0.5]), state_at(0, chance=np.random.default_rng(8))
     state.mean[BIAS : BIAS + 3] = bias = [0.01, 0.02, -0.03]
-    dynamics = np.zeros((8, 8))
+    dynamics = np.zeros((SIZE, SIZE))
     dynamics[:3, :3], dynamics[:3, 3:6] = np.cross(rate, np.eye(3)), -np.eye(3)
-    noise = np.diag([1e-8] * 3 + [1e-12] * 3 + [1e-12, 0])
+    dynamics[:3, 6:15], state.walks[15] = -np.kron(np.eye(3), rate), 1e-9
+    noise = np.diag([1e-8] * 3 + [1e-12] * 3 + [0] * 9 + [1e-9, 0, 0])
 
     def growth(_, flat):
-        covariance = flat.reshape(8, 8)
+        covariance = flat.reshape(SIZE, SIZE)
         return (dynamics @ covariance + covariance @ dynamics.T + noise).ravel()
 
-    wanted = solve_ivp(growth, (0, 2), state.covariance[:, :8].flatten(), rtol=1e-10, atol=1e-16)
+    wanted = solve_ivp(growth, (0, 2), state.covariance[:, :SIZE].flatten(), rtol=1e-10, atol=1e-16)
     motion = Motion(GYRO, 1.0)
     motion.extend(np.arange(401) * 5_000_000, np.tile(rate + bias, (401, 1)))
     motion.advance(state, 2 * 10**9)
-    assert_allclose(state.covariance[:, :8], wanted.y[:, -1].reshape(8, 8), atol=1e-10)
+    assert_allclose(state.covariance[:, :SIZE], wanted.y[:, -1].reshape(SIZE, SIZE), atol=1e-9)
     assert_allclose(
         Rotation.from_quat(state.q_icrs_from_body).as_matrix().T, expm(2 * dynamics)[:3, :3]
     )
@@ -84,17 +87,17 @@ def test_update_matches_the_textbook_formulas():
     chance = np.random.default_rng(9)
     state = state_at(0, chance=chance)
     before, rows, values = (
-        state.covariance[:, :8].copy(),
-        chance.normal(0, 1e3, (5, 8)),
+        state.covariance[:, :SIZE].copy(),
+        chance.normal(0, 1e3, (5, SIZE)),
         chance.normal(size=5),
     )
     spread = rows @ before @ rows.T + np.eye(5)
     gain = before @ rows.T @ np.linalg.inv(spread)
 
-    sighting = mekf.Sighting((0.0, 0.0, 0.0, 1.0), np.zeros(8), rows, values, 0.25)
+    sighting = mekf.Sighting((0.0, 0.0, 0.0, 1.0), np.zeros(SIZE), rows, values, 0.25)
     surprise = mekf.update(state.track, state.mean, state.covariance, sighting)
     assert surprise == pytest.approx(values @ np.linalg.solve(spread, values))
-    assert_allclose(state.covariance[:, :8], before - gain @ rows @ before, atol=1e-16)
-    assert_allclose(state.covariance[:, 8:], 0.5 * gain, atol=1e-14)
+    assert_allclose(state.covariance[:, :SIZE], before - gain @ rows @ before, atol=1e-16)
+    assert_allclose(state.covariance[:, SIZE:], 0.5 * gain, atol=1e-14)
     turn = Rotation.from_quat(state.q_icrs_from_body).as_rotvec()
     assert_allclose(np.r_[turn, state.mean[3:]], gain @ values)

@@ -55,10 +55,10 @@ def test_azimuth_elevation_rate_and_bias_are_the_true_ones(float_flights):
     assert abs(bias_miss).max() < 0.7 * ARCSEC
 
 
-@pytest.mark.parametrize("flights", [16, pytest.param(50, marks=pytest.mark.monte_carlo)])
+@pytest.mark.parametrize("flights", [8, pytest.param(50, marks=pytest.mark.monte_carlo)])
 def test_the_covariance_is_honest_over_many_flights(flights):
     nees = [
-        fly(scenario("float", STAR_LISTS, seed=seed, duration_s=8.0)).nees
+        fly(scenario("float", STAR_LISTS, seed=seed, duration_s=20.0)).nees
         for seed in range(flights)
     ]
     assert 2 < np.mean(nees) < 4

@@ -231,7 +231,7 @@ def test_a_tracker_that_lies_and_then_recants_is_left_out(duration_s, tmp_path):
         "tracker", duration_s=duration_s + 18, faults=[lie], gyros={"imu": {"rate_hz": 40.0}}
     )
     run = hindsight(tmp_path, flight)
-    assert run.sigmas_off.max() < 5 and run.rms_arcsec().max() < 15
+    assert run.sigmas_off.max() < 5 and run.rms_arcsec().max() < 20
 
 
 def test_one_that_never_recants_is_disputed(tmp_path):

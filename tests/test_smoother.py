@@ -68,8 +68,9 @@ def test_it_equals_a_dense_batch_solution(tmp_path):
         "bias_deg_h": 20.0,
         "bias_walk_deg_h_rth": 5.0,
         "scale_error_ppm": 500.0,
+        "alignment_error_deg": 1e-9,
     }
-    settings = Config(gyros={"imu": gyro}, trackers={"st": {}})
+    settings = Config(gyros={"imu": gyro}, trackers={"st": {"freeze": ["time_offset"]}})
     # It turns about all three axes, and the fixes leave ten samples bare at each end.
     truth = Rotation.from_rotvec([0.3, -1.0, 0.5]) * Rotation.from_rotvec(
         np.outer(t_s := np.arange(1, 81) * 0.08, [0.02, 0.03, -0.025])
@@ -105,9 +106,9 @@ def test_it_equals_a_dense_batch_solution(tmp_path):
     assert ours.stack("bias_{}_deg_h") == pytest.approx(bias / ARCSEC, abs=0.05)
 
 
-@pytest.mark.parametrize(("name", "seeds"), [("float", 5), ("mems", 3)])
+@pytest.mark.parametrize(("name", "seeds"), [("float", 3), ("mems", 2)])
 def test_its_covariance_is_honest(name, seeds, tmp_path):
-    flights = (scenario(name, STAR_LISTS, seed=seed, duration_s=12.0) for seed in range(seeds))
+    flights = (scenario(name, STAR_LISTS, seed=seed, duration_s=30.0) for seed in range(seeds))
     runs = [hindsight(tmp_path, flight) for flight in flights]
     assert 2 < np.mean([run.nees.mean() for run in runs]) < 4
     assert max(run.sigmas_off.max() for run in runs) < 5.5

@@ -63,7 +63,7 @@ class RecheckPacket(Packet):
 
 
 class GuidePacket(Packet):
-    t_ns: Time
+    t_ns: Time  # as the camera would stamp it
     stars: Rows  # x and y in px, and their rates per second
     radius_px: Annotated[Number, Field(ge=0, le=1e6)]
     zero_point_mag: Number | None = None

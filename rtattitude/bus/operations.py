@@ -20,7 +20,7 @@ from rtattitude.config.values import (
     Window,
 )
 
-RETAINED = ("status", "quality", "health/")
+RETAINED = ("status", "quality", "health/", "calibration")
 
 
 class Level(StrEnum):

@@ -56,6 +56,16 @@ class SensorSettings(Table):
     device: dict[str, Any] | None = None  # for whatever drives the sensor; the service ignores it
 
 
+class FixerSettings(SensorSettings):
+    """What cameras and trackers have in common."""
+
+    mount: UnitQuaternion = Field(default=[0.0, 0.0, 0.0, 1.0])
+    mount_error_deg: Annotated[Positive, Field(le=5)] | None = None
+    mount_drift_arcsec_rth: Annotated[NotNegative, Field(le=3_600)] = 10.0
+    time_offset_s: Annotated[Number, Field(ge=-100, le=100)] = 0.0
+    time_offset_error_s: Annotated[Positive, Field(le=0.1)] | None = None
+
+
 class PixelSettings(Table):
     bias_counts: Number | File | None = None
     gain_e_per_count: Positive | File | None = None
@@ -83,13 +93,15 @@ class PixelSettings(Table):
         return self
 
 
-class CameraSettings(SensorSettings):
+class CameraSettings(FixerSettings):
     width_px: SensorSide
     height_px: SensorSide
     fov_deg: FieldOfView
     fov_error_deg: NotNegative | None = None
     k1: Annotated[Number, Field(ge=-0.08, le=0.08)] = 0.0
+    k1_error: Annotated[Positive, Field(le=0.08)] | None = None
     mount: UnitQuaternion = Field(default=list(DEFAULT_MOUNT))
+    freeze: list[Literal["fov", "k1", "mount", "time_offset"]] = []
     mirrored: Flag = False
     line_time_s: Annotated[Number, Field(ge=-1e-3, le=1e-3)] = 0.0
     pixels: PixelSettings = PixelSettings()
@@ -107,6 +119,8 @@ class GyroSettings(SensorSettings):
     bias_deg_h: Annotated[NotNegative, Field(le=1e6)] = 250.0
     bias_walk_deg_h_rth: Annotated[NotNegative, Field(le=1e6)] | None = None
     scale_error_ppm: Annotated[NotNegative, Field(le=2e5)] | None = None
+    alignment_error_deg: Annotated[Positive, Field(le=5)] | None = None
+    freeze: list[Literal["scale", "alignment"]] = []
     axes: GyroAxes = BODY_AXES
     rad_per_count: Annotated[Positive, Field(le=1)] | None = None
     count_bits: Annotated[Whole, Field(ge=8, le=64)] = 32
@@ -122,8 +136,8 @@ class GyroSettings(SensorSettings):
         return self
 
 
-class TrackerSettings(SensorSettings):
-    mount: UnitQuaternion = Field(default=[0.0, 0.0, 0.0, 1.0])
+class TrackerSettings(FixerSettings):
+    freeze: list[Literal["mount", "time_offset"]] = []
 
 
 class FiducialSettings(Table):
@@ -202,6 +216,15 @@ class Config(Table):
             f"{table}.{name}": tuple(f"{kind}/{name}" for kind in kinds)
             for table, kinds in _TOPICS.items()
             for name in getattr(self, table)
+        }
+
+    @property
+    def fixers(self) -> dict[str, CameraSettings | TrackerSettings]:
+        """By their full names, and in the order in which they are believed."""
+        return {
+            f"{table}.{name}": settings
+            for table in ("cameras", "trackers")
+            for name, settings in getattr(self, table).items()
         }
 
     def sensor_named(self, given: str) -> str | None:

@@ -4,7 +4,7 @@ import math
 
 from rtattitude.arrays import Floats
 from rtattitude.compiled import inner_kernel
-from rtattitude.estimation.state import BIAS, LEAN, NOISE_SCALE, SURPRISE, SUSPECTED, TURN, Q
+from rtattitude.estimation.layout import BIAS, LEAN, NOISE_SCALE, SURPRISE, SUSPECTED, TURN, Q
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import quaternion_at
 

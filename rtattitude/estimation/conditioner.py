@@ -76,7 +76,7 @@ class Conditioner:
             0.995 * gyro.range_rad_s,
             gyro.angle_walk_rad_rts,
             gyro.bias_rad_s,
-            max(gyro.scale_error, _LEAST_SCALE_ERROR),
+            max(gyro.tolerance, gyro.scale_error, _LEAST_SCALE_ERROR),
         )
         self._t_ns, self._rates = np.zeros(64, np.int64), np.zeros((64, gyro.channels))
         every = np.ones(gyro.channels, bool)

@@ -7,14 +7,12 @@ import numpy as np
 
 from rtattitude.arrays import Floats
 from rtattitude.estimation.mekf import Sighting
+from rtattitude.estimation.seat import OPERATOR, Seat
 from rtattitude.estimation.star_noise import StarNoise
-from rtattitude.estimation.state import TURN, State
+from rtattitude.estimation.state import State
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.geometry.vector import Vector
-
-# The rank of an attitude that is given by hand. It stands only until a sensor has one.
-OPERATOR = -1
 
 
 class Reading(NamedTuple):
@@ -28,11 +26,14 @@ class Reading(NamedTuple):
 
 class Fix(Protocol):
     @property
-    def t_ns(self) -> int: ...
+    def t_ns(self) -> int:
+        """Its stamp, less the sensor's configured offset."""
 
     @property
-    def rank(self) -> int:
-        """Names the sensor. Where sensors disagree, the lowest rank is believed."""
+    def seat(self) -> Seat: ...
+
+    @property
+    def rank(self) -> int: ...
 
     @property
     def size(self) -> int:
@@ -52,19 +53,21 @@ class Fix(Protocol):
 @dataclass(frozen=True)
 class TrackerFix:
     t_ns: int
-    rank: int
+    seat: Seat
     q_icrs_from_tracker: Quaternion
     sigma_rad: Vector  # about the tracker's axes
-    q_body_from_tracker: Quaternion
     size: int = 0
     is_copy: bool = False
+
+    @property
+    def rank(self) -> int:
+        return self.seat.rank
 
     def supersedes(self, other: Fix) -> bool:
         return self.rank == OPERATOR
 
     def read(self, state: State, attitude_known: bool) -> Reading:
-        mount = self.q_body_from_tracker
+        mount, pose_from_state = self.seat.placing(state)
         q = quaternion.multiply(self.q_icrs_from_tracker, quaternion.inverse(mount))
-        rows = np.zeros((3, len(state.mean)))
-        rows[:, TURN : TURN + 3] = quaternion.as_matrix(mount).T / np.c_[list(self.sigma_rad)]
+        rows = pose_from_state[:3] / np.array(self.sigma_rad)[:, None]
         return Reading(Sighting(q, state.mean.copy(), rows, np.zeros(3), 0.0), stands_alone=True)

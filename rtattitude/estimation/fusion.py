@@ -1,4 +1,4 @@
-"""Decides what becomes of a fix: fused, gated out, or the cause of a reset."""
+"""Decides what becomes of a fix: fused, gated out, or the cause of a reset or of a new mount."""
 
 import math
 from collections.abc import Sequence
@@ -11,21 +11,22 @@ import numpy as np
 from rtattitude.arrays import Floats
 from rtattitude.estimation import mekf
 from rtattitude.estimation.adaptation import adapt_noise, watch_bias
-from rtattitude.estimation.cameras import Camera, Learned
-from rtattitude.estimation.fixes import OPERATOR, Fix, Reading
-from rtattitude.estimation.state import (
+from rtattitude.estimation.fixes import Fix, Reading
+from rtattitude.estimation.layout import (
     BIAS,
     LEAN,
+    MATRIX,
     RATE,
     RATE_SIGMA,
+    SENSORS,
     SUSPECTED,
     TURN,
-    Doubt,
     Q,
-    Regime,
-    Standing,
-    State,
 )
+from rtattitude.estimation.motion import Motion
+from rtattitude.estimation.seat import OPERATOR, Learned, Seat
+from rtattitude.estimation.star_fix import PLENTY
+from rtattitude.estimation.state import Doubt, Standing, State
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.vector import ZERO, Vector, chord, norm, plus, scaled
 
@@ -37,6 +38,8 @@ _STRAIGHTNESS = 0.2  # how far from a line they may lie, as a share of their siz
 # A tracker's jump away from this many fixes of its own is disputed, for this long.
 _ESTABLISHED, _DISPUTE_NS = 5, 60 * 10**9
 
+# Nothing vouches for a tracker, so its mount is found anew only after this long.
+_TRACKER_PATIENCE_NS = 30 * 10**9
 # Beyond this an attitude is as good as unknown, and the filter's small angles no longer hold.
 LOST_RAD = 0.1
 _UNKNOWN_RATE_RAD_S = math.radians(5.0)
@@ -65,6 +68,7 @@ class Outcome(NamedTuple):
     verdict: Verdict
     reading: Reading | None = None
     cause: str = ""  # of a reset
+    reseated_rad: float | None = None  # if the sensor's mount was forgotten, how far it was off
 
     @property
     def pairs(self) -> Floats | None:
@@ -73,28 +77,41 @@ class Outcome(NamedTuple):
 
 
 class Fusion:
-    def __init__(self, cameras: Sequence[Camera], authority_ns: int) -> None:
+    def __init__(self, seats: Sequence[Seat], authority_ns: int) -> None:
         """A sensor's last fused fix outranks lesser sensors for `authority_ns`."""
-        self._cameras, self._authority_ns = cameras, authority_ns
-        self.learned: dict[int, Learned] = {}  # by camera: what a new state starts from
+        self.seats, self._authority_ns = seats, authority_ns
+        self.learned: dict[int, Learned] = {}  # by rank: what a new state starts from
 
-    def start(self, fix: Fix, regime: Regime) -> Outcome:
-        state = State.zero(fix.t_ns, len(self._cameras), regime)
-        for camera in self._cameras:
-            camera.prime(state, self.learned.get(camera.number))
+    def start(self, fix: Fix, motion: Motion) -> Outcome:
+        state = State.zero(fix.t_ns, len(self.seats), motion.regime_at(fix.t_ns))
+        for seat in self.seats:
+            seat.prime(state, self.learned.get(seat.rank))
+        _time(state, fix, motion)
         reading = fix.read(state, attitude_known=False)
         if reading is None:
             return Outcome(None, Verdict.UNIDENTIFIED)
         if fix.rank == OPERATOR:
             return Outcome(_assume(state, reading), Verdict.FUSED)
         state.track[RATE_SIGMA] = _UNKNOWN_RATE_RAD_S
-        return self._accepted(self._acquire(state, reading), fix, reading)
+        return self._acquired(state, fix, reading)
 
-    def apply(self, state: State, fix: Fix, since_s: float | None) -> Outcome:
+    def apply(self, state: State, fix: Fix, motion: Motion, since_s: float | None) -> Outcome:
         """`state` is at the fix's time, and is not used again by the caller.
 
         `since_s` is how long it was extrapolated for, or None if the gyro carried it there.
         """
+        _time(state, fix, motion)
+        outcome = self._judge(state, fix, since_s)
+        if outcome.verdict is Verdict.GATED and (turn := self._slip(state, fix, outcome.reading)):
+            fix.seat.loosen(moved := state.copy(), turn)
+            if moved.standings[fix.rank].agreements:
+                fix.seat.reopen_offset(moved)
+                _time(moved, fix, motion)
+            if (again := self._judge(moved, fix, since_s)).verdict.is_good:
+                return again._replace(reseated_rad=norm(turn))
+        return outcome
+
+    def _judge(self, state: State, fix: Fix, since_s: float | None) -> Outcome:
         standing, by_gyro = state.standings.get(fix.rank, Standing()), since_s is None
         if fix.is_copy and standing.noisy_fixes >= NOISY_FIXES:
             return Outcome(state, Verdict.FROZEN)
@@ -111,7 +128,7 @@ class Fusion:
         elif by_gyro and state.attitude_sigma_rad > 2 * LOST_RAD:
             cause = "a fix has come after the attitude was lost"
         if cause and reading.stands_alone:
-            return self._accepted(self._acquire(state, reading), fix, reading, cause)
+            return self._acquired(state, fix, reading, cause)
 
         fused = state.copy()
         surprise = mekf.update(fused.track, fused.mean, fused.covariance, reading.sighting)
@@ -149,8 +166,7 @@ class Fusion:
         if reading.stands_alone and not by_gyro:
             # With no gyro, nothing was contradicted but a guess at the motion.
             state.track[RATE_SIGMA] = _UNKNOWN_RATE_RAD_S
-            self._reopen(state, reading, drift_rad_s=0.0)
-            return self._accepted(state, fix, reading)
+            return self._restarted(state, fix, reading, drift_rad_s=0.0)
         # Nothing vouches for a tracker, so its contradictions must at least bear each other out.
         is_erratic = is_tracker and _steady_drift(run) is None
         if not (is_erratic and len(run) == _PATIENCE):
@@ -170,11 +186,29 @@ class Fusion:
             body_from_icrs = quaternion.inverse(reading.sighting.q_icrs_from_body)
             state.mean[_BIASES] -= quaternion.rotate(body_from_icrs, drift)
             reading.sighting.mean[_BIASES] = state.mean[_BIASES]
-        self._reopen(state, reading, _drift_rad_s(state, doubt))
+        # S may be right, or have been learned from the fault, or be further off still.
+        matrix = state.mean[MATRIX:SENSORS]
+        state.reopen(slice(MATRIX, SENSORS), state.regime.matrix_prior + np.outer(matrix, matrix))
+        fix.seat.reopen_offset(state)
         cause = (
             f"{len(run)} fixes in a row contradicted the filter, by {math.degrees(norm(turn)):.3g}°"
         )
-        return self._accepted(state, fix, reading, cause)
+        return self._restarted(state, fix, reading, _drift_rad_s(state, doubt), cause)
+
+    def _slip(self, state: State, fix: Fix, reading: Reading | None) -> Vector | None:
+        """The turn of its mount that would explain a gated fix, if that is the likely cause."""
+        standing = state.standings[fix.rank]
+        if not (fix.seat.loose_mount_rad and reading and reading.stands_alone):
+            return None
+        turn = quaternion.turn_between(state.q_icrs_from_body, reading.sighting.q_icrs_from_body)
+        if norm(turn) > LOST_RAD or state.doubt or not self._is_outranked(state, fix):
+            return None
+        if not standing.agreements:
+            return turn
+        *earlier, last = (each.turn_icrs_rad for each in standing.contradictions)
+        is_level = all(chord(each, last) < norm(last) / 2 for each in earlier)
+        is_due = fix.size or fix.t_ns - (standing.fused_ns or 0) > _TRACKER_PATIENCE_NS
+        return turn if len(earlier) + 1 == _PATIENCE and is_level and is_due else None
 
     def _is_outranked(self, state: State, fix: Fix) -> bool:
         return any(
@@ -182,20 +216,24 @@ class Fusion:
             for rank, (fused_ns, *_) in state.standings.items()
         )
 
-    def _acquire(self, state: State, reading: Reading) -> State:
+    def _acquired(self, state: State, fix: Fix, reading: Reading, cause: str = "") -> Outcome:
         """Take the attitude from `reading`, and keep the rest unless it contradicts that too."""
         kept = state.copy()
-        if _take_attitude(kept, reading) <= GATE:
-            return kept
-        self._reopen(state, reading, drift_rad_s=0.0)
-        return state
+        loosened = _loosen_if_untried(kept, fix, reading)
+        if _take_attitude(kept, reading) > GATE:
+            return self._restarted(state, fix, reading, 0.0, cause)
+        return self._accepted(kept, fix, reading, cause)._replace(reseated_rad=loosened)
 
-    def _reopen(self, state: State, reading: Reading, drift_rad_s: float) -> None:
-        """Start again from `reading`. Any state may have been the wrong one, so all are opened."""
+    def _restarted(
+        self, state: State, fix: Fix, reading: Reading, drift_rad_s: float, cause: str = ""
+    ) -> Outcome:
+        """Start again from `reading`. The bias or a lens may have been wrong, so all are opened."""
         state.reopen(_BIASES, state.regime.bias_covariance + drift_rad_s**2 * np.eye(3))
-        for camera in self._cameras:
-            state.reopen(camera.lens_states, camera.open_lens_covariance)
+        for seat in self.seats:
+            seat.reopen_lens(state)
+        loosened = _loosen_if_untried(state, fix, reading)
         _take_attitude(state, reading)
+        return self._accepted(state, fix, reading, cause)._replace(reseated_rad=loosened)
 
     def _accepted(self, state: State, fix: Fix, reading: Reading, reset: str = "") -> Outcome:
         before = state.standings.get(fix.rank, Standing())
@@ -203,6 +241,7 @@ class Fusion:
             fused_ns=fix.t_ns,
             agreements=before.agreements + 1,
             noisy_fixes=before.noisy_fixes,
+            is_seated=True,
             star_noise=reading.star_noise,
         )
         state.is_assumed, doubt, dispute = False, state.doubt, state.dispute
@@ -211,6 +250,21 @@ class Fusion:
         if dispute and (fix.rank != dispute.rank or fix.t_ns - dispute.t_ns > _DISPUTE_NS):
             state.dispute = None
         return Outcome(state, Verdict.RESET if reset else Verdict.FUSED, reading, reset)
+
+
+def _time(state: State, fix: Fix, motion: Motion) -> None:
+    if fix.seat.prior.offset_s:
+        motion.time_fix(state, fix.rank)
+
+
+def _loosen_if_untried(state: State, fix: Fix, reading: Reading) -> float | None:
+    """A sensor that gives the attitude alone has no need of its typed mount, and no check on it."""
+    is_enough = reading.pairs is None or len(reading.pairs) >= PLENTY
+    is_untried = not state.standings.get(fix.rank, Standing()).is_seated
+    if not (fix.seat.loose_mount_rad and is_enough and is_untried):
+        return None
+    fix.seat.loosen(state)
+    return 0.0
 
 
 def _take_attitude(state: State, reading: Reading) -> float:

@@ -7,8 +7,9 @@ import numpy as np
 
 from rtattitude.estimation.clock import Break
 from rtattitude.estimation.gyro_unit import Batch, GyroUnit
+from rtattitude.estimation.layout import BIAS, MATRIX, SENSORS
 from rtattitude.estimation.motion import SILENCE_NS
-from rtattitude.estimation.state import BIAS, State
+from rtattitude.estimation.state import Known, State
 
 # The active unit is dead once a spare has run for this long, and three packets, without it.
 _DEAD_NS = 250_000_000
@@ -63,13 +64,15 @@ class GyroBank:
             if cause := self._cause_to_take_over(number):
                 yield from self._take_over(number, cause)
 
-    def remember_bias(self, state: State) -> None:
-        """Keep the active unit's bias for its next start, if the filter has measured it well."""
+    def remember(self, state: State) -> None:
+        """Keep the active unit's bias and S for its next start, if they were measured well."""
         unit, bias = self.units[self.active], slice(BIAS, BIAS + 3)
         is_known = np.trace(state.covariance[bias, bias]) <= np.trace(state.regime.bias_covariance)
         if state.regime is unit.regime and unit.is_sound and is_known and state.doubt is None:
             x, y, z = state.mean[bias].tolist()
-            unit.bias_rad_s = x, y, z
+            unit.bias_rad_s, own = (x, y, z), slice(MATRIX, SENSORS)
+            if unit.regime.body_from_channels.any(axis=1).all():
+                unit.matrix = Known(state.mean[own].copy(), state.covariance[own, own].copy())
 
     def _hear_active(self, batch: Batch) -> None:
         if self._end_ns is not None and 0 < batch.end_ns - self._end_ns < SILENCE_NS:

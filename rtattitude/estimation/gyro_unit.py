@@ -19,7 +19,7 @@ from rtattitude.estimation.conditioner import (
 )
 from rtattitude.estimation.counter import Counter
 from rtattitude.estimation.gyro import Gyro, doubted
-from rtattitude.estimation.state import Regime, State
+from rtattitude.estimation.state import Known, Regime, State
 from rtattitude.geometry.vector import ZERO
 
 # A disagreement is over once it has stayed under the limit for this long.
@@ -56,6 +56,7 @@ class GyroUnit:
         self._conditioner = Conditioner(gyro, acceleration_rad_s2)
         self.is_enabled = True
         self.bias_rad_s = ZERO  # in body axes, as last known
+        self.matrix: Known | None = None  # likewise S, of all its channels
         self.trouble: str | None = None
         # While the channels disagree: how wrong one may be, when it last showed, and the search.
         self._fault_rad_s, self._discord_ns = 0.0, 0
@@ -100,7 +101,7 @@ class GyroUnit:
 
     def renew_regime(self) -> None:
         """Have the filter start on the bias afresh, from `bias_rad_s`."""
-        regime = self.gyro.regime(self._used, self.bias_rad_s)
+        regime = self.gyro.regime(self._used, self.bias_rad_s, self.matrix)
         blind = self._used & (self._states != 0)
         self._unknown_rad_s: Floats = self._conditioner.unknown_rad_s * blind
         if blind.any():

@@ -3,7 +3,8 @@
 import math
 from typing import NamedTuple
 
-from rtattitude.estimation.fixes import OPERATOR, TrackerFix
+from rtattitude.estimation.fixes import TrackerFix
+from rtattitude.estimation.seat import Seat
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import IDENTITY, Quaternion
 from rtattitude.sky.astrometry import Sky
@@ -23,12 +24,12 @@ def launch_fix(t_ns: int, stance: Stance, sky: Sky) -> TrackerFix:
     tilt_rad = math.radians(stance.tilt_sigma_deg)
     sigma_rad = tilt_rad, tilt_rad, math.radians(stance.heading_sigma_deg)
     mount = quaternion.inverse(q_enu_from_body)
-    return TrackerFix(t_ns, OPERATOR, sky.q_icrs_from_enu, sigma_rad, mount)
+    return TrackerFix(t_ns, Seat.of_operator(mount), sky.q_icrs_from_enu, sigma_rad)
 
 
 def given_fix(t_ns: int, q_icrs_from_body: Quaternion, sigma_deg: float) -> TrackerFix:
     sigma_rad = math.radians(sigma_deg)
-    return TrackerFix(t_ns, OPERATOR, q_icrs_from_body, (sigma_rad, sigma_rad, sigma_rad), IDENTITY)
+    return TrackerFix(t_ns, Seat.of_operator(), q_icrs_from_body, (sigma_rad, sigma_rad, sigma_rad))
 
 
 def from_angles(about_z_deg: float, up_deg: float, roll_deg: float) -> Quaternion:

@@ -1,7 +1,7 @@
 """The multiplicative extended Kalman filter (Lefferts, Markley and Shuster 1982).
 
-The true attitude is the estimate followed by a small turn about the body's axes. The gyro reads
-the true rate plus the bias.
+The true attitude is the estimate followed by a small turn about the body's axes. `layout` has the
+other states. Those that calibrate the sensors are as in Pittelkau (2001).
 """
 
 from typing import NamedTuple
@@ -10,30 +10,29 @@ import numpy as np
 
 from rtattitude.arrays import Floats, Ints
 from rtattitude.compiled import inner_kernel, kernel
-from rtattitude.estimation.state import (
+from rtattitude.estimation.layout import (
     BIAS,
-    LENS_SIZE,
-    LENSES,
+    MATRIX,
     NOISE_SCALE,
     PATH,
     RATE,
     RATE_SIGMA,
+    SENSORS,
     TURN,
     Q,
 )
+from rtattitude.estimation.steadiness import telling_rate
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import Quaternion, quaternion_at
-from rtattitude.geometry.vector import Vector, cross, norm, plus, scaled, vector_at
+from rtattitude.geometry.vector import ZERO, Vector, cross, dot, norm, plus, scaled, vector_at
 
 # The columns of a table of gyro samples, in body axes. The first two each start a vector.
 SAMPLE_RATE, SAMPLE_ACCELERATION, SAMPLE_DOUBT = 0, 3, 6  # doubt: extra rad² per second
 SAMPLE_COLUMNS = 7
 
-# A process noise table has a 3 × 3 block for each of the first two, and a row for the last.
-ANGLE_WALK, BIAS_WALK, SCALE_ERROR = 0, 3, 6  # rad²/s, rad²/s³, a fraction
-
-# A lens breathes with temperature. This lets its focal length move by 60 ppm in an hour.
-FOCAL_WALK_PER_S = 1e-12
+# A process noise table has a 3 × 3 block for each of the first three, in rad²/s, rad²/s³ and 1/s.
+# The last row has the share of a turn by which the gyro may be wrong even so.
+ANGLE_WALK, BIAS_WALK, MATRIX_WALK, PATH_ERROR = 0, 3, 6, 9
 
 
 class Sighting(NamedTuple):
@@ -51,6 +50,7 @@ def propagate(
     track: Floats,
     mean: Floats,
     covariance: Floats,
+    walks: Floats,
     ends_ns: Ints,
     samples: Floats,
     first: int,
@@ -59,23 +59,46 @@ def propagate(
     noise: Floats,
 ) -> None:
     """Carry the state from `start_ns`, which lies in sample `first`, to `end_ns`."""
-    q, bias = quaternion_at(track, Q), vector_at(mean, BIAS)
-    sample = first
+    q, sample = quaternion_at(track, Q), first
     while start_ns < end_ns:
         stop_ns = min(ends_ns[sample], end_ns)
         step_s = (stop_ns - start_ns) * 1e-9
-        off_centre_s = ((start_ns - ends_ns[sample - 1]) + (stop_ns - ends_ns[sample])) * 0.5e-9
-        acceleration = vector_at(samples[sample], SAMPLE_ACCELERATION)
-        mean_rate = plus(vector_at(samples[sample], SAMPLE_RATE), bias, -1.0)
-        rate, turn = part_of_sample(mean_rate, acceleration, off_centre_s, step_s)
-
+        rate, turn = turn_in_sample(ends_ns, samples, sample, start_ns, stop_ns, mean)
         q = quaternion.turned(q, turn)
-        _transport(covariance, turn, step_s)
+        telling = _telling(track, mean, samples[sample], step_s, noise)
+        _transport(covariance, turn, telling, step_s)
         _diffuse(track, covariance, noise, norm(turn), step_s, samples[sample, SAMPLE_DOUBT])
+        _drift(covariance, walks, step_s)
         track[RATE], track[RATE + 1], track[RATE + 2] = rate
         track[RATE_SIGMA] = 0.0
         start_ns, sample = stop_ns, sample + 1
     track[Q], track[Q + 1], track[Q + 2], track[Q + 3] = q
+
+
+@inner_kernel
+def turn_in_sample(
+    ends_ns: Ints, samples: Floats, sample: int, start_ns: int, stop_ns: int, mean: Floats
+) -> tuple[Vector, Vector]:
+    """The rate and the turn over a part of it."""
+    off_centre_s = ((start_ns - ends_ns[sample - 1]) + (stop_ns - ends_ns[sample])) * 0.5e-9
+    return part_of_sample(
+        corrected(vector_at(samples[sample], SAMPLE_RATE), mean[BIAS:]),
+        vector_at(samples[sample], SAMPLE_ACCELERATION),
+        off_centre_s,
+        (stop_ns - start_ns) * 1e-9,
+    )
+
+
+@inner_kernel
+def corrected(reading: Vector, gyro: Floats) -> Vector:
+    """The true rate. `gyro` is the bias, and then S."""
+    rate = plus(reading, vector_at(gyro, 0), -1.0)
+    error = (
+        dot(vector_at(gyro, 3), rate),
+        dot(vector_at(gyro, 6), rate),
+        dot(vector_at(gyro, 9), rate),
+    )
+    return plus(rate, error, -1.0)
 
 
 @kernel
@@ -89,12 +112,15 @@ def part_of_sample(
 
 
 @inner_kernel
-def extrapolate(track: Floats, covariance: Floats, step_s: float, acceleration: float) -> None:
+def extrapolate(
+    track: Floats, covariance: Floats, walks: Floats, step_s: float, acceleration: float
+) -> None:
     """Carry the state on at its last rate, with no gyro."""
     turn = scaled(vector_at(track, RATE), step_s)
     q = quaternion.turned(quaternion_at(track, Q), turn)
     track[Q], track[Q + 1], track[Q + 2], track[Q + 3] = q
-    _transport(covariance, turn, 0.0)
+    _transport(covariance, turn, ZERO, 0.0)
+    _drift(covariance, walks, step_s)
     sigma_rad = min((track[RATE_SIGMA] + acceleration * step_s / 2) * step_s, np.pi)
     for axis in range(TURN, TURN + 3):
         covariance[axis, axis] += sigma_rad**2
@@ -159,28 +185,41 @@ def _joseph(covariance: Floats, row: Floats, gain: Floats, seen: Floats) -> floa
 
 
 @inner_kernel
-def _transport(covariance: Floats, turn: Vector, bias_step_s: float) -> None:
+def _telling(track: Floats, mean: Floats, sample: Floats, step_s: float, noise: Floats) -> Vector:
+    scale, (x, y, z) = track[NOISE_SCALE], vector_at(sample, SAMPLE_RATE)
+    reading = (
+        telling_rate(track, 0, x, step_s, scale * noise[ANGLE_WALK, 0]),
+        telling_rate(track, 1, y, step_s, scale * noise[ANGLE_WALK + 1, 1]),
+        telling_rate(track, 2, z, step_s, scale * noise[ANGLE_WALK + 2, 2]),
+    )
+    return plus(reading, vector_at(mean, BIAS), -1.0)
+
+
+@inner_kernel
+def _transport(covariance: Floats, turn: Vector, rate: Vector, gyro_step_s: float) -> None:
     """P ← Φ P Φᵀ. Only the turn's rows of Φ differ from the identity."""
     back = quaternion.from_rotation_vector(scaled(turn, -1.0))
     for j in range(covariance.shape[1]):
-        angle = (covariance[0, j], covariance[1, j], covariance[2, j])
-        bias = (covariance[BIAS, j], covariance[BIAS + 1, j], covariance[BIAS + 2, j])
-        moved = _moved(back, turn, angle, bias, bias_step_s)
+        moved = _moved(covariance[:, j], back, turn, rate, gyro_step_s)
         covariance[0, j], covariance[1, j], covariance[2, j] = moved
     for i in range(3):
-        angle = (covariance[i, 0], covariance[i, 1], covariance[i, 2])
-        bias = (covariance[i, BIAS], covariance[i, BIAS + 1], covariance[i, BIAS + 2])
-        moved = _moved(back, turn, angle, bias, bias_step_s)
+        moved = _moved(covariance[i], back, turn, rate, gyro_step_s)
         covariance[i, 0], covariance[i, 1], covariance[i, 2] = moved
     for i in range(3):
         for j in range(i + 1, len(covariance)):
             covariance[j, i] = covariance[i, j]
 
 
-@kernel
-def _moved(back: Quaternion, turn: Vector, angle: Vector, bias: Vector, step_s: float) -> Vector:
-    """An attitude error one step on: seen from the new axes, with what a bias error added."""
-    return plus(quaternion.rotate(back, angle), plus(bias, cross(turn, bias), -0.5), -step_s)
+@inner_kernel
+def _moved(errors: Floats, back: Quaternion, turn: Vector, rate: Vector, step_s: float) -> Vector:
+    """An attitude error one step on: seen from the new axes, with what the gyro's errors added."""
+    drift = (
+        errors[BIAS] + dot(vector_at(errors, MATRIX), rate),
+        errors[BIAS + 1] + dot(vector_at(errors, MATRIX + 3), rate),
+        errors[BIAS + 2] + dot(vector_at(errors, MATRIX + 6), rate),
+    )
+    turned = quaternion.rotate(back, vector_at(errors, TURN))
+    return plus(turned, plus(drift, cross(turn, drift), -0.5), -step_s)
 
 
 @inner_kernel
@@ -188,16 +227,22 @@ def _diffuse(
     track: Floats, covariance: Floats, noise: Floats, angle: float, step_s: float, doubt: float
 ) -> None:
     scale = track[NOISE_SCALE]
-    # Scale and alignment errors add up along the path, so their sigma grows as it does.
-    from_path = noise[SCALE_ERROR, 0] ** 2 * angle * (2 * track[PATH] + angle)
+    # What S can't describe adds up along the path, so its sigma grows as that does.
+    from_path = noise[PATH_ERROR, 0] ** 2 * angle * (2 * track[PATH] + angle)
     track[PATH] += angle
     for i in range(3):
         covariance[i, i] += scale * from_path + doubt * step_s
         for j in range(3):
             covariance[i, j] += scale * noise[ANGLE_WALK + i, j] * step_s
             covariance[BIAS + i, BIAS + j] += scale * noise[BIAS_WALK + i, j] * step_s
-    for focal in range(LENSES, len(covariance), LENS_SIZE):
-        covariance[focal, focal] += FOCAL_WALK_PER_S * step_s
+            part = MATRIX + 3 * i + j
+            covariance[part, part] += noise[MATRIX_WALK + i, j] * step_s
+
+
+@inner_kernel
+def _drift(covariance: Floats, walks: Floats, step_s: float) -> None:
+    for i in range(SENSORS, len(walks)):
+        covariance[i, i] += walks[i] * step_s
 
 
 @inner_kernel

@@ -12,6 +12,7 @@ from rtattitude.estimation.mekf import (
     SAMPLE_RATE,
 )
 from rtattitude.estimation.state import Regime, State
+from rtattitude.estimation.timing import HALF_WINDOW_NS, MOST_OFFSET_NS, time_fix
 
 # Up to this long, a hole in the samples is bridged. Past it, the gyro counts as having stopped.
 SILENCE_NS = 2 * 10**9
@@ -83,13 +84,28 @@ class Motion:
         self._extrapolate(state, t_ns)
         return False
 
+    def time_fix(self, state: State, rank: int) -> None:
+        """Prepare `state`, which is at a fix's stamp, for that sensor's time offset."""
+        start_ns, end_ns = self._ends_ns.item(0), self.end_ns
+        for lost_ns, back_ns in self._outages:
+            if back_ns < state.t_ns:
+                start_ns = max(start_ns, back_ns)
+            else:
+                end_ns = min(end_ns, lost_ns)
+        if not start_ns <= state.t_ns <= end_ns:
+            start_ns = end_ns = state.t_ns
+        samples = self._ends_ns[: self._count], self._samples, start_ns, end_ns
+        arrays = state.track, state.mean, state.covariance, state.regime.noise
+        time_fix(*arrays, samples, state.t_ns, rank)
+
     def covers(self, t_ns: int) -> bool:
         """Whether there are samples all the way from then to the newest."""
         start_ns = self._outages[-1][1] if self._outages else self._ends_ns.item(0)
         return t_ns >= start_ns > _DAWN_NS
 
     def forget_before(self, t_ns: int) -> None:
-        first = max(self._sample_at(t_ns) - 1, 0)
+        """But for what a fix of that time might reach back to."""
+        first = max(self._sample_at(t_ns - MOST_OFFSET_NS - HALF_WINDOW_NS) - 1, 0)
         self._count -= first
         self._ends_ns[: self._count] = self._ends_ns[first : first + self._count]
         self._samples[: self._count] = self._samples[first : first + self._count]
@@ -121,6 +137,7 @@ class Motion:
             state.track,
             state.mean,
             state.covariance,
+            state.walks,
             self._ends_ns,
             self._samples,
             first if state.t_ns == latest_ns else self._sample_at(state.t_ns),
@@ -132,7 +149,7 @@ class Motion:
 
     def _extrapolate(self, state: State, t_ns: int) -> None:
         step_s = (t_ns - state.t_ns) * 1e-9
-        mekf.extrapolate(state.track, state.covariance, step_s, self._acceleration)
+        mekf.extrapolate(state.track, state.covariance, state.walks, step_s, self._acceleration)
         state.t_ns = t_ns
 
     def _sample_at(self, t_ns: int) -> int:

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
-from rtattitude.estimation.cameras import Camera
 from rtattitude.estimation.clock import LEAP_NS, STEP_SPAN_NS, Break, Refusal
 from rtattitude.estimation.fix_clock import FixClock
 from rtattitude.estimation.fixes import Fix
 from rtattitude.estimation.fusion import LOST_RAD, Fusion, Verdict
 from rtattitude.estimation.gyro import NO_GYRO
 from rtattitude.estimation.gyro_unit import Batch
+from rtattitude.estimation.layout import RATE
 from rtattitude.estimation.motion import SILENCE_NS, Motion
-from rtattitude.estimation.state import RATE, Regime, State
+from rtattitude.estimation.seat import Seat
+from rtattitude.estimation.state import Regime, State
 from rtattitude.estimation.timeline import Applied, Timeline
 
 # The past is dropped in steps, and a little after it is due, to allow for the time in the service.
@@ -55,14 +56,14 @@ class Navigator:
     def __init__(
         self,
         has_gyro: bool,
-        cameras: Sequence[Camera],
+        seats: Sequence[Seat],
         tuning: Tuning,
         on_fix: Callable[[Applied], None],
         on_reset: Callable[[str, int], None],
     ) -> None:
         self._has_gyro, self._tuning = has_gyro, tuning
         self._on_fix, self._on_reset = on_fix, on_reset
-        self.fusion = Fusion(cameras, tuning.coast_after_ns)
+        self.fusion = Fusion(seats, tuning.coast_after_ns)
         self.resets, self.mode = 0, Mode.SEARCHING
         self._begin(NO_GYRO)
 

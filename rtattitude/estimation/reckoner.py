@@ -3,9 +3,10 @@
 import math
 from typing import NamedTuple
 
+from rtattitude.estimation.layout import BIAS, RATE, SENSORS, Q
 from rtattitude.estimation.motion import Motion
 from rtattitude.estimation.navigator import Navigator
-from rtattitude.estimation.state import BIAS, RATE, Q, State
+from rtattitude.estimation.state import State
 from rtattitude.geometry.quaternion import IDENTITY, Quaternion
 
 
@@ -41,6 +42,6 @@ class Reckoner:
             state.track[Q : Q + 4] = IDENTITY
             self._state, self._motion, self._run = state, motion, self._run + 1
         if head:
-            state.mean[BIAS : BIAS + 3] = head.mean[BIAS : BIAS + 3]
+            state.mean[BIAS:SENSORS] = head.mean[BIAS:SENSORS]
         motion.advance(state, motion.end_ns)
         return Reckoning.of(state, self._run, by_gyro=True)

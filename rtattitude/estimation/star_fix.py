@@ -12,6 +12,7 @@ from rtattitude.estimation import star_noise
 from rtattitude.estimation.cameras import Camera
 from rtattitude.estimation.fixes import Fix, Reading
 from rtattitude.estimation.mekf import Sighting
+from rtattitude.estimation.seat import Placing, Seat
 from rtattitude.estimation.star_noise import StarNoise
 from rtattitude.estimation.state import Standing, State
 from rtattitude.finding.stars import SIGMA
@@ -69,6 +70,10 @@ class StarFix:
     is_unchecked: bool
 
     @property
+    def seat(self) -> Seat:
+        return self.camera.seat
+
+    @property
     def rank(self) -> int:
         return self.camera.number
 
@@ -88,7 +93,8 @@ class StarFix:
         if self.blind is not None and noise.frames == 1:
             guess_px2 = max(noise.repeating_px2, self.blind.scatter_px**2)
             noise = noise._replace(mean_repeating_px2=guess_px2)
-        match = self._identify(state if attitude_known else None, noise)
+        placing = self.seat.placing(state)
+        match = self._identify(state if attitude_known else None, placing, noise)
         if match is None:
             return None
 
@@ -102,18 +108,21 @@ class StarFix:
             noise.white,
             noise.repeating_px2,
         )
-        rows = lower.T @ self.camera.pose_from_state(len(state.mean))
-        q, mean = self.camera.as_state(match.belief.pose, state)
+        rows = lower.T @ placing.pose_from_state
+        if not self.seat.prior.k1:
+            values *= rows.any(axis=1)  # what speaks only of a frozen lens is no surprise
+        q, mean = self.camera.as_state(match.belief.pose, state, placing)
         sighting = Sighting(q, mean, rows, values, repeating_share)
         return Reading(sighting, self.blind is not None, match.pairs, noise.after(residuals))
 
-    def _identify(self, state: State | None, noise: StarNoise) -> Match | None:
+    def _identify(self, state: State | None, placing: Placing, noise: StarNoise) -> Match | None:
         stars = self.stars.copy()
         stars[:, SIGMA] = np.sqrt(noise.white * stars[:, SIGMA] ** 2 + noise.repeating_px2)
         scene = stars, self.searched_px2, self.camera.chart, self.observer.sky_at(self.t_ns)
         match = None
         if state is not None:
-            match = identify_direct(*scene, self.camera.belief(state), self._least_log_odds(state))
+            prior = self.camera.belief(state, placing)
+            match = identify_direct(*scene, prior, self._least_log_odds(state))
         blind = self.blind
         if blind is None or (match and len(match.pairs) >= _LEAST_SHARE_OF_BLIND * blind.matched):
             return match

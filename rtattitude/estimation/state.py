@@ -1,33 +1,39 @@
 """What the filter knows at one instant."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from rtattitude.arrays import Array, Floats
+from rtattitude.estimation.data_sheet import log_odds_at_start
+from rtattitude.estimation.layout import (
+    BIAS,
+    HAS_LAST_READING,
+    MATRIX,
+    MATRIX_LOG_ODDS,
+    MATRIX_TOLERANCE,
+    NOISE_SCALE,
+    SENSORS,
+    SURPRISE,
+    TRACK_SIZE,
+    TURN,
+    Q,
+    offsets_start,
+)
+from rtattitude.estimation.readout import believe
 from rtattitude.estimation.star_noise import StarNoise
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.camera import POSE_SIZE
 from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.geometry.vector import Vector
 
-# The error state: a small turn about the body's axes, the gyro's bias, then each camera's log
-# focal length and k1. All but the turn are additive, and sit at the same place in `State.mean`.
-TURN, BIAS, LENSES = 0, 3, 6
-LENS_SIZE = 2
 
-# `State.track` holds what is carried along with the attitude but has no covariance.
-Q = 0  # q_icrs_from_body
-RATE = 4  # rad/s in body axes, bias removed
-RATE_SIGMA = 7  # zero while the gyro measures it
-PATH = 8  # the angle travelled since the last fix
-NOISE_SCALE = 9  # what the gyro's stated noise variances are multiplied by
-LEAN = 10  # a running mean of the corrections about each axis, in their sigmas
-SUSPECTED = 13  # the square of the error that this points to
-SURPRISE = 16  # a running mean of squared innovations, in sigmas, per dimension
-TRACK_SIZE = 17
+class Known(NamedTuple):
+    mean: Floats
+    covariance: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +44,10 @@ class Regime:
     noise: Floats  # a process noise table
     bias_rad_s: Vector  # the bias starts from this
     bias_covariance: Floats
+    channels: Hashable  # names the unit and those of its channels that are used
+    matrix: Known  # S starts from this, unless it was of the same channels
+    matrix_prior: Floats  # its covariance before anything was learned
+    matrix_tolerance: float  # if not zero, S may well be within this: see `data_sheet`
     # What the attitude may have lost to a fault before the fault was seen.
     lost_covariance: Floats = field(default_factory=lambda: np.zeros((3, 3)))
 
@@ -58,6 +68,7 @@ class Standing(NamedTuple):
     contradictions: tuple[Doubt, ...] = ()  # the last few in a row
     misses: int = 0  # lists of stars in a row that matched nothing
     noisy_fixes: int = 0  # once it has shown noise, an exact copy of a fix is a fault
+    is_seated: bool = False  # its mount has been put to use, now or before a restart
     star_noise: StarNoise = StarNoise()
 
 
@@ -69,6 +80,7 @@ class State:
     # The covariance, and to its right the errors' response to star errors that repeat from frame
     # to frame. Those never average away, so their outer product is added to what is published.
     covariance: Floats
+    walks: Floats  # the variance that each of the sensors' states gains in a second
     regime: Regime
     standings: dict[int, Standing] = field(default_factory=dict)  # by the sensor's rank
     doubt: Doubt | None = None
@@ -76,11 +88,12 @@ class State:
     is_assumed: bool = False  # the attitude is the operator's, and no sensor has confirmed it
 
     @classmethod
-    def zero(cls, t_ns: int, cameras: int, regime: Regime) -> "State":
-        size = LENSES + LENS_SIZE * cameras
+    def zero(cls, t_ns: int, sensors: int, regime: Regime) -> "State":
+        size = offsets_start(sensors) + sensors
         covariance = np.zeros((size, size + POSE_SIZE))
-        state = cls(t_ns, np.zeros(TRACK_SIZE), np.zeros(size), covariance, regime)
+        state = cls(t_ns, np.zeros(TRACK_SIZE), np.zeros(size), covariance, np.zeros(size), regime)
         state.track[SURPRISE] = 1.0
+        state._start_matrix(regime)
         state.enter(regime)
         return state
 
@@ -99,6 +112,7 @@ class State:
         return State(
             self.t_ns,
             *arrays,
+            self.walks,
             self.regime,
             self.standings.copy(),
             self.doubt,
@@ -115,7 +129,9 @@ class State:
         self.covariance[TURN : TURN + 3, TURN : TURN + 3] += sigma_rad**2 * np.eye(3)
 
     def enter(self, regime: Regime) -> None:
-        self.regime, self.track[NOISE_SCALE] = regime, 1.0
+        if regime.channels != self.regime.channels:
+            self._start_matrix(regime)
+        self.regime, self.track[NOISE_SCALE], self.track[HAS_LAST_READING] = regime, 1.0, False
         self.mean[BIAS : BIAS + 3] = regime.bias_rad_s
         self.reopen(slice(BIAS, BIAS + 3), regime.bias_covariance)
         self.covariance[TURN : TURN + 3, TURN : TURN + 3] += regime.lost_covariance
@@ -125,12 +141,17 @@ class State:
 
         Until it is settled who is wrong, the error may be as large as the disagreement.
         """
-        rows, body_from_icrs = (
-            self.covariance[TURN : TURN + 3],
-            quaternion.inverse(self.q_icrs_from_body),
+        stated = believe(self.track, self.mean, self.covariance).covariance
+        body_from_icrs = quaternion.inverse(self.q_icrs_from_body)
+        for doubt in filter(None, (self.doubt, self.dispute)):
+            turn = quaternion.rotate(body_from_icrs, doubt.turn_icrs_rad)
+            stated += np.outer(turn, turn)
+        return stated
+
+    def _start_matrix(self, regime: Regime) -> None:
+        self.mean[MATRIX:SENSORS] = regime.matrix.mean
+        self.reopen(slice(MATRIX, SENSORS), regime.matrix.covariance)
+        self.track[MATRIX_TOLERANCE] = regime.matrix_tolerance
+        self.track[MATRIX_LOG_ODDS] = log_odds_at_start(
+            regime.matrix_prior, regime.matrix_tolerance
         )
-        doubts = (each.turn_icrs_rad for each in (self.doubt, self.dispute) if each)
-        turns = [quaternion.rotate(body_from_icrs, turn) for turn in doubts]
-        lasting = np.column_stack([rows[:, len(self.mean) :], *turns])
-        total = rows[:, TURN : TURN + 3] + lasting @ lasting.T + np.diag(self.track[SUSPECTED:][:3])
-        return (total + total.T) / 2

@@ -1,7 +1,8 @@
 """Applies fixes in the order of their times, whatever the order in which they come.
 
 The state after each recent fix is kept. A late fix is slotted in where it belongs and all later
-ones are applied again, so the result is the same, bit for bit, as if it had come on time.
+ones are applied again, so the result is the same, bit for bit, as if it had come on time. One
+that comes before the gyro has told of the motion round it is used at once, and again when it has.
 """
 
 import bisect
@@ -12,6 +13,7 @@ from rtattitude.estimation.fixes import Fix
 from rtattitude.estimation.fusion import Fusion, Outcome, Verdict
 from rtattitude.estimation.motion import Motion
 from rtattitude.estimation.state import State
+from rtattitude.estimation.timing import HALF_WINDOW_NS, MOST_OFFSET_NS, established_s
 
 
 class Applied(NamedTuple):
@@ -38,6 +40,8 @@ class Timeline:
         self._settled = 0  # this many entries have an outcome that still holds
         self.horizon_ns = start.t_ns if start else -(2**63)  # a fix must be later than this
         self.head = start.copy() if start else None
+        # The first fix that came before the gyro was well past it, and when the gyro will be.
+        self._unripe: tuple[int, int] | None = None
 
     @property
     def waiting(self) -> int:
@@ -65,6 +69,9 @@ class Timeline:
     def run_to(self, t_ns: int) -> list[Applied]:
         """Apply every fix up to `t_ns`, and bring `head` there unless it is already beyond."""
         applied = []
+        if self._unripe and self._unripe[1] <= self._motion.end_ns:
+            self.unsettle_from(self._unripe[0])
+            self._unripe = None
         while self._settled < len(self._entries):
             entry = self._entries[self._settled]
             if entry.fix.t_ns > t_ns and entry.outcome is None:
@@ -97,12 +104,24 @@ class Timeline:
         return bisect.bisect_left(self._entries, t_ns, key=lambda entry: entry.fix.t_ns)
 
     def _apply(self, fix: Fix) -> Outcome:
-        state = self._latest_state()
+        state, motion = self._latest_state(), self._motion
+        if fix.seat.prior.offset_s and not self._unripe:
+            late_s = (
+                established_s(state.mean, state.covariance, fix.rank)
+                if state
+                else -MOST_OFFSET_NS * 1e-9
+            )
+            if (
+                fix.t_ns
+                <= motion.end_ns
+                < (ripe_ns := fix.t_ns - round(late_s * 1e9) + HALF_WINDOW_NS)
+            ):
+                self._unripe = fix.t_ns, ripe_ns
         if state is None:
-            return self._fusion.start(fix, self._motion.regime_at(fix.t_ns))
+            return self._fusion.start(fix, motion)
         since_s = (fix.t_ns - state.t_ns) * 1e-9
-        by_gyro = self._motion.advance(state, fix.t_ns)
-        return self._fusion.apply(state, fix, None if by_gyro else since_s)
+        by_gyro = motion.advance(state, fix.t_ns)
+        return self._fusion.apply(state, fix, motion, None if by_gyro else since_s)
 
     def _latest_state(self) -> State | None:
         outcome = self._entries[self._settled - 1].outcome if self._settled else None

@@ -3,9 +3,10 @@
 import json
 import logging
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, Field, ValidationError
+import numpy as np
+from pydantic import BaseModel, Field, ValidationError, model_validator
 
 from rtattitude.config.toml_file import read_text
 from rtattitude.config.values import NotNegative, Number, Positive, Whole
@@ -20,18 +21,34 @@ Small = Annotated[Number, Field(ge=-1, le=1)]
 log = logging.getLogger(__name__)
 
 
+class Estimate(BaseModel):
+    """Departures from the config."""
+
+    mean: list[Small]
+    covariance: list[list[Small]]
+
+    @model_validator(mode="after")
+    def _is_a_covariance(self) -> Self:
+        size = len(self.mean)
+        if [len(row) for row in self.covariance] != [size] * size or not size:
+            raise ValueError("the covariance doesn't fit the mean")
+        variances = np.linalg.eigvalsh(self.covariance)
+        if variances[0] < -1e-9 * variances[-1]:
+            raise ValueError("the covariance is not positive")
+        return self
+
+
 class GyroRecord(BaseModel):
     setup: dict[str, Any]  # the settings that this holds for
     bias_rad_s: tuple[Rate, Rate, Rate]
     dropped_axes: list[Annotated[Whole, Field(ge=0)]]
+    matrix: Estimate | None = None  # of scale and alignment errors, row by row
 
 
-class CameraRecord(BaseModel):
+class FixerRecord(BaseModel):
     setup: dict[str, Any]
-    log_focal_change: Small
-    k1_change: Small
-    sigmas: tuple[NotNegative, NotNegative]  # of those two
-    correlation: Small
+    # The turn of its mount unless it is the first; its log focal length and k1; its time offset.
+    states: Estimate
     white_factor: Positive
     repeating_px2: NotNegative
 
@@ -43,7 +60,8 @@ class Checkpoint(BaseModel):
     resets: Annotated[Whole, Field(ge=0, lt=2**53)]
     disabled: list[str]
     gyros: dict[str, GyroRecord]
-    cameras: dict[str, CameraRecord]
+    cameras: dict[str, FixerRecord]
+    trackers: dict[str, FixerRecord]
 
 
 def write_checkpoint(checkpoint: Checkpoint, path: Path) -> None:

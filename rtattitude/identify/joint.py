@@ -30,7 +30,7 @@ _STARS_PER_CAMERA = 5
 _BASE_PAIRS = 3
 _WEIGHED = 12
 _MOST_DEPTH = 2**17
-_MOUNT_SIGMA_RAD = 20 * ARCSEC
+MOUNT_SIGMA_RAD = 20 * ARCSEC
 # The screening works on catalogue places, which aberration moves by this much against each other.
 _ABERRATION_RAD = 40 * ARCSEC
 # Narrow lenses are all but pinholes, and two stars can't tell k1 from the focal length.
@@ -133,7 +133,7 @@ def _rays_and_doubts(field: Field) -> tuple[Floats, Floats]:
     ).reshape(-1, 3)
     from_lens = field.focal_sigma * np.hypot(seen[:, 0], seen[:, 1])
     doubts = np.sqrt(
-        from_lens**2 + (field.stars[:, SIGMA] / field.lens.focal_px) ** 2 + _MOUNT_SIGMA_RAD**2
+        from_lens**2 + (field.stars[:, SIGMA] / field.lens.focal_px) ** 2 + MOUNT_SIGMA_RAD**2
     )
     return seen @ quaternion.as_matrix(field.q_body_from_camera).T, doubts
 
@@ -159,7 +159,7 @@ def _belief_from(base: Field, two: tuple[int, int], named: Ints, sky: Sky) -> Be
 def _carried(belief: Belief, base: Field, other: Field) -> Belief:
     q_base_from_other = quaternion.between(base.q_body_from_camera, other.q_body_from_camera)
     q = quaternion.multiply(belief.pose.q_icrs_from_camera, q_base_from_other)
-    prior = vague_belief(Pose(q, other.lens), _MOUNT_SIGMA_RAD, other.focal_sigma, _K1_SIGMA)
+    prior = vague_belief(Pose(q, other.lens), MOUNT_SIGMA_RAD, other.focal_sigma, _K1_SIGMA)
     turn = quaternion.as_matrix(q_base_from_other)
     prior.covariance[:3, :3] += turn.T @ belief.covariance[:3, :3] @ turn
     return prior

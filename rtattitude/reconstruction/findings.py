@@ -8,14 +8,16 @@ import numpy as np
 from rtattitude.arrays import Array, Ints
 from rtattitude.estimation.fixes import Fix, Reading
 from rtattitude.estimation.fusion import NOISY_FIXES, Outcome, Verdict
+from rtattitude.estimation.layout import LAG
 from rtattitude.estimation.star_noise import StarNoise
 from rtattitude.estimation.state import Doubt, State
 from rtattitude.geometry.camera import POSE_SIZE
-from rtattitude.geometry.quaternion import inverse, rotate
-from rtattitude.geometry.vector import ZERO, Vector, norm, plus
+from rtattitude.geometry.quaternion import inverse, rotate, turned
+from rtattitude.geometry.vector import ZERO, Vector, norm, plus, vector_at
 from rtattitude.reconstruction.flight import Flight, Window
+from rtattitude.reconstruction.refits import Refits
 from rtattitude.reconstruction.spool import Scratch, Timetable
-from rtattitude.smoothing.records import NEVER_NS, STEP, taken
+from rtattitude.smoothing.records import NEVER_NS, STEP, in_time_order, taken
 
 _RECANTED = 0.3  # the most that a jump back leaves of a jump
 _FAILED = np.dtype([("t_ns", "i8"), ("rank", "i8")])
@@ -52,7 +54,7 @@ class _Jump(NamedTuple):
 
 class Findings:
     def __init__(self, flight: Flight, scratch: Scratch) -> None:
-        self._cameras = list(flight.cameras.values())
+        self._flight, self.refits = flight, Refits(flight)
         self._fixes, self._failed = Timetable(scratch, STEP), Timetable(scratch, _FAILED)
         self._new: list[tuple[Any, ...]] = []
         self._gated = [deque[tuple[Any, ...]](maxlen=2) for _ in flight.fixers]  # the latest run
@@ -66,17 +68,18 @@ class Findings:
         return len(self._fixes)
 
     def take(self, fix: Fix, before: State | None, outcome: Outcome) -> None:
-        gated, (state, verdict, reading, _) = self._gated[fix.rank], outcome
+        gated, (state, verdict, reading, *_) = self._gated[fix.rank], outcome
+        self.refits.take(fix, before, outcome)
         if not verdict.is_good:
             self.failed(fix.rank, [fix.t_ns])
         if reading is None or state is None:
             return
         if verdict is Verdict.GATED:
-            gated.append(self._as_step(fix, reading))
+            gated.append(_as_step(fix, reading, state))
             return
         # The fixes that led to a reset were right all along.
         vindicated = list(gated) if verdict is Verdict.RESET and before and before.doubt else []
-        self._new += [*vindicated, self._as_step(fix, reading)]
+        self._new += [*vindicated, _as_step(fix, reading, state)]
         gated.clear()
         since_ns = vindicated[0][0] if vindicated else fix.t_ns
         disputed = before.dispute if before else None
@@ -92,29 +95,41 @@ class Findings:
         self._note(-1, state)
         self._fixes.finish()
         self._failed.finish()
+        self.refits.finish()
         # Before a sensor's first fixes, its noise is taken to be what those showed.
         later = np.array([StarNoise().white, StarNoise().repeating_px2, 0.0])
         for noises in self._noises[::-1]:
             later = noises[:] = np.where(np.isnan(noises), later, noises)
 
     def fixes_in(self, window: Window) -> Array:
-        steps = self._fixes.between(window.start_ns, window.end_ns)
-        return taken(steps, ~self.is_lie(steps["rank"], steps["t_ns"]))
+        """Like all that follows, these are at their true times."""
+        steps = self._within(self._fixes, window)
+        return taken(steps, ~self.is_lie(steps["rank"], steps["t_ns"], window))
 
     def failed_in(self, rank: int, window: Window) -> Ints:
-        failed = self._failed.between(window.start_ns, window.end_ns)
+        failed = self._within(self._failed, window)
         return failed["t_ns"][failed["rank"] == rank]
 
-    def is_lie(self, rank: Ints | int, t_ns: Ints) -> Array:
-        is_lie = np.zeros(len(t_ns), bool)
+    def is_lie(self, rank: Ints | int, t_ns: Ints, window: Window) -> Array:
+        is_lie, stamps_ns = (
+            np.zeros(len(t_ns), bool),
+            t_ns + self._flight.late_ns[window.number, rank],
+        )
         for liar, start_ns, end_ns in self._lies:
-            is_lie |= (rank == liar) & (t_ns >= start_ns) & (t_ns < end_ns)
+            is_lie |= (rank == liar) & (stamps_ns >= start_ns) & (stamps_ns < end_ns)
         return is_lie
 
     def noise(self, rank: int, window: Window) -> Noise:
         return Noise(*self._noises[window.number, rank].tolist())
 
+    def _within(self, table: Timetable, window: Window) -> Array:
+        late_ns = self._flight.late_ns[window.number]
+        rows = table.between(window.start_ns + late_ns.min(), window.end_ns + late_ns.max())
+        t_ns = rows["t_ns"] = rows["t_ns"] - late_ns[rows["rank"]]
+        return in_time_order(taken(rows, (t_ns >= window.start_ns) & (t_ns < window.end_ns)))
+
     def _note(self, number: int, state: State | None) -> None:
+        self.refits.note(number, state)
         self._fixes.add(np.array(self._new, STEP))
         self._new = []
         for rank, standing in state.standings.items() if state else ():
@@ -149,12 +164,17 @@ class Findings:
         if self.disputes and self.disputes[-1].end_ns == NEVER_NS:
             self.disputes[-1] = self.disputes[-1]._replace(end_ns=t_ns)
 
-    def _as_step(self, fix: Fix, reading: Reading) -> tuple[Any, ...]:
-        q, mean, state_rows, given, repeating_share = reading.sighting
-        rows, values, lens = np.zeros((POSE_SIZE, POSE_SIZE)), np.zeros(POSE_SIZE), np.zeros(2)
-        rows[: len(given), :3], values[: len(given)] = state_rows[:, :3], given
-        stars = 0 if reading.pairs is None else len(reading.pairs)
-        if stars:
-            states = self._cameras[fix.rank].lens_states
-            rows[:, 3:], lens = state_rows[:, states], mean[states]
-        return fix.t_ns, fix.rank, stars, q, lens, rows, values, repeating_share, 1.0, (0, 0, 0), 0
+
+def _as_step(fix: Fix, reading: Reading, state: State) -> tuple[Any, ...]:
+    (q, mean, state_rows, given, repeating_share), seat = reading.sighting, fix.seat
+    rows, values = np.zeros((POSE_SIZE, POSE_SIZE)), np.zeros(POSE_SIZE)
+    rows[: len(given), :3], rows[: len(given), 3:] = (
+        state_rows[:, :3],
+        state_rows[:, seat.lens_states],
+    )
+    values[: len(given)] = given
+    if seat.prior.offset_s:
+        q = turned(q, vector_at(state.track, LAG))
+    stars = 0 if reading.pairs is None else len(reading.pairs)
+    about = q, mean[seat.mount_states] if seat.rank else ZERO, mean[seat.lens_states]
+    return fix.t_ns, fix.rank, stars, *about, rows, values, repeating_share, 0.0, 0, 1.0, ZERO, 0

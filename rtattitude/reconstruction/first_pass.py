@@ -13,12 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Array, Floats
-from rtattitude.estimation.fixes import OPERATOR, Fix, TrackerFix
+from rtattitude.estimation.fixes import Fix, TrackerFix
 from rtattitude.estimation.fusion import Fusion, Outcome, Verdict
 from rtattitude.estimation.gyro import NO_GYRO
+from rtattitude.estimation.layout import BIAS, RATE, SENSORS, Q
 from rtattitude.estimation.motion import Motion
+from rtattitude.estimation.seat import OPERATOR, Seat
 from rtattitude.estimation.star_fix import BlindSolution, StarFix
-from rtattitude.estimation.state import BIAS, RATE, Q, State
+from rtattitude.estimation.state import State
 from rtattitude.finding.smear import unrolled
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import IDENTITY, as_quaternion
@@ -32,6 +34,8 @@ from rtattitude.smoothing.records import NEVER_NS
 
 # After this many alike, a sensor's fixes are tried only as often as the gyro walks this far.
 _ALIKE, _WALK_PX, _TRY_EVERY_LIMITS_S = 30, 0.15, (1.0, 5.0)
+# But so many at the start are all tried, unless the time offset is known this well.
+_TIMING_FIXES, _TIMED_S = 1_500, 2e-4
 # A fix waits this long for the gyro's samples to reach it.
 _PATIENCE_NS = 5 * 10**9
 # After such a pause in them, the attitude may have to be found anew.
@@ -62,12 +66,12 @@ class FirstPass:
     def __init__(self, flight: Flight, track: GyroTrack, findings: Findings) -> None:
         self._flight, self._track, self._findings = flight, track, findings
         self._tuning, self._names = tuning_of(flight.config.filter), list(flight.cameras)
-        self._fusion = Fusion(list(flight.cameras.values()), self._tuning.coast_after_ns)
+        self._fusion = Fusion(flight.seats, self._tuning.coast_after_ns)
         self._motion = Motion(NO_GYRO, self._tuning.acceleration_rad_s2)
         self._solver = BlindSolver(flight.config, flight.cameras)
         self._state: State | None = None
         self._reckoned: State | None = None
-        self._run, self._fused_ns = 0, -NEVER_NS
+        self._run, self._fused, self._fused_ns = 0, 0, -NEVER_NS
         self._due: deque[_Due] = deque()
         self._streaks = [_Streak() for _ in flight.fixers]
         focal_px = max((each.lens.focal_px for each in flight.cameras.values()), default=1.0)
@@ -127,7 +131,8 @@ class FirstPass:
                 self._take_hint(due)
                 continue
             streak = self._streaks[due.rank]
-            if streak.length >= _ALIKE and due.t_ns - streak.tried_ns < self._try_every_ns:
+            is_soon = due.t_ns - streak.tried_ns < self._try_every_ns
+            if streak.length >= _ALIKE and is_soon and not self._is_timing(due.rank, streak):
                 streak.passed_over.append(due)
                 if streak.verdict is Verdict.UNIDENTIFIED and due.rows[due.row]["count"]:
                     self._remember(self._star_fix(due, None))
@@ -144,6 +149,17 @@ class FirstPass:
             length = streak.length + 1 if is_alike else 1
             self._streaks[due.rank] = _Streak(outcome.verdict, length, due.t_ns)
             self._commit(fix, outcome)
+
+    def _is_timing(self, rank: int, streak: _Streak) -> bool:
+        """Whether each fix still adds to what is known of this sensor's time offset."""
+        if (
+            self._state is None
+            or streak.verdict is not Verdict.FUSED
+            or self._fused > _TIMING_FIXES
+        ):
+            return False
+        at = self._flight.seats[rank].offset_state
+        return self._state.covariance.item(at, at) > _TIMED_S**2
 
     def _try_each_again(self) -> None:
         for streak in self._streaks:
@@ -168,8 +184,8 @@ class FirstPass:
 
         def outcome_of(fix: Fix) -> Outcome:
             if state is None:
-                return self._fusion.start(fix, self._motion.regime_at(fix.t_ns))
-            return self._fusion.apply(state.copy(), fix, None if by_gyro else since_s)
+                return self._fusion.start(fix, self._motion)
+            return self._fusion.apply(state.copy(), fix, self._motion, None if by_gyro else since_s)
 
         if due.rank >= len(self._names):
             tracked = self._tracker_fix(due)
@@ -187,19 +203,16 @@ class FirstPass:
         self._findings.take(fix, self._state, outcome)
         self._state = outcome.state
         if outcome.state and outcome.verdict.is_good:
-            self._fused_ns = fix.t_ns
+            self._fused, self._fused_ns = self._fused + 1, fix.t_ns
             if outcome.state.standings[fix.rank].agreements <= _ALIKE:
                 self._track.note_bias(outcome.state)
             for unit in self._track.units:
                 unit.judge(outcome.state)
 
     def _tracker_fix(self, due: _Due) -> TrackerFix:
-        row, settings = due.rows[due.row], list(self._flight.config.trackers.values())
+        row, seat = due.rows[due.row], self._flight.seats[due.rank]
         x, y, z = row["sigma_rad"].tolist()
-        mount = as_quaternion(settings[due.rank - len(self._names)].mount)
-        return TrackerFix(
-            due.t_ns, due.rank, as_quaternion(row["q"]), (x, y, z), mount, 0, due.is_copy
-        )
+        return TrackerFix(due.t_ns, seat, as_quaternion(row["q"]), (x, y, z), is_copy=due.is_copy)
 
     def _star_fix(self, due: _Due, state: State | None) -> StarFix:
         row, name = due.rows[due.row], self._names[due.rank]
@@ -250,7 +263,7 @@ class FirstPass:
             state, self._run = State.zero(t_ns - 1, 0, motion.regime_at(t_ns)), self._run + 1
             state.track[Q : Q + 4] = IDENTITY
         if self._state:
-            state.mean[BIAS : BIAS + 3] = self._state.mean[BIAS : BIAS + 3]
+            state.mean[BIAS:SENSORS] = self._state.mean[BIAS:SENSORS]
         is_covered = motion.covers(state.t_ns) and motion.advance(state, t_ns)
         self._reckoned = state if is_covered else None
         return self._reckoned
@@ -262,12 +275,12 @@ class FirstPass:
             return
         row = due.rows[due.row]
         x, y, z = _widened(row["covariance"].diagonal())
-        hint = TrackerFix(due.t_ns, OPERATOR, as_quaternion(row["q"]), (x, y, z), IDENTITY)
+        hint = TrackerFix(due.t_ns, Seat.of_operator(), as_quaternion(row["q"]), (x, y, z))
         if state is None:
-            self._state = self._fusion.start(hint, self._motion.regime_at(due.t_ns)).state
+            self._state = self._fusion.start(hint, self._motion).state
         elif math.hypot(x, y, z) < _VAGUE_RAD:
             self._motion.advance(state, due.t_ns)
-            self._state = self._fusion.apply(state, hint, None).state
+            self._state = self._fusion.apply(state, hint, self._motion, None).state
 
     def _forget_before(self, t_ns: int) -> None:
         if self._state and self._state.t_ns < t_ns:

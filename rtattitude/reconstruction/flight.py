@@ -13,7 +13,7 @@ from rtattitude.estimation.gyro import Gyro
 from rtattitude.geometry import quaternion
 from rtattitude.reconstruction.intake import Intake
 from rtattitude.reconstruction.streams import Stream
-from rtattitude.service import sensors
+from rtattitude.service import priors, sensors
 from rtattitude.sky.astrometry import EARTH_RATE_RAD_S, flattened
 from rtattitude.sky.observer import Observer, Site
 from rtattitude.smoothing import gyro_edit
@@ -53,11 +53,14 @@ class Flight:
     ) -> None:
         self.config, self.cameras, self.places = intake.config, cameras, places
         self.intake, self._orders = intake, orders
-        self.gyros = [sensors.gyro_of(each) for each in self.config.gyros.values()]
+        self.gyros = [priors.gyro_of(each) for each in self.config.gyros.values()]
         self._lights = [sensors.lights_of(self.config, name) for name in cameras]
         self.fixers: list[Stream] = [*intake.cameras, *intake.trackers]  # by rank
         self.window_ns = self._window_ns()
         self._numbers = self._windows_with_data()
+        self.seats = priors.seats_of(self.config)
+        # By window and rank: how late the stamps have been found to be, beyond the config's.
+        self.late_ns = np.zeros((len(self), len(self.seats)), np.int64)
 
     def __len__(self) -> int:
         return len(self._numbers)
@@ -75,7 +78,10 @@ class Flight:
 
     def fixes(self, rank: int, window: Window) -> tuple[Array, Array]:
         """A sensor's records, less any fiducial lights; and which are copies of the one before."""
-        rows = self.records(self.fixers[rank], window.start_ns - 10**9, window.end_ns)
+        late_ns = self.late_ns.item(window.number, rank)
+        start_ns, end_ns = window.start_ns + late_ns, window.end_ns + late_ns
+        rows = self.records(self.fixers[rank], start_ns - 10**9, end_ns)
+        rows["t_ns"] -= late_ns
         is_camera = rank < len(self.cameras)
         # A real sensor's noise never repeats.
         words = rows["stars"][:, :4, :2].reshape(len(rows), 8) if is_camera else rows["q"]

@@ -1,7 +1,7 @@
 """The one series of body rates that a flight's gyro units come to, without gaps."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from itertools import pairwise
 
 import numpy as np
@@ -12,9 +12,10 @@ from rtattitude.estimation.clock import Break
 from rtattitude.estimation.gyro import NO_GYRO as NO_GYRO_REGIME
 from rtattitude.estimation.gyro_bank import GyroBank
 from rtattitude.estimation.gyro_unit import Batch, GyroUnit
-from rtattitude.estimation.mekf import ANGLE_WALK, BIAS_WALK, SCALE_ERROR
+from rtattitude.estimation.layout import BIAS
+from rtattitude.estimation.mekf import ANGLE_WALK, BIAS_WALK, MATRIX_WALK, PATH_ERROR
 from rtattitude.estimation.motion import SILENCE_NS
-from rtattitude.estimation.state import BIAS, Regime, State
+from rtattitude.estimation.state import Regime, State
 from rtattitude.reconstruction.flight import Flight, Rates, Window
 from rtattitude.reconstruction.spool import Scratch, Spool
 from rtattitude.smoothing.gyro_gaps import REACH_NS, completed
@@ -89,18 +90,23 @@ class GyroTrack:
         """A bias far outside the config's would otherwise be taken for a jump."""
         self._biases[state.regime] = state.mean[BIAS : BIAS + 3].copy()
 
-    def finish(self) -> Array:
+    def finish(self, as_made: Mapping[Hashable, bool]) -> Array:
         """Returns the table of regimes."""
         self._write(NEVER_NS)
         self._write_silence(NEVER_NS)
         self.setups = self.setups or [""]
-        rows = []
+        rows, channels = [], dict[Hashable, int]()
         for regime in self._regimes or [NO_GYRO_REGIME]:
             found = self._biases.get(regime, np.zeros(3))
             is_outside = found**2 > 9 * regime.bias_covariance.diagonal()
             widening = (found @ found) * np.eye(3) if is_outside.any() else 0.0
             walks = (regime.noise[first : first + 3] for first in (ANGLE_WALK, BIAS_WALK))
-            rows.append((*walks, regime.bias_covariance + widening, regime.noise[SCALE_ERROR, 0]))
+            prior = regime.matrix_prior
+            if as_made.get(regime.channels):
+                prior = np.diag(regime.matrix_tolerance**2 * (prior.diagonal() > 0))
+            matrix = prior, regime.noise[MATRIX_WALK:PATH_ERROR].ravel()
+            number = channels.setdefault(regime.channels, len(channels))
+            rows.append((*walks, regime.bias_covariance + widening, *matrix, number))
         return np.array(rows, REGIME)
 
     def _edges(self, number: int, rates: Rates) -> list[int]:

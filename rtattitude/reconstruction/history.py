@@ -4,11 +4,18 @@ import math
 
 import numpy as np
 
-from rtattitude.arrays import Array, Ints
+from rtattitude.arrays import Array, Floats, Ints
+from rtattitude.estimation.seat import Seat
+from rtattitude.geometry import quaternion
+from rtattitude.geometry.quaternion import Quaternion
+from rtattitude.geometry.vector import ARCSEC, vector_at
 from rtattitude.reconstruction.flight import Flight, Window
 from rtattitude.reconstruction.spool import Scratch, Spool
 from rtattitude.smoothing.carry import carried_to
 from rtattitude.smoothing.records import MADE_UP, NO_FIX, NO_GYRO, NODE, STEP
+
+# The sum of the doubts is rough where they all but cancel.
+_LEAST_RAD2 = ARCSEC**2
 
 
 class History:
@@ -18,11 +25,39 @@ class History:
         self.steps = Spool(scratch, STEP)  # one for each node, if the smoother made them
         # By window and camera: the log focal length and k1, and then their variances.
         self.lenses = np.zeros((len(flight), len(flight.cameras), 4))
+        # By window and rank: the turn of the mount, and what its doubt adds to the body's.
+        self.mounts = np.zeros((len(flight), len(flight.seats), 3))
+        self.mounts_rad2 = np.zeros((len(flight), len(flight.seats), 3, 3))
         self._acceleration_rad_s2 = math.radians(flight.config.filter.acceleration_deg_s2)
 
     def close(self) -> None:
         self.nodes.close()
         self.steps.close()
+
+    def note_seats(self, window: Window, mean: Floats, covariance: Floats) -> None:
+        """From the smoothed state at the window's end. It holds for earlier ones that have none."""
+        windows = slice(window.number + 1)
+        for seat in self.flight.seats:
+            lens, mount = seat.lens_states, seat.mount_states
+            if seat.rank < len(self.flight.cameras):
+                self.lenses[windows, seat.rank] = np.r_[mean[lens], covariance.diagonal()[lens]]
+            if seat.rank:
+                shared = covariance[:3, mount]
+                self.mounts[windows, seat.rank] = mean[mount]
+                self.mounts_rad2[windows, seat.rank] = covariance[mount, mount] + shared + shared.T
+
+    def mount_of(self, seat: Seat, window: Window) -> Quaternion:
+        turn = quaternion.from_rotation_vector(vector_at(self.mounts[window.number, seat.rank], 0))
+        return quaternion.multiply(turn, seat.q_body_from_sensor)
+
+    def seen_by(self, seat: Seat, window: Window, t_ns: Ints) -> tuple[Array, Array]:
+        """As `at`, but the covariance is that of this sensor's own attitude."""
+        carried, nodes = self.at(t_ns)
+        if seat.prior.mount_rad:
+            total = carried["covariance"] + self.mounts_rad2[window.number, seat.rank]
+            variances, axes = np.linalg.eigh(total)
+            carried["covariance"] = axes * variances.clip(_LEAST_RAD2)[:, None] @ axes.mT
+        return carried, nodes
 
     def times_in(self, window: Window) -> Ints:
         """Those of the gyro's samples, and where it was silent those of the fixes."""

@@ -57,7 +57,9 @@ class Intake:
         shared = scratch, self._tally
         self.gyros = [GyroStream(name, each, *shared) for name, each in config.gyros.items()]
         self.cameras = [ListStream(name, each, *shared) for name, each in config.cameras.items()]
-        self.trackers = [TrackerStream(name, *shared) for name in config.trackers]
+        self.trackers = [
+            TrackerStream(name, each, *shared) for name, each in config.trackers.items()
+        ]
         self.onboard = OnboardStream(*shared, wants_onboard)
         self.streams: list[Stream] = [*self.gyros, *self.cameras, *self.trackers, self.onboard]
         self._by_topic = {stream.topic: stream for stream in self.streams}

@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Array, Floats
 from rtattitude.estimation.fusion import GATE
+from rtattitude.geometry.camera import FOCAL
 from rtattitude.reconstruction.findings import Findings
 from rtattitude.reconstruction.flight import Window
 from rtattitude.reconstruction.history import History
@@ -69,18 +70,22 @@ class SecondPass:
             return None
         (name, camera), noise = self._cameras[rank], self._findings.noise(rank, window)
         line_time_s = self._flight.config.cameras[name].line_time_s
-        eye = Eye(camera.lens, camera.q_body_from_camera, camera.chart, line_time_s, *noise[:2])
-        carried, nodes = self._history.at(lists["t_ns"])
+        mount = self._history.mount_of(camera.seat, window)
+        eye = Eye(camera.lens, mount, camera.chart, line_time_s, *noise[:2])
+        carried, nodes = self._history.seen_by(camera.seat, window, lists["t_ns"])
         lenses = self._lenses(rank, window, lists, nodes)
         named = name_stars(lists, carried, lenses, self._flight.skies(*window[1:]), eye)
         steps = as_steps(named, eye, repeating_factor=edit_tracks(named, noise.white))
         steps["t_ns"], steps["rank"] = lists["t_ns"], rank
+        steps["mount"] = self._history.mounts[window.number, rank]
+        if not camera.seat.prior.k1:  # as in flight, what speaks only of a frozen lens is dropped
+            steps["values"][:, FOCAL + bool(camera.seat.prior.log_focal) :] = 0.0
         return Photo(eye, named, steps)
 
     def _records(self, rank: int, window: Window) -> Array:
         rows, is_bad = self._flight.fixes(rank, window)
         is_bad &= bool(self._findings.noise(rank, window).is_noisy)
-        is_bad |= self._findings.is_lie(rank, rows["t_ns"])
+        is_bad |= self._findings.is_lie(rank, rows["t_ns"], window)
         return taken(rows, ~is_bad) if is_bad.any() else rows
 
     def _lenses(self, rank: int, window: Window, lists: Array, nodes: Array) -> Floats:
@@ -119,12 +124,13 @@ class SecondPass:
         steps = np.zeros(len(rows), STEP)
         if not len(rows):
             return 0, steps
-        settings = list(self._flight.config.trackers.values())[rank - len(self._cameras)]
-        mount, (carried, _) = Rotation.from_quat(settings.mount), self._history.at(rows["t_ns"])
+        seat = self._flight.seats[rank]
+        mount = Rotation.from_quat(self._history.mount_of(seat, window))
+        carried, _ = self._history.seen_by(seat, window, rows["t_ns"])
         body = Rotation.from_quat(rows["q"]) * mount.inv()
         design = mount.as_matrix().T / rows["sigma_rad"][..., None]
         steps["t_ns"], steps["rank"], steps["q"] = rows["t_ns"], rank, body.as_quat()
-        steps["rows"][:, :3, :3] = design
+        steps["rows"][:, :3, :3], steps["mount"] = design, self._history.mounts[window.number, rank]
 
         misses = design @ (Rotation.from_quat(carried["q"]).inv() * body).as_rotvec()[..., None]
         spread = np.eye(3) + CAUTION * design @ carried["covariance"] @ design.mT

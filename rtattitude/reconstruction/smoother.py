@@ -14,12 +14,12 @@ from scipy.ndimage import maximum_filter1d
 from rtattitude.arrays import Array, Floats
 from rtattitude.reconstruction.flight import Flight, Window
 from rtattitude.reconstruction.history import History
+from rtattitude.reconstruction.refits import Refits
 from rtattitude.reconstruction.spool import Scratch, Spool
 from rtattitude.reconstruction.workers import in_parallel
 from rtattitude.smoothing.backward import Returning, run_backward
 from rtattitude.smoothing.forward import Running, Trace, run_forward
 from rtattitude.smoothing.records import (
-    CAMERAS,
     NO_FIX,
     NO_GYRO,
     NODE,
@@ -51,12 +51,12 @@ class _Part(NamedTuple):
 
 
 class Smoother:
-    def __init__(self, flight: Flight, samples: Spool, regimes: Array, scratch: Scratch) -> None:
-        self._flight, self._scratch = flight, scratch
+    def __init__(
+        self, flight: Flight, samples: Spool, regimes: Array, refits: Refits, scratch: Scratch
+    ) -> None:
+        self._flight, self._refits, self._scratch = flight, refits, scratch
         self._samples, self._regimes = samples, regimes
-        self._lens_variances = np.array(
-            [each.open_lens_covariance.diagonal() for each in flight.cameras.values()]
-        ).ravel()
+        self._priors = refits.priors()
 
     def smooth(self, fixes: Iterable[Array], advance: Callable[[], None]) -> History:
         """`fixes` has each window's, in time order."""
@@ -76,8 +76,9 @@ class Smoother:
             advance()
             if not len(steps := in_time_order(joined([own, self._stops(window, own)]))):
                 continue
+            steps["time_sigma_s"] = self._refits.time_sigmas_s[window.number]
             before_ns = int(steps["t_ns"][0]) if before_ns is None else before_ns
-            running = running or Running.start(before_ns, self._lens_variances)
+            running = running or Running.start(before_ns, *self._priors)
             self._run(running, steps, before_ns, adapts=True)
             recent_ns = np.r_[recent_ns[-_LAG:], own["t_ns"]]
             for step in steps[steps["extra"].any(axis=1)]:
@@ -90,15 +91,19 @@ class Smoother:
         return parts, faults
 
     def _stops(self, window: Window, fixes: Array) -> Array:
-        """Steps with no fix: one in each second without, and one wherever the gyro changes."""
+        """Steps with no fix: in each second without, and where the gyro or a mount changes."""
         samples = self._samples.around(window.start_ns, window.end_ns - 1)
         t_ns, is_silent = samples["t_ns"], samples["flags"] & NO_GYRO != 0
         is_stop = np.diff(t_ns // 10**9, prepend=0) > 0
         is_stop[is_stop] = ~np.isin(t_ns[is_stop] // 10**9, fixes["t_ns"] // 10**9)
         is_stop[:-1] |= (is_silent[1:] != is_silent[:-1]) | (np.diff(samples["regime"]) != 0)
         t_ns = t_ns[is_stop & (t_ns >= window.start_ns) & (t_ns < window.end_ns)]
-        stops = np.zeros(len(t_ns := np.setdiff1d(t_ns, fixes["t_ns"])), STEP)
-        stops["t_ns"], stops["rank"] = t_ns, NO_FIX
+        t_ns = np.setdiff1d(t_ns, fixes["t_ns"])
+        slips = [each for each in self._refits.slips if window.start_ns <= each[0] < window.end_ns]
+        stops = np.zeros(len(t_ns) + len(slips), STEP)
+        stops["t_ns"][: len(t_ns)], stops["rank"] = t_ns, NO_FIX
+        for stop, slip in zip(stops[len(t_ns) :], slips, strict=True):
+            stop["t_ns"], stop["reseated"] = slip
         return stops
 
     def _blame(self, parts: list[_Part], faults: list[_Fault], spool: Spool) -> None:
@@ -126,7 +131,7 @@ class Smoother:
         self, parts: list[_Part], spool: Spool, advance: Callable[[], None]
     ) -> tuple[Spool, Running]:
         """The filter's state before each part, and at the end."""
-        running = Running.start(parts[0].before_ns, self._lens_variances)
+        running = Running.start(parts[0].before_ns, *self._priors)
         fields = [(name, each.dtype, each.shape) for name, each in running._asdict().items()]
         starts = Spool(self._scratch, np.dtype(fields))
         for _, rows, before_ns in parts:
@@ -151,9 +156,7 @@ class Smoother:
 
         returning = Returning.start(end)
         for part, steps, samples, trace in in_parallel(again, reversed(range(len(parts)))):
-            _, mean, covariance = returning.smoothed
-            lenses = np.array([mean[CAMERAS:], covariance.diagonal()[CAMERAS:]])
-            history.lenses[: part.window.number + 1] = np.hstack([*lenses.reshape(2, -1, 2)])
+            history.note_seats(part.window, *returning.smoothed[1:])
             nodes = np.zeros(len(steps), NODE)
             run_backward(returning, steps, part.before_ns, samples, self._regimes, trace, nodes)
             nodes["p_values"] = np.nan

@@ -48,7 +48,7 @@ def solve(
     track, findings = GyroTrack(flight, scratch), Findings(flight, scratch)
     with progress_bar("Filtering", len(flight)) as advance:
         FirstPass(flight, track, findings).run(advance)
-    regimes = track.finish()
+    regimes = track.finish(findings.refits.as_made)
     tallies.reasons |= findings.reasons
     tallies.edited_samples += track.edited
     tallies.filled_samples += track.filled
@@ -62,7 +62,10 @@ def solve(
         return None
 
     history = _smoothed(
-        Smoother(flight, track.samples, regimes, scratch), flight, findings, tallies
+        Smoother(flight, track.samples, regimes, findings.refits, scratch),
+        flight,
+        findings,
+        tallies,
     )
     if request.method is not Method.SMOOTHER:
         window_s = tallies.window_s = (

@@ -7,7 +7,7 @@ import numpy as np
 from rtattitude.arrays import Array, Ints
 from rtattitude.bus.bulk_readers import read_gyro_packets, read_star_packets
 from rtattitude.bus.packets import AttitudePacket, TrackerPacket, decode
-from rtattitude.config.settings import CameraSettings, GyroSettings
+from rtattitude.config.settings import CameraSettings, GyroSettings, TrackerSettings
 from rtattitude.errors import InputError
 from rtattitude.estimation.conditioner import FLAG_NAMES
 from rtattitude.finding.stars import SIGMA
@@ -16,6 +16,7 @@ from rtattitude.logs.bundle import START, Bundle
 from rtattitude.reconstruction.spool import Scratch, Timetable
 from rtattitude.reconstruction.stamps import Stamps, Verdicts
 from rtattitude.service.gyro_input import GyroInput
+from rtattitude.service.priors import late_ns
 from rtattitude.service.sensors import LEAST_SIGMA_PX, centroid_table, lens_of, read_stars
 from rtattitude.service.tally import Tally
 from rtattitude.smoothing.records import Flag, taken
@@ -51,8 +52,9 @@ class Stream:
         tally: Tally,
         dtype: np.dtype[Any],
         is_steady: bool = False,
+        late_ns: int = 0,
     ) -> None:
-        self.topic, self._tally = topic, tally
+        self.topic, self._tally, self._late_ns = topic, tally, late_ns
         self.table, self.stamps = Timetable(scratch, dtype), Stamps(is_steady)
         self.verdicts = Verdicts()
         self.ignored: list[range] = []  # orders
@@ -88,6 +90,7 @@ class Stream:
         raise NotImplementedError
 
     def _enter(self, records: Array) -> None:
+        records["t_ns"] -= self._late_ns
         seqs = records["seq"] if "seq" in (records.dtype.names or ()) else np.full(len(records), -1)
         self.stamps.watch(records["order"], records["t_ns"], records["t_ns"], seqs)
         self.table.add(records)
@@ -99,8 +102,10 @@ class Stream:
 
 
 class TrackerStream(Stream):
-    def __init__(self, name: str, scratch: Scratch, tally: Tally) -> None:
-        super().__init__(f"tracker/{name}", scratch, tally, TRACKED)
+    def __init__(
+        self, name: str, settings: TrackerSettings, scratch: Scratch, tally: Tally
+    ) -> None:
+        super().__init__(f"tracker/{name}", scratch, tally, TRACKED, late_ns=late_ns(settings))
 
     def _read(self, payload: bytes, order: int) -> tuple[Any, ...]:
         packet = decode(TrackerPacket, payload)
@@ -141,7 +146,7 @@ class OnboardStream(Stream):
 
 class ListStream(Stream):
     def __init__(self, name: str, settings: CameraSettings, scratch: Scratch, tally: Tally) -> None:
-        super().__init__(f"stars/{name}", scratch, tally, LIST)
+        super().__init__(f"stars/{name}", scratch, tally, LIST, late_ns=late_ns(settings))
         self._lens = lens_of(settings)
 
     def take(self, bundle: Bundle, rows: Ints, orders: Ints) -> None:

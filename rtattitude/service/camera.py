@@ -21,6 +21,7 @@ from rtattitude.service.actor import Actor
 from rtattitude.service.frames import Frame, FrameReader
 from rtattitude.service.motion_feed import MotionFeed, hints_kept
 from rtattitude.service.preview import EachSecond, preview_of
+from rtattitude.service.priors import late_ns
 from rtattitude.service.sensors import lens_of, lights_of
 from rtattitude.service.stacker import Stacker
 
@@ -49,7 +50,7 @@ class CameraActor(Actor):
         self.topics = (f"frame/{camera}", f"guide/{camera}", "motion")
         settings = config.cameras[camera]
         self._lens, self._mount = lens_of(settings), as_quaternion(settings.mount)
-        self._line_time_s = settings.line_time_s
+        self._line_time_s, self._late_ns = settings.line_time_s, late_ns(settings)
         self._acceleration_px_s2 = (
             math.radians(config.filter.acceleration_deg_s2) * self._lens.focal_px
         )
@@ -89,7 +90,7 @@ class CameraActor(Actor):
 
     def _search(self, frame: Frame, is_copy: bool) -> Iterator[_Found]:
         attitude, smear = None, None
-        if moving := self._motion.turns.at(frame.t_ns, self._mount):
+        if moving := self._motion.turns.at(frame.t_ns - self._late_ns, self._mount):
             attitude, (x, y, z) = moving
             turn_rad = (x * frame.exposure_s, y * frame.exposure_s, z * frame.exposure_s)
             smear = Smear(self._lens, turn_rad, *map(float, frame.origin_px))

@@ -1,5 +1,6 @@
 """The estimator actor: gyro, tracker, GPS and matches packets and commands in, attitude out."""
 
+import math
 from collections.abc import Iterable, Iterator
 from functools import partial
 
@@ -9,15 +10,17 @@ from rtattitude.bus.packets import Message
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
 from rtattitude.estimation.clock import Refusal
-from rtattitude.estimation.fixes import OPERATOR, Fix
+from rtattitude.estimation.fixes import Fix
 from rtattitude.estimation.gyro_bank import GyroBank
 from rtattitude.estimation.gyro_unit import GyroUnit
 from rtattitude.estimation.navigator import Estimate, Mode, Navigator
+from rtattitude.estimation.seat import OPERATOR
 from rtattitude.estimation.timeline import Applied
 from rtattitude.files.checkpoint import Checkpoint
 from rtattitude.service import sensors
 from rtattitude.service.actor import Actor, configured
 from rtattitude.service.attitude import AttitudeWriter
+from rtattitude.service.estimates import estimates_of
 from rtattitude.service.explanation import cause_of_mode, filter_indicators, why_no_fix
 from rtattitude.service.fix_input import FixInput
 from rtattitude.service.given_attitude import GivenAttitude
@@ -26,6 +29,7 @@ from rtattitude.service.hints import Hints
 from rtattitude.service.memory import Memory
 from rtattitude.service.orders import Orders
 from rtattitude.service.position_input import PositionInput
+from rtattitude.service.priors import gyro_of
 
 _QUIET_TICKS = 2
 _SAVE_EVERY_NS = 2 * 10**9
@@ -62,9 +66,8 @@ class Estimator(Actor):
 
     def _build(self, checkpoint: Checkpoint | None, resets: int) -> None:
         config, tuning = self._config, sensors.tuning_of(self._config.filter)
-        cameras = [news.camera for news in self._fixes.cameras.values()]
         self._navigator = Navigator(
-            bool(config.gyros), cameras, tuning, self._on_fix, self._on_reset
+            bool(config.gyros), self._fixes.seats, tuning, self._on_fix, self._on_reset
         )
         self._navigator.resets = resets
         self._hints = Hints(
@@ -76,9 +79,7 @@ class Estimator(Actor):
                 partial(self.tally.count, f"gyro/{name}"),
                 partial(self._on_gyro_fault, name),
             )
-            units.append(
-                GyroUnit(sensors.gyro_of(settings), tuning.acceleration_rad_s2, count, tell)
-            )
+            units.append(GyroUnit(gyro_of(settings), tuning.acceleration_rad_s2, count, tell))
             units[-1].is_enabled = f"gyros.{name}" not in self._disabled
         self._bank = GyroBank(units, self._on_takeover)
         self.tally.faults.clear()
@@ -110,6 +111,10 @@ class Estimator(Actor):
             or self._navigator.resets != self.checkpoint.resets
         ):
             self._save()
+            if state := self._navigator.state:
+                yield estimates_of(self._config, self._fixes.seats, self._bank, state).on(
+                    "calibration"
+                )
         if self._navigator.mode is not self._mode:
             yield self._note_mode()
 
@@ -197,7 +202,7 @@ class Estimator(Actor):
 
     def _save(self) -> None:
         self._saved_ns = self._navigator.now_ns
-        self._memory.learn({name: news.camera for name, news in self._fixes.cameras.items()})
+        self._memory.learn()
         # Always a new object, so that another thread can write it out at any time.
         self.checkpoint = self._memory.checkpoint(self._disabled)
 
@@ -212,10 +217,14 @@ class Estimator(Actor):
         self.tell(kind, level, text, self._navigator.now_ns or None)
 
     def _on_fix(self, applied: Applied) -> None:
-        fix, (state, verdict, *_), _ = applied
+        fix, (state, verdict, *_, reseated_rad), _ = applied
         if fix.rank == OPERATOR:
             return
         self._fixes.applied(applied)
+        if reseated_rad:
+            name, by_deg = self._sensor_of[self._fixes.topics[fix.rank]], math.degrees(reseated_rad)
+            text = f"{name} is {by_deg:.3g}° from its mount, which is being found anew"
+            self._tell("calibration", Level.YELLOW, text)
         if state and verdict.is_good:
             for unit in self._bank.units:
                 unit.judge(state)

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 
 from rtattitude.estimation.gyro_bank import GyroBank
+from rtattitude.estimation.layout import NOISE_SCALE, SURPRISE
 from rtattitude.estimation.navigator import Mode, Navigator
-from rtattitude.estimation.state import NOISE_SCALE, SURPRISE
 from rtattitude.geometry.vector import ARCSEC
 
 

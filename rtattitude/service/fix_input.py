@@ -16,6 +16,7 @@ from rtattitude.identify.pose import Pose
 from rtattitude.service.actor import configured
 from rtattitude.service.hints import CameraNews
 from rtattitude.service.preview import EachSecond, named
+from rtattitude.service.priors import seats_of
 from rtattitude.service.sensors import cameras_of
 from rtattitude.service.tally import Tally
 from rtattitude.sky.observer import Observer
@@ -35,8 +36,8 @@ class FixInput:
     def __init__(self, config: Config, observer: Observer, tally: Tally) -> None:
         self._trackers, self._observer, self._tally = config.trackers, observer, tally
         self.cameras = {name: CameraNews(camera) for name, camera in cameras_of(config).items()}
-        # By rank: cameras outrank trackers, because a blind solution is verified.
-        self.topics = [
+        self.seats = seats_of(config)
+        self.topics = [  # by rank
             *(f"stars/{name}" for name in config.cameras),
             *(f"tracker/{name}" for name in config.trackers),
         ]
@@ -63,7 +64,7 @@ class FixInput:
         elif news.matched:
             stars[:, SIGMA] *= 2**0.5  # the brightest have been fused once already, frame by frame
         fix = StarFix(
-            t_ns=packet.t_ns,
+            t_ns=packet.t_ns - camera.seat.late_ns,
             camera=camera,
             stars=stars,
             searched_px2=packet.searched_px2 or camera.lens.width_px * camera.lens.height_px,
@@ -77,16 +78,15 @@ class FixInput:
         return fix, packet.seq
 
     def from_tracker(self, sensor: str, payload: bytes) -> tuple[Fix, int | None]:
-        mount = as_quaternion(configured(self._trackers, sensor, "trackers").mount)
+        configured(self._trackers, sensor, "trackers")
         packet, topic = decode(TrackerPacket, payload), f"tracker/{sensor}"
         self._tally.count_arrival(topic, packet.seq, packet.t_ns)
         if self.problems.get(topic) == NO_PACKET:
             del self.problems[topic]
-        rank, q = self.topics.index(topic), as_quaternion(packet.q)
+        seat, q = self.seats[self.topics.index(topic)], as_quaternion(packet.q)
         is_copy, self._last_q[sensor] = q == self._last_q.get(sensor), q
-        return TrackerFix(
-            packet.t_ns, rank, q, packet.sigma_rad, mount, is_copy=is_copy
-        ), packet.seq
+        fix = TrackerFix(packet.t_ns - seat.late_ns, seat, q, packet.sigma_rad, is_copy=is_copy)
+        return fix, packet.seq
 
     def refused(self, fix: Fix, refusal: Refusal) -> None:
         self._tally.count(self.topics[fix.rank], refusal.value)
@@ -107,10 +107,11 @@ class FixInput:
 
     def _take_stars(self, name: str, fix: StarFix, outcome: Outcome, is_first: bool) -> None:
         self.cameras[name].take(fix, outcome.pairs)
+        stamp_ns = fix.t_ns + fix.seat.late_ns
         is_settled = outcome.verdict is Verdict.FUSED and fix.is_explained_by(outcome.pairs)
         if fix.is_unchecked and not (is_settled or outcome.verdict is Verdict.FROZEN):
-            self._outbox.append(lambda: RecheckPacket(t_ns=fix.t_ns).on(f"recheck/{name}"))
-        if is_first and not fix.is_stacked and self._shown[name].picks(fix.t_ns):
+            self._outbox.append(lambda: RecheckPacket(t_ns=stamp_ns).on(f"recheck/{name}"))
+        if is_first and not fix.is_stacked and self._shown[name].picks(stamp_ns):
             self._outbox.append(lambda: named(fix, outcome).on(f"named/{name}"))
 
     def news(self) -> Iterator[Message]:

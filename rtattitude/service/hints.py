@@ -94,8 +94,10 @@ class Hints:
                 continue
             forecast = news.camera.forecast(state, self._observer.sky_at(state.t_ns))
             if forecast.radius_px < GREATEST_WINDOW_RADIUS_PX:
+                seat = news.camera.seat
+                late_ns = seat.late_ns + round(state.mean.item(seat.offset_state) * 1e9)
                 yield GuidePacket(
-                    t_ns=state.t_ns,
+                    t_ns=state.t_ns + late_ns,
                     stars=np.hstack([forecast.places_px, forecast.velocities_px_s]).tobytes(),
                     radius_px=forecast.radius_px,
                     zero_point_mag=news.zero_point_mag,

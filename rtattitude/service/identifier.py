@@ -69,11 +69,14 @@ class Identifier(Actor):
         self._last_places[sensor] = places
         line_time_s, attitude, rate = self._settings[sensor].line_time_s, None, None
         if line_time_s or self._motion.is_lost:
-            attitude, rate = self._motion.turns.at(t_ns, camera.q_body_from_camera) or (None, None)
+            moving = self._motion.turns.at(t_ns - camera.seat.late_ns, camera.q_body_from_camera)
+            attitude, rate = moving or (None, None)
         if rate and line_time_s:
             unrolled(stars, camera.lens, rate, line_time_s)
         if not (packet.stacked or is_copy):
-            self._solver.remember(sensor, Seen(t_ns, stars, self._motion.gyro_run, attitude))
+            self._solver.remember(
+                sensor, Seen(t_ns - camera.seat.late_ns, stars, self._motion.gyro_run, attitude)
+            )
 
         # Stars found in windows lie near predicted ones by construction, and so prove nothing.
         can_wait = packet.guided is None and not self._motion.is_lost and len(stars) >= PLENTY

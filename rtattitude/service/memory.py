@@ -1,22 +1,23 @@
 """Between what the filter has learned and a checkpoint."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from rtattitude.config.settings import Config
-from rtattitude.config.toml_file import Table
-from rtattitude.estimation.cameras import Camera, Learned
 from rtattitude.estimation.gyro_bank import GyroBank
 from rtattitude.estimation.navigator import Mode, Navigator
+from rtattitude.estimation.seat import Learned
 from rtattitude.estimation.star_noise import StarNoise
-from rtattitude.files.checkpoint import CameraRecord, Checkpoint, GyroRecord
+from rtattitude.estimation.state import Known
+from rtattitude.files.checkpoint import Checkpoint, Estimate, FixerRecord, GyroRecord
 
-# A record is void once any of these has been changed in the config.
-_GYRO_SETUP = {"axes", "rad_per_count", "scale_positive", "scale_negative"}
-_CAMERA_SETUP = {"width_px", "height_px", "fov_deg", "k1", "mirrored"}
+# A record is void once any of these has been changed in the config, or the body has.
+_GYRO_SETUP = {"axes", "rad_per_count", "scale_positive", "scale_negative", "freeze"}
+_FIXER_SETUP = {"width_px", "height_px", "fov_deg", "k1", "mirrored", "lens"}
+_FIXER_SETUP |= {"mount", "time_offset_s", "freeze"}
 # The noise that was learned counts for this many frames, so a change of focus soon outweighs it.
 _NOISE_WEIGHT = 10
 
@@ -26,80 +27,88 @@ log = logging.getLogger(__name__)
 class Memory:
     def __init__(self, config: Config, navigator: Navigator, bank: GyroBank) -> None:
         self._config, self._navigator, self._bank = config, navigator, bank
-        self._cameras: dict[str, CameraRecord] = {}
+        self._fixers: dict[str, FixerRecord] = {}
+        first, settings = next(iter(config.fixers.items()))
+        self._setups: dict[str, dict[str, Any]] = {
+            name: each.model_dump(mode="json", include=keys, exclude_none=True)
+            | {"body": [first, *settings.mount]}
+            for keys, sensors in (
+                (_GYRO_SETUP, {f"gyros.{name}": each for name, each in config.gyros.items()}),
+                (_FIXER_SETUP, config.fixers),
+            )
+            for name, each in sensors.items()
+        }
 
     def restore(self, checkpoint: Checkpoint) -> None:
         """The bias is only a starting value, as the gyro may have been switched off meanwhile."""
-        for (name, gyro), unit in zip(self._config.gyros.items(), self._bank.units, strict=True):
-            record = checkpoint.gyros.get(name)
-            if record and _still_holds(record.setup, _setup(gyro, _GYRO_SETUP), f"gyros.{name}"):
-                dropped = np.isin(np.arange(len(gyro.axes)), record.dropped_axes)
-                unit.bias_rad_s = record.bias_rad_s
+        for name, unit in zip(self._config.gyros, self._bank.units, strict=True):
+            gyro = checkpoint.gyros.get(name)
+            if gyro and self._still_holds(gyro.setup, f"gyros.{name}"):
+                dropped = np.isin(np.arange(unit.gyro.channels), gyro.dropped_axes)
+                unit.bias_rad_s, unit.matrix = gyro.bias_rad_s, _known(gyro.matrix, 9)
                 unit.drop(dropped if unit.gyro.spans(~dropped) else unit.dropped)
-        for number, (name, camera) in enumerate(self._config.cameras.items()):
-            lens = checkpoint.cameras.get(name)
-            if lens and _still_holds(lens.setup, _setup(camera, _CAMERA_SETUP), f"cameras.{name}"):
-                self._cameras[name], self._navigator.fusion.learned[number] = lens, _learned(lens)
+        fusion = self._navigator.fusion
+        for seat, full_name in zip(fusion.seats, self._config.fixers, strict=True):
+            table, _, name = full_name.partition(".")
+            record = getattr(checkpoint, table).get(name)
+            if not (record and self._still_holds(record.setup, full_name)):
+                continue
+            if states := _known(record.states, len(seat.states)):
+                weights = _NOISE_WEIGHT, _NOISE_WEIGHT
+                noise = StarNoise(record.white_factor, record.repeating_px2, *weights)
+                self._fixers[full_name], fusion.learned[seat.rank] = record, Learned(states, noise)
 
-    def learn(self, cameras: Mapping[str, Camera]) -> None:
+    def learn(self) -> None:
         state = self._navigator.state
         if state is None or self._navigator.mode not in (Mode.TRACKING, Mode.STARS_ONLY):
             return
         if self._bank.units:
-            self._bank.remember_bias(state)
-        for name, camera in cameras.items():
-            if learned := camera.learned_in(state):
-                setup = _setup(self._config.cameras[name], _CAMERA_SETUP)
-                self._cameras[name] = _camera_record(setup, learned)
+            self._bank.remember(state)
+        for seat, name in zip(self._navigator.fusion.seats, self._config.fixers, strict=True):
+            if learned := seat.learned_in(state):
+                self._fixers[name] = FixerRecord(
+                    setup=self._setups[name],
+                    states=_estimate(learned.states),
+                    white_factor=learned.star_noise.white,
+                    repeating_px2=learned.star_noise.repeating_px2,
+                )
 
     def checkpoint(self, disabled: Iterable[str]) -> Checkpoint:
         gyros = {
             name: GyroRecord(
-                setup=_setup(settings, _GYRO_SETUP),
+                setup=self._setups[f"gyros.{name}"],
                 bias_rad_s=unit.bias_rad_s,
                 dropped_axes=np.flatnonzero(unit.dropped).tolist(),
+                matrix=_estimate(unit.matrix) if unit.matrix else None,
             )
-            for (name, settings), unit in zip(
-                self._config.gyros.items(), self._bank.units, strict=True
-            )
+            for name, unit in zip(self._config.gyros, self._bank.units, strict=True)
         }
         return Checkpoint(
             vehicle=self._config.vehicle,
             resets=self._navigator.resets,
             disabled=sorted(disabled),
             gyros=gyros,
-            cameras=self._cameras,
+            cameras=self._records_of("cameras."),
+            trackers=self._records_of("trackers."),
         )
 
+    def _records_of(self, start: str) -> dict[str, FixerRecord]:
+        records = self._fixers.items()
+        return {name.removeprefix(start): each for name, each in records if name.startswith(start)}
 
-def _setup(settings: Table, keys: set[str]) -> dict[str, Any]:
-    return settings.model_dump(mode="json", include=keys, exclude_none=True)
-
-
-def _still_holds(then: dict[str, Any], now: dict[str, Any], sensor: str) -> bool:
-    if then != now:
-        log.warning("the config of %s has changed, so its part of the checkpoint is unused", sensor)
-    return then == now
-
-
-def _camera_record(setup: dict[str, Any], learned: Learned) -> CameraRecord:
-    focal_sigma, k1_sigma = np.sqrt(learned.covariance.diagonal()).tolist()
-    correlation = learned.covariance[0, 1] / max(focal_sigma * k1_sigma, 1e-300)
-    return CameraRecord(
-        setup=setup,
-        log_focal_change=learned.lens.item(0),
-        k1_change=learned.lens.item(1),
-        sigmas=(focal_sigma, k1_sigma),
-        correlation=float(np.clip(correlation, -1, 1)),
-        white_factor=learned.star_noise.white,
-        repeating_px2=learned.star_noise.repeating_px2,
-    )
+    def _still_holds(self, setup: dict[str, Any], sensor: str) -> bool:
+        if not (holds := setup == self._setups[sensor]):
+            log.warning("the config of %s has changed, so its checkpoint is unused", sensor)
+        return holds
 
 
-def _learned(record: CameraRecord) -> Learned:
-    ties = np.array([[1.0, record.correlation], [record.correlation, 1.0]])
-    return Learned(
-        np.array([record.log_focal_change, record.k1_change]),
-        np.outer(record.sigmas, record.sigmas) * ties,
-        StarNoise(record.white_factor, record.repeating_px2, _NOISE_WEIGHT, _NOISE_WEIGHT),
-    )
+def _estimate(known: Known) -> Estimate:
+    """It is checked when it is read."""
+    mean, covariance = known.mean.tolist(), known.covariance.tolist()
+    return Estimate.model_construct(mean=mean, covariance=covariance)
+
+
+def _known(estimate: Estimate | None, size: int) -> Known | None:
+    if estimate is None or len(estimate.mean) != size:
+        return None
+    return Known(np.array(estimate.mean), np.array(estimate.covariance))

@@ -57,14 +57,15 @@ def named(fix: StarFix, outcome: Outcome) -> NamedPacket:
     fates = np.full(len(fix.stars), FOUND)
     if outcome.state and outcome.verdict.is_good and len(fix.stars):
         # A catalogue star is there, and yet this detection was left out of the fit.
-        expected = fix.camera.forecast(outcome.state, fix.observer.sky_at(fix.t_ns)).places_px
+        sky = fix.observer.sky_at(fix.t_ns)
+        expected = fix.camera.forecast(outcome.state, sky, is_timed=True).places_px
         fates[_is_near(fix.stars, expected)] = REJECTED
     if outcome.pairs is not None:
         fates[outcome.pairs[:, PAIR_DETECTION].astype(int)] = (
             MATCHED if outcome.verdict.is_good else REJECTED
         )
     x_px, y_px = fix.stars[:, X : Y + 1].round(1).T.tolist()
-    return NamedPacket(t_ns=fix.t_ns, x_px=x_px, y_px=y_px, fates=fates.tolist())
+    return NamedPacket(t_ns=fix.t_ns + fix.seat.late_ns, x_px=x_px, y_px=y_px, fates=fates.tolist())
 
 
 def _is_near(stars: Floats, places_px: Floats) -> Array:

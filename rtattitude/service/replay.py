@@ -14,7 +14,9 @@ _FRAMES_KEPT, _STACK_NS = 1_000, 100
 _OUTPUTS = (
     "attitude",
     "status",
+    "pointing",
     "quality",
+    "calibration",
     "health",
     "event",
     "ack",

@@ -11,12 +11,10 @@ from rtattitude.config.settings import (
     CameraSettings,
     Config,
     FilterSettings,
-    GyroSettings,
     SiteSettings,
 )
 from rtattitude.errors import InputError
 from rtattitude.estimation.cameras import Camera
-from rtattitude.estimation.gyro import Gyro
 from rtattitude.estimation.navigator import Tuning
 from rtattitude.files.index_cache import load_index
 from rtattitude.files.suspects import read_suspects
@@ -28,6 +26,7 @@ from rtattitude.identify.chart import Scale, distrusting
 from rtattitude.identify.fiducials import Lights, Rig
 from rtattitude.identify.match import MOST_STARS, Index
 from rtattitude.identify.reasons import why_misplaced
+from rtattitude.service.priors import seats_of
 from rtattitude.sky.observer import Conditions, Observer, Site
 
 LEAST_SIGMA_PX = 0.002
@@ -45,12 +44,12 @@ def index_of(settings: CameraSettings) -> Index:
 def cameras_of(config: Config) -> dict[str, Camera]:
     suspects = read_suspects(config.avoid_stars) if config.avoid_stars else None
     cameras = {}
-    for number, (name, settings) in enumerate(config.cameras.items()):
+    for seat, (name, settings) in zip(seats_of(config), config.cameras.items(), strict=False):
         lens, chart = lens_of(settings), index_of(settings).chart
         if suspects:
             chart = distrusting(chart, suspects.directions(), 1 / lens.focal_px)
         sigma = focal_sigma(settings.fov_deg, settings.fov_error_deg)
-        cameras[name] = Camera(number, lens, sigma, as_quaternion(settings.mount), chart)
+        cameras[name] = Camera(seat, lens, sigma, chart)
     return cameras
 
 
@@ -81,28 +80,6 @@ def lights_of(config: Config, camera: str) -> Lights | None:
             places.append(rig.places_px(lens))
             radii.append(rig.search_px)
     return Lights(np.vstack(places), max(radii)) if places else None
-
-
-def gyro_of(settings: GyroSettings) -> Gyro:
-    # Where the config is silent, the other errors are in the proportion that data sheets show:
-    # some 100 ppm for a fibre-optic unit, and 0.3 % or more for a MEMS one.
-    bias_walk, scale_ppm = settings.bias_walk_deg_h_rth, settings.scale_error_ppm
-    if bias_walk is None:
-        bias_walk = max(25 * settings.arw_deg_rth, settings.bias_deg_h / 20)
-    if scale_ppm is None:
-        scale_ppm = min(max(20_000 * settings.arw_deg_rth, 50.0), 10_000.0)
-    ones = [1.0] * len(settings.axes)
-    return Gyro(
-        axes_body=np.array(settings.axes),
-        angle_walk_rad_rts=math.radians(settings.arw_deg_rth) / 60,
-        bias_rad_s=math.radians(settings.bias_deg_h) / 3600,
-        bias_walk_rad_s_rts=math.radians(bias_walk) / 3600 / 60,
-        scale_error=scale_ppm * 1e-6,
-        range_rad_s=math.radians(settings.range_deg_s or math.inf),
-        scales=np.array([settings.scale_positive or ones, settings.scale_negative or ones]),
-        rad_per_count=settings.rad_per_count or 0.0,
-        count_bits=settings.count_bits,
-    )
 
 
 def tuning_of(settings: FilterSettings) -> Tuning:

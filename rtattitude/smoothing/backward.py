@@ -10,7 +10,13 @@ import numpy as np
 
 from rtattitude.arrays import Array, Floats, Ints, Record
 from rtattitude.compiled import inner_kernel, kernel
-from rtattitude.estimation.state import BIAS, LENS_SIZE, Q
+from rtattitude.estimation.layout import (
+    BIAS,
+    LENS_SIZE,
+    SENSORS,
+    Q,
+    lens_start,
+)
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import cholesky
 from rtattitude.geometry.quaternion import IDENTITY, quaternion_at
@@ -26,7 +32,7 @@ from rtattitude.smoothing.forward import (
     add_noise,
     transport,
 )
-from rtattitude.smoothing.records import CAMERAS, GYRO_SIZE, JUMP, NEVER_NS, NO_FIX, NODE, UNKNOWN
+from rtattitude.smoothing.records import GYRO_SIZE, JUMP, NEVER_NS, NO_FIX, NODE, UNKNOWN
 from rtattitude.smoothing.stride import add_turned, copy, put, stride
 
 # `Returning.marks`.
@@ -117,8 +123,8 @@ def _write_state(node: Record, known: Known) -> None:
     put(node["q"], q)
     for i in range(GYRO_SIZE):
         node["gyro"][i] = known.mean[BIAS + i]
-    lens = CAMERAS + LENS_SIZE * node["rank"]
-    for i in range(LENS_SIZE if CAMERAS <= lens < size else 0):
+    lens = lens_start(node["rank"])
+    for i in range(LENS_SIZE if node["rank"] != NO_FIX else 0):
         node["lens"][i] = known.mean[lens + i]
         node["lens_variance"][i] = covariance[lens + i, lens + i]
     stated = np.empty((3, 3))
@@ -197,11 +203,11 @@ def _inverse_root(matrix: Floats) -> Floats:
 def _echo_back(
     echo: Known, samples: Array, start_ns: int, end_ns: int, noise: Floats, regime: Record
 ) -> None:
-    rows = np.empty((3, CAMERAS))
-    turn = stride(samples, start_ns, end_ns, echo.mean[BIAS:CAMERAS], rows).q_start_from_end
+    rows = np.empty((3, SENSORS))
+    turn = stride(samples, start_ns, end_ns, echo.mean[BIAS:SENSORS], rows).q_start_from_end
     put(echo.q, quaternion.multiply(quaternion_at(echo.q, 0), quaternion.inverse(turn)))
     # The rows of Φ⁻¹.
-    for j in range(CAMERAS):
+    for j in range(SENSORS):
         column = (-rows[0, j], -rows[1, j], -rows[2, j])
         if j < 3:
             column = (1.0 * (j == 0), 1.0 * (j == 1), 1.0 * (j == 2))
@@ -214,10 +220,10 @@ def _echo_back(
 def _take_gyro(echo: Known, smoothed: Known) -> None:
     """What the echo knew was of another gyro, or of the same before a fault."""
     size = len(echo.mean)
-    for i in range(BIAS, CAMERAS):
+    for i in range(BIAS, SENSORS):
         echo.mean[i] = smoothed.mean[i]
         for j in range(echo.covariance.shape[1]):
-            echo.covariance[i, j] = smoothed.covariance[i, j] if BIAS <= j < CAMERAS else 0.0
+            echo.covariance[i, j] = smoothed.covariance[i, j] if BIAS <= j < SENSORS else 0.0
             if j < size:
                 echo.covariance[j, i] = echo.covariance[i, j]
 

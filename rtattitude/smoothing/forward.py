@@ -1,7 +1,7 @@
 """The smoother's forward filter, over fixes that are known to be sound.
 
-It updates and adapts by the live filter's own kernels. It also estimates the gyro's scale and
-alignment, and where the gyro disagrees with a fix it is always the gyro that takes the blame.
+It updates and adapts by the live filter's own kernels. Its fixes are at their true times, so it has
+no time offsets. Where the gyro disagrees with a fix, it is always the gyro that takes the blame.
 """
 
 import math
@@ -14,13 +14,26 @@ from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.estimation import mekf
 from rtattitude.estimation.adaptation import adapt_noise, watch_bias
 from rtattitude.estimation.fusion import GATE, LOST_RAD, MOST_DRIFT_RAD_S
-from rtattitude.estimation.mekf import FOCAL_WALK_PER_S, Sighting
-from rtattitude.estimation.state import BIAS, LEAN, LENS_SIZE, NOISE_SCALE, SURPRISE, TRACK_SIZE, Q
+from rtattitude.estimation.layout import (
+    BIAS,
+    LEAN,
+    LENS_SIZE,
+    MATRIX,
+    MOUNT_SIZE,
+    NOISE_SCALE,
+    SENSORS,
+    SMOOTHER_TRACK_SIZE,
+    SURPRISE,
+    Q,
+    lens_start,
+)
+from rtattitude.estimation.mekf import Sighting
+from rtattitude.estimation.steadiness import telling_rate
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.camera import POSE_SIZE
 from rtattitude.geometry.quaternion import IDENTITY, quaternion_at
-from rtattitude.geometry.vector import norm
-from rtattitude.smoothing.records import CAMERAS, MATRIX, NEVER_NS, NO_FIX, NO_GYRO
+from rtattitude.geometry.vector import Vector, norm, scaled, vector_at
+from rtattitude.smoothing.records import NEVER_NS, NO_FIX, NO_GYRO
 from rtattitude.smoothing.stride import Stride, copy, put, sample_after, stride
 
 # `Running.clock`.
@@ -28,26 +41,27 @@ _T_NS, _FIX_NS, _REGIME, _IS_ANCHORED = range(4)
 # The columns of `Trace.facts`.
 IS_CUT, IS_ANCHORED, HAS_GYRO, IS_RENEWED, REGIME, FIX_BEFORE_NS = range(6)
 
-# Scale and alignment move by their whole tolerance in about a day.
-_MATRIX_MEMORY_S = 1e5
-_LENS_STEP_VARIANCE = 0.01**2
+_LENS_STEP_VARIANCE, _MOUNT_STEP_VARIANCE = 0.01**2, 0.02**2
+# The last column of the covariance is the response to an error in all the fixes' times.
+_TO_TIME = -1
 
 
 class Running(NamedTuple):
-    """A filter between two runs of steps. The first three are as in the live `State`."""
+    """A filter between two runs of steps. The first four are as in the live `State`."""
 
     track: Floats
     mean: Floats
     covariance: Floats
+    walks: Floats
     clock: Ints
 
     @classmethod
-    def start(cls, t_ns: int, lens_variances: Floats) -> "Running":
-        size = CAMERAS + len(lens_variances)
-        track, covariance = np.zeros(TRACK_SIZE), np.zeros((size, size + POSE_SIZE))
+    def start(cls, t_ns: int, variances: Floats, walks: Floats) -> "Running":
+        size = len(variances)
+        track, covariance = np.zeros(SMOOTHER_TRACK_SIZE), np.zeros((size, size + POSE_SIZE + 1))
         track[Q : Q + 4], track[NOISE_SCALE], track[SURPRISE] = IDENTITY, 1.0, 1.0
-        np.fill_diagonal(covariance[CAMERAS:, CAMERAS:], lens_variances)
-        return cls(track, np.zeros(size), covariance, np.array([t_ns, -NEVER_NS, -1, 0]))
+        np.fill_diagonal(covariance, variances)
+        return cls(track, np.zeros(size), covariance, walks, np.array([t_ns, -NEVER_NS, -1, 0]))
 
 
 class Trace(NamedTuple):
@@ -84,7 +98,7 @@ def run_forward(
     now: Running, steps: Array, samples: Array, regimes: Array, trace: Trace, adapts: bool
 ) -> None:
     """If it `adapts`, it writes into the steps what noise they needed. If not, it obeys them."""
-    rows = np.empty((3, CAMERAS))
+    rows = np.empty((3, SENSORS))
     _keep(now, trace.tracks[0], trace.means[0], trace.covariances[0])
     for k in range(len(steps)):
         step = steps[k]
@@ -94,13 +108,30 @@ def run_forward(
         _keep(now, trace.predicted_tracks[k], trace.predicted_means[k], trace.predicted[k])
         if step["rank"] != NO_FIX:
             sighting = _sighting(step, now.mean)
+            blur = _blur(samples, step, now.mean)
+            # A fix at the wrong time is off by the blur, so the update draws the response to that.
+            _add_to_response(now.covariance, blur, -1.0)
             surprise = mekf.update(now.track, now.mean, now.covariance, sighting)
+            _add_to_response(now.covariance, blur, 1.0)
             if adapts and not trace.facts[k, IS_CUT]:
                 _adapt(now, step, sighting, surprise, trace, k)
             now.clock[_FIX_NS], now.clock[_IS_ANCHORED] = step["t_ns"], True
         trace.facts[k, IS_ANCHORED] = now.clock[_IS_ANCHORED]
         trace.facts[k, FIX_BEFORE_NS] = now.clock[_FIX_NS]
         _keep(now, trace.tracks[k + 1], trace.means[k + 1], trace.covariances[k + 1])
+
+
+@inner_kernel
+def _blur(samples: Array, step: Record, mean: Floats) -> Vector:
+    """The turn in one sigma of the fix's time."""
+    reading = vector_at(samples[sample_after(samples, step["t_ns"])]["rate"], 0)
+    return scaled(mekf.corrected(reading, mean[BIAS:]), step["time_sigma_s"])
+
+
+@inner_kernel
+def _add_to_response(covariance: Floats, turn: Vector, factor: float) -> None:
+    for axis in range(3):
+        covariance[axis, _TO_TIME] += factor * turn[axis]
 
 
 @kernel
@@ -114,19 +145,22 @@ def _keep(now: Running, track: Floats, mean: Floats, covariance: Floats) -> None
 def _predict(
     now: Running, step: Record, samples: Array, regimes: Array, rows: Floats, trace: Trace, k: int
 ) -> None:
-    track, mean, covariance, clock = now
+    track, mean, covariance, walks, clock = now
     t_ns, link, facts = step["t_ns"], trace.links[k], trace.facts[k]
     regime, step_s = regimes[max(clock[_REGIME], 0)], (t_ns - clock[_T_NS]) * 1e-9
-    way = stride(samples, clock[_T_NS], t_ns, mean[BIAS:CAMERAS], rows)
-    _ignore_slow_axes(rows, way, regime, step_s, (t_ns - clock[_FIX_NS]) * 1e-9)
+    way = stride(samples, clock[_T_NS], t_ns, mean[BIAS:SENSORS], rows)
+    _level_steady_axes(rows, way, track, mean, regime, step_s)
     _noise_of(trace.noises[k], step, regime, way.doubt_rad2, step_s)
 
     put(track[Q:], quaternion.multiply(quaternion_at(track, Q), way.q_start_from_end))
     transport(covariance, rows, link)
     add_noise(covariance, trace.noises[k], regime, step_s)
-    for lens in range(CAMERAS, len(mean)):
-        walk = FOCAL_WALK_PER_S * step_s if (lens - CAMERAS) % LENS_SIZE == 0 else 0.0
-        covariance[lens, lens] += walk + step["extra"][2]
+    for i in range(SENSORS, len(mean)):
+        covariance[i, i] += walks[i] * step_s
+    _open_lenses(covariance, step["extra"][2])
+    for axis in range(MOUNT_SIZE if step["reseated"] else 0):
+        mount = lens_start(step["reseated"]) - MOUNT_SIZE + axis
+        covariance[mount, mount] += _MOUNT_STEP_VARIANCE
 
     facts[HAS_GYRO], facts[REGIME] = not way.flags & NO_GYRO, max(clock[_REGIME], 0)
     clock[_T_NS], clock[_IS_ANCHORED] = t_ns, clock[_IS_ANCHORED] and facts[HAS_GYRO]
@@ -142,26 +176,36 @@ def _predict(
     coming = samples[sample_after(samples, t_ns)]["regime"]
     facts[IS_RENEWED] = coming != clock[_REGIME]
     if facts[IS_RENEWED]:
+        is_same = clock[_REGIME] >= 0 and regimes[coming]["channels"] == regime["channels"]
         clock[_REGIME], track[NOISE_SCALE] = coming, 1.0
-        _forget(covariance, link, BIAS, CAMERAS)
-        _enter(mean, covariance, regimes[coming])
+        _forget(covariance, link, BIAS, MATRIX if is_same else SENSORS)
+        _enter(mean, covariance, regimes[coming], is_same)
 
 
 @inner_kernel
-def _ignore_slow_axes(
-    rows: Floats, way: Stride, regime: Record, step_s: float, since_s: float
+def _level_steady_axes(
+    rows: Floats, way: Stride, track: Floats, mean: Floats, regime: Record, step_s: float
 ) -> None:
-    """S is learned only from turns that stand far above the noise since the last fix.
-
-    At rest the readings are all noise, and an S that cancels them would fit perfectly. With this
-    threshold that pull is under a tenth of S's tolerance, and what is ignored is below the noise.
-    """
+    """As in the live filter, S learns nothing from the noise of an axis whose rate is steady."""
+    if step_s == 0.0 or way.flags & NO_GYRO:
+        return
     for axis in range(3):
-        walk = regime["angle_walk"][axis, axis]
-        if way.swept_rad[axis] ** 2 * since_s * regime["scale_error"] < 10 * walk * step_s**2:
+        reading = way.swept_rad[axis] / step_s + mean[BIAS + axis]
+        walk = track[NOISE_SCALE] * regime["angle_walk"][axis, axis]
+        steady = telling_rate(track, axis, reading, step_s, walk)
+        if steady != reading:
             for i in range(3):
                 for sensed in range(3):
-                    rows[i, MATRIX + 3 * sensed + axis] = 0.0
+                    per_rate = rows[i, BIAS + sensed]
+                    rows[i, MATRIX + 3 * sensed + axis] = per_rate * (steady - mean[BIAS + axis])
+
+
+@inner_kernel
+def _open_lenses(covariance: Floats, variance: float) -> None:
+    """But for those that are frozen."""
+    for first in range(SENSORS, len(covariance), MOUNT_SIZE + LENS_SIZE):
+        for lens in range(first, first + LENS_SIZE):
+            covariance[lens, lens] += variance * (covariance[lens, lens] > 0.0)
 
 
 @inner_kernel
@@ -183,8 +227,8 @@ def add_noise(covariance: Floats, noise: Floats, regime: Record, step_s: float) 
     for i in range(MATRIX):
         for j in range(MATRIX):
             covariance[i, j] += noise[i, j]
-    for i in range(MATRIX, CAMERAS):
-        covariance[i, i] += regime["scale_error"] ** 2 * step_s / _MATRIX_MEMORY_S
+    for i in range(MATRIX, SENSORS):
+        covariance[i, i] += regime["matrix_walk"][i - MATRIX] * step_s
 
 
 @kernel
@@ -194,7 +238,7 @@ def transport(covariance: Floats, rows: Floats, link: Floats) -> None:
     for i in range(3):
         for j in range(covariance.shape[1]):
             link[i, j] = 0.0
-        for k in range(CAMERAS):
+        for k in range(SENSORS):
             for j in range(covariance.shape[1]):
                 link[i, j] += rows[i, k] * covariance[k, j]
     for i in range(3):
@@ -204,7 +248,7 @@ def transport(covariance: Floats, rows: Floats, link: Floats) -> None:
             covariance[j, i] = link[i, j]
         for j in range(i + 1):
             total = 0.0
-            for k in range(CAMERAS):
+            for k in range(SENSORS):
                 total += link[i, k] * rows[j, k]
             covariance[i, j] = covariance[j, i] = total
 
@@ -219,23 +263,29 @@ def _forget(covariance: Floats, link: Floats, first: int, stop: int) -> None:
 
 
 @inner_kernel
-def _enter(mean: Floats, covariance: Floats, regime: Record) -> None:
-    for i in range(BIAS, CAMERAS):
-        mean[i], covariance[i, i] = 0.0, regime["scale_error"] ** 2
+def _enter(mean: Floats, covariance: Floats, regime: Record, keeps_matrix: bool) -> None:
     for i in range(3):
+        mean[BIAS + i] = 0.0
         for j in range(3):
             covariance[BIAS + i, BIAS + j] = regime["bias_covariance"][i, j]
+    for i in range(0 if keeps_matrix else 9):
+        mean[MATRIX + i] = 0.0
+        for j in range(9):
+            covariance[MATRIX + i, MATRIX + j] = regime["matrix_covariance"][i, j]
 
 
 @kernel
 def _sighting(step: Record, mean: Floats) -> Sighting:
     about, rows, values = mean.copy(), np.zeros((POSE_SIZE, len(mean))), np.empty(POSE_SIZE)
-    lens = CAMERAS + LENS_SIZE * step["rank"]
+    lens = lens_start(step["rank"])
     for i in range(POSE_SIZE):
         values[i] = step["values"][i]
         for j in range(3):
             rows[i, j] = step["rows"][i, j]
-        for j in range(LENS_SIZE if lens < len(mean) else 0):
+        for j in range(MOUNT_SIZE if step["rank"] else 0):
+            mount = lens - MOUNT_SIZE + j
+            about[mount], rows[i, mount] = step["mount"][j], step["rows"][i, j]
+        for j in range(LENS_SIZE):
             about[lens + j], rows[i, lens + j] = step["lens"][j], step["rows"][i, 3 + j]
     return Sighting(quaternion_at(step["q"], 0), about, rows, values, step["repeating_share"])
 
@@ -271,8 +321,7 @@ def _update_again(now: Running, extra: Floats, sighting: Sighting, trace: Trace,
     for axis in range(3):
         now.covariance[axis, axis] += extra[0]
         now.covariance[BIAS + axis, BIAS + axis] += extra[1]
-    for lens in range(CAMERAS, len(now.mean)):
-        now.covariance[lens, lens] += extra[2]
+    _open_lenses(now.covariance, extra[2])
     return mekf.update(now.track, now.mean, now.covariance, sighting)
 
 

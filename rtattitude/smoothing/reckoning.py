@@ -6,10 +6,9 @@ import numpy as np
 
 from rtattitude.arrays import Array, Floats
 from rtattitude.compiled import kernel
-from rtattitude.estimation.state import BIAS
+from rtattitude.estimation.layout import BIAS, SENSORS
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import IDENTITY
-from rtattitude.smoothing.records import CAMERAS
 from rtattitude.smoothing.stride import add_turned, put, stride
 
 
@@ -31,7 +30,7 @@ def reckon(nodes: Array, samples: Array) -> Reckoning:
 @kernel
 def _integrated(nodes: Array, samples: Array) -> tuple[Floats, Floats]:
     attitudes, per_bias_s = np.empty((len(nodes), 4)), np.zeros((len(nodes), 3, 3))
-    q, rows = IDENTITY, np.empty((3, CAMERAS))
+    q, rows = IDENTITY, np.empty((3, SENSORS))
     put(attitudes[0], q)
     for k in range(1, len(nodes)):
         node = nodes[k - 1]

@@ -7,6 +7,7 @@ import numpy as np
 
 from rtattitude.arrays import Array
 from rtattitude.estimation import conditioner
+from rtattitude.estimation.layout import BIAS, SENSORS
 from rtattitude.geometry.camera import POSE_SIZE
 
 
@@ -37,11 +38,7 @@ MADE_UP, COUNTED = 1 << 29, 1 << 30
 NEVER_NS = 2**62
 NO_FIX = -1
 
-# The smoother's error state begins as the filter's does, with the turn and the bias. Then come the
-# gyro's scale and alignment errors as a matrix S, row by row, and each camera's lens.
-# The true rate is (I - S) (reading - bias).
-MATRIX, CAMERAS = 6, 15
-GYRO_SIZE = 12
+GYRO_SIZE = SENSORS - BIAS
 
 # In body axes. A sample covers the time since the one before. A silence is one sample, of NO_GYRO,
 # and a flight's samples begin and end with one, so that every time is covered.
@@ -61,7 +58,9 @@ REGIME = np.dtype(
         ("angle_walk", "f8", (3, 3)),
         ("bias_walk", "f8", (3, 3)),
         ("bias_covariance", "f8", (3, 3)),
-        ("scale_error", "f8"),
+        ("matrix_covariance", "f8", (9, 9)),
+        ("matrix_walk", "f8", 9),
+        ("channels", "i8"),  # S is kept while this stays the same
     ]
 )
 
@@ -71,12 +70,15 @@ STEP = np.dtype(
         ("t_ns", "i8"),
         ("rank", "i8"),
         ("stars", "i8"),
-        # The fix is rows @ (turn in body axes, lens) = values + unit noise, about this q and lens.
+        # The fix is rows @ (turn in body axes, lens) = values + unit noise, about these three.
         ("q", "f8", 4),
+        ("mount", "f8", 3),
         ("lens", "f8", 2),
         ("rows", "f8", (POSE_SIZE, POSE_SIZE)),
         ("values", "f8", POSE_SIZE),
         ("repeating_share", "f8"),
+        ("time_sigma_s", "f8"),  # an error that all fixes share
+        ("reseated", "i8"),  # the rank of a sensor whose mount slipped here, or zero
         # How the way here was noisier than the config says.
         ("noise_scale", "f8"),
         ("extra", "f8", 3),  # variances of the attitude, the bias and the lens

@@ -4,12 +4,15 @@ from typing import NamedTuple
 
 from rtattitude.arrays import Array, Floats
 from rtattitude.compiled import inner_kernel, kernel
-from rtattitude.estimation.mekf import part_of_sample
-from rtattitude.estimation.state import BIAS
+from rtattitude.estimation.layout import (
+    BIAS,
+    MATRIX,
+    SENSORS,
+)
+from rtattitude.estimation.mekf import corrected, part_of_sample
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import IDENTITY, Quaternion
-from rtattitude.geometry.vector import ZERO, Vector, dot, plus, scaled, vector_at
-from rtattitude.smoothing.records import CAMERAS, MATRIX
+from rtattitude.geometry.vector import ZERO, Vector, plus, scaled, vector_at
 
 
 class Stride(NamedTuple):
@@ -35,15 +38,9 @@ def turn_within(
 ) -> tuple[Vector, Vector]:
     """The rate and the turn over a part of one sample. `gyro` is the bias, and then S."""
     here = samples[sample]
-    reading = plus(vector_at(here["rate"], 0), vector_at(gyro, 0), -1.0)
-    error = (
-        dot(vector_at(gyro, 3), reading),
-        dot(vector_at(gyro, 6), reading),
-        dot(vector_at(gyro, 9), reading),
-    )
     off_centre_ns = (start_ns - samples[sample - 1]["t_ns"]) + (stop_ns - here["t_ns"])
     return part_of_sample(
-        plus(reading, error, -1.0),
+        corrected(vector_at(here["rate"], 0), gyro),
         vector_at(here["acceleration"], 0),
         off_centre_ns * 0.5e-9,
         (stop_ns - start_ns) * 1e-9,
@@ -54,7 +51,7 @@ def turn_within(
 def stride(samples: Array, start_ns: int, end_ns: int, gyro: Floats, rows: Floats) -> Stride:
     """Fills in `rows`, which give the attitude's error at the end from the errors at the start."""
     for i in range(3):
-        for j in range(CAMERAS):
+        for j in range(SENSORS):
             rows[i, j] = 1.0 if i == j else 0.0
     q, swept, doubt_rad2, flags = IDENTITY, ZERO, 0.0, 0
     sample = sample_after(samples, start_ns)
@@ -69,7 +66,7 @@ def stride(samples: Array, start_ns: int, end_ns: int, gyro: Floats, rows: Float
         flags |= samples[sample]["flags"]
         start_ns, sample = stop_ns, sample + 1
     back = quaternion.inverse(q)
-    for j in range(CAMERAS):
+    for j in range(SENSORS):
         column = (rows[0, j], rows[1, j], rows[2, j])
         rows[0, j], rows[1, j], rows[2, j] = quaternion.rotate(back, column)
     return Stride(q, swept, doubt_rad2, flags)

@@ -1,0 +1,68 @@
+"""What the first pass learns of the sensors' calibration, for the smoother to start from."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from rtattitude.arrays import Floats
+from rtattitude.estimation.data_sheet import chance_as_made
+from rtattitude.estimation.fixes import Fix
+from rtattitude.estimation.fusion import Outcome, Verdict
+from rtattitude.estimation.layout import offsets_start
+from rtattitude.estimation.state import State
+from rtattitude.reconstruction.flight import Flight
+from rtattitude.smoothing.offsets import relative_offsets, smoothed_offsets
+
+_SURE = 0.99
+
+
+class Refits:
+    def __init__(self, flight: Flight) -> None:
+        self._flight, self._seats = flight, flight.seats
+        self._offsets = np.full((len(flight), 2, len(flight.seats)), np.nan)
+        walks = [seat.variances(seat.walk_rts)[-1] for seat in flight.seats]
+        self._gained_s2 = np.outer(np.full(len(flight), flight.window_ns * 1e-9), walks)
+        self._reopened: set[int] = set()  # the ranks whose offsets were, in this window
+        self._loosened: set[int] = set()  # those whose typed mounts were not relied on
+        self.slips: list[tuple[int, int]] = []  # the time and rank of each mount that moved
+        self.as_made: dict[Hashable, bool] = {}  # by its channels: a gyro is within its tolerance
+        self.time_sigmas_s = np.zeros(len(flight))
+
+    def take(self, fix: Fix, before: State | None, outcome: Outcome) -> None:
+        standing = before.standings.get(fix.rank) if before else None
+        has_slipped = bool(outcome.reseated_rad and standing and standing.agreements)
+        if has_slipped:
+            self.slips.append((((standing and standing.fused_ns) or fix.t_ns - 2) + 1, fix.rank))
+        elif outcome.reseated_rad is not None:
+            self._loosened.add(fix.rank)
+        if has_slipped or outcome.verdict is Verdict.RESET:
+            self._reopened.add(fix.rank)
+
+    def note(self, number: int, state: State | None) -> None:
+        """At the end of this window."""
+        for rank in self._reopened:
+            self._gained_s2[number, rank] = self._seats[rank].prior.offset_s ** 2
+        self._reopened.clear()
+        if state:
+            self._offsets[number] = relative_offsets(state, len(self._seats))
+            chance, *_ = chance_as_made(state.track, state.mean, state.covariance)
+            self.as_made[state.regime.channels] = chance > _SURE
+
+    def finish(self) -> None:
+        """From now on the flight gives its fixes at their true times."""
+        if not np.isnan(self._offsets).all():
+            prior_s = self._seats[0].prior.offset_s * self._seats[0].may_share_clock
+            late_s, self.time_sigmas_s = smoothed_offsets(self._offsets, self._gained_s2, prior_s)
+            self._flight.late_ns[:] = np.round(late_s * 1e9)
+
+    def priors(self) -> tuple[Floats, Floats]:
+        """The variances that the smoother's states start with, and what they gain in a second."""
+        variances, walks = np.zeros((2, offsets_start(len(self._seats))))
+        for seat in self._seats:
+            prior, own = seat.prior, seat.states[:-1]
+            if seat.rank in self._loosened:
+                prior = prior._replace(mount_rad=seat.loose_mount_rad)
+            variances[own], walks[own] = (
+                seat.variances(each)[:-1] for each in (prior, seat.walk_rts)
+            )
+        return variances, walks
