@@ -7,9 +7,9 @@ from tests.support.data import ROOT
 # A folder may import from its own line and those below it.
 LAYERS = [
     {"cli", "monitor", "__main__", "__init__"},
-    {"service", "solver", "solution", "reconstruction"},
+    {"service", "solver", "solution", "reconstruction", "calibration"},
     {"bus", "config", "files", "logs", "downlink", "histories", "importing"},
-    {"finding", "identify", "estimation", "smoothing"},
+    {"finding", "identify", "estimation", "smoothing", "fitting"},
     {"geometry", "sky"},
     {"arrays", "compiled", "errors", "extras"},
 ]

@@ -47,8 +47,8 @@ def read_star_packets(data: bytes, bounds: Ints, lens: Lens, lists: Array) -> No
     """Fills in a record for each, with its brightest stars first. Its count is -1 if declined."""
     table, order = np.empty((MOST_ITEMS, 4)), np.empty(MOST_ITEMS, np.int64)
     for k in range(len(bounds)):
-        count, head = read_stars(data[bounds[k, 0] : bounds[k, 1]], table)
         out = lists[k]
+        count, head, out["temperature_c"] = read_stars(data[bounds[k, 0] : bounds[k, 1]], table)
         seq, out["t_ns"], _, out["searched_px2"], guided, stacked, frame_seq, copied = head
         out["seq"], out["guided"] = seq if guided < 0 else frame_seq, guided > 0
         out["stacked"], out["copied"] = stacked > 0, copied > 0

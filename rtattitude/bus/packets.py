@@ -114,6 +114,7 @@ class StarsPacket(SensorPacket):
     y_px: Column
     flux: list[Annotated[Number, Field(ge=-MOST_FLUX, le=MOST_FLUX)]]
     sigma_px: list[Annotated[Number, Field(ge=0, le=MOST_SIGMA_PX)]] | None = None
+    temperature_c: Number | None = None
     # Set by the service's own star finder.
     chi2: Column | None = None
     magnitude: Column | None = None

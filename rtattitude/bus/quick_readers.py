@@ -38,6 +38,7 @@ def _code(key: bytes) -> tuple[int, int, int]:
 _V, _SEQ, _T_NS, _RATES, _COUNTS = map(_code, b"v seq t_ns rate_rad_s counts".split())
 _EXPOSURE, _X, _Y, _FLUX, _SIGMA = map(_code, b"exposure_s x_px y_px flux sigma_px".split())
 _CHI2, _MAGNITUDE, _SEARCHED = map(_code, b"chi2 magnitude searched_px2".split())
+_TEMPERATURE = _code(b"temperature_c")
 _GUIDED, _STACKED, _FRAME_SEQ, _COPIED = map(_code, b"guided stacked frame_seq copied".split())
 
 # Of a star list, in the order of `StarsPacket`'s fields of these names. What is absent is -1.
@@ -64,10 +65,12 @@ class GyroReader:
 def read_star_list(payload: bytes) -> tuple[StarsPacket, Floats] | None:
     """A packet with empty lists, and the columns of a centroid table in the packet's order."""
     table = np.empty((MOST_ITEMS, 4))
-    count, head = read_stars(payload, table)
+    count, head, temperature_c = read_stars(payload, table)
     if count < 0:
         return None
     fields = {key: value for key, value in zip(HEAD, head, strict=True) if value >= 0}
+    if not math.isnan(temperature_c):
+        fields["temperature_c"] = temperature_c
     flags = {key: bool(fields[key]) for key in ("guided", "copied") if key in fields}
     return StarsPacket.model_validate(fields | flags | _NO_STARS), table[:count]
 
@@ -95,12 +98,12 @@ def read_gyro(data: bytes, t_ns: Ints, rates: Floats, counts: Ints) -> tuple[int
 
 
 @kernel
-def read_stars(data: bytes, table: Floats) -> tuple[int, Head]:
-    """The number of stars, or -1."""
+def read_stars(data: bytes, table: Floats) -> tuple[int, Head, float]:
+    """The number of stars, or -1. The last is the temperature, or NaN."""
     keys, at = _map_length(data)
     version = seq = t_ns = guided = stacked = frame_seq = copied = xs = ys = fluxes = sigmas = -1
     exposure_s, searched_px2, unused = -1.0, -1.0, np.empty((MOST_ITEMS, 2))
-    table[:, SIGMA] = ASSUMED_SIGMA_PX
+    table[:, SIGMA], temperature_c = ASSUMED_SIGMA_PX, math.nan
     for _ in range(keys):
         key, at = _key(data, at)
         if key == _V:
@@ -124,6 +127,9 @@ def read_stars(data: bytes, table: Floats) -> tuple[int, Head]:
         elif key == _SEARCHED:
             searched_px2, at = _number(data, at)
             at = at if 1 <= searched_px2 < math.inf else _FAILED
+        elif key == _TEMPERATURE:
+            temperature_c, at = _number(data, at)
+            at = at if math.isfinite(temperature_c) else _FAILED
         elif key == _STACKED:
             stacked, at = _whole(data, at)
         elif key == _FRAME_SEQ:
@@ -137,7 +143,7 @@ def read_stars(data: bytes, table: Floats) -> tuple[int, Head]:
     is_whole = at == len(data) and version == VERSION and xs == ys == fluxes and sigmas in (-1, xs)
     is_sound = is_whole and 0 <= t_ns < LATEST_NS and 0 <= exposure_s < math.inf
     head = seq, t_ns, exposure_s, searched_px2, guided, stacked, frame_seq, copied
-    return (xs if is_sound else -1), head
+    return (xs if is_sound else -1), head, temperature_c
 
 
 @kernel

@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from rtattitude.cli.calibrate import calibrate
 from rtattitude.cli.command import command
 from rtattitude.cli.listen import listen
 from rtattitude.cli.monitor import monitor, watch
@@ -43,6 +44,7 @@ def build_app() -> typer.Typer:
         app.command()(each)
     for name, after in (("import", import_), ("reconstruct", reconstruct), ("compare", compare)):
         app.command(name)(after)
+    app.add_typer(calibrate, name="calibrate")
     for entry in entry_points(group="rtattitude.commands"):
         app.command(entry.name)(entry.load())
     return app

@@ -45,6 +45,15 @@ From = Annotated[
 ]
 
 
+def option(help_text: str, metavar: str = "FILE") -> typer.models.OptionInfo:
+    return typer.Option(metavar=metavar, help=help_text)
+
+
+def check_within(name: str, value: float | None, least: float, most: float) -> None:
+    if value is not None and not least <= value <= most:
+        raise InputError(f"{name} must be from {least:g} to {most:g}; got {value:g}")
+
+
 def check_speed(speed: float) -> None:
     if not speed > 0:
         raise InputError(f"--speed must be above 0; got {speed:g}")

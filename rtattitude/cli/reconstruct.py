@@ -8,20 +8,11 @@ from typing import Annotated
 
 import typer
 
-from rtattitude.cli.options import From, Source
+from rtattitude.cli.options import From, Source, check_within, option
 from rtattitude.errors import InputError
 from rtattitude.reconstruction.request import Events, Method, Request
 
 log = logging.getLogger(__name__)
-
-
-def _option(help_text: str, metavar: str = "FILE") -> typer.models.OptionInfo:
-    return typer.Option(metavar=metavar, help=help_text)
-
-
-def _within(name: str, value: float | None, least: float, most: float) -> None:
-    if value is not None and not least <= value <= most:
-        raise InputError(f"{name} must be from {least:g} to {most:g}; got {value:g}")
 
 
 def reconstruct(
@@ -37,41 +28,39 @@ def reconstruct(
             help=".csv, .parquet, .fits or .aem. It may be repeated.",
         ),
     ],
-    config: Annotated[str | None, _option("In place of the config inside the log.")] = None,
+    config: Annotated[str | None, option("In place of the config inside the log.")] = None,
     method: Annotated[Method, typer.Option(help="How to find the attitude.")] = Method.SMOOTHER,
     window: Annotated[
-        float | None, _option("Of gyro-fit or photographic. By default, the best.", "S")
+        float | None, option("Of gyro-fit or photographic. By default, the best.", "S")
     ] = None,
     frame: Annotated[
-        str | None, _option("An instrument of the config, in place of the body.", "NAME")
+        str | None, option("An instrument of the config, in place of the body.", "NAME")
     ] = None,
-    at: Annotated[
-        Path | None, _option("A table of times, in place of the gyro's.", "TIMES")
-    ] = None,
-    at_column: Annotated[str | None, _option("Its column, by name or number.", "NAME")] = None,
+    at: Annotated[Path | None, option("A table of times, in place of the gyro's.", "TIMES")] = None,
+    at_column: Annotated[str | None, option("Its column, by name or number.", "NAME")] = None,
     at_format: Annotated[
-        str | None, _option("iso, s, ms, us, ns, gps_s, mjd, jd or a pattern.", "HOW")
+        str | None, option("iso, s, ms, us, ns, gps_s, mjd, jd or a pattern.", "HOW")
     ] = None,
-    at_epoch: Annotated[str | None, _option("The time from which it counts.", "ISO")] = None,
+    at_epoch: Annotated[str | None, option("The time from which it counts.", "ISO")] = None,
     source: From = Source.AUTO,
-    report: Annotated[Path | None, _option("Also an HTML report.")] = None,
-    intervals: Annotated[Path | None, _option("Also the intervals, as CSV.")] = None,
-    stars: Annotated[Path | None, _option("Also each star's magnitude and offset, as CSV.")] = None,
-    suspects: Annotated[Path | None, _option("Also the suspect stars, for avoid_stars.")] = None,
+    report: Annotated[Path | None, option("Also an HTML report.")] = None,
+    intervals: Annotated[Path | None, option("Also the intervals, as CSV.")] = None,
+    stars: Annotated[Path | None, option("Also each star's magnitude and offset, as CSV.")] = None,
+    suspects: Annotated[Path | None, option("Also the suspect stars, for avoid_stars.")] = None,
     stable_arcsec: Annotated[
-        float, _option("How far a stable aim may stray.", "X")
+        float, option("How far a stable aim may stray.", "X")
     ] = Request.stable_arcsec,
-    stable_s: Annotated[float, _option("The shortest stable interval.", "S")] = Request.stable_s,
+    stable_s: Annotated[float, option("The shortest stable interval.", "S")] = Request.stable_s,
     scratch: Annotated[
-        Path | None, _option("For working files, in place of the output's.", "FOLDER")
+        Path | None, option("For working files, in place of the output's.", "FOLDER")
     ] = None,
 ) -> None:
     """After the flight: the best attitude history that a log allows."""
     from rtattitude.reconstruction import job
 
-    _within("--window", window, 0.01, 1_000)
-    _within("--stable-arcsec", stable_arcsec, 1e-3, 36_000)
-    _within("--stable-s", stable_s, 0.01, 1e6)
+    check_within("--window", window, 0.01, 1_000)
+    check_within("--stable-arcsec", stable_arcsec, 1e-3, 36_000)
+    check_within("--stable-s", stable_s, 0.01, 1e6)
     if at is None and (at_column or at_format or at_epoch):
         raise InputError("--at-column, --at-format and --at-epoch describe the table of --at")
     request = Request(
@@ -101,7 +90,7 @@ def reconstruct(
 
 
 def import_(
-    config: Annotated[str, _option("The config that describes the sensors.")],
+    config: Annotated[str, option("The config that describes the sensors.")],
     output: Annotated[
         Path, typer.Option("-o", "--output", metavar="LOG", help="The log to write.")
     ],
@@ -109,11 +98,11 @@ def import_(
         Path | None,
         typer.Argument(metavar="[IMPORT_FILE]", help="Columns, units and time formats."),
     ] = None,
-    gyro: Annotated[Path | None, _option("A table of rates.")] = None,
-    gps: Annotated[Path | None, _option("A table of positions.")] = None,
-    stars: Annotated[Path | None, _option("A table of centroids.")] = None,
-    tracker: Annotated[Path | None, _option("A table of quaternions.")] = None,
-    images: Annotated[Path | None, _option("A folder of images.", "FOLDER")] = None,
+    gyro: Annotated[Path | None, option("A table of rates.")] = None,
+    gps: Annotated[Path | None, option("A table of positions.")] = None,
+    stars: Annotated[Path | None, option("A table of centroids.")] = None,
+    tracker: Annotated[Path | None, option("A table of quaternions.")] = None,
+    images: Annotated[Path | None, option("A folder of images.", "FOLDER")] = None,
 ) -> None:
     """Make a flight log from CSV tables and a folder of images."""
     from rtattitude.config.settings import load_config
@@ -123,7 +112,7 @@ def import_(
 
     settings = load_config(config)
     fields = (read_toml(mapping, Mapping) if mapping else Mapping()).model_dump(exclude_unset=True)
-    for option, path, table, key in (
+    for flag, path, table, key in (
         ("--gyro", gyro, "gyros", "file"),
         ("--gps", gps, "gps", "file"),
         ("--stars", stars, "cameras", "file"),
@@ -131,7 +120,7 @@ def import_(
         ("--images", images, "cameras", "images"),
     ):
         if path and not getattr(settings, table):
-            raise InputError(f"{option} needs a [{table}.<name>] table in the config")
+            raise InputError(f"{flag} needs a [{table}.<name>] table in the config")
         if path:
             name = next(iter(getattr(settings, table)))
             fields.setdefault(table, {}).setdefault(name, {})[key] = path
@@ -149,7 +138,7 @@ def compare(
         Path | None,
         typer.Option("-o", "--output", metavar="CSV", help="Also each row's difference."),
     ] = None,
-    max_step: Annotated[float, _option("Don't interpolate between rows further apart.", "S")] = 0.1,
+    max_step: Annotated[float, option("Don't interpolate between rows further apart.", "S")] = 0.1,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Show how two attitude histories differ."""
@@ -157,7 +146,7 @@ def compare(
     from rtattitude.histories.comparison import Summary, differences
     from rtattitude.histories.csv_file import CsvWriter
 
-    _within("--max-step", max_step, 0, 1e6)
+    check_within("--max-step", max_step, 0, 1e6)
     if output and output.resolve() in (first.resolve(), second.resolve()):
         raise InputError(f"{output} is being read. Choose another name.")
     summary = Summary()

@@ -6,6 +6,8 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
+from rtattitude.config.calibrations import overrule
+from rtattitude.config.lens import LensSettings
 from rtattitude.config.operations import (
     BusSettings,
     CheckpointSettings,
@@ -15,7 +17,7 @@ from rtattitude.config.operations import (
     MonitorSettings,
     RecordSettings,
 )
-from rtattitude.config.toml_file import File, Table, find_file, read_toml
+from rtattitude.config.toml_file import File, Table, as_model, find_file, read_fields
 from rtattitude.config.values import (
     Flag,
     Height,
@@ -32,6 +34,7 @@ from rtattitude.config.values import (
 from rtattitude.geometry.camera import DEFAULT_MOUNT, FOV_LIMITS_DEG
 
 SensorSide = Annotated[Whole, Field(ge=16, le=32_768)]
+_Arcsec = Annotated[NotNegative, Field(le=1e6)]
 ScaleFactor = Annotated[Number, Field(ge=0.5, le=2)]
 FieldOfView = Annotated[Number, Field(ge=FOV_LIMITS_DEG[0], le=FOV_LIMITS_DEG[1])]
 
@@ -105,6 +108,7 @@ class CameraSettings(FixerSettings):
     mirrored: Flag = False
     line_time_s: Annotated[Number, Field(ge=-1e-3, le=1e-3)] = 0.0
     pixels: PixelSettings = PixelSettings()
+    lens: LensSettings | None = None
 
     @model_validator(mode="after")
     def _error_is_searchable(self) -> Self:
@@ -155,8 +159,30 @@ class FiducialSettings(Table):
         return self
 
 
+class ArraySettings(Table):
+    pixel_arcsec: tuple[Positive, Positive]
+    centre_px: tuple[Number, Number]
+    flip: tuple[tuple[Whole, Whole], tuple[Whole, Whole]] = ((1, 0), (0, 1))
+    is_reference: Flag = False
+    mirror_axis: Triple | None = None
+    inferred: dict[Name, tuple[Number, Number]] = {}
+
+    @model_validator(mode="after")
+    def _is_well_formed(self) -> Self:
+        if abs(np.array(self.flip)).tolist() not in ([[1, 0], [0, 1]], [[0, 1], [1, 0]]):
+            raise ValueError("flip needs one 1 or -1 in each row and column, and zeros elsewhere")
+        if self.mirror_axis and not any(self.mirror_axis[1:]):
+            raise ValueError("mirror_axis must lie across the boresight, which is +X")
+        if self.is_reference and self.mirror_axis:
+            raise ValueError("a reference sensor can't have a mirror_axis")
+        return self
+
+
 class InstrumentSettings(Table):
     mount: UnitQuaternion = Field(default=[0.0, 0.0, 0.0, 1.0])
+    mount_sigma_arcsec: tuple[_Arcsec, _Arcsec, _Arcsec] = (0.0, 0.0, 0.0)
+    publish: Flag = True
+    array: ArraySettings | None = None
     fiducials: FiducialSettings | None = None
 
 
@@ -194,6 +220,7 @@ _TOPICS = {
 class Config(Table):
     vehicle: Name = "gondola"
     avoid_stars: File | None = None
+    calibration: list[File] = []  # `load_config` takes these in, and leaves it empty
     bus: BusSettings = BusSettings()
     cameras: dict[Name, CameraSettings] = {}
     gyros: dict[Name, GyroSettings] = {}
@@ -258,5 +285,15 @@ def config_path(name: str | Path) -> Path:
     return find_file(name, "rtattitude.configs")
 
 
-def load_config(name: str | Path) -> Config:
-    return read_toml(config_path(name), Config)
+def load_config(name: str | Path, without: Path | None = None) -> Config:
+    """With the settings of its calibrations, but for the one that it is to be `without`."""
+    fields = read_fields(path := config_path(name))
+    if isinstance(fields.get("calibration"), str):
+        fields["calibration"] = [fields["calibration"]]
+    config = as_model(fields, Config, path)
+    fields.pop("calibration", None)
+    for each in config.calibration:
+        if without is None or each.resolve() != without.resolve():
+            overrule(fields, each)
+            as_model(fields, Config, each)
+    return as_model(fields, Config, path)

@@ -25,6 +25,17 @@ _BYTE_ORDER_MARKS = (
 )
 
 
+def format_version(current: int) -> AfterValidator:
+    """For the `version` of a stored file."""
+
+    def readable(version: int) -> int:
+        if version != current:
+            raise ValueError(f"it is {version}, and this release reads {current}")
+        return version
+
+    return AfterValidator(readable)
+
+
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -50,16 +61,23 @@ def find_file(name: str | Path, shipped_in: str) -> Path:
 
 
 def read_toml(path: Path, model: type[Model]) -> Model:
-    return parse_toml(read_text(path), model, path)
+    return as_model(read_fields(path), model, path)
 
 
 def parse_toml(text: str, model: type[Model], path: Path) -> Model:
     """`path` is where the text came from."""
+    return as_model(_fields_of(text, path), model, path)
+
+
+def read_fields(path: Path) -> dict[str, Any]:
+    return _fields_of(read_text(path), path)
+
+
+def _fields_of(text: str, path: Path) -> dict[str, Any]:
     try:
-        fields = tomllib.loads(text)
+        return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
-    return as_model(fields, model, path)
 
 
 def as_model(fields: dict[str, Any], model: type[Model], path: Path, within: str = "") -> Model:

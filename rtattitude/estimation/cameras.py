@@ -39,6 +39,7 @@ class Camera:
     lens: Lens  # as configured
     focal_sigma: float  # for a blind solve
     chart: Chart
+    colour: float  # see `decolour`
 
     @property
     def number(self) -> int:

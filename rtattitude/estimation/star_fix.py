@@ -21,6 +21,7 @@ from rtattitude.geometry.camera import POSE_SIZE, Lens
 from rtattitude.geometry.matrix import cholesky, solve_lower
 from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.identify.blind import LEAST_LOG_ODDS as BLIND_LOG_ODDS
+from rtattitude.identify.colour import decolour
 from rtattitude.identify.direct import LEAST_LOG_ODDS as DIRECT_LOG_ODDS
 from rtattitude.identify.match import Match, Plain, identify_direct
 from rtattitude.identify.pose import (
@@ -101,6 +102,8 @@ class StarFix:
         (q, lens), _ = match.belief
         residuals, repeating_share, lower, values = _condensed(
             match.pairs,
+            self.camera.chart.stars,
+            self.camera.colour,
             q,
             tuple(lens),
             match.scatter_px,
@@ -140,6 +143,8 @@ class StarFix:
 @kernel
 def _condensed(
     pairs: Floats,
+    chart_stars: Floats,
+    colour: float,
     q_icrs_from_camera: Quaternion,
     lens: Plain,
     scatter_px: float,
@@ -149,6 +154,7 @@ def _condensed(
 ) -> tuple[Floats, float, Floats, Floats]:
     """A residual table for `StarNoise`, and then what `condense` gives."""
     pose = Pose(q_icrs_from_camera, Lens(*lens))
+    decolour(pairs, chart_stars, pose.lens, colour)
     table = residual_table(pairs, scatter_px, stars, white, repeating_px2)
     if len(pairs) >= POSE_SIZE:
         _measure_misses(pairs, pose.lens, table)

@@ -21,7 +21,14 @@ _MAS = ARCSEC / 1000
 
 _GAIA_HEADER_BYTES = 16
 _GAIA_ROW = np.dtype(
-    [("source", "<i8"), ("ra_deg", "<f8"), ("dec_deg", "<f8"), ("g", "<f4"), ("unused", "<f4", 2)]
+    [
+        ("source", "<i8"),
+        ("ra_deg", "<f8"),
+        ("dec_deg", "<f8"),
+        ("g", "<f4"),
+        ("bp", "<f4"),
+        ("rp", "<f4"),
+    ]
 )
 
 _HIPPARCOS_EPOCH_YEAR = 1991.25
@@ -76,6 +83,9 @@ def read_catalogue() -> Catalogue:
         ra_rad=ra[order],
         dec_rad=dec[order],
         magnitude=gaia["g"][order].astype(np.float64),
+        colour=np.where(gaia["bp"] * gaia["rp"] != 0, gaia["bp"] - gaia["rp"], np.nan)[
+            order
+        ].astype(np.float64),
         motion_east_rad_yr=from_hipparcos("east_mas_yr", 0.0),
         motion_north_rad_yr=from_hipparcos("north_mas_yr", 0.0),
         motion_sigma_rad_yr=from_hipparcos("east_sigma_mas_yr", _UNKNOWN_MOTION_RAD_YR),

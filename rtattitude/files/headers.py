@@ -48,6 +48,11 @@ def exposure_s(header: Header) -> float | None:
     return max(_number(header, "EXPTIME", "EXPOSURE", "ExposureTime"), 0.0) or None
 
 
+def temperature_c(header: Header) -> float | None:
+    values = (header.get(key) for key in ("CCD-TEMP", "CCDTEMP", "CCD_TEMP"))
+    return next((float(v) for v in values if isinstance(v, int | float) and abs(v) < 273), None)
+
+
 def exif_fov_deg(header: Header, width_px: int, height_px: int) -> float | None:
     if equivalent_mm := _number(header, "FocalLengthIn35mmFilm"):
         return _fov_deg(

@@ -36,6 +36,7 @@ class Image:
     fov_deg: float | None = None  # across the width, if the header implies it
     exposure_s: float | None = None
     time_is_exact: bool = False  # not just a date, nor EXIF's, which is to the second
+    temperature_c: float | None = None  # of the sensor
 
 
 def read_image(path: str | os.PathLike[str]) -> Image:
@@ -138,6 +139,7 @@ def _read_fits(path: Path) -> Image:
             headers.fits_fov_deg(header, pixels.shape[1]),
             headers.exposure_s(header),
             headers.has_time_of_day(header),
+            headers.temperature_c(header),
         )
 
 

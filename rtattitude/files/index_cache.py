@@ -20,7 +20,7 @@ from rtattitude.identify.chart import Chart, Scale, build_chart
 from rtattitude.identify.match import Index
 from rtattitude.identify.patterns import Patterns, build_patterns
 
-_LAYOUT = 2  # raise it with any change to what `build_chart` or `build_patterns` returns
+_LAYOUT = 3  # raise it with any change to what `build_chart` or `build_patterns` returns
 
 log = logging.getLogger(__name__)
 

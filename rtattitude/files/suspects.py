@@ -5,20 +5,14 @@ from typing import Annotated
 
 import numpy as np
 import tomli_w
-from pydantic import AfterValidator, Strict
+from pydantic import Strict
 
 from rtattitude.arrays import Floats
-from rtattitude.config.toml_file import Table, read_toml
+from rtattitude.config.toml_file import Table, format_version, read_toml
 from rtattitude.config.values import Elevation, Number, Whole
 from rtattitude.sky.catalogue import directions
 
 VERSION = 1
-
-
-def _readable(version: int) -> int:
-    if version != VERSION:
-        raise ValueError(f"it is {version}, and this release reads {VERSION}")
-    return version
 
 
 class Suspect(Table):
@@ -31,7 +25,7 @@ class Suspect(Table):
 
 
 class Suspects(Table):
-    version: Annotated[Whole, AfterValidator(_readable)]
+    version: Annotated[Whole, format_version(VERSION)]
     stars: list[Suspect] = []
 
     def directions(self) -> Floats:

@@ -55,3 +55,8 @@ def _count_outside(stars: Floats, width_px: float, height_px: float) -> int:
     for star in range(len(stars)):
         outside += not (-3 < stars[star, X] < width_px + 2 and -3 < stars[star, Y] < height_px + 2)
     return outside
+
+
+def why_mirrored(configured: bool) -> str:
+    """Which axis is flipped decides the mount, and the stars can't tell. So the user must."""
+    return f"the stars match only in a mirror. Set mirrored = {str(not configured).lower()}."

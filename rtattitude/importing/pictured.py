@@ -47,6 +47,7 @@ def frame_packets(folder: Path, name: str, source: CameraSource, settings: Camer
                 exposure_s=source.exposure_s or image.exposure_s or 0.0,
                 width_px=width,
                 height_px=height,
+                temperature_c=image.temperature_c,
                 dtype="u8" if counts.itemsize == 1 else "u16",
                 pixels=counts.astype(counts.dtype.newbyteorder("<")).tobytes(),
             ).on(f"frame/{name}"),

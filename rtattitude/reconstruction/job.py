@@ -9,12 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from rtattitude.arrays import Ints
-from rtattitude.config.settings import Config, config_path, load_config
+from rtattitude.config.settings import Config, InstrumentSettings, config_path, load_config
 from rtattitude.config.toml_file import read_toml
 from rtattitude.errors import InputError
 from rtattitude.files.progress import progress_bar
 from rtattitude.files.report_page import ReportPage
-from rtattitude.geometry.quaternion import IDENTITY, Quaternion, as_quaternion
+from rtattitude.geometry import quaternion
+from rtattitude.geometry.quaternion import IDENTITY, as_quaternion
+from rtattitude.geometry.vector import ARCSEC
 from rtattitude.histories.columns import About, Q, Rows
 from rtattitude.importing.importer import files_of, write_log
 from rtattitude.importing.mapping import Mapping
@@ -49,9 +51,11 @@ def reconstruct(request: Request) -> list[tuple[str, str]]:
     if config is None:
         raise InputError(f"{request.logs[0]} has no config inside. Give one with --config.")
     _check(request, config)
-    mount, instrument = _frame(request, config)
+    frame, instrument = _frame(request, config)
+    mount = as_quaternion(frame.mount)
+    spread = quaternion.as_matrix(mount) * np.array(frame.mount_sigma_arcsec) * ARCSEC
     has_drift = instrument is not None and request.method is not Method.ONBOARD
-    layout = Layout(mount, request.method is Method.GYRO_FIT, has_drift)
+    layout = Layout(mount, spread @ spread.T, request.method is Method.GYRO_FIT, has_drift)
     events = _begun(event_times(request.events)) if request.events else None
     page = ReportPage(f"The attitude of {config.vehicle}") if request.report else None
 
@@ -113,18 +117,17 @@ def _check(request: Request, config: Config) -> None:
         raise InputError("--method onboard names no stars, so it has no --stars or --suspects")
 
 
-def _frame(request: Request, config: Config) -> tuple[Quaternion, str | None]:
-    """The mount of the frame that is wanted, and the instrument whose drift goes with it."""
+def _frame(request: Request, config: Config) -> tuple[InstrumentSettings, str | None]:
+    """The frame that is wanted, and the instrument whose drift goes with it."""
     lit = [name for name, each in config.instruments.items() if each.fiducials]
     if request.frame is None:
-        return IDENTITY, lit[0] if len(lit) == 1 else None
+        return InstrumentSettings(), lit[0] if len(lit) == 1 else None
     if request.frame not in config.instruments:
         known = ", ".join(config.instruments) or "none"
         raise InputError(
             f"--frame: the config has no instruments.{request.frame:.64} (it has {known})"
         )
-    mount = as_quaternion(config.instruments[request.frame].mount)
-    return mount, request.frame if request.frame in lit else None
+    return config.instruments[request.frame], request.frame if request.frame in lit else None
 
 
 def _begun(batches: Iterator[Ints]) -> Iterator[Ints]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from rtattitude.arrays import Array, Ints
+from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.histories.columns import BIAS, BIAS_SIGMA, DRIFT, DRIFT_SIGMA, P_VALUES, PLACE, Rows
 from rtattitude.reconstruction.findings import Dispute
@@ -26,6 +26,7 @@ class Layout(NamedTuple):
     """What the rows are of, and which columns they have besides the usual."""
 
     q_body_from_frame: Quaternion
+    mount_rad2: Floats  # the covariance of that, in body axes
     has_p_values: bool
     has_drift: bool
 
@@ -77,6 +78,8 @@ def rows_at(finished: Finished, t_ns: Ints, layout: Layout) -> Rows:
     flight = finished.history.flight
     carried, nodes = finished.history.at(t_ns)
     _widen(carried, t_ns, finished.disputes)
+    if layout.mount_rad2.any():
+        carried["covariance"] += layout.mount_rad2
     skies = flight.skies(int(t_ns[0]), int(t_ns[-1]))
     rows = {"t_ns": t_ns, "flags": carried["flags"] & _SHOWN}
     rows |= zip(NAMES, described(t_ns, carried, skies, layout.q_body_from_frame), strict=True)

@@ -71,7 +71,7 @@ class SecondPass:
         (name, camera), noise = self._cameras[rank], self._findings.noise(rank, window)
         line_time_s = self._flight.config.cameras[name].line_time_s
         mount = self._history.mount_of(camera.seat, window)
-        eye = Eye(camera.lens, mount, camera.chart, line_time_s, *noise[:2])
+        eye = Eye(camera.lens, mount, camera.chart, camera.colour, line_time_s, *noise[:2])
         carried, nodes = self._history.seen_by(camera.seat, window, lists["t_ns"])
         lenses = self._lenses(rank, window, lists, nodes)
         named = name_stars(lists, carried, lenses, self._flight.skies(*window[1:]), eye)

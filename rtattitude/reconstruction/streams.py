@@ -10,14 +10,21 @@ from rtattitude.bus.packets import AttitudePacket, TrackerPacket, decode
 from rtattitude.config.settings import CameraSettings, GyroSettings, TrackerSettings
 from rtattitude.errors import InputError
 from rtattitude.estimation.conditioner import FLAG_NAMES
-from rtattitude.finding.stars import SIGMA
+from rtattitude.finding.stars import FLUX, SIGMA
 from rtattitude.identify.match import MOST_STARS
 from rtattitude.logs.bundle import START, Bundle
 from rtattitude.reconstruction.spool import Scratch, Timetable
 from rtattitude.reconstruction.stamps import Stamps, Verdicts
 from rtattitude.service.gyro_input import GyroInput
 from rtattitude.service.priors import late_ns
-from rtattitude.service.sensors import LEAST_SIGMA_PX, centroid_table, lens_of, read_stars
+from rtattitude.service.sensors import (
+    LEAST_SIGMA_PX,
+    centroid_table,
+    distortion_of,
+    lens_of,
+    read_stars,
+    temperature_of,
+)
 from rtattitude.service.tally import Tally
 from rtattitude.smoothing.records import Flag, taken
 
@@ -30,6 +37,7 @@ LIST = np.dtype(
         *_STAMP,
         ("seq", "i8"),
         ("searched_px2", "f8"),
+        ("temperature_c", "f8"),
         *((name, "i4") for name in ("count", "guided", "stacked", "copied")),
         ("stars", "f4", (MOST_STARS, 4)),  # a centroid table
     ]
@@ -147,7 +155,7 @@ class OnboardStream(Stream):
 class ListStream(Stream):
     def __init__(self, name: str, settings: CameraSettings, scratch: Scratch, tally: Tally) -> None:
         super().__init__(f"stars/{name}", scratch, tally, LIST, late_ns=late_ns(settings))
-        self._lens = lens_of(settings)
+        self._lens, self._distortion = lens_of(settings), distortion_of(settings)
 
     def take(self, bundle: Bundle, rows: Ints, orders: Ints) -> None:
         lists = np.zeros(len(rows), LIST)
@@ -164,6 +172,13 @@ class ListStream(Stream):
             self._lens.width_px * self._lens.height_px
         )
         np.maximum(sigmas_px, LEAST_SIGMA_PX, out=sigmas_px)
+        if self._distortion:
+            stars, is_star = lists["stars"], np.arange(MOST_STARS) < lists["count"][:, None]
+            listed, temperatures_c = (
+                stars[is_star].astype(np.float64),
+                lists["temperature_c"].repeat(is_star.sum(axis=1)),
+            )
+            stars[is_star, :2] = self._distortion.corrected(listed, listed[:, FLUX], temperatures_c)
         self._enter(lists if (lists["count"] >= 0).all() else taken(lists, lists["count"] >= 0))
 
     def _read(self, payload: bytes, order: int) -> tuple[Any, ...]:
@@ -172,7 +187,8 @@ class ListStream(Stream):
         padded[: len(stars)] = stars
         seq = packet.seq if packet.guided is None else packet.frame_seq
         kinds = bool(packet.guided), bool(packet.stacked), bool(packet.copied)
-        return packet.t_ns, order, _seq(seq), packet.searched_px2 or -1, len(stars), *kinds, padded
+        facts = packet.searched_px2 or -1, temperature_of(packet)
+        return packet.t_ns, order, _seq(seq), *facts, len(stars), *kinds, padded
 
     def _once(self, rows: Array) -> Array:
         """A camera's windows may make a list twice, and then the longer one stands."""

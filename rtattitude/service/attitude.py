@@ -5,7 +5,9 @@ number at its full width, and a kernel fills it in.
 """
 
 import math
+from collections.abc import Iterator, Mapping
 from functools import cache
+from typing import NamedTuple
 
 import msgpack
 import numpy as np
@@ -13,34 +15,69 @@ import numpy as np
 from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.bus.packets import VERSION, Message
 from rtattitude.compiled import inner_kernel
+from rtattitude.config.settings import InstrumentSettings
 from rtattitude.estimation.conditioner import FLAG_NAMES
 from rtattitude.estimation.navigator import Estimate
-from rtattitude.estimation.readout import OUT_COVARIANCE, OUT_RATE, OUT_SIZE, read_out
+from rtattitude.estimation.readout import (
+    OUT_COVARIANCE,
+    OUT_RATE,
+    OUT_SIZE,
+    read_out,
+    read_out_frame,
+)
+from rtattitude.geometry.quaternion import Quaternion, as_quaternion
+from rtattitude.geometry.vector import ARCSEC
 from rtattitude.sky.observer import Observer
 
 _WHOLE, _FLOAT = -(2**62) - 1, -1.2345678e300  # they keep the places of the numbers
 _UINT64 = 0xCF
 
 
+class _Instrument(NamedTuple):
+    topic: str
+    mount: Quaternion
+    mount_rad2: Floats
+    out: Floats
+
+
 class AttitudeWriter:
-    def __init__(self, observer: Observer) -> None:
+    def __init__(self, observer: Observer, instruments: Mapping[str, InstrumentSettings]) -> None:
         self._observer = observer
         self._out = np.zeros(OUT_SIZE)
+        self._instruments = [
+            _Instrument(
+                f"pointing/{name}",
+                as_quaternion(each.mount),
+                np.diag(np.array(each.mount_sigma_arcsec) * ARCSEC) ** 2,
+                np.zeros(OUT_SIZE),
+            )
+            for name, each in instruments.items()
+            if each.publish
+        ]
         self.seq = 0
 
-    def write(self, estimate: Estimate) -> Message:
-        state, mode, resets, flags = estimate
+    def write(self, estimate: Estimate) -> Iterator[Message]:
+        """The body's packet, and then each instrument's."""
+        state = estimate.state
         sky, elapsed_s = self._observer.recent_sky(state.t_ns)
         read_out(state.track, state.mean, state.covariance, sky, elapsed_s, self._out)
         if state.doubt or state.dispute:
             self._out[OUT_COVARIANCE:OUT_RATE] = state.stated_rad2().ravel()
+        attitude = Message("attitude", self._payload(estimate, self.seq + 1, self._out))
+        self.seq += 1
+        yield attitude
+        for topic, mount, mount_rad2, out in self._instruments:
+            read_out_frame(self._out, mount, mount_rad2, sky, elapsed_s, out)
+            yield Message(topic, self._payload(estimate, self.seq, out))
+
+    def _payload(self, estimate: Estimate, seq: int, out: Floats) -> bytes:
+        state, mode, resets, flags = estimate
         template, places = _template(mode, self._observer.has_position, flags)
         packet = template.copy()
-        if not _fill(packet, places, self.seq + 1, state.t_ns, resets, self._out):
-            self._out[:] = 0.0
+        if not _fill(packet, places, seq, state.t_ns, resets, out):
+            out[:] = 0.0
             raise ArithmeticError("the filter's state is unsound")
-        self.seq += 1
-        return Message("attitude", packet.tobytes())
+        return packet.tobytes()
 
 
 @cache

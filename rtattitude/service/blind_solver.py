@@ -13,7 +13,7 @@ from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.identify.joint import Field, identify_jointly
 from rtattitude.identify.match import identify_blind
 from rtattitude.identify.pool import pooled
-from rtattitude.identify.reasons import why_unsolved
+from rtattitude.identify.reasons import why_mirrored, why_unsolved
 from rtattitude.service.sensors import index_of
 from rtattitude.sky.observer import geocentric_sky
 
@@ -55,9 +55,7 @@ class BlindSolver:
         if match is None:
             return why_unsolved(len(stars), lens.fov_deg)
         if match.belief.pose.lens.mirrored != lens.mirrored:
-            # Which axis is flipped decides the mount, and the stars can't tell.
-            setting = str(not lens.mirrored).lower()
-            return f"the stars match only in a mirror. Set mirrored = {setting}."
+            return why_mirrored(lens.mirrored)
         return BlindSolution(match.belief.pose, len(match.pairs), match.scatter_px)
 
     def try_harder(self, sensor: str) -> Harder | None:

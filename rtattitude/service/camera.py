@@ -22,7 +22,7 @@ from rtattitude.service.frames import Frame, FrameReader
 from rtattitude.service.motion_feed import MotionFeed, hints_kept
 from rtattitude.service.preview import EachSecond, preview_of
 from rtattitude.service.priors import late_ns
-from rtattitude.service.sensors import lens_of, lights_of
+from rtattitude.service.sensors import distortion_of, lens_of, lights_of
 from rtattitude.service.stacker import Stacker
 
 # A whole frame this often refreshes the noise map, and lets a blind solve check the filter.
@@ -50,6 +50,7 @@ class CameraActor(Actor):
         self.topics = (f"frame/{camera}", f"guide/{camera}", "motion")
         settings = config.cameras[camera]
         self._lens, self._mount = lens_of(settings), as_quaternion(settings.mount)
+        self._distortion = distortion_of(settings)
         self._line_time_s, self._late_ns = settings.line_time_s, late_ns(settings)
         self._acceleration_px_s2 = (
             math.radians(config.filter.acceleration_deg_s2) * self._lens.focal_px
@@ -84,7 +85,7 @@ class CameraActor(Actor):
             # A real sensor's noise never repeats.
             is_copy, self._last_pixels = packet.pixels == self._last_pixels, packet.pixels
             for found in self._search(frame, is_copy):
-                yield self._packet(found, packet.seq, is_copy)
+                yield self._packet(found, packet, is_copy)
             if self._previews.picks(frame.t_ns):
                 yield preview_of(frame, self._finder.star_width_px).on(f"preview/{sensor}")
 
@@ -133,6 +134,8 @@ class CameraActor(Actor):
             centres_px = np.vstack([self._lights.places_px, centres_px])
             radius_px = max(radius_px, math.ceil(self._lights.radius_px))
 
+        if self._distortion:
+            centres_px = self._distortion.distorted(centres_px, within_px=_WINDOW_MARGIN_PX)
         stars = self._finder.search_windows(frame.pixels, centres_px, radius_px, smear=smear)
         expected = min(len(centres_px), self._whole_frame_stars)
         if stars is None or len(stars) < max(expected / 2, _LEAST_GUIDED_STARS):
@@ -170,7 +173,7 @@ class CameraActor(Actor):
         if len(peaks) and self._hot_pixels.learn(peaks, t_ns, q_start_from_camera, drift_px_s):
             self._finder.avoid(np.vstack([self._bad_px, self._hot_pixels.places_px]))
 
-    def _packet(self, found: _Found, frame_seq: int | None, is_copy: bool) -> Message:
+    def _packet(self, found: _Found, frame: FramePacket, is_copy: bool) -> Message:
         x_px, y_px, flux, sigma_px, *chi2 = found.stars.T.tolist()
         zero_point, magnitude = self._guides[-1].zero_point_mag if self._guides else None, None
         if zero_point is not None and found.exposure_s > 0:
@@ -189,6 +192,7 @@ class CameraActor(Actor):
             searched_px2=found.searched_px2,
             guided=found.guided,
             stacked=found.stacked,
-            frame_seq=frame_seq,
+            temperature_c=frame.temperature_c,
+            frame_seq=frame.seq,
             copied=is_copy or None,
         ).on(f"stars/{self._camera}")

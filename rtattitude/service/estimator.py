@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import chain
 
 from rtattitude.bus.internal import FilterReport, ReportPacket
 from rtattitude.bus.operations import ORDERS, Launch, Level, Order, SetAttitude, Switch
@@ -54,7 +55,7 @@ class Estimator(Actor):
         self._position = PositionInput(config, self.tally)
         self._fixes = FixInput(config, self._position.star_observer, self.tally)
         self._given = GivenAttitude(config, self._position.observer)
-        self._writer = AttitudeWriter(self._position.observer)
+        self._writer = AttitudeWriter(self._position.observer, config.instruments)
         self._orders = Orders(ORDERS, self._obey)
         self._disabled = set(checkpoint.disabled if checkpoint else ()) & set(config.sensors)
         self._quiet_ticks: int | None = None  # since the last gyro packet, if there are ticks
@@ -147,7 +148,7 @@ class Estimator(Actor):
             for batch in self._bank.choose(source.number, unit.take(readings)):
                 result = self._navigator.add_gyro(batch)
                 if isinstance(result, Estimate):
-                    yield self._writer.write(result)
+                    yield from self._writer.write(result)
                 elif result:
                     self.tally.count(source.topic, result.value)
                 self._quiet_ticks = self._quiet_ticks and 0
@@ -169,7 +170,7 @@ class Estimator(Actor):
             yield from self._written(result)
 
     def _written(self, estimates: Iterable[Estimate]) -> Iterator[Message]:
-        return map(self._writer.write, estimates)
+        return chain.from_iterable(map(self._writer.write, estimates))
 
     def _obey(self, order: Order) -> str:
         if isinstance(order, Switch):

@@ -51,28 +51,36 @@ class FrameReader:
     def bad_places_px(self) -> Floats:
         return bad_places_px(self._calibration) if self._calibration else np.empty((0, 2))
 
-    def new_finder(self) -> Finder:
+    def new_finder(self, most_stars: int = MOST_STARS) -> Finder:
         given = self._camera.pixels
         shot = None if given.gain_e_per_count is None else 1.0
-        return Finder(MOST_STARS, Fitter(Method(given.centroid), self._psf or None, shot))
+        return Finder(most_stars, Fitter(Method(given.centroid), self._psf or None, shot))
 
     def read(self, packet: FramePacket) -> Frame:
         origin_px, size = self._origin_px(packet), (packet.height_px, packet.width_px)
         counts = np.frombuffer(packet.pixels, "u1" if packet.dtype == "u8" else "<u2").reshape(size)
-        pixels = counted_pixels(counts)
-        if self._calibration:
-            electrons = self._calibration.apply(
-                counts, packet.exposure_s, packet.temperature_c, origin_px
-            )
-            # Saturated pixels are made level again, so that they are still known for what they are.
-            saturated, ceiling = counts >= pixels.ceiling, np.inf
-            if saturated.any():
-                electrons[saturated] = ceiling = electrons[saturated].max()
-            pixels = float_pixels(electrons, pixels.least_noise * self._gain)._replace(
-                ceiling=float(ceiling)
-            )
+        pixels = self.pixels_of(counts, packet.exposure_s, packet.temperature_c, origin_px)
         is_whole = size == (self._camera.height_px, self._camera.width_px)
         return Frame(packet.t_ns, packet.exposure_s, pixels, origin_px, is_whole)
+
+    def pixels_of(
+        self,
+        counts: Array,
+        exposure_s: float,
+        temperature_c: float | None,
+        origin_px: tuple[int, int] = (0, 0),
+    ) -> Pixels:
+        pixels = counted_pixels(counts)
+        if self._calibration is None:
+            return pixels
+        electrons = self._calibration.apply(counts, exposure_s, temperature_c, origin_px)
+        # Saturated pixels are made level again, so that they are still known for what they are.
+        saturated, ceiling = counts >= pixels.ceiling, np.inf
+        if saturated.any():
+            electrons[saturated] = ceiling = electrons[saturated].max()
+        return float_pixels(electrons, pixels.least_noise * self._gain)._replace(
+            ceiling=float(ceiling)
+        )
 
     def _origin_px(self, packet: FramePacket) -> tuple[int, int]:
         width, height = self._camera.width_px, self._camera.height_px

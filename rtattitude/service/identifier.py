@@ -14,10 +14,18 @@ from rtattitude.bus.packets import Message, decode
 from rtattitude.config.settings import Config
 from rtattitude.estimation.star_fix import PLENTY, BlindSolution
 from rtattitude.finding.smear import unrolled
+from rtattitude.finding.stars import FLUX, X, Y
 from rtattitude.service.actor import Actor, configured
 from rtattitude.service.blind_solver import BlindSolver, Seen
 from rtattitude.service.motion_feed import MotionFeed
-from rtattitude.service.sensors import cameras_of, centroid_table, lights_of, read_stars
+from rtattitude.service.sensors import (
+    cameras_of,
+    centroid_table,
+    distortion_of,
+    lights_of,
+    read_stars,
+    temperature_of,
+)
 
 _KEPT_LISTS = 256
 
@@ -31,6 +39,7 @@ class Identifier(Actor):
         super().__init__()
         self._config, self._settings = config, config.cameras
         self._cameras = cameras_of(config)
+        self._distortions = {name: distortion_of(each) for name, each in config.cameras.items()}
         self._lights = {name: lights_of(config, name) for name in config.cameras}
         self.tally.expect(f"stars/{name}" for name in config.cameras)
         self.begin()
@@ -62,6 +71,10 @@ class Identifier(Actor):
         packet, listed = read_stars(payload)
         stars, t_ns = centroid_table(listed, camera.lens), packet.t_ns
         self.tally.count_arrival(f"stars/{sensor}", packet.seq, t_ns)
+        if distortion := self._distortions[sensor]:
+            stars[:, X : Y + 1] = distortion.corrected(
+                stars, stars[:, FLUX], temperature_of(packet)
+            )
         if lights := self._lights[sensor]:
             stars = stars[~lights.claim(stars)]
         places = stars.tobytes()

@@ -13,6 +13,7 @@ from rtattitude.config.settings import (
     CameraSettings,
     Config,
     GyroSettings,
+    InstrumentSettings,
     SensorSettings,
     TrackerSettings,
 )
@@ -102,6 +103,7 @@ def _fly(camera: CameraSettings | None) -> None:
         gyros={"spare": GyroSettings(arw_deg_rth=0.01, bias_deg_h=1.0)},
         trackers={"spare": TrackerSettings()},
         gps={"spare": SensorSettings()},
+        instruments={"spare": InstrumentSettings()},
     )
     stars = _stars(camera) if camera else None
     for _ in run_offline(build_actors(spare), _packets(stars)):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rtattitude.arrays import Floats
-from rtattitude.bus.packets import StarsPacket, decode
+from rtattitude.bus.packets import FramePacket, StarsPacket, decode
 from rtattitude.bus.quick_readers import read_star_list
 from rtattitude.config.settings import (
     CameraSettings,
@@ -21,6 +21,7 @@ from rtattitude.files.suspects import read_suspects
 from rtattitude.finding.stars import ASSUMED_SIGMA_PX, SIGMA, brightest_first
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.camera import Lens, are_on_sensor, focal_sigma
+from rtattitude.geometry.distortion import Distortion
 from rtattitude.geometry.quaternion import as_quaternion
 from rtattitude.identify.chart import Scale, distrusting
 from rtattitude.identify.fiducials import Lights, Rig
@@ -37,6 +38,25 @@ def lens_of(settings: CameraSettings) -> Lens:
     return lens._replace(k1=settings.k1)
 
 
+def distortion_of(settings: CameraSettings) -> Distortion | None:
+    if (given := settings.lens) is None:
+        return None
+    return Distortion(
+        lens_of(settings),
+        given.principal_point_px,
+        given.terms,
+        given.temperatures_c,
+        phase_px=np.array(given.phase_px),
+        transfer_px=np.array(given.transfer_px),
+        map_px=np.array(given.map_px),
+        transfer_flux=given.transfer_flux,
+    )
+
+
+def temperature_of(packet: StarsPacket | FramePacket) -> float:
+    return math.nan if packet.temperature_c is None else packet.temperature_c
+
+
 def index_of(settings: CameraSettings) -> Index:
     return load_index(Scale.of(lens_of(settings)))
 
@@ -49,7 +69,9 @@ def cameras_of(config: Config) -> dict[str, Camera]:
         if suspects:
             chart = distrusting(chart, suspects.directions(), 1 / lens.focal_px)
         sigma = focal_sigma(settings.fov_deg, settings.fov_error_deg)
-        cameras[name] = Camera(seat, lens, sigma, chart)
+        cameras[name] = Camera(
+            seat, lens, sigma, chart, settings.lens.colour if settings.lens else 0.0
+        )
     return cameras
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from rtattitude.arrays import Floats
 
 EPOCH_YEAR = 2016.0
+SUN_COLOUR = 0.82
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,7 @@ class Catalogue:
     ra_rad: Floats
     dec_rad: Floats
     magnitude: Floats  # Gaia's G
+    colour: Floats  # Gaia's BP - RP; NaN for a few hundred, most of them very bright
     motion_east_rad_yr: Floats
     motion_north_rad_yr: Floats
     motion_sigma_rad_yr: Floats  # per axis

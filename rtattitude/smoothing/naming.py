@@ -22,6 +22,7 @@ from rtattitude.geometry.quaternion import Quaternion, quaternion_at
 from rtattitude.geometry.vector import norm, vector_at
 from rtattitude.identify import blind, direct
 from rtattitude.identify.chart import MAGNITUDE, Chart
+from rtattitude.identify.colour import decolour
 from rtattitude.identify.match import GATE_SLACK_PX, solve_direct
 from rtattitude.identify.pose import (
     PAIR_COLUMNS,
@@ -68,6 +69,7 @@ class Eye(NamedTuple):
     lens: Lens
     q_body_from_camera: Quaternion
     chart: Chart
+    colour: float
     line_time_s: float
     white: float
     repeating_px2: float
@@ -215,6 +217,7 @@ def _note(
     eye: Eye,
 ) -> int:
     """Enter a frame's pairs from the row `first` on. Returns how many agree with each other."""
+    decolour(pairs, eye.chart.stars, pose.lens, eye.colour)
     stated = stars.copy()
     for star in range(len(stars)):
         stated[star, SIGMA] = math.sqrt((stars[star, SIGMA] ** 2 - eye.repeating_px2) / eye.white)

@@ -1,0 +1,1 @@
+"""The calibrations' algorithms: arrays in, estimates and their uncertainties out."""
