@@ -44,6 +44,9 @@ def sim(
     seed: Seed = None,
     speed: Speed = 1.0,
     faults: Faults = None,
+    centroids: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="Also write a survey's table of centroids.")
+    ] = None,
     devices: Annotated[
         bool, typer.Option("--devices", help="Stand in for the config's devices, on their ports.")
     ] = False,
@@ -66,6 +69,8 @@ def sim(
         raise InputError("--devices and --follow keep the outside world's time: no -o or --speed")
     if devices and not (config and settings):
         raise InputError("--devices needs a config with device tables. Give one with --config.")
+    if centroids:
+        _write_centroids(Simulation(flight), centroids, output)
     if output:
         _write_log(Simulation(flight), settings, output)
         return
@@ -75,6 +80,17 @@ def sim(
     behind_s = until_stopped(fly(flight, bus, speed, stand_ins, follow))
     if behind_s and behind_s > 1.0 and speed != float("inf"):
         log.warning("this computer ran %.1f s behind a speed of %g", behind_s, speed)
+
+
+def _write_centroids(simulation: "Simulation", path: Path, log_path: Path | None) -> None:
+    from rtattitude.files.atomic import writing_whole
+
+    if simulation.survey is None:
+        raise InputError("--centroids needs a scenario with a [survey] table, such as sandwich")
+    if log_path and path.resolve() == log_path.resolve():
+        raise InputError("--centroids and -o must be two files")
+    with writing_whole(path) as file:
+        file.write(simulation.survey.as_csv())
 
 
 def _write_log(simulation: "Simulation", config: "Config | None", path: Path) -> None:

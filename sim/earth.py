@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import erfa
@@ -9,6 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Array, Floats
+from rtattitude.sky.catalogue import EPOCH_YEAR
 
 from .scenario import Scenario
 
@@ -71,3 +73,20 @@ class Earth:
         astrom["v"] += wind / erfa.CMPS
         astrom["bm1"] = math.sqrt(1 - astrom["v"] @ astrom["v"])
         return astrom
+
+    def seen_icrs(
+        self,
+        t_s: float,
+        ra: Floats,
+        dec: Floats,
+        motion: Sequence[Floats | float] = (0.0, 0.0, 0.0),
+    ) -> Floats:
+        """ERFA's observed places, by way of azimuth and zenith distance.
+
+        `motion` is in RA and Dec for a year from the catalogue's epoch, and the parallax in arcsec.
+        """
+        astrom = self.astrometry(t_s)
+        astrom["pmt"] -= EPOCH_YEAR - 2000.0
+        az, zenith, *_ = erfa.atioq(*erfa.atciq(ra, dec, *motion, 0.0, astrom), astrom)
+        enu = erfa.s2c(math.pi / 2 - az, math.pi / 2 - zenith)
+        return np.einsum("ij,nj->ni", self.icrs_from_enu(np.array([t_s])).as_matrix()[0], enu)

@@ -27,6 +27,7 @@ from rtattitude.config.values import (
 from rtattitude.errors import InputError
 
 from .faults import AxisFault, Fault, SensorFault, Share
+from .sandwich_plan import SurveyPlan
 
 LONGEST_FLIGHT_S = 7 * 86_400
 
@@ -227,6 +228,7 @@ class Scenario(Table):
     gyros: dict[Name, GyroTruth] = {}
     trackers: dict[Name, TrackerTruth] = {}
     gps: dict[Name, GpsTruth] = {}
+    survey: SurveyPlan | None = None
     faults: list[Fault] = []
 
     @property

@@ -18,6 +18,7 @@ from .chance import stream
 from .faults import GpsJump, Lie, SensorFault, WrongAttitude
 from .flight import Flight, Motion
 from .gyro import Gyro
+from .sandwiches import Sandwiches
 from .scenario import Scenario
 from .tamper import Tamperer
 from .timing import Due, stamp_ns, ticks
@@ -31,7 +32,8 @@ class Simulation:
     def __init__(self, scenario: Scenario, followed: Motion | None = None) -> None:
         """A `followed` flight has its own truth, and no packet is made before it is due."""
         self.scenario, self._is_followed = scenario, followed is not None
-        self.flight = followed or Flight(scenario)
+        self.survey = Sandwiches(scenario, scenario.survey) if scenario.survey else None
+        self.flight: Motion = followed or self.survey or Flight(scenario)
         self.cameras = {name: Camera(scenario, name, self.flight) for name in scenario.cameras}
         self.gyros = {name: Gyro(scenario, name, self.flight) for name in scenario.gyros}
 

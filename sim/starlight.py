@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Floats, Ints
 from rtattitude.files.catalogues import read_catalogue
-from rtattitude.sky.catalogue import EPOCH_YEAR, Catalogue
+from rtattitude.sky.catalogue import Catalogue
 
 from .faults import Spell
 from .flight import Motion
@@ -156,18 +156,11 @@ class Starlight:
         return self._nearby
 
     def _seen_icrs(self, numbers: Ints, t_s: float) -> Floats:
-        """ERFA's observed places, by way of azimuth and zenith distance."""
-        stars, earth = _catalogue()[0], self._flight.earth
-        astrom = earth.astrometry(t_s)
-        astrom["pmt"] -= EPOCH_YEAR - 2000.0
+        stars = _catalogue()[0]
         ra, dec = stars.ra_rad[numbers], stars.dec_rad[numbers]
         motion = stars.motion_east_rad_yr[numbers] / np.cos(dec), stars.motion_north_rad_yr[numbers]
         parallax_arcsec = stars.parallax_rad[numbers] * erfa.DR2AS
-        az, zenith, *_ = erfa.atioq(
-            *erfa.atciq(ra, dec, *motion, parallax_arcsec, 0.0, astrom), astrom
-        )
-        enu = erfa.s2c(math.pi / 2 - az, math.pi / 2 - zenith)
-        return np.einsum("ij,nj->ni", earth.icrs_from_enu(np.array([t_s])).as_matrix()[0], enu)
+        return self._flight.earth.seen_icrs(t_s, ra, dec, (*motion, parallax_arcsec))
 
     def _rays(self, directions_icrs: Floats, times_s: Floats) -> Floats:
         """In the camera's axes, per direction and time."""

@@ -82,6 +82,10 @@ class Output:
                 f"{path} was made by `calibrate {self._earlier.kind:.20}`. Choose another name."
             )
 
+    @property
+    def folder(self) -> Path:
+        return self.path.resolve().parent
+
     def beside(self, ending: str) -> str:
         """The name of a file that belongs with it."""
         return f"{self.path.stem}.{ending}"

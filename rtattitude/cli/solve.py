@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from rtattitude.cli.options import parse_time
 from rtattitude.errors import InputError
 
 if TYPE_CHECKING:
@@ -68,7 +69,7 @@ def solve(
     from rtattitude.solution import Solution
 
     plots = _plot_paths(images, plot_dir or Path()) if plot or plot_dir else {}
-    when = _parse_time(time) if time else None
+    when = parse_time(time) if time else None
     status = SOLVED
     for path in images:
         try:
@@ -122,15 +123,6 @@ def _plot_paths(images: list[Path], folder: Path) -> dict[Path, Path]:
         number = "" if uses[image.stem] == 1 else f".{uses[image.stem]}"
         paths[image] = folder / f"{image.stem}.solved{number}.png"
     return paths
-
-
-def _parse_time(text: str) -> datetime:
-    try:
-        return datetime.fromisoformat(text.strip())
-    except ValueError:
-        raise InputError(
-            f"--time {text!r} is not an ISO 8601 time, such as 2026-09-12T05:30:00Z"
-        ) from None
 
 
 def _as_json(path: Path, solution: "Solution") -> str:

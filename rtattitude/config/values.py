@@ -55,6 +55,8 @@ def _in_utc(time: datetime) -> datetime:
 
 
 def unix_ns(time: datetime) -> int:
+    """UTC if it has no zone."""
+    time = time if time.tzinfo else time.replace(tzinfo=UTC)
     return (time - datetime(1970, 1, 1, tzinfo=UTC)) // timedelta(microseconds=1) * 1000
 
 

@@ -27,6 +27,7 @@ from rtattitude.estimation.motion import Motion
 from rtattitude.estimation.seat import OPERATOR, Learned, Seat
 from rtattitude.estimation.star_fix import PLENTY
 from rtattitude.estimation.state import Doubt, Standing, State
+from rtattitude.estimation.timing import may_be_late
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.vector import ZERO, Vector, chord, norm, plus, scaled
 
@@ -104,7 +105,7 @@ class Fusion:
         outcome = self._judge(state, fix, since_s)
         if outcome.verdict is Verdict.GATED and (turn := self._slip(state, fix, outcome.reading)):
             fix.seat.loosen(moved := state.copy(), turn)
-            if moved.standings[fix.rank].agreements:
+            if may_be_late(moved.track, turn):
                 fix.seat.reopen_offset(moved)
                 _time(moved, fix, motion)
             if (again := self._judge(moved, fix, since_s)).verdict.is_good:
@@ -134,6 +135,8 @@ class Fusion:
         surprise = mekf.update(fused.track, fused.mean, fused.covariance, reading.sighting)
         if surprise > GATE:
             return self._contradicted(state, fix, reading, by_gyro)
+        for seat in self.seats[1:]:
+            seat.allow_for_curvature(state, fused)
         if since_s is None:
             adapt_noise(fused.track, surprise / np.count_nonzero(reading.sighting.rows.any(axis=1)))
             if standing.fused_ns is not None:
@@ -189,7 +192,8 @@ class Fusion:
         # S may be right, or have been learned from the fault, or be further off still.
         matrix = state.mean[MATRIX:SENSORS]
         state.reopen(slice(MATRIX, SENSORS), state.regime.matrix_prior + np.outer(matrix, matrix))
-        fix.seat.reopen_offset(state)
+        if may_be_late(state.track, turn):
+            fix.seat.reopen_offset(state)
         cause = (
             f"{len(run)} fixes in a row contradicted the filter, by {math.degrees(norm(turn)):.3g}°"
         )

@@ -27,7 +27,7 @@ class Gyro:
     bias_rad_s: float  # 1 sigma at switch-on
     bias_walk_rad_s_rts: float
     tolerance: float  # of the unit as it was made: its scales and right angles, as a fraction
-    # The priors of each channel's scale, and of the whole unit's turn. Zero freezes them.
+    # The priors of each channel's scale and tilt. Zero freezes them.
     scale_error: float = 0.0
     alignment_error_rad: float = 0.0
     may_be_aligned: bool = False  # to within its tolerance
@@ -82,14 +82,12 @@ class Gyro:
         )
 
     def _matrix_prior(self, mixing: Floats) -> Floats:
-        """The covariance of S, from each channel's scale and tilt, and a turn of them all."""
-        prior = np.zeros((9, 9))
+        """The covariance of S. The channels may be separate units, so each tilts on its own."""
+        prior, tilt_rad2 = np.zeros((9, 9)), self.tolerance**2 + self.alignment_error_rad**2
         for share, axis in zip(mixing, self.axes_body, strict=True):
             along = np.outer(axis, axis)
-            own = self.scale_error**2 * along + self.tolerance**2 * (np.eye(3) - along)
+            own = self.scale_error**2 * along + tilt_rad2 * (np.eye(3) - along)
             prior += np.kron(np.outer(share, share), own)
-        turns = np.cross(np.eye(3)[:, None], np.eye(3)).reshape(3, 9)
-        prior += self.alignment_error_rad**2 * turns.T @ turns
         is_free = np.where(_IS_SCALE, self.scale_error, self.alignment_error_rad) > 0
         return prior * np.outer(is_free, is_free)
 

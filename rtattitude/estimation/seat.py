@@ -12,8 +12,10 @@ from rtattitude.estimation.layout import (
     LAG,
     LENS_SIZE,
     LEVER,
+    MATRIX,
     MOUNT_SIZE,
     OFFSET_PRIOR,
+    SENSORS,
     TURN,
     first_offset,
     lens_start,
@@ -25,11 +27,12 @@ from rtattitude.estimation.state import Known, Standing, State
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.camera import FOCAL, POSE_SIZE
 from rtattitude.geometry.quaternion import IDENTITY, Quaternion
-from rtattitude.geometry.vector import ZERO, Vector, dot, vector_at
+from rtattitude.geometry.vector import ZERO, Vector, chord, dot, vector_at
 
 # The rank of an attitude that is given by hand. It stands only until a sensor has one.
 OPERATOR = -1
 _SETTLED_FIXES = 5
+_SMALL_RAD = 1e-3
 
 
 class Errors(NamedTuple):
@@ -147,6 +150,15 @@ class Seat:
         turned = quaternion.multiply(quaternion.from_rotation_vector(turn_rad), mount)
         state.mean[self.mount_states] = quaternion.turn_between(IDENTITY, turned)
         state.reopen(self.mount_states, self.loose_mount_rad**2 * np.eye(MOUNT_SIZE))
+
+    def allow_for_curvature(self, before: State, after: State) -> None:
+        """An update that turns the mount by a degree is wrong by the square of that, as is S."""
+        start = self.mount_states.start
+        if (
+            angle := chord(vector_at(before.mean, start), vector_at(after.mean, start))
+        ) > _SMALL_RAD:
+            own = np.r_[MATRIX:SENSORS, self.mount_states]
+            after.covariance[own, own] += angle**4 * (after.covariance[own, own] > 0)
 
     @cached_property
     def _frees(self) -> tuple[float, float]:

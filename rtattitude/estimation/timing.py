@@ -10,6 +10,7 @@ pass for those. So it follows only changes that are far above the noise. They ar
 window centred on the exposure, whose noise is uncorrelated with the fix's innovation.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -32,12 +33,15 @@ from rtattitude.estimation.layout import (
 from rtattitude.estimation.mekf import ANGLE_WALK, SAMPLE_RATE, corrected, turn_in_sample
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import IDENTITY, quaternion_at
-from rtattitude.geometry.vector import ZERO, Vector, plus, scaled, vector_at
+from rtattitude.geometry.vector import ZERO, Vector, norm, plus, scaled, vector_at
 
 HALF_WINDOW_NS = 40_000_000
 # A larger offset belongs in the config. `calibrate align` finds it.
 MOST_OFFSET_NS = 250_000_000
 _ESTABLISHED_SIGMAS = 3.0
+# With a gyro this much noisier than its config, noise may have passed for a change of rate.
+_MISJUDGED_NOISE = 10.0
+_FIXES_IN_A_TURNAROUND = 30
 # A change counts if it is this clear by itself, or if the running mean of those before it is.
 _CLEAR_SIGMAS, _SUSTAINED_SIGMAS, _MEAN_WEIGHT = 5.0, 2.0, 0.4
 
@@ -57,6 +61,19 @@ def established_s(mean: Floats, covariance: Floats, rank: int) -> float:
     at, most_s = first_offset(len(mean)) + rank, MOST_OFFSET_NS * 1e-9
     is_clear = mean[at] ** 2 > _ESTABLISHED_SIGMAS**2 * covariance[at, at]
     return min(max(mean[at], -most_s), most_s) if is_clear else 0.0
+
+
+def may_be_late(track: Floats, turn_rad: Vector) -> bool:
+    """Whether a wrong time offset could explain a fix that is off by this turn."""
+    if track[NOISE_SCALE] > _MISJUDGED_NOISE:
+        return True
+    lever, change = track[LEVER : LEVER + 3], track[MEAN_CHANGE : MEAN_CHANGE + 3]
+    size = norm(turn_rad)
+    return any(
+        abs(rate @ turn_rad) > 0.7 * size * speed and size < speed * MOST_OFFSET_NS * 1e-9
+        for rate in (lever, change * _FIXES_IN_A_TURNAROUND)
+        if (speed := math.hypot(*rate))
+    )
 
 
 @inner_kernel

@@ -54,6 +54,21 @@ class TimeFormat:
     # What the user would set, for messages.
     keys: tuple[str, str] = ("time_format", "epoch")
 
+    @classmethod
+    def from_options(
+        cls, name: str | None, epoch: str | None, keys: tuple[str, str]
+    ) -> "TimeFormat":
+        """As they were typed after the options that are `keys`."""
+        try:
+            name = name and check_format(name)
+        except ValueError as error:
+            raise InputError(f"{keys[0]}: {error}") from None
+        try:
+            epoch_ns = iso_ns(epoch) if epoch else None
+        except ValueError as error:
+            raise InputError(f"{keys[1]} is {epoch!r:.60}, {error}") from None
+        return cls(name, epoch_ns, keys=keys)
+
 
 def check_format(name: str) -> str:
     if name not in FORMATS and "%" not in name:

@@ -8,6 +8,8 @@ from rtattitude.arrays import Array, Floats
 from rtattitude.geometry.camera import Lens
 
 _CLIP_SIGMAS = 3.0
+# The faintest stars are found only when noise adds to them, and vignetting is not quite a parabola.
+_SYSTEMATIC_MAG = 0.03
 
 
 class ZeroPoint(NamedTuple):
@@ -36,5 +38,5 @@ def fit_zero_point(seen: Array, exposures_s: Floats, lens: Lens) -> ZeroPoint:
     # A star that is seen again is wrong by as much again.
     variance = scatter**2 * is_kept.sum() / len(np.unique(seen["star"][is_kept]))
     variances = variance * np.r_[mean @ covariance @ mean, covariance.diagonal()[-2:]]
-    variances[0] += found[used].var() / max(len(used) - 1, 1)
+    variances[0] += found[used].var() / max(len(used) - 1, 1) + _SYSTEMATIC_MAG**2
     return ZeroPoint(np.r_[mean @ found, found[-2:]], np.sqrt(variances), misses, scatter)

@@ -7,7 +7,7 @@ import numpy as np
 from rtattitude.arrays import Ints
 from rtattitude.errors import InputError
 from rtattitude.files.tables import TextTable
-from rtattitude.files.times import TIME_NAMES, TimeColumn, TimeFormat, check_format, iso_ns
+from rtattitude.files.times import TIME_NAMES, TimeColumn, TimeFormat
 from rtattitude.reconstruction.request import Events
 
 # Unsorted times have the whole history read again for each batch.
@@ -22,7 +22,8 @@ def event_times(events: Events) -> Iterator[Ints]:
         raise InputError(
             f"{events.path}: say which column has the times, with --at-column. {table.listing}"
         )
-    time, waiting = TimeColumn(table, columns[0] if columns else 0, _format(events)), []
+    given = TimeFormat.from_options(events.time_format, events.epoch, ("--at-format", "--at-epoch"))
+    time, waiting = TimeColumn(table, columns[0] if columns else 0, given), []
     for block in table.blocks([time.column]):
         waiting.append(time.read(block))
         if sum(map(len, waiting)) >= _BATCH:
@@ -30,15 +31,3 @@ def event_times(events: Events) -> Iterator[Ints]:
             waiting = []
     if waiting:
         yield np.concatenate(waiting)
-
-
-def _format(events: Events) -> TimeFormat:
-    try:
-        name = events.time_format and check_format(events.time_format)
-    except ValueError as error:
-        raise InputError(f"--at-format: {error}") from None
-    try:
-        epoch_ns = iso_ns(events.epoch) if events.epoch else None
-    except ValueError as error:
-        raise InputError(f"--at-epoch is {events.epoch!r:.60}, {error}") from None
-    return TimeFormat(name, epoch_ns, keys=("--at-format", "--at-epoch"))

@@ -63,7 +63,9 @@ class _Streak:
 
 
 class FirstPass:
-    def __init__(self, flight: Flight, track: GyroTrack, findings: Findings) -> None:
+    def __init__(
+        self, flight: Flight, track: GyroTrack, findings: Findings, tries_all: bool = False
+    ) -> None:
         self._flight, self._track, self._findings = flight, track, findings
         self._tuning, self._names = tuning_of(flight.config.filter), list(flight.cameras)
         self._fusion = Fusion(flight.seats, self._tuning.coast_after_ns)
@@ -77,7 +79,9 @@ class FirstPass:
         focal_px = max((each.lens.focal_px for each in flight.cameras.values()), default=1.0)
         walk = max((each.angle_walk_rad_rts for each in flight.gyros), default=1.0)
         self._try_every_ns = (
-            np.clip((_WALK_PX / focal_px / walk) ** 2, *_TRY_EVERY_LIMITS_S).item() * 1e9
+            np.clip((_WALK_PX / focal_px / walk) ** 2, *_TRY_EVERY_LIMITS_S).item()
+            * 1e9
+            * (not tries_all)
         )
 
     def run(self, advance: Callable[[], None]) -> None:

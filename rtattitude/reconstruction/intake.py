@@ -98,10 +98,14 @@ class Intake:
         return self._track.places()
 
     @property
-    def problems(self) -> Iterator[str]:
-        """Of the packets that could not be used."""
+    def malformed(self) -> Iterator[str]:
         for topic, each in self._tally.summary(0, None).malformed.items():
             yield f"{each.count} packets on {topic} are malformed: {each.cause}"
+
+    @property
+    def problems(self) -> Iterator[str]:
+        """Of all the packets that could not be used."""
+        yield from self.malformed
         for topic in sorted(self._unknown_topics)[:8]:
             kind, _, name = topic.partition("/")
             yield f"the log has {topic}, but the config has no {_TABLES[kind]}.{name}"

@@ -10,10 +10,10 @@ from rtattitude.estimation.fixes import Fix
 from rtattitude.estimation.fusion import Outcome, Verdict
 from rtattitude.estimation.layout import offsets_start
 from rtattitude.estimation.state import State
-from rtattitude.reconstruction.flight import Flight
+from rtattitude.reconstruction.flight import Flight, Window
 from rtattitude.smoothing.offsets import relative_offsets, smoothed_offsets
 
-_SURE = 0.99
+_SURE, _MOVED_SIGMAS = 0.99, 4.0
 
 
 class Refits:
@@ -22,29 +22,34 @@ class Refits:
         self._offsets = np.full((len(flight), 2, len(flight.seats)), np.nan)
         walks = [seat.variances(seat.walk_rts)[-1] for seat in flight.seats]
         self._gained_s2 = np.outer(np.full(len(flight), flight.window_ns * 1e-9), walks)
-        self._reopened: set[int] = set()  # the ranks whose offsets were, in this window
+        self._forgotten: dict[int, Floats] = {}  # by rank: an offset that the filter began anew
         self._loosened: set[int] = set()  # those whose typed mounts were not relied on
-        self.slips: list[tuple[int, int]] = []  # the time and rank of each mount that moved
+        self._slips: list[tuple[int, int]] = []
         self.as_made: dict[Hashable, bool] = {}  # by its channels: a gyro is within its tolerance
         self.time_sigmas_s = np.zeros(len(flight))
 
     def take(self, fix: Fix, before: State | None, outcome: Outcome) -> None:
         standing = before.standings.get(fix.rank) if before else None
         has_slipped = bool(outcome.reseated_rad and standing and standing.agreements)
-        if has_slipped:
-            self.slips.append((((standing and standing.fused_ns) or fix.t_ns - 2) + 1, fix.rank))
+        if standing and has_slipped:
+            sound_ns = standing.fused_ns or fix.t_ns
+            wrong_ns = min((each.t_ns for each in standing.contradictions), default=fix.t_ns)
+            # The fixes between these were passed over, and may be from before it or after.
+            self._slips += [(sound_ns + 1, fix.rank), (wrong_ns - 1, fix.rank)]
         elif outcome.reseated_rad is not None:
             self._loosened.add(fix.rank)
-        if has_slipped or outcome.verdict is Verdict.RESET:
-            self._reopened.add(fix.rank)
+        if before and outcome.state and (has_slipped or outcome.verdict is Verdict.RESET):
+            known, now = (
+                relative_offsets(each, len(self._seats)) for each in (before, outcome.state)
+            )
+            for rank in np.flatnonzero(now[1] > 2 * known[1]).tolist():
+                self._forgotten.setdefault(rank, known[:, rank])
 
     def note(self, number: int, state: State | None) -> None:
         """At the end of this window."""
-        for rank in self._reopened:
-            self._gained_s2[number, rank] = self._seats[rank].prior.offset_s ** 2
-        self._reopened.clear()
         if state:
             self._offsets[number] = relative_offsets(state, len(self._seats))
+            self._recall(number)
             chance, *_ = chance_as_made(state.track, state.mean, state.covariance)
             self.as_made[state.regime.channels] = chance > _SURE
 
@@ -54,6 +59,24 @@ class Refits:
             prior_s = self._seats[0].prior.offset_s * self._seats[0].may_share_clock
             late_s, self.time_sigmas_s = smoothed_offsets(self._offsets, self._gained_s2, prior_s)
             self._flight.late_ns[:] = np.round(late_s * 1e9)
+
+    def _recall(self, number: int) -> None:
+        """What was known of an offset still holds, unless the fixes since say that it has moved."""
+        for rank, (known_s, known_s2) in list(self._forgotten.items()):
+            now_s, now_s2 = self._offsets[number, :, rank]
+            if (now_s - known_s) ** 2 > _MOVED_SIGMAS**2 * (now_s2 + known_s2):
+                self._gained_s2[number, rank] = self._seats[rank].prior.offset_s ** 2
+                del self._forgotten[rank]
+            elif now_s2 < known_s2:
+                del self._forgotten[rank]
+            else:
+                self._offsets[number, :, rank] = known_s, known_s2
+
+    def slips_in(self, window: Window) -> list[tuple[int, int]]:
+        """The true times at which a mount may have moved, each with its sensor's rank."""
+        late_ns = self._flight.late_ns[window.number].tolist()
+        slips = ((t_ns - late_ns[rank], rank) for t_ns, rank in self._slips)
+        return [each for each in slips if window.start_ns <= each[0] < window.end_ns]
 
     def priors(self) -> tuple[Floats, Floats]:
         """The variances that the smoother's states start with, and what they gain in a second."""

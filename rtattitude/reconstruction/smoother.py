@@ -99,7 +99,7 @@ class Smoother:
         is_stop[:-1] |= (is_silent[1:] != is_silent[:-1]) | (np.diff(samples["regime"]) != 0)
         t_ns = t_ns[is_stop & (t_ns >= window.start_ns) & (t_ns < window.end_ns)]
         t_ns = np.setdiff1d(t_ns, fixes["t_ns"])
-        slips = [each for each in self._refits.slips if window.start_ns <= each[0] < window.end_ns]
+        slips = self._refits.slips_in(window)
         stops = np.zeros(len(t_ns) + len(slips), STEP)
         stops["t_ns"][: len(t_ns)], stops["rank"] = t_ns, NO_FIX
         for stop, slip in zip(stops[len(t_ns) :], slips, strict=True):

@@ -57,6 +57,7 @@ class Flown:
     actors: list
     events: list[dict] = field(default_factory=list)
     acks: list[dict] = field(default_factory=list)
+    calibrations: list[dict] = field(default_factory=list)
     arrivals_s: list[float] = field(default_factory=list)  # of the packet behind each attitude
 
     def column(self, key):
@@ -131,7 +132,12 @@ def _flown(settings, timed, simulation, checkpoint):
     flown = Flown(simulation, [], build_actors(settings, checkpoint=checkpoint))
     core, kept = (
         Core(flown.actors),
-        {"attitude": flown.attitudes, "event": flown.events, "ack": flown.acks},
+        {
+            "attitude": flown.attitudes,
+            "event": flown.events,
+            "ack": flown.acks,
+            "calibration": flown.calibrations,
+        },
     )
     for arrival_s, arrival in timed:
         for topic, payload in core.answers(arrival):
