@@ -26,6 +26,9 @@ monte-carlo: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 -m monte_carlo
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.hindsight
+	$(BIN)/python -m benchmarks.self_calibration
+	$(BIN)/python -m benchmarks.lens_calibration
+	$(BIN)/python -m benchmarks.focal_plane
 	$(BIN)/python -m benchmarks.balloon_skies
 	$(BIN)/python -m benchmarks.false_matches
 

@@ -13,7 +13,11 @@ from rtattitude.sim.simulation import Simulation
 import rtattitude
 from rtattitude import hil
 from rtattitude.bus import operations, packets
-from rtattitude.config.settings import Config
+from rtattitude.bus.calibration import CalibrationPacket
+from rtattitude.config.calibrations import Calibration
+from rtattitude.config.lens import LensSettings
+from rtattitude.config.settings import ArraySettings, Config
+from rtattitude.fitting.focal_states import GROUPS
 from rtattitude.importing.mapping import Mapping
 from rtattitude.monitor.metrics import _METRICS
 from tests.support.data import ROOT
@@ -45,6 +49,7 @@ def test_the_python_examples_run_and_solve(page, tmp_path, monkeypatch):
 
 def test_the_example_config_loads():
     assert Config.model_validate(tomllib.loads(blocks("docs/config.md", "toml")[0])).cameras
+    assert Config.model_validate(tomllib.loads(blocks("docs/self-calibration.md", "toml")[0]))
     assert Mapping.model_validate(tomllib.loads(blocks("docs/import.md", "toml")[0])).gyros
 
 
@@ -60,7 +65,10 @@ def keys_of(annotation):
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("config", set(keys_of(Config))),
+        ("config", set(keys_of(Config)) - {*keys_of(LensSettings), *keys_of(ArraySettings)}),
+        ("calibration", {*keys_of(LensSettings), *keys_of(Calibration)}),
+        ("focal-plane", {*keys_of(ArraySettings), *GROUPS}),
+        ("self-calibration", set(keys_of(CalibrationPacket))),
         ("simulator", set(keys_of(Scenario)) - set(keys_of(Fault))),
         (
             "hardware",

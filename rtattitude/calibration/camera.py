@@ -15,7 +15,6 @@ from rtattitude.calibration.result import NoCalibration, Result
 from rtattitude.calibration.shots import Camera, Solved
 from rtattitude.calibration.sources import Sources
 from rtattitude.config.settings import CameraSettings, Config
-from rtattitude.errors import InputError
 from rtattitude.files.images import read_image
 from rtattitude.files.progress import progress_bar
 from rtattitude.fitting.lens_fit import LensFit, Recipe, fit_lens, misses_of_frame
@@ -49,10 +48,7 @@ def config_for_images(images: list[Path], name: str, fov_deg: float | None) -> C
         if found := Solver(width, height, fov_deg).solve(image.pixels, thorough=True):
             size = {"width_px": width, "height_px": height, "mirrored": found.mirrored}
             camera = CameraSettings.model_validate(size | {"fov_deg": found.fov_deg})
-            try:
-                return Config(cameras={name: camera})
-            except ValueError:
-                raise InputError("--camera must be 1 to 64 characters, with no /, + or #") from None
+            return Config(cameras={name: camera})
     raise NoCalibration(f"{path} can't be solved: {found.reason}")
 
 

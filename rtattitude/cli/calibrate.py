@@ -46,6 +46,17 @@ def _finish(output: "Output", work: Callable[[], "Result"]) -> None:
     log.info('to use it, add "%s" to the list `calibration` at the top of the config', output.path)
 
 
+def _new_name(camera: str | None) -> str:
+    from pydantic import TypeAdapter
+
+    from rtattitude.config.values import Name
+
+    try:
+        return TypeAdapter[str](Name).validate_python(camera or "main")
+    except ValueError:
+        raise InputError("--camera must be 1 to 64 characters, with no /, + or #") from None
+
+
 @calibrate.command()
 def camera(
     inputs: _Pictures,
@@ -73,7 +84,7 @@ def camera(
     check_within("the year of --time", when.year if when else None, 1901, 2098)
 
     def work() -> "Result":
-        settings = given or config_for_images(sources.images, camera or "main", fov)
+        settings = given or config_for_images(sources.images, _new_name(camera), fov)
         name = chosen(settings.cameras, camera, "cameras")
         return calibrate_camera(sources, settings, name, model, unix_ns(when) if when else None)
 
@@ -110,7 +121,7 @@ def dark(
     sources = [Sources(paths or []) for paths in (inputs, bias, flat)]
     stored = Output("dark", output, report, [f for each in sources for f in each.files], force)
     given = sources[0].config(config, output)
-    name = chosen(given.cameras, camera, "cameras") if given else camera or "main"
+    name = chosen(given.cameras, camera, "cameras") if given else _new_name(camera)
     darks, biases, flats = (
         list(each.pictures((given or Config()).vehicle, name, _MOST_DARKS)) for each in sources
     )
