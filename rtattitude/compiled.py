@@ -40,6 +40,11 @@ def inner_kernel(function: Function) -> Function:
     return _compile(function, fastmath={"reassoc", "contract", "arcp", "nsz"}, _nrt=False)
 
 
+def exact_kernel(function: Function) -> Function:
+    """An inner kernel on strict arithmetic, so that its bits don't depend on where it's inlined."""
+    return _compile(function, fastmath=False, _nrt=False)
+
+
 def _compile(function: Function, **options: object) -> Function:
     # numba notices a change to a cached kernel's own file, but not to a kernel that it calls. A
     # cache folder named after all the source that a kernel can reach keeps stale code from flying.

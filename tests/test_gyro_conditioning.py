@@ -122,10 +122,11 @@ def test_a_longer_gap_costs_more_covariance():
 
 def test_positive_and_negative_rates_have_their_own_scale_factors():
     backward = {"legs": [{"kind": "spin", "rate_deg_s": 1.0, "duration_s": 60.0}]}
-    even = flown_with(BLIND, flight=backward).errors_rad
+    frozen = {"freeze": ["scale", "alignment"]}
+    even = flown_with(BLIND, believed=frozen, flight=backward).errors_rad
 
     def apart_arcsec(key):
-        believed = {key: [1 / 1.005] * 3}
+        believed = frozen | {key: [1 / 1.005] * 3}
         flown = flown_with(BLIND, truth={"asymmetry_ppm": 5e3}, believed=believed, flight=backward)
         return abs(flown.errors_rad - even).max() / ARCSEC
 

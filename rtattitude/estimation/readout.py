@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Floats
-from rtattitude.compiled import inner_kernel, kernel
+from rtattitude.compiled import exact_kernel, kernel
 from rtattitude.estimation.data_sheet import NARROWED_OFFSET, narrowed
 from rtattitude.estimation.layout import BIAS, OFFSET_PRIOR, RATE, SUSPECTED, TURN, Q, first_offset
 from rtattitude.estimation.synchrony import weighed_offset
@@ -41,7 +41,7 @@ def read_out(
     _point(believed.q_icrs_from_body, sky, elapsed_s, out)
 
 
-@inner_kernel
+@exact_kernel
 def read_out_frame(
     body: Floats, mount: Quaternion, mount_rad2: Floats, sky: Floats, elapsed_s: float, out: Floats
 ) -> None:
@@ -86,7 +86,7 @@ def believe(track: Floats, mean: Floats, covariance: Floats) -> Believed:
     )
 
 
-@inner_kernel
+@exact_kernel
 def _point(q: Quaternion, sky: Floats, elapsed_s: float, out: Floats) -> None:
     agreement = 0.0
     for i in range(4):

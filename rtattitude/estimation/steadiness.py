@@ -6,7 +6,7 @@ readings have clearly changed, and what the motion can't show stays as uncertain
 """
 
 from rtattitude.arrays import Floats
-from rtattitude.compiled import inner_kernel
+from rtattitude.compiled import exact_kernel
 from rtattitude.estimation.layout import MEAN_READING, STEADY_READING, UNSTEADY_S
 
 _MEMORY_S = 0.2
@@ -14,7 +14,7 @@ _CLEAR_SIGMAS = 7.0  # of the running mean; the steady value is as noisy, so thi
 _SETTLING_S = 1.5
 
 
-@inner_kernel
+@exact_kernel
 def telling_rate(
     track: Floats, axis: int, reading: float, step_s: float, walk_rad2_s: float
 ) -> float:

@@ -11,14 +11,14 @@ have given follows from its mean and variance, and the attitude follows from its
 
 import math
 
-from rtattitude.compiled import inner_kernel
+from rtattitude.compiled import exact_kernel
 
 # Each part's sigma, as a share of the widest, and its prior probability. The rest is the spike's.
 _SLABS = ((0.04, 0.07), (0.2, 0.08), (1.0, 0.35))
 _SPIKE = 0.5
 
 
-@inner_kernel
+@exact_kernel
 def weighed_offset(offset_s: float, variance: float, prior_s: float) -> tuple[float, float]:
     """From an estimate that had the widest prior: the offset to act on, and its mean squared error.
 

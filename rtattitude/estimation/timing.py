@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Floats, Ints
-from rtattitude.compiled import inner_kernel
+from rtattitude.compiled import exact_kernel
 from rtattitude.estimation.layout import (
     BIAS,
     HAS_LAST_READING,
@@ -55,7 +55,7 @@ class Samples(NamedTuple):
     end_ns: int
 
 
-@inner_kernel
+@exact_kernel
 def established_s(mean: Floats, covariance: Floats, rank: int) -> float:
     """A sensor's offset if it is clearly not zero. The lag follows the gyro's samples this far."""
     at, most_s = first_offset(len(mean)) + rank, MOST_OFFSET_NS * 1e-9
@@ -76,7 +76,7 @@ def may_be_late(track: Floats, turn_rad: Vector) -> bool:
     )
 
 
-@inner_kernel
+@exact_kernel
 def time_fix(
     track: Floats,
     mean: Floats,
@@ -97,7 +97,7 @@ def time_fix(
     track[LAG], track[LAG + 1], track[LAG + 2] = lag
 
 
-@inner_kernel
+@exact_kernel
 def _move_lever(
     track: Floats, mean: Floats, covariance: Floats, noise: Floats, samples: Samples, t_ns: int
 ) -> None:
@@ -118,7 +118,7 @@ def _move_lever(
     track[HAS_LAST_READING] = is_whole
 
 
-@inner_kernel
+@exact_kernel
 def _follow(track: Floats, axis: int, change: float, variance: float) -> None:
     mean = track[MEAN_CHANGE + axis]
     if max(abs(change) / _CLEAR_SIGMAS, abs(mean) / _SUSTAINED_SIGMAS) ** 2 > variance:
@@ -128,7 +128,7 @@ def _follow(track: Floats, axis: int, change: float, variance: float) -> None:
     track[MEAN_CHANGE + axis] += _MEAN_WEIGHT * (min(max(change, -most), most) - mean)
 
 
-@inner_kernel
+@exact_kernel
 def _creep(track: Floats, mean: Floats, covariance: Floats, axis: int, by_rad_s: float) -> None:
     """Move the lever and the attitude together, so that no fix can tell and nothing is learned."""
     offset, turn = first_offset(len(mean)), TURN + axis
@@ -144,7 +144,7 @@ def _creep(track: Floats, mean: Floats, covariance: Floats, axis: int, by_rad_s:
         covariance[i, turn] += by_rad_s * covariance[i, offset]
 
 
-@inner_kernel
+@exact_kernel
 def _turn(samples: Samples, mean: Floats, from_ns: int, to_ns: int) -> Vector:
     q, start_ns, end_ns = IDENTITY, min(from_ns, to_ns), max(from_ns, to_ns)
     sample = int(np.searchsorted(samples.ends_ns, start_ns, side="right"))
@@ -155,7 +155,7 @@ def _turn(samples: Samples, mean: Floats, from_ns: int, to_ns: int) -> Vector:
     return scaled(quaternion.turn_between(IDENTITY, q), 1.0 if from_ns < to_ns else -1.0)
 
 
-@inner_kernel
+@exact_kernel
 def _mean_reading(samples: Samples, start_ns: int, end_ns: int) -> Vector:
     total, now_ns = ZERO, start_ns
     sample = int(np.searchsorted(samples.ends_ns, start_ns, side="right"))

@@ -78,11 +78,11 @@ class FirstPass:
         self._streaks = [_Streak() for _ in flight.fixers]
         focal_px = max((each.lens.focal_px for each in flight.cameras.values()), default=1.0)
         walk = max((each.angle_walk_rad_rts for each in flight.gyros), default=1.0)
-        self._try_every_ns = (
-            np.clip((_WALK_PX / focal_px / walk) ** 2, *_TRY_EVERY_LIMITS_S).item()
-            * 1e9
-            * (not tries_all)
-        )
+        every_s = np.clip((_WALK_PX / focal_px / walk) ** 2, *_TRY_EVERY_LIMITS_S).item()
+        every_ns = every_s * 1e9 * (not tries_all)
+        # By rank. A sensor that seemed silent would lose its authority over those below it.
+        self._try_every_ns = [min(every_ns, self._tuning.coast_after_ns / 2) for _ in flight.fixers]
+        self._try_every_ns[-1:] = [every_ns]
 
     def run(self, advance: Callable[[], None]) -> None:
         end_ns = None
@@ -135,7 +135,7 @@ class FirstPass:
                 self._take_hint(due)
                 continue
             streak = self._streaks[due.rank]
-            is_soon = due.t_ns - streak.tried_ns < self._try_every_ns
+            is_soon = due.t_ns - streak.tried_ns < self._try_every_ns[due.rank]
             if streak.length >= _ALIKE and is_soon and not self._is_timing(due.rank, streak):
                 streak.passed_over.append(due)
                 if streak.verdict is Verdict.UNIDENTIFIED and due.rows[due.row]["count"]:

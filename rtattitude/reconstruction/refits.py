@@ -14,6 +14,8 @@ from rtattitude.reconstruction.flight import Flight, Window
 from rtattitude.smoothing.offsets import relative_offsets, smoothed_offsets
 
 _SURE, _MOVED_SIGMAS = 0.99, 4.0
+# After fewer, a reset may be the offset's own fault, as when the gyro's noise passed for motion.
+_PROVEN_FIXES = 15
 
 
 class Refits:
@@ -38,7 +40,9 @@ class Refits:
             self._slips += [(sound_ns + 1, fix.rank), (wrong_ns - 1, fix.rank)]
         elif outcome.reseated_rad is not None:
             self._loosened.add(fix.rank)
-        if before and outcome.state and (has_slipped or outcome.verdict is Verdict.RESET):
+        was_proven = standing and standing.agreements >= _PROVEN_FIXES
+        may_forget = has_slipped or outcome.verdict is Verdict.RESET
+        if before and outcome.state and was_proven and may_forget:
             known, now = (
                 relative_offsets(each, len(self._seats)) for each in (before, outcome.state)
             )
