@@ -16,7 +16,7 @@ def run(seed):
     is_lost = (flown.column("mode") != "tracking").any() or flown.column("resets").any()
     across = np.hypot(*flown.errors_rad[flown.t_s > 30, 1:].T) / ARCSEC
     nees = [flown.nees[(flown.t_s >= start) & (flown.t_s < end)].mean() for start, end in SPANS_S]
-    wrong = flown.sigmas_off.max(), flown.longest_wrong_s
+    wrong = flown.sigmas_off.max(), flown.longest_wrong_s()
     late_s = flown.calibrations[-1]["cameras"]["main"]["time_offset_s"] - 0.02
     return is_lost, flown.rms_arcsec(30), across.max(), nees, wrong, late_s
 
