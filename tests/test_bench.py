@@ -121,6 +121,7 @@ def test_check_reports_each_device_and_fails_for_the_one_that_is_missing(tmp_pat
     assert figure(r"field ([\d.]+)°") == pytest.approx(11.44, abs=0.01)
 
 
+@pytest.mark.monte_carlo
 def test_the_example_closes_a_pointing_loop_through_the_simulator(tmp_path):
     port, path = free_port(), tmp_path / "config.toml"
     with (

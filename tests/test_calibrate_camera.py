@@ -126,6 +126,7 @@ def test_the_service_and_reconstruct_use_it(flawed, tmp_path):
     assert hindsight(tmp_path, lists, settings).rms_arcsec()[1:].max() < 0.8
 
 
+@pytest.mark.monte_carlo
 def test_a_decentred_sensor_shows_its_principal_point(tmp_path):
     flight = spinning(fov_deg=30.0, k1=-0.03, decentre_px=[14.0, -9.0], zero_point_e_s=2e7)
     log, _ = logged(tmp_path, flight, config(cameras={"main": {"fov_deg": 30.0}}))
@@ -161,6 +162,7 @@ def test_temperature_pixel_phase_and_charge_transfer_are_found(model, tmp_path):
     assert left_out_px(ran)[0] < left_out_px(ran)[1]
 
 
+@pytest.mark.monte_carlo
 def test_lateral_colour_is_found_and_taken_out_in_flight(tmp_path):
     stars = read_catalogue()
     tree = cKDTree(directions(stars.ra_rad[:150_000], stars.dec_rad[:150_000]))

@@ -103,6 +103,7 @@ def test_two_exposures_show_the_bias_and_one_says_that_it_cannot(tmp_path):
         assert lack in one.text
 
 
+@pytest.mark.monte_carlo
 def test_frames_of_a_log_that_scans_the_sky_will_do(tmp_path):
     camera = {"main": {"rate_hz": 1.0, "hot_pixel_share": 3e-4}}
     log, simulation = logged(tmp_path, scenario("float", duration_s=7.0, cameras=camera))

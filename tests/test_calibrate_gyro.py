@@ -201,6 +201,7 @@ def test_a_log_that_cannot_show_the_axes_says_what_would(changes, cause, tmp_pat
     assert ran.status == 1 and cause in ran.text and not ran.path.exists()
 
 
+@pytest.mark.monte_carlo
 def test_weak_swings_leave_a_direction_undetermined_but_honest(tmp_path):
     log, simulation = logged(tmp_path, scenario("rough", STAR_LISTS, duration_s=30.0))
     ran = calibrate("align", tmp_path / "align.toml", log)

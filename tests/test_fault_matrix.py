@@ -144,6 +144,7 @@ def test_with_no_gyro_a_clock_step_is_followed_too(by_s):
     assert flown.t_s[-1] > 9.5 and flown.sigmas_off.max() < 6
 
 
+@pytest.mark.monte_carlo
 def test_a_camera_that_is_blind_for_ten_minutes():
     slow = {"cameras": {"main": {"rate_hz": 1.0}}, "gyros": {"imu": {"rate_hz": 40.0}}}
     flown = flown_with(

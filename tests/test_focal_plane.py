@@ -120,15 +120,15 @@ def test_the_papers_example_converges_in_ten_iterations_to_its_requirement(examp
     assert "drift2_x_arcsec_h2" in ran.text and "over a longer time would show it" in ran.text
 
 
-@pytest.mark.parametrize("runs", [3, pytest.param(60, marks=pytest.mark.monte_carlo)])
-def test_over_seeded_runs_the_errors_match_the_stated_sigmas(runs, tmp_path):
+@pytest.mark.monte_carlo
+def test_over_seeded_runs_the_errors_match_the_stated_sigmas(tmp_path):
     plan, states, frames = scenario("sandwich").survey, [], []
-    for seed in range(runs):
+    for seed in range(60):
         ran = run(files := surveyed(tmp_path / str(seed), seed=100 + seed))
         states.append(state_misses(ran, plan))
         frames.append(np.hypot(*frame_misses(ran, files[2])[0]))
-    assert np.sqrt(np.mean(np.square(states))) == pytest.approx(1, abs=0.5 / runs**0.5)
-    assert np.sqrt(np.mean(np.square(frames))) < 0.14 + 0.2 / runs
+    assert np.sqrt(np.mean(np.square(states))) == pytest.approx(1, abs=0.065)
+    assert np.sqrt(np.mean(np.square(frames))) < 0.14
 
 
 def test_the_service_and_reconstruct_point_its_frames_by_the_table(example):
@@ -212,6 +212,7 @@ def test_other_kinds_of_survey_are_honest(changes, options, worst_arcsec, tmp_pa
     )
 
 
+@pytest.mark.monte_carlo
 def test_with_no_reference_sensor_the_frame_is_against_the_body(tmp_path):
     level = dict.fromkeys(
         ("alignment_arcsec", "drift_arcsec_h", "drift_arcsec_h2"), (0.0, 0.0, 0.0)
