@@ -14,6 +14,7 @@ from rtattitude.config.values import unix_ns
 from rtattitude.errors import InputError
 from rtattitude.files.images import SUFFIXES, as_counts, read_image
 from rtattitude.logs.reader import FlightLog
+from rtattitude.service.frames import counts_of
 
 Item = TypeVar("Item")
 _LOG_MARK = b"\x89MCAP"
@@ -94,10 +95,8 @@ def from_packets(payloads: Iterable[bytes]) -> Iterator[Picture]:
             log.warning("a frame is left out: %s", error)
             continue
         if frame.x0_px is None and frame.y0_px is None:
-            counts = np.frombuffer(frame.pixels, "u1" if frame.dtype == "u8" else "<u2")
-            counts = counts.reshape(frame.height_px, frame.width_px)
             name = f"the frame of {np.datetime64(frame.t_ns // 10**6, 'ms')}"
-            yield Picture(name, counts, frame.t_ns, frame.exposure_s, frame.temperature_c)
+            yield Picture(name, counts_of(frame), frame.t_ns, frame.exposure_s, frame.temperature_c)
 
 
 def chosen(sensors: Mapping[str, object], given: str | None, table: str) -> str:

@@ -57,10 +57,9 @@ class FrameReader:
         return Finder(most_stars, Fitter(Method(given.centroid), self._psf or None, shot))
 
     def read(self, packet: FramePacket) -> Frame:
-        origin_px, size = self._origin_px(packet), (packet.height_px, packet.width_px)
-        counts = np.frombuffer(packet.pixels, "u1" if packet.dtype == "u8" else "<u2").reshape(size)
+        origin_px, counts = self._origin_px(packet), counts_of(packet)
         pixels = self.pixels_of(counts, packet.exposure_s, packet.temperature_c, origin_px)
-        is_whole = size == (self._camera.height_px, self._camera.width_px)
+        is_whole = counts.shape == (self._camera.height_px, self._camera.width_px)
         return Frame(packet.t_ns, packet.exposure_s, pixels, origin_px, is_whole)
 
     def pixels_of(
@@ -105,3 +104,8 @@ class FrameReader:
                 f"as cameras.{self._name} is; its shape is {image.shape}"
             )
         return image
+
+
+def counts_of(packet: FramePacket) -> Array:
+    counts = np.frombuffer(packet.pixels, "u1" if packet.dtype == "u8" else "<u2")
+    return counts.reshape(packet.height_px, packet.width_px)
