@@ -7,6 +7,7 @@ import socket
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
+from typing import Any
 
 import aiomqtt
 import paho.mqtt.client as paho
@@ -75,6 +76,7 @@ class Link:
                 async with self._new_client() as client:
                     client._client.on_message = self._on_message
                     client._client.on_publish = None
+                    client._client.on_socket_register_write = _write_when_ready
                     for topic in self._topics:
                         await client.subscribe(self._prefix + topic)
                     _end_if_cancelled()
@@ -162,6 +164,11 @@ async def connected(*links: Link, advice: str = "") -> AsyncIterator[None]:
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
+
+
+def _write_when_ready(client: paho.Client, _data: object, connection: Any) -> None:
+    """aiomqtt puts this off by a turn of the loop, in which a dying broker can close the socket."""
+    asyncio.get_running_loop().add_writer(connection.fileno(), client.loop_write)
 
 
 def _end_if_cancelled() -> None:
