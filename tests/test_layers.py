@@ -7,9 +7,9 @@ from tests.support.data import ROOT
 # A folder may import from its own line and those below it.
 LAYERS = [
     {"cli", "monitor", "__main__", "__init__"},
-    {"service", "solver", "solution", "reconstruction", "calibration"},
+    {"service", "solver", "solution", "reconstruction", "calibration", "planning"},
     {"bus", "config", "files", "logs", "downlink", "histories", "importing"},
-    {"finding", "identify", "estimation", "smoothing", "fitting"},
+    {"finding", "identify", "estimation", "smoothing", "fitting", "guiding"},
     {"geometry", "sky"},
     {"arrays", "compiled", "errors", "extras"},
 ]

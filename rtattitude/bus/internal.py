@@ -6,12 +6,12 @@ import numpy as np
 from pydantic import AfterValidator, BaseModel, Field, Strict
 
 from rtattitude.arrays import Floats
-from rtattitude.bus.operations import CameraStatus, Malformed
+from rtattitude.bus.operations import CameraStatus, Malformed, SetLoad
 from rtattitude.bus.packets import LIST_BYTES, Area, Packet, Time
 from rtattitude.compiled import inner_kernel
 from rtattitude.config.values import Flag, NotNegative, Number, UnitQuaternion, Whole
 
-TOPICS = ("matches", "guide", "motion", "recheck", "report")  # by their first level
+TOPICS = ("matches", "guide", "load", "motion", "recheck", "report")  # by their first level
 
 
 class BlindFields(BaseModel):
@@ -20,6 +20,7 @@ class BlindFields(BaseModel):
     k1: Annotated[Number, Field(ge=-1, le=1)]
     matched: Whole
     scatter_px: Annotated[Number, Field(ge=0, le=1_000)]
+    is_from_load: Flag = False
 
 
 @inner_kernel
@@ -60,6 +61,12 @@ class MatchesPacket(Packet):
 
 class RecheckPacket(Packet):
     t_ns: Time
+
+
+class LoadPacket(Packet):
+    serial: Whole  # it rises with each command
+    load: SetLoad | None = None
+    sky: Annotated[list[Number], Field(min_length=16, max_length=16)] | None = None  # flattened
 
 
 class GuidePacket(Packet):

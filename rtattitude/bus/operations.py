@@ -3,9 +3,10 @@
 from enum import StrEnum
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, Strict, model_validator
+from pydantic import BaseModel, Field, Strict, model_validator
 
 from rtattitude.bus.packets import LIST_BYTES, Packet, Time
+from rtattitude.config.loads import MOST_STARS, Aim, Epoch, Guide
 from rtattitude.config.operations import AngleSigma, Stance
 from rtattitude.config.values import (
     Binning,
@@ -166,6 +167,18 @@ class Launch(Order, Stance):
     t_ns: Time | None = None
 
 
+class SetLoad(Order, Aim):
+    """One objective of a load, in the ICRS."""
+
+    do: Literal["load"] = "load"
+    epoch_year: Epoch
+    stars: Annotated[list[Guide], Field(min_length=1, max_length=MOST_STARS)]
+
+
+class Unload(Order):
+    do: Literal["unload"] = "unload"
+
+
 class SetCamera(Order):
     """This one goes to the camera's driver, on `command/cameras/<name>`."""
 
@@ -183,6 +196,8 @@ ORDERS: dict[str, type[Order]] = {
     "disable": Switch,
     "set_attitude": SetAttitude,
     "launch": Launch,
+    "load": SetLoad,
+    "unload": Unload,
 }
 
 

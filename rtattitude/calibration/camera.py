@@ -99,7 +99,7 @@ def calibrate_camera(
     _describe_residuals(result, fit, left_out if folds else None)
     result.sections.append(partial(camera_report.draw_lens, seen, fit))
     _describe_psf(result, np.concatenate([np.empty(0, SHAPE), *camera.shapes]), lens)
-    _describe_photometry(result, seen[fit.is_kept], frames, lens)
+    _describe_photometry(result, seen[fit.is_kept], frames, lens, name)
     return result
 
 
@@ -230,7 +230,9 @@ def _describe_psf(result: Result, shapes: Array, lens: Lens) -> None:
         result.sections.append(partial(camera_report.draw_psf, cells))
 
 
-def _describe_photometry(result: Result, seen: Array, frames: list[Solved], lens: Lens) -> None:
+def _describe_photometry(
+    result: Result, seen: Array, frames: list[Solved], lens: Lens, name: str
+) -> None:
     exposures_s = np.array([each.shot.exposure_s or np.nan for each in frames])
     is_timed = bool(np.isfinite(exposures_s).all())
     found = fit_zero_point(seen, exposures_s if is_timed else np.ones(len(frames)), lens)
@@ -244,7 +246,10 @@ def _describe_photometry(result: Result, seen: Array, frames: list[Solved], lens
     text = f"G = {found.values_mag[0]:.2f} ± {found.sigmas_mag[0]:.2f} gives a flux of 1 in a "
     text += f"{'second' if is_timed else 'frame'}; a corner loses {found.values_mag[2]:.2f} mag"
     result.summary.append(("zero point", text))
-    if not is_timed:
+    if is_timed:
+        response = dict(zip(names, _short(found.values_mag, 3), strict=True))
+        result.settings["cameras"][name]["response"] = response
+    else:
         result.undetermined.append(
             "the zero point for a second: images with exposure times would show it"
         )

@@ -13,6 +13,7 @@ from rtattitude.cli.calibrate import calibrate
 from rtattitude.cli.command import command
 from rtattitude.cli.listen import listen
 from rtattitude.cli.monitor import monitor, watch
+from rtattitude.cli.plan import plan
 from rtattitude.cli.reconstruct import compare, import_, reconstruct
 from rtattitude.cli.record import record
 from rtattitude.cli.replay import inspect, replay
@@ -45,6 +46,7 @@ def build_app() -> typer.Typer:
     for name, after in (("import", import_), ("reconstruct", reconstruct), ("compare", compare)):
         app.command(name)(after)
     app.add_typer(calibrate, name="calibrate")
+    app.add_typer(plan, name="plan")
     for entry in entry_points(group="rtattitude.commands"):
         app.command(entry.name)(entry.load())
     return app

@@ -1,6 +1,7 @@
 """`rtattitude command`."""
 
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,12 +16,13 @@ def command(
     action: Annotated[
         str,
         typer.Argument(
-            metavar="DO", help="reset, enable, disable, set_attitude, launch or set_camera."
+            metavar="DO",
+            help="reset, enable, disable, set_attitude, launch, load, unload or set_camera.",
         ),
     ],
     values: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[SENSOR] [KEY=VALUE]…", help="As in heading_deg=87.5."),
+        typer.Argument(metavar="[SENSOR or LOAD] [KEY=VALUE]…", help="As in heading_deg=87.5."),
     ] = None,
     url: Url = None,
     timeout: Annotated[
@@ -36,11 +38,19 @@ def command(
     from rtattitude.config.toml_file import key_values
 
     fields = key_values(each for each in values or [] if "=" in each)
-    if names := [each for each in values or [] if "=" not in each]:
-        if len(names) > 1:
-            raise InputError(f"{names[1]!r} should have the form KEY=VALUE")
-        fields["sensor"] = names[0]
+    if len(names := [each for each in values or [] if "=" not in each]) > 1:
+        raise InputError(f"{names[1]!r} should have the form KEY=VALUE")
     settings = load_config(config)
+    if action == "load":
+        from rtattitude.files.loads import order_fields
+
+        if not names:
+            raise InputError("name the load's file, which `rtattitude plan stars -o` writes")
+        wanted = [each.partition("=")[2] for each in values or [] if each.startswith("objective=")]
+        fields.pop("objective", None)
+        fields = order_fields(Path(names[0]), wanted[-1] if wanted else None, settings) | fields
+    elif names:
+        fields["sensor"] = names[0]
     order, topic = order_of(action.replace("-", "_"), fields, settings)
     link = Link(Bus.of(settings, url), ["ack"], lambda message: commander.hear(message))
     commander: Commander = Commander(link)

@@ -55,12 +55,12 @@ def check_within(name: str, value: float | None, least: float, most: float) -> N
         raise InputError(f"{name} must be from {least:g} to {most:g}; got {value:g}")
 
 
-def parse_time(text: str) -> datetime:
+def parse_time(text: str, name: str = "--time") -> datetime:
     try:
         return datetime.fromisoformat(text.strip())
     except ValueError:
         raise InputError(
-            f"--time {text!r} is not an ISO 8601 time, such as 2026-09-12T05:30:00Z"
+            f"{name} {text!r} is not an ISO 8601 time, such as 2026-09-12T05:30:00Z"
         ) from None
 
 

@@ -17,6 +17,7 @@ from rtattitude.config.operations import (
     MonitorSettings,
     RecordSettings,
 )
+from rtattitude.config.planning import OpticsSettings, PlanSettings, ResponseSettings
 from rtattitude.config.toml_file import File, Table, as_model, find_file, read_fields
 from rtattitude.config.values import (
     Flag,
@@ -109,6 +110,8 @@ class CameraSettings(FixerSettings):
     line_time_s: Annotated[Number, Field(ge=-1e-3, le=1e-3)] = 0.0
     pixels: PixelSettings = PixelSettings()
     lens: LensSettings | None = None
+    response: ResponseSettings | None = None
+    optics: OpticsSettings = OpticsSettings()
 
     @model_validator(mode="after")
     def _error_is_searchable(self) -> Self:
@@ -235,6 +238,7 @@ class Config(Table):
     checkpoint: CheckpointSettings | None = None
     monitor: MonitorSettings = MonitorSettings()
     downlink: DownlinkSettings | None = None
+    plan: PlanSettings = PlanSettings()
 
     @property
     def sensors(self) -> dict[str, tuple[str, ...]]:

@@ -16,7 +16,6 @@ from rtattitude.errors import InputError
 # In the place of an error, pydantic also names the kinds of value that it tried.
 _NOT_A_KEY = re.compile(r"\[.*\]$|^(constrained-)?(float|int|str|bool)$")
 _SECRET_KEY = re.compile("^bus$|url|password|token|secret")
-_MOST_BYTES = 1_000_000
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -94,15 +93,15 @@ def marked_encoding(start: bytes) -> str:
     return next((name for mark, name in _BYTE_ORDER_MARKS if start.startswith(mark)), "utf-8-sig")
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_mb: int = 1) -> str:
     """A small text file, in whichever way its editor saved it."""
     try:
         with path.open("rb") as file:
-            data = file.read(_MOST_BYTES + 1)
+            data = file.read(most_mb * 10**6 + 1)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
-    if len(data) > _MOST_BYTES:
-        raise InputError(f"{path} is over 1 MB, too large for a file of settings")
+    if len(data) > most_mb * 10**6:
+        raise InputError(f"{path} is over {most_mb} MB, too large for a file of settings")
     try:
         text = data.decode(marked_encoding(data))
     except UnicodeDecodeError as error:

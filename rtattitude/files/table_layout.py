@@ -48,7 +48,7 @@ def split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
 
 
 def layout_of(path: Path) -> Layout:
-    encoding = _encoding(path)
+    encoding = encoding_of(path)
     with opened(path, encoding) as file:
         lines = list(islice(iter(lambda: file.readline(_LONGEST_LINE), ""), _SAMPLED_LINES))
     if any("\0" in line or len(line) == _LONGEST_LINE for line in lines):
@@ -59,7 +59,7 @@ def layout_of(path: Path) -> Layout:
     return max(tries, key=lambda found: found[0])[1]
 
 
-def _encoding(path: Path) -> str:
+def encoding_of(path: Path) -> str:
     try:
         with path.open("rb") as file:
             start = file.read(4_096)

@@ -15,7 +15,7 @@ DIRECTION, MOTION, PARALLAX, MAGNITUDE, PLACE_SIGMA, MOTION_SIGMA = 0, 3, 6, 7, 
 COLOUR = (
     10  # redder than the Sun, in BP - RP. Beyond the limits below, a camera sees no difference.
 )
-_COLOUR_LIMITS = (-1.2, 2.5)
+COLOUR_LIMITS = (-1.2, 2.5)
 
 _STARS_PER_FIELD = 250  # on average; the galactic poles have a third as many
 _SPOILER_DEPTH = 8  # stars down to this multiple of the chart's count can disturb those in it
@@ -76,7 +76,7 @@ def build_chart(catalogue: Catalogue, scale: Scale) -> Chart:
             -2.5 * np.log10(flux[kept]),
             blend_sigma[kept],
             catalogue.motion_sigma_rad_yr[kept],
-            np.nan_to_num(catalogue.colour[kept] - SUN_COLOUR).clip(*_COLOUR_LIMITS),
+            np.nan_to_num(catalogue.colour[kept] - SUN_COLOUR).clip(*COLOUR_LIMITS),
         ]
     )
     return _gridded(stars, bands=math.ceil(8 * math.pi / scale.diagonal_rad))

@@ -34,7 +34,7 @@ MOUNT_SIGMA_RAD = 20 * ARCSEC
 # The screening works on catalogue places, which aberration moves by this much against each other.
 _ABERRATION_RAD = 40 * ARCSEC
 # Narrow lenses are all but pinholes, and two stars can't tell k1 from the focal length.
-_K1_SIGMA = K1_SIGMA / 8
+NARROW_K1_SIGMA = K1_SIGMA / 8
 
 
 class Field(NamedTuple):
@@ -152,14 +152,16 @@ def _belief_from(base: Field, two: tuple[int, int], named: Ints, sky: Sky) -> Be
         join(seed, seed, base.stars, detection)
     start = pose_from_pair(seeds, base.lens)
     return fit(
-        seeds, vague_belief(start._replace(lens=base.lens), 0.1, base.focal_sigma, _K1_SIGMA), start
+        seeds,
+        vague_belief(start._replace(lens=base.lens), 0.1, base.focal_sigma, NARROW_K1_SIGMA),
+        start,
     )
 
 
 def _carried(belief: Belief, base: Field, other: Field) -> Belief:
     q_base_from_other = quaternion.between(base.q_body_from_camera, other.q_body_from_camera)
     q = quaternion.multiply(belief.pose.q_icrs_from_camera, q_base_from_other)
-    prior = vague_belief(Pose(q, other.lens), MOUNT_SIGMA_RAD, other.focal_sigma, _K1_SIGMA)
+    prior = vague_belief(Pose(q, other.lens), MOUNT_SIGMA_RAD, other.focal_sigma, NARROW_K1_SIGMA)
     turn = quaternion.as_matrix(q_base_from_other)
     prior.covariance[:3, :3] += turn.T @ belief.covariance[:3, :3] @ turn
     return prior

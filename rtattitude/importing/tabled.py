@@ -23,6 +23,7 @@ from rtattitude.bus.packets import (
 )
 from rtattitude.config.settings import CameraSettings, GyroSettings
 from rtattitude.errors import InputError
+from rtattitude.files.track import HEIGHT_NAMES, LATITUDE_NAMES, LONGITUDE_NAMES, METRES_IN
 from rtattitude.geometry.vector import ARCSEC
 from rtattitude.identify.reasons import why_misplaced
 from rtattitude.importing.mapping import CameraSource, GpsSource, GyroSource, TrackerSource
@@ -34,7 +35,6 @@ _PACKET_NS, _PACKET_SAMPLES = 100_000_000, 200
 _STEPS_AROUND = 7
 _RADIANS = {"rad": 1.0, "deg": math.radians(1), "arcsec": ARCSEC}
 _RATES = {**{f"{name}/s": factor for name, factor in _RADIANS.items()}, "deg/h": ARCSEC}
-_METRES = {"m": 1.0, "km": 1_000.0, "ft": 0.3048}
 _GYRO_NAMES = (
     r"((w|g|gyr|gyro|rate|omega|gyro_rate|angular_velocity|counts?)_?)?{0}|{0}_(rate|gyro)"
 )
@@ -99,11 +99,11 @@ def gyro_packets(sheet: Sheet, name: str, source: GyroSource, settings: GyroSett
 
 def gps_packets(sheet: Sheet, name: str, source: GpsSource) -> Timed:
     columns = [
-        sheet.column(source.lat, r"(gps_)?lat(itude)?", "lat"),
-        sheet.column(source.lon, r"(gps_)?(lon|long|lng|longitude)", "lon"),
-        sheet.column(source.height, r"(gps_)?(h|height|alt|altitude)", "height"),
+        sheet.column(source.lat, LATITUDE_NAMES, "lat"),
+        sheet.column(source.lon, LONGITUDE_NAMES, "lon"),
+        sheet.column(source.height, HEIGHT_NAMES, "height"),
     ]
-    metres = _METRES.get(source.height_unit or sheet.table.heading(columns[2]).unit or "", 1.0)
+    metres = METRES_IN.get(source.height_unit or sheet.table.heading(columns[2]).unit or "", 1.0)
     degrees = [
         math.degrees(1) if sheet.table.heading(k).unit == "rad" else 1.0 for k in columns[:2]
     ]

@@ -1,8 +1,5 @@
 """All the files of one run. None appears until every one is whole."""
 
-import csv
-import io
-import math
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,6 +9,7 @@ import numpy as np
 
 from rtattitude.errors import InputError
 from rtattitude.files.atomic import writing, writing_whole
+from rtattitude.files.csv_rows import as_csv
 from rtattitude.histories.columns import About, Rows
 from rtattitude.histories.fits_file import FitsWriter
 from rtattitude.histories.formats import format_of
@@ -19,7 +17,6 @@ from rtattitude.reconstruction.intervals import Interval
 from rtattitude.reconstruction.request import Request
 from rtattitude.reconstruction.star_table import Star, suspects_among
 
-_FORMULA_MARKS = ("=", "+", "-", "@")
 _INTERVAL_NAMES = ("kind", "start_ns", "stop_ns", "start_utc", "duration_s", *Interval._fields[3:])
 
 
@@ -56,8 +53,8 @@ class Products(ExitStack):
             with writing(path):
                 writer.finish()
         request = self._request
-        self._put(request.intervals, _as_csv(_INTERVAL_NAMES, map(_interval_row, intervals)))
-        self._put(request.stars, _as_csv(Star._fields, stars))
+        self._put(request.intervals, as_csv(_INTERVAL_NAMES, map(_interval_row, intervals)))
+        self._put(request.stars, as_csv(Star._fields, stars))
         self._put(request.suspects, suspects_among(stars).as_toml().encode())
         self._put(request.report, report)
         for path, file in self._files.items():
@@ -77,22 +74,4 @@ def _interval_row(interval: Interval) -> Sequence[object]:
         f"{np.datetime64(start_ns, 'ns')}Z",
         (stop_ns - start_ns) * 1e-9,
         *interval[3:],
-    )
-
-
-def _as_csv(names: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
-    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    writer.writerow(names)
-    writer.writerows(map(_cell, row) for row in rows)
-    return text.getvalue().encode()
-
-
-def _cell(value: object) -> object:
-    """A name that a spreadsheet would take for a formula is marked as text."""
-    if isinstance(value, float):
-        return "" if math.isnan(value) else round(value, 6)
-    return (
-        f"'{value}"
-        if isinstance(value, str) and value.lstrip().startswith(_FORMULA_MARKS)
-        else value
     )

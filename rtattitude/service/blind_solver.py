@@ -29,6 +29,15 @@ class Seen(NamedTuple):
     stars: Floats
     gyro_run: int | None
     q_start_from_camera: Quaternion | None
+    exposure_s: float = 0.0  # or zero, if it is not known
+
+
+class Together(NamedTuple):
+    """A camera's list, with a mount that allows for any turn between its time and another's."""
+
+    name: str
+    seen: Seen
+    mount: Quaternion
 
 
 class Harder(NamedTuple):
@@ -73,27 +82,28 @@ class BlindSolver:
             pool = pooled(self._cameras[sensor].lens, lists)
             if isinstance(solution := self.solve(sensor, pool, now.t_ns), BlindSolution):
                 return Harder(solution, pool, len(lists))
-        found = identify_jointly(self._fields(sensor, now), geocentric_sky(now.t_ns))
+        found = identify_jointly(
+            list(map(self._field, self.together(sensor))), geocentric_sky(now.t_ns)
+        )
         return found and Harder(BlindSolution(*found, scatter_px=0.0), now.stars, None)
 
-    def _fields(self, sensor: str, now: Seen) -> list[Field]:
-        mount = self._cameras[sensor].q_body_from_camera
-        fields = [self._field(sensor, now.stars, mount)]
+    def together(self, sensor: str) -> list[Together]:
+        """The list that was remembered last, and then those of other cameras that go with it."""
+        now, mount = self._recent[sensor][-1], self._cameras[sensor].q_body_from_camera
+        lists = [Together(sensor, now, mount)]
         for name, recent in self._recent.items():
             if name == sensor or not recent:
                 continue
             then = min(recent, key=lambda seen: abs(seen.t_ns - now.t_ns))
             if q_camera_from_other := _turn_since(then, now, _JOINT_SPAN_NS):
-                fields.append(
-                    self._field(name, then.stars, quaternion.multiply(mount, q_camera_from_other))
-                )
+                lists.append(Together(name, then, quaternion.multiply(mount, q_camera_from_other)))
             elif abs(then.t_ns - now.t_ns) < _SAME_INSTANT_NS:
-                fields.append(self._field(name, then.stars, self._cameras[name].q_body_from_camera))
-        return fields
+                lists.append(Together(name, then, self._cameras[name].q_body_from_camera))
+        return lists
 
-    def _field(self, name: str, stars: Floats, mount: Quaternion) -> Field:
-        camera = self._cameras[name]
-        return Field(stars, camera.lens, camera.focal_sigma, mount, camera.chart)
+    def _field(self, each: Together) -> Field:
+        camera = self._cameras[each.name]
+        return Field(each.seen.stars, camera.lens, camera.focal_sigma, each.mount, camera.chart)
 
 
 def _turn_since(then: Seen, now: Seen, within_ns: int) -> Quaternion | None:

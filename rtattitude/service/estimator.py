@@ -6,7 +6,16 @@ from functools import partial
 from itertools import chain
 
 from rtattitude.bus.internal import FilterReport, ReportPacket
-from rtattitude.bus.operations import ORDERS, Launch, Level, Order, SetAttitude, Switch
+from rtattitude.bus.operations import (
+    ORDERS,
+    Launch,
+    Level,
+    Order,
+    SetAttitude,
+    SetLoad,
+    Switch,
+    Unload,
+)
 from rtattitude.bus.packets import Message
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
@@ -26,6 +35,7 @@ from rtattitude.service.explanation import cause_of_mode, filter_indicators, why
 from rtattitude.service.fix_input import FixInput
 from rtattitude.service.given_attitude import GivenAttitude
 from rtattitude.service.gyro_input import GyroInput
+from rtattitude.service.held_load import HeldLoad
 from rtattitude.service.hints import Hints
 from rtattitude.service.memory import Memory
 from rtattitude.service.orders import Orders
@@ -55,6 +65,8 @@ class Estimator(Actor):
         self._position = PositionInput(config, self.tally)
         self._fixes = FixInput(config, self._position.star_observer, self.tally)
         self._given = GivenAttitude(config, self._position.observer)
+        cameras = {name: each.camera for name, each in self._fixes.cameras.items()}
+        self._load = HeldLoad(config, cameras, self._position.star_observer)
         self._writer = AttitudeWriter(self._position.observer, config.instruments)
         self._orders = Orders(ORDERS, self._obey)
         self._disabled = set(checkpoint.disabled if checkpoint else ()) & set(config.sensors)
@@ -107,6 +119,8 @@ class Estimator(Actor):
             self._tell("attitude", Level.YELLOW, news)
         yield from self._fixes.news()
         yield from self._hints.due()
+        if self._load.packet:
+            yield from self._load.due(self._navigator.now_ns)
         if (
             abs(self._navigator.now_ns - self._saved_ns) >= _SAVE_EVERY_NS
             or self._navigator.resets != self.checkpoint.resets
@@ -177,6 +191,8 @@ class Estimator(Actor):
             done = self._switch(order.sensor, order.do == "enable")
         elif isinstance(order, Launch | SetAttitude):
             done = self._given.take(order, self._navigator)
+        elif isinstance(order, SetLoad | Unload):
+            done = self._load.take(order)
         else:
             self._on_reset("it was commanded", self._navigator.resets + 1)
             self._build(None, self._navigator.resets + 1)

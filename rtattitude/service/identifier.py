@@ -1,6 +1,7 @@
 """The identifier actor: star lists in, and out again with a blind solution where there is one.
 
-It is never told the attitude, so each of its solutions is an independent check on the filter.
+It is never told the filter's attitude, so each of its solutions is an independent check on that.
+While the filter is lost, it also looks for the stars of any load that has been commanded.
 While the filter is tracking, a camera's own lists pass unsolved, and the estimator asks for the
 solution of any that it can't account for. That comes to the same as solving them all.
 """
@@ -9,7 +10,10 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
-from rtattitude.bus.internal import BlindFields, MatchesPacket, RecheckPacket, rows_of
+import numpy as np
+
+from rtattitude.bus.internal import BlindFields, LoadPacket, MatchesPacket, RecheckPacket, rows_of
+from rtattitude.bus.operations import SetLoad
 from rtattitude.bus.packets import Message, decode
 from rtattitude.config.settings import Config
 from rtattitude.estimation.star_fix import PLENTY, BlindSolution
@@ -17,6 +21,7 @@ from rtattitude.finding.smear import unrolled
 from rtattitude.finding.stars import FLUX, X, Y
 from rtattitude.service.actor import Actor, configured
 from rtattitude.service.blind_solver import BlindSolver, Seen
+from rtattitude.service.load_solver import LoadSolver
 from rtattitude.service.motion_feed import MotionFeed
 from rtattitude.service.sensors import (
     cameras_of,
@@ -26,13 +31,15 @@ from rtattitude.service.sensors import (
     read_stars,
     temperature_of,
 )
+from rtattitude.sky.astrometry import Sky, unflattened
+from rtattitude.sky.observer import geocentric_sky
 
 _KEPT_LISTS = 256
 
 
 class Identifier(Actor):
     name = "identifier"
-    topics = ("stars/+", "motion", "recheck/+")
+    topics = ("stars/+", "motion", "recheck/+", "load")
     is_slow = True
 
     def __init__(self, config: Config) -> None:
@@ -49,22 +56,53 @@ class Identifier(Actor):
         self._solver = BlindSolver(self._config, self._cameras)
         self._unchecked = {name: deque[MatchesPacket](maxlen=_KEPT_LISTS) for name in self._cameras}
         self._last_places: dict[str, bytes] = {}
+        self._unsolved = {name: deque[MatchesPacket](maxlen=_KEPT_LISTS) for name in self._cameras}
+        self._command: tuple[int, SetLoad | None] | None = None
+        self._sky: Sky | None = None  # the estimator's, which has the refraction
+        self._load: LoadSolver | None = None
 
     def react(self, kind: str, sensor: str, payload: bytes) -> Iterator[Message]:
         if kind == "motion":
             self._motion.take(payload)
         elif kind == "recheck":
             yield from self._recheck(sensor, decode(RecheckPacket, payload).t_ns)
+        elif kind == "load":
+            self._take_load(payload)
         else:
-            yield self._identify(sensor, payload).on(f"matches/{sensor}")
+            matches = self._identify(sensor, payload)
+            yield matches.on(f"matches/{sensor}")
+            is_fresh = not (matches.is_stacked or matches.is_copy)
+            if self._load and self._motion.is_lost and is_fresh and not matches.blind:
+                self._unsolved[sensor].append(matches)
+                yield from self._acquire(sensor, self._load)
+
+    def _take_load(self, payload: bytes) -> None:
+        packet = decode(LoadPacket, payload)
+        if (command := (packet.serial, packet.load)) != self._command:
+            order = packet.load
+            self._load = LoadSolver(order, self._config, self._cameras) if order else None
+            self._command = command
+        self._sky = unflattened(np.array(packet.sky)) if packet.sky else None
+
+    def _acquire(self, sensor: str, load: LoadSolver) -> Iterator[Message]:
+        """The lists that prove the load have gone already. They go again, each with its pose."""
+        lists = self._solver.together(sensor)
+        solutions = load.solve(lists, self._sky or geocentric_sky(lists[0].seen.t_ns))
+        for name, seen, _ in sorted(lists, key=lambda each: self._cameras[each.name].number):
+            t_ns = seen.t_ns + self._cameras[name].seat.late_ns
+            sent = next(
+                (each for each in reversed(self._unsolved[name]) if each.t_ns == t_ns), None
+            )
+            if sent and name in solutions:
+                self.tally.count(f"stars/{name}", "solved_from_load")
+                yield _again(sent, solutions[name]).on(f"matches/{name}")
 
     def _recheck(self, sensor: str, t_ns: int) -> Iterator[Message]:
         kept = configured(self._unchecked, sensor, "cameras")
         if sent := next((each for each in reversed(kept) if each.t_ns == t_ns), None):
             answer = self._solver.solve(sensor, rows_of(sent.stars), t_ns)
             self.tally.count(f"stars/{sensor}", "solved_blind", isinstance(answer, BlindSolution))
-            news = _as_fields(answer) | {"is_unchecked": False, "seq": None}
-            yield sent.model_copy(update=news).on(f"matches/{sensor}")
+            yield _again(sent, answer).on(f"matches/{sensor}")
 
     def _identify(self, sensor: str, payload: bytes) -> MatchesPacket:
         camera = configured(self._cameras, sensor, "cameras")
@@ -87,9 +125,8 @@ class Identifier(Actor):
         if rate and line_time_s:
             unrolled(stars, camera.lens, rate, line_time_s)
         if not (packet.stacked or is_copy):
-            self._solver.remember(
-                sensor, Seen(t_ns - camera.seat.late_ns, stars, self._motion.gyro_run, attitude)
-            )
+            seen_ns, run = t_ns - camera.seat.late_ns, self._motion.gyro_run
+            self._solver.remember(sensor, Seen(seen_ns, stars, run, attitude, packet.exposure_s))
 
         # Stars found in windows lie near predicted ones by construction, and so prove nothing.
         can_wait = packet.guided is None and not self._motion.is_lost and len(stars) >= PLENTY
@@ -118,15 +155,20 @@ class Identifier(Actor):
         return matches
 
 
+def _again(sent: MatchesPacket, answer: BlindSolution | str) -> MatchesPacket:
+    return sent.model_copy(update=_as_fields(answer) | {"is_unchecked": False, "seq": None})
+
+
 def _as_fields(answer: BlindSolution | str | None) -> dict[str, Any]:
     if not isinstance(answer, BlindSolution):
         return {"blind": None, "reason": answer}
-    (q, lens), matched, scatter_px = answer
+    (q, lens), matched, scatter_px, is_from_load = answer
     blind = BlindFields(
         q_icrs_from_camera=list(q),
         focal_px=lens.focal_px,
         k1=lens.k1,
         matched=matched,
         scatter_px=scatter_px,
+        is_from_load=is_from_load,
     )
     return {"blind": blind, "reason": None}

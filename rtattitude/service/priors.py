@@ -51,6 +51,11 @@ def _seat(config: Config, rank: int, given: CameraSettings | TrackerSettings) ->
     )
 
 
+def mount_sigma_rad(config: Config, camera: str) -> float:
+    """Against the first camera, which defines the body."""
+    return seats_of(config)[list(config.cameras).index(camera)].prior.mount_rad
+
+
 def late_ns(given: CameraSettings | TrackerSettings) -> int:
     return round(given.time_offset_s * 1e9)
 

@@ -1,0 +1,57 @@
+"""Every star at one date, with what decides whether it is a good guide."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from rtattitude.arrays import Array, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Almanac:
+    """Brightest first. A star's number is its row."""
+
+    year: float
+    band: str  # of `magnitude`: G or V
+    directions: Floats  # ICRS, moved to `year`
+    magnitude: Floats
+    g_mag: Floats
+    v_mag: Floats
+    colour: Floats  # BP - RP
+    temperature_k: Floats
+    variability_mag: Floats  # rms; NaN if Hipparcos didn't watch it
+    is_periodic: Array
+    is_double: Array  # as Hipparcos saw it: within 25″ and 4 magnitudes
+    place_sigma_rad: Floats  # at `year`
+    hipparcos: Ints  # 0 if it has no number
+    gaia: Ints
+
+    @cached_property
+    def tree(self) -> cKDTree:
+        return cKDTree(self.directions, balanced_tree=False, compact_nodes=False)
+
+    def name(self, star: int) -> str:
+        number = self.hipparcos[star]
+        return f"HIP {number}" if number else f"Gaia DR3 {self.gaia[star]}"
+
+    def count_to(self, faintest_mag: float) -> int:
+        return int(np.searchsorted(self.magnitude, faintest_mag, side="right"))
+
+    def nearest_rivals(self, stars: Ints, radius_rad: float, within_mag: float) -> Ints:
+        """For each, the nearest star that is not over `within_mag` fainter; -1 if there is none."""
+        rivals = np.full(len(stars), -1)
+        if len(stars):
+            near = cKDTree(self.directions[stars]).sparse_distance_matrix(
+                self.tree, 2 * np.sin(radius_rad / 2), output_type="ndarray"
+            )
+            own, other = stars[near["i"]], near["j"]
+            near = near[(own != other) & (self.magnitude[other] < self.magnitude[own] + within_mag)]
+            near = near[np.argsort(near["v"])]
+            crowded, first = np.unique(near["i"], return_index=True)
+            rivals[crowded] = near["j"][first]
+        return rivals
+
+    def apart_rad(self, star: int, other: int) -> float:
+        return 2 * np.arcsin(np.linalg.norm(self.directions[star] - self.directions[other]) / 2)

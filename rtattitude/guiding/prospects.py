@@ -1,0 +1,35 @@
+"""Whether a load will lock on: the service's own weighing, of the stars that should be seen."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from rtattitude.finding.stars import ASSUMED_SIGMA_PX
+from rtattitude.geometry.quaternion import as_quaternion
+from rtattitude.guiding.acquisition import Sought, Watch, name_sought
+from rtattitude.guiding.angles import attitude_of
+from rtattitude.guiding.screening import Screen
+from rtattitude.guiding.selection import Field
+
+
+def expected_log_odds(
+    screen: Screen, fields: Sequence[Field], ra_deg: float, dec_deg: float, roll_deg: float
+) -> float:
+    """If every guide is seen, and every brighter star, with the usual errors."""
+    almanac, aim, watches = screen.almanac, attitude_of(ra_deg, dec_deg, roll_deg), []
+    for eye, guides, dropped, _ in (field for field in fields if field.guides):
+        stars, _, _, fluxes, *_ = map(np.array, zip(*sorted([*guides, *dropped]), strict=True))
+        sought, seen = (
+            Sought(almanac.directions[stars], almanac.g_mag[stars], fluxes),
+            stars <= guides[-1].star,
+        )
+        places_px = eye.pixels(eye.camera_from_aim @ (sought.directions[seen] @ aim.as_matrix()).T)
+        table = np.column_stack([*places_px, fluxes[seen], np.full(seen.sum(), ASSUMED_SIGMA_PX)])
+        mount = as_quaternion(Rotation.from_matrix(eye.camera_from_aim.T).as_quat().tolist())
+        watches.append(Watch(table, sought, eye.lens, eye.focal_sigma, mount, eye.mount_sigma_rad))
+    q = as_quaternion(aim.as_quat().tolist())
+    naming = name_sought(watches, q, screen.rules.pointing_sigma_rad, kept=1)
+    # These stars are just where they should be. A real one's χ²/2 averages 1.
+    return naming.log_odds - len(naming.named) if naming else -math.inf

@@ -1,0 +1,1 @@
+"""`rtattitude plan`: from a config and targets to tables, charts and loads."""

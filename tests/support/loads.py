@@ -1,0 +1,67 @@
+"""Flights of the IPS's trackers, and loads that are planned for them."""
+
+from datetime import UTC, datetime
+from functools import cache
+
+import msgpack
+import numpy as np
+from rtattitude.sim.simulation import Simulation
+from scipy.spatial.transform import Rotation
+
+from rtattitude.bus.packets import Message
+from rtattitude.config.loads import Aim, Guide
+from rtattitude.config.settings import load_config
+from rtattitude.files.target_list import Target
+from rtattitude.guiding.selection import Mode
+from rtattitude.planning.stars import Planner
+from tests.support.flights import message, scenario
+
+DATE = datetime(2026, 9, 12, tzinfo=UTC)
+TRACKERS = ("boresight", "right", "left")
+
+
+@cache
+def planner(name="ips", instrument=None):
+    return Planner(load_config(name), DATE, instrument)
+
+
+def held(seed, duration_s=10.0, **changes):
+    """On a random field."""
+    chance = np.random.default_rng(seed)
+    place = {
+        "lat_deg": np.degrees(np.arcsin(chance.uniform(-1, 1))),
+        "lon_deg": chance.uniform(-180, 180),
+        "az_deg": chance.uniform(0, 360),
+        "legs": [{"kind": "hold", "duration_s": 600.0}],
+    }
+    return scenario("ips", {"flight": place}, changes, seed=seed, duration_s=duration_s)
+
+
+def pointing_for(flight, off_deg, turn=None):
+    """Planned for an attitude that is so far from the flight's own, about a random axis."""
+    axis = np.random.default_rng(flight.seed + 1).standard_normal(3) if turn is None else turn
+    error = Rotation.from_rotvec(axis / np.linalg.norm(axis) * off_deg, degrees=True)
+    truth = Simulation(flight).flight.icrs_from_body(np.array([1.0]))[0]
+    ra, down, roll = (truth * error).as_euler("ZYX", degrees=True).tolist()
+    return planner().point(Target("test", ra % 360, -down, roll), Mode.IDOP)
+
+
+def load_order(pointing, **changes):
+    load = planner().load_of([pointing])
+    objective = load.objectives[0]
+    fields = objective.model_dump(include=set(Aim.model_fields), exclude_none=True)
+    stars = [each.model_dump(include=set(Guide.model_fields)) for each in objective.stars]
+    fields |= {"do": "load", "id": 1, "epoch_year": load.epoch_year, "stars": stars}
+    return message("command", **fields | changes)
+
+
+def only_brightest(timed, count=1):
+    """A tamper: like the IPS's, each tracker reports just the star that it has locked on."""
+    for arrival_s, (topic, payload) in timed:
+        if topic.startswith("stars/"):
+            fields = msgpack.unpackb(payload)
+            order = np.argsort(fields["flux"])[::-1][:count]
+            for key in ("x_px", "y_px", "flux", "sigma_px"):
+                fields[key] = [fields[key][k] for k in order]
+            payload = msgpack.packb(fields)
+        yield arrival_s, Message(topic, payload)
