@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := solver_speed real_skies vector_loops filter_step live_loop start_up replay_speed capacity gyro_driver viewers reconstruction
+BENCHMARKS := solver_speed real_skies vector_loops filter_step live_loop start_up replay_speed capacity gyro_driver viewers reconstruction planning
 
 # The matrices are tiny, and BLAS's spinning threads would only disturb the timings.
 export OPENBLAS_NUM_THREADS ?= 1
@@ -31,6 +31,8 @@ monte-carlo: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.focal_plane
 	$(BIN)/python -m benchmarks.balloon_skies
 	$(BIN)/python -m benchmarks.false_matches
+	$(BIN)/python -m benchmarks.load_acquisition
+	$(BIN)/python -m benchmarks.camera_plans
 
 soak: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.soak

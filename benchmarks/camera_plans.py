@@ -3,7 +3,7 @@
 from benchmarks.report import Report
 from tests.support.designs import TRIALS, measure_flights, measure_frames
 
-FRAMES, FLIGHTS, FLIGHT_S = 500, 15, 40.0
+FRAMES, FLIGHTS = 1_000, 11
 LIMITS = {"limiting_mag": 0.3, "blind_percent": 5, "tracking_percent": 5}
 
 
@@ -17,7 +17,7 @@ def main():
                 label = f"  {predicted['exposure_s']:g} s, {key}: "
                 label += f"{predicted[key]:.3g} and {frames[key]:.3g}"
                 report.check(label, abs(predicted[key] - frames[key]), at_most=limit)
-        (across, roll), flown = measure_flights(trial, FLIGHTS, FLIGHT_S)
+        (across, roll), flown = measure_flights(trial, FLIGHTS)
         report.note("  flights that locked on in their first quarter", flown)
         for key, measured in (("across_arcsec", across), ("roll_arcsec", roll)):
             label = f"  {key}: {predicted[key]:.3g} and {measured:.3g}"

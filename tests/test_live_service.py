@@ -169,7 +169,12 @@ def test_no_kernel_is_loaded_or_compiled_after_the_rehearsal():
 import sys
 from pathlib import Path
 from rtattitude.service.rehearsal import rehearse
-from tests.support.flights import config, fly, scenario
+from tests.support.flights import adding, config, fly, message, scenario
+from rtattitude.files.loads import order_fields
+
+flight = scenario("ips", duration_s=2.5)
+fields = order_fields(Path("tests/formats/load-1.toml"), "1", config("ips"))
+order = message("command", do="load", **fields)
 
 def loaded():
     modules = [module for name, module in sys.modules.items() if name.startswith("rtattitude.")]
@@ -180,6 +185,7 @@ rehearse(config())
 before = loaded()
 for path in Path("configs/scenarios").glob("*.toml"):
     fly(scenario(path.stem, duration_s=2.5))
+fly(flight, tamper=adding((0.0, order)))
 new = {kernel.__name__ for kernel, _ in loaded() - before}
 print(sorted(name for name in new if "tangent" not in name))  # those only build an index
 """

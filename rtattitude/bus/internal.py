@@ -20,7 +20,7 @@ class BlindFields(BaseModel):
     k1: Annotated[Number, Field(ge=-1, le=1)]
     matched: Whole
     scatter_px: Annotated[Number, Field(ge=0, le=1_000)]
-    is_from_load: Flag = False
+    is_near_guess: Flag = False
 
 
 @inner_kernel

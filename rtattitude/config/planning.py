@@ -62,6 +62,8 @@ class OpticsSettings(Table):
     read_noise_e: Annotated[Number, Field(ge=0.1, le=1e4)] = 5.0
     dark_e_s: Annotated[NotNegative, Field(le=1e7)] = 0.0
     full_well_e: Annotated[Number, Field(ge=100, le=1e9)] = 20_000.0
+    hot_pixel_share: Annotated[NotNegative, Field(le=0.1)] = 1e-4
+    hot_pixel_e_s: Annotated[Number, Field(ge=1, le=1e9)] = 3_000.0
     exposure_s: Annotated[Number, Field(ge=1e-5, le=60)] = 0.03
     rate_hz: Annotated[Number, Field(ge=1e-3, le=1_000)] = 10.0
     latency_s: Annotated[NotNegative, Field(le=600)] = 0.05

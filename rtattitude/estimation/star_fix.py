@@ -42,8 +42,8 @@ from rtattitude.sky.observer import Observer
 # A blind solution is made without refraction, which near the horizon is worth this much.
 _BLIND_SIGMA_RAD = math.radians(0.1)
 _BLIND_FOCAL_SIGMA = 0.003
-# One from a load may rest on a single star, so its gate must be too narrow to hold another.
-_LOAD_SIGMA_RAD = math.radians(0.03)
+# One from near a guess may rest on a single star, so its gate must be too narrow to hold another.
+_NEAR_SIGMA_RAD = math.radians(0.03)
 # A direct match that names far fewer stars than the blind one has only caught some by chance.
 _LEAST_SHARE_OF_BLIND = 0.6
 # With this many stars named, and that share of the list, a blind solution would add nothing.
@@ -57,7 +57,7 @@ class BlindSolution(NamedTuple):
     pose: Pose
     matched: int
     scatter_px: float
-    is_from_load: bool = False  # and so is proved by other cameras' stars as well as its own
+    is_near_guess: bool = False  # such as a load. Other cameras' stars helped to prove it.
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class StarFix:
         if self.size > other.size or not isinstance(other, StarFix):
             return self.size > other.size
         is_now_checked = other.is_unchecked and not self.is_unchecked
-        return is_now_checked or bool(self.blind and self.blind.is_from_load and not other.blind)
+        return is_now_checked or bool(self.blind and self.blind.is_near_guess and not other.blind)
 
     def is_explained_by(self, pairs: Floats | None) -> bool:
         return pairs is not None and len(pairs) >= max(PLENTY, _LEAST_SHARE_OF_BLIND * self.size)
@@ -135,7 +135,7 @@ class StarFix:
         if blind is None or (match and len(match.pairs) >= _LEAST_SHARE_OF_BLIND * blind.matched):
             return match
         sigma_rad, least_log_odds = (
-            (_LOAD_SIGMA_RAD, 0.0) if blind.is_from_load else (_BLIND_SIGMA_RAD, DIRECT_LOG_ODDS)
+            (_NEAR_SIGMA_RAD, 0.0) if blind.is_near_guess else (_BLIND_SIGMA_RAD, DIRECT_LOG_ODDS)
         )
         prior = vague_belief(blind.pose, sigma_rad, _BLIND_FOCAL_SIGMA, K1_SIGMA / 4)
         return identify_direct(*scene, prior, least_log_odds)

@@ -82,7 +82,8 @@ def _rank(plain: str, match: re.Match[str], first: int, second: int) -> tuple[in
     is_bare = [bool(re.fullmatch(r"[-+\d.,\s\x1f]+", each)) for each in (ra, dec)]
     is_signed = dec[0] in "-+"
     for text, count, bare in zip((ra, dec), (first, second), is_bare, strict=True):
-        if CELL in text and text.count(CELL) != count - 1:
+        starts_in_the_name = re.match(r"\d+\s+\d+[:m']", text)
+        if starts_in_the_name or (CELL in text and text.count(CELL) != count - 1):
             return None
         # Bare numbers with blanks between them are sexagesimal only if the rest bears that out.
         if (

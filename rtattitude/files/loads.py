@@ -14,7 +14,6 @@ from rtattitude.files import ips_loads
 from rtattitude.guiding.angles import attitude_of, direction_of, ra_dec_deg, ra_dec_roll_deg
 from rtattitude.guiding.equinox import Equinox
 
-SUFFIXES = (".toml", ".txt")
 _MOST_MB = 100
 
 
@@ -24,6 +23,11 @@ def read_load(path: Path, config: Config) -> Load:
     if ips_loads.is_ips_text(text):
         return ips_loads.parse(text, path, config)
     return parse_toml(text, Load, path)
+
+
+def looks_like_a_load(path: Path) -> bool:
+    text = read_text(path, _MOST_MB)
+    return ips_loads.is_ips_text(text) or "rtattitude load" in text[:200]
 
 
 def load_as_bytes(load: Load, suffix: str, config: Config) -> bytes:

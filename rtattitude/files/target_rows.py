@@ -35,6 +35,7 @@ _COLUMNS = {
     "carrier_roll": "carrier_roll(_deg)?",
 }
 _EQUINOX = re.compile(r"[JB]\d{4}(\.\d*)?|(1950|2000)(\.0*)?|ICRS", re.IGNORECASE)
+_OTHER_AXES = re.compile(r"^\D*\b(l\W+b|glon\W+glat|az\w*\W+(el|alt)\w*)\b\D*$", re.IGNORECASE)
 _NUMERIC = re.compile(r"[-+−]?\d[\d.,]*")
 _ADVICE = "Give the list a header, such as name,ra,dec, with a comma between its columns."
 
@@ -66,6 +67,10 @@ def rows_of(text: str, source: str) -> Iterator[Row]:
     for place, line in lines:
         if found := _header(line, place):
             header = found
+        elif not has_header and _OTHER_AXES.search(line):
+            raise InputError(
+                f"{place}: this header has neither ra nor dec, and only those are read"
+            )
         elif _is_no_row(line, is_under_header=header is not None):
             continue
         elif header and (units := _units_row(line, header)):

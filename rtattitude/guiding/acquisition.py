@@ -1,4 +1,4 @@
-"""Names the stars near a load's attitude, in cameras that see too few for a blind solve.
+"""Names the stars near a guessed attitude, in cameras that see too few for a blind solve.
 
 Spacelab's trackers tested a star by its brightness, its place, and its distance from the stars in
 the other trackers (NASA TM-100336, section IV). Here all three go into one Bayes factor, as in

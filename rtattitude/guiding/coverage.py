@@ -59,16 +59,23 @@ def patches_of_sky(index: Index, lens: Lens, count: int) -> list[Patch]:
 
 
 def reach_of(design: Design, patches: list[Patch], index: Index, focal_sigma: float) -> Reach:
-    lens, rows = design.lens, []
+    lens, rows, (mean_impostors, fluxes) = design.lens, [], design.impostors()
+    draws = np.random.default_rng(1)
     for pose, places_px, magnitude, luck in patches:
         electrons, chance, sigma_px = design.sightings(magnitude, places_px)
         table = np.column_stack([places_px + sigma_px[:, None] * luck[:, 1:], electrons, sigma_px])
-        found = brightest_first(table[luck[:, 0] < chance])[:MOST_STARS]
+        stars = brightest_first(table[luck[:, 0] < chance])[:MOST_STARS]
+        x, y, level = draws.random((3, min(draws.poisson(mean_impostors), MOST_STARS)))
+        flux, sharp_px = fluxes[0] * (fluxes[1] / fluxes[0]) ** level, np.full(len(x), 0.1)
+        impostors = np.column_stack([x * lens.width_px, y * lens.height_px, flux, sharp_px])
+        found = brightest_first(np.vstack([stars, impostors]))[:MOST_STARS]
         is_solved = identify_blind(found, index, CATALOGUE_SKY, lens, focal_sigma) is not None
         scene = found, lens.width_px * lens.height_px, index.chart, CATALOGUE_SKY
         is_tracked = is_solved or identify_direct(*scene, tracking_belief(pose)) is not None
-        errors = _frame_errors_rad(found, lens) if is_tracked else (math.inf, math.inf)
-        rows.append((len(found), is_solved, is_tracked, *errors))
+        errors = (
+            _frame_errors_rad(stars, lens) if is_tracked and len(stars) else (math.inf, math.inf)
+        )
+        rows.append((len(stars), is_solved, is_tracked, *errors))
     return Reach(*np.array(rows, np.float64).T)
 
 

@@ -13,8 +13,9 @@ from rtattitude.guiding.almanac import Almanac
 from rtattitude.guiding.angles import roll_subtended_deg, wrapped_deg
 from rtattitude.guiding.sweep import Sweep
 
-# The memorandum's ring is 2.44° wide for fields of 2.2°, to allow for misalignment.
-RING_SHARE = 2.44 / 2.2
+# For fields of 2.2°, the memorandum's ring is 2.44° wide, to allow for misalignment. It turns a
+# distance along the ring into a roll at 1° inside the tracker's axis.
+RING_SHARE, _INNER_SHARE = 2.44 / 2.2, 2.0 / 2.2
 _SAME_STAR_RAD = 15 * ARCSEC
 _UNCHECKED = -2
 
@@ -96,7 +97,8 @@ class Screen:
         if stars.eye.is_on_axis:
             return self.initial_on_axis(stars.stars)
         eye, magnitude = stars.eye, self.almanac.magnitude
-        nearest_rad = min(eye.off_axis_rad, math.pi - eye.off_axis_rad) - eye.half_field_rad
+        nearest_rad = min(eye.off_axis_rad, math.pi - eye.off_axis_rad)
+        nearest_rad -= eye.half_field_rad * _INNER_SHARE
         reach_deg = roll_subtended_deg(self.rules.initial_sideways_deg, math.degrees(nearest_rad))
         bearings, ring_bearings = stars.bearings_deg, ring.bearings_deg
         ring_magnitude = magnitude[ring.stars]

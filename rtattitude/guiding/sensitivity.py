@@ -22,6 +22,10 @@ _HALF_FOUND_SNR, _SPREAD_SNR = 5.5, 1.3
 _BEST_FWHM_PX, _PER_LOG_WIDTH2, _PER_SMEAR = 2.4, 0.1, 0.07
 _OVER_CRAMER_RAO = 1.15
 _FLOOR_PX = 0.02  # pixel phase, and saturation
+# A hot pixel that is between these multiples of the noise may pass for a star: one that is fainter
+# is missed, and one that is brighter is plainly too sharp. Their strengths are log-normal.
+_IMPOSTOR_SIGMAS, _PASSING_SHARE, _PASSING_FWHM_PX, _HOT_SPREAD = (7.0, 25.0), 0.55, 2.0, 1.1
+_IMPOSTOR_GAIN = 3.5  # its flux is measured as if it had a star's width
 _MEAN_RADIUS2 = 1 / 3  # over the sensor, as a share of a corner's
 
 
@@ -34,6 +38,8 @@ class Design(NamedTuple):
     dark_e_s: float
     read_noise_e: float
     full_well_e: float
+    hot_pixel_share: float
+    hot_pixel_e_s: float  # the median
     exposure_s: float
     scan_rad_s: float
 
@@ -86,6 +92,14 @@ class Design(NamedTuple):
         bound_px = np.sqrt(width2 * (electrons + 2 * noise_e**2)) / electrons
         return electrons, chance, np.hypot(_OVER_CRAMER_RAO * self._handicap * bound_px, _FLOOR_PX)
 
+    def impostors(self) -> tuple[float, Floats]:
+        """How many hot pixels pass for stars in a frame, and the range of their fluxes."""
+        limits_e = self._pixel_noise_e(np.ones(2)) * _IMPOSTOR_SIGMAS
+        least, most = ndtr(np.log(limits_e / self.hot_pixel_e_s / self.exposure_s) / _HOT_SPREAD)
+        passing = _PASSING_SHARE * min((_PASSING_FWHM_PX / self.psf_fwhm_px) ** 2, 1.0)
+        count = self.hot_pixel_share * self.lens.width_px * self.lens.height_px * (most - least)
+        return count * passing * (self.streak_px < SHORTEST_STREAK_PX), _IMPOSTOR_GAIN * limits_e
+
     @property
     def _sigma_px(self) -> float:
         return math.hypot(self.psf_fwhm_px / _FWHM_PER_SIGMA, 12**-0.5)
@@ -102,7 +116,8 @@ class Design(NamedTuple):
         length_px = (
             2 * half * self._sigma_px / (erf(half) + math.expm1(-(half**2)) / half / root_pi)
         )
+        return math.sqrt(2 * root_pi * self._sigma_px * length_px) * self._pixel_noise_e(throughput)
+
+    def _pixel_noise_e(self, throughput: Floats) -> Floats:
         diffuse_e = (self.sky_e_s * throughput + self.dark_e_s) * self.exposure_s
-        return np.sqrt(
-            2 * root_pi * self._sigma_px * length_px * (diffuse_e + self.read_noise_e**2)
-        )
+        return np.sqrt(diffuse_e + self.read_noise_e**2)

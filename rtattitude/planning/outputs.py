@@ -11,6 +11,7 @@ from rtattitude.bus.operations import printable
 from rtattitude.errors import InputError
 from rtattitude.files.atomic import writing_whole
 from rtattitude.files.csv_rows import as_csv
+from rtattitude.files.loads import looks_like_a_load
 from rtattitude.files.report_page import ReportPage
 
 Record = dict[str, Any]
@@ -39,6 +40,8 @@ class Outputs:
                 raise InputError(f"can't write {path}: there is no folder {path.parent}")
             if path.exists() and any(each.exists() and path.samefile(each) for each in taken):
                 raise InputError(f"{path} is an input, and would be lost. Choose another name.")
+        if load and load.exists() and not looks_like_a_load(load):
+            raise InputError(f"{load} is there already, and is not a load. Choose another name.")
         self.page = ReportPage("rtattitude plan") if chart else None
 
     def add_rows(self, records: Sequence[Mapping[str, object]]) -> None:

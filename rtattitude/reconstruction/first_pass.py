@@ -4,7 +4,6 @@ A blind solution, a gate and a reset mean here just what they do in flight. But 
 fixes all fare alike, only one every few seconds is tried, and the second pass takes up the rest.
 """
 
-import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -12,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtattitude.arrays import Array, Floats
+from rtattitude.arrays import Array
 from rtattitude.estimation.fixes import Fix, TrackerFix
 from rtattitude.estimation.fusion import Fusion, Outcome, Verdict
 from rtattitude.estimation.gyro import NO_GYRO
 from rtattitude.estimation.layout import BIAS, RATE, SENSORS, Q
 from rtattitude.estimation.motion import Motion
-from rtattitude.estimation.seat import OPERATOR, Seat
+from rtattitude.estimation.seat import OPERATOR
 from rtattitude.estimation.star_fix import BlindSolution, StarFix
 from rtattitude.estimation.state import State
 from rtattitude.finding.smear import unrolled
@@ -27,6 +26,7 @@ from rtattitude.geometry.quaternion import IDENTITY, as_quaternion
 from rtattitude.reconstruction.findings import Findings
 from rtattitude.reconstruction.flight import Flight, Rates, Window
 from rtattitude.reconstruction.gyro_track import GyroTrack
+from rtattitude.reconstruction.onboard_hints import OnboardHints
 from rtattitude.reconstruction.workers import in_parallel
 from rtattitude.service.blind_solver import BlindSolver, Seen
 from rtattitude.service.sensors import tuning_of
@@ -40,8 +40,6 @@ _TIMING_FIXES, _TIMED_S = 1_500, 2e-4
 _PATIENCE_NS = 5 * 10**9
 # After such a pause in them, the attitude may have to be found anew.
 _PAUSE_NS = 800_000_000
-# The attitude that was published in flight helps where there is none as good as this.
-_VAGUE_RAD, _LEAST_HINT_RAD = 0.02, 1e-3
 
 
 class _Due(NamedTuple):
@@ -71,6 +69,7 @@ class FirstPass:
         self._fusion = Fusion(flight.seats, self._tuning.coast_after_ns)
         self._motion = Motion(NO_GYRO, self._tuning.acceleration_rad_s2)
         self._solver = BlindSolver(flight.config, flight.cameras)
+        self._hints = OnboardHints(flight)
         self._state: State | None = None
         self._reckoned: State | None = None
         self._run, self._fused, self._fused_ns = 0, 0, -NEVER_NS
@@ -200,7 +199,7 @@ class FirstPass:
         # Stars found in windows lie near predicted ones by construction, and so prove nothing.
         if is_settled or outcome.verdict is Verdict.FROZEN or due.rows[due.row]["guided"]:
             return fix, outcome, by_gyro
-        solved = self._solved_blind(fix, is_lost=not outcome.verdict.is_good)
+        solved = self._solved_blind(fix, state, is_lost=not outcome.verdict.is_good)
         return (solved, outcome_of(solved), by_gyro) if solved else (fix, outcome, by_gyro)
 
     def _commit(self, fix: Fix, outcome: Outcome) -> None:
@@ -239,18 +238,23 @@ class FirstPass:
             is_unchecked=False,
         )
 
-    def _solved_blind(self, fix: StarFix, is_lost: bool) -> StarFix | None:
+    def _solved_blind(self, fix: StarFix, state: State | None, is_lost: bool) -> StarFix | None:
         name = self._names[fix.rank]
         answer = self._solver.solve(name, fix.stars, fix.t_ns)
         if isinstance(answer, BlindSolution):
             return replace(fix, blind=answer)
         self._findings.reasons[fix.rank] = answer
-        harder = self._solver.try_harder(name) if is_lost and self._remember(fix) else None
-        return harder and replace(fix, blind=harder.solution, stars=harder.stars)
+        if not (is_lost and self._remember(fix)):
+            return None
+        if harder := self._solver.try_harder(name):
+            return replace(fix, blind=harder.solution, stars=harder.stars)
+        near = self._hints.solve(fix, self._solver.together(name), state) if state else None
+        return near and replace(fix, blind=near)
 
     def _remember(self, fix: StarFix) -> bool:
         """For pooling, and for solving the cameras together. False if that could be of no use."""
         is_recent = fix.t_ns - self._fused_ns <= self._tuning.coast_after_ns
+        is_recent &= not self._hints.is_joining(fix.t_ns)
         if is_recent or fix.is_stacked or fix.is_copy or not fix.size:
             return False
         seen = Seen(fix.t_ns, fix.stars, None, None)
@@ -273,16 +277,12 @@ class FirstPass:
         return self._reckoned
 
     def _take_hint(self, due: _Due) -> None:
-        """For a camera too narrow to solve blind, which the operator had given an attitude."""
         state = self._state
-        if state and not state.is_assumed and state.attitude_sigma_rad < _VAGUE_RAD:
+        if (hint := self._hints.fix_of(due.rows[due.row], state)) is None:
             return
-        row = due.rows[due.row]
-        x, y, z = _widened(row["covariance"].diagonal())
-        hint = TrackerFix(due.t_ns, Seat.of_operator(), as_quaternion(row["q"]), (x, y, z))
         if state is None:
             self._state = self._fusion.start(hint, self._motion).state
-        elif math.hypot(x, y, z) < _VAGUE_RAD:
+        else:
             self._motion.advance(state, due.t_ns)
             self._state = self._fusion.apply(state, hint, self._motion, None).state
 
@@ -290,7 +290,3 @@ class FirstPass:
         if self._state and self._state.t_ns < t_ns:
             self._motion.advance(self._state, t_ns)
         self._motion.forget_before(min(t_ns, self._state.t_ns if self._state else t_ns))
-
-
-def _widened(variances: Floats) -> list[float]:
-    return np.maximum(3 * np.sqrt(variances), _LEAST_HINT_RAD).tolist()

@@ -35,8 +35,8 @@ from rtattitude.service.explanation import cause_of_mode, filter_indicators, why
 from rtattitude.service.fix_input import FixInput
 from rtattitude.service.given_attitude import GivenAttitude
 from rtattitude.service.gyro_input import GyroInput
-from rtattitude.service.held_load import HeldLoad
 from rtattitude.service.hints import Hints
+from rtattitude.service.loads import HeldLoad
 from rtattitude.service.memory import Memory
 from rtattitude.service.orders import Orders
 from rtattitude.service.position_input import PositionInput

@@ -53,7 +53,7 @@ class FixInput:
         if found := packet.blind:
             lens = camera.lens._replace(focal_px=found.focal_px, k1=found.k1)
             pose = Pose(as_quaternion(found.q_icrs_from_camera), lens)
-            blind = BlindSolution(pose, found.matched, found.scatter_px, found.is_from_load)
+            blind = BlindSolution(pose, found.matched, found.scatter_px, found.is_near_guess)
             self.problems.pop(f"stars/{sensor}", None)
         elif packet.reason:
             self.problems[f"stars/{sensor}"] = packet.reason

@@ -21,8 +21,9 @@ from rtattitude.finding.smear import unrolled
 from rtattitude.finding.stars import FLUX, X, Y
 from rtattitude.service.actor import Actor, configured
 from rtattitude.service.blind_solver import BlindSolver, Seen
-from rtattitude.service.load_solver import LoadSolver
+from rtattitude.service.loads import guess_of
 from rtattitude.service.motion_feed import MotionFeed
+from rtattitude.service.near_solver import Guess, NearSolver
 from rtattitude.service.sensors import (
     cameras_of,
     centroid_table,
@@ -59,7 +60,8 @@ class Identifier(Actor):
         self._unsolved = {name: deque[MatchesPacket](maxlen=_KEPT_LISTS) for name in self._cameras}
         self._command: tuple[int, SetLoad | None] | None = None
         self._sky: Sky | None = None  # the estimator's, which has the refraction
-        self._load: LoadSolver | None = None
+        self._load: Guess | None = None
+        self._near = NearSolver(self._config, self._cameras)
 
     def react(self, kind: str, sensor: str, payload: bytes) -> Iterator[Message]:
         if kind == "motion":
@@ -80,14 +82,14 @@ class Identifier(Actor):
         packet = decode(LoadPacket, payload)
         if (command := (packet.serial, packet.load)) != self._command:
             order = packet.load
-            self._load = LoadSolver(order, self._config, self._cameras) if order else None
-            self._command = command
+            self._load = guess_of(order, self._config, self._cameras) if order else None
+            self._command, self._near = command, NearSolver(self._config, self._cameras)
         self._sky = unflattened(np.array(packet.sky)) if packet.sky else None
 
-    def _acquire(self, sensor: str, load: LoadSolver) -> Iterator[Message]:
+    def _acquire(self, sensor: str, load: Guess) -> Iterator[Message]:
         """The lists that prove the load have gone already. They go again, each with its pose."""
         lists = self._solver.together(sensor)
-        solutions = load.solve(lists, self._sky or geocentric_sky(lists[0].seen.t_ns))
+        solutions = self._near.solve(lists, load, self._sky or geocentric_sky(lists[0].seen.t_ns))
         for name, seen, _ in sorted(lists, key=lambda each: self._cameras[each.name].number):
             t_ns = seen.t_ns + self._cameras[name].seat.late_ns
             sent = next(
@@ -162,13 +164,13 @@ def _again(sent: MatchesPacket, answer: BlindSolution | str) -> MatchesPacket:
 def _as_fields(answer: BlindSolution | str | None) -> dict[str, Any]:
     if not isinstance(answer, BlindSolution):
         return {"blind": None, "reason": answer}
-    (q, lens), matched, scatter_px, is_from_load = answer
+    (q, lens), matched, scatter_px, is_near_guess = answer
     blind = BlindFields(
         q_icrs_from_camera=list(q),
         focal_px=lens.focal_px,
         k1=lens.k1,
         matched=matched,
         scatter_px=scatter_px,
-        is_from_load=is_from_load,
+        is_near_guess=is_near_guess,
     )
     return {"blind": blind, "reason": None}

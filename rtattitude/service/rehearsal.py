@@ -31,6 +31,8 @@ from rtattitude.identify.match import identify_blind
 from rtattitude.identify.pose import Pose
 from rtattitude.identify.view import bright_places_px
 from rtattitude.service import sensors
+from rtattitude.service.blind_solver import Seen, Together
+from rtattitude.service.near_solver import Guess, NearSolver
 from rtattitude.service.offline import build_actors, run_offline
 from rtattitude.sky.observer import geocentric_sky
 
@@ -113,6 +115,10 @@ def _fly(camera: CameraSettings | None) -> None:
         table = sensors.centroid_table(sensors.read_stars(stars.on("").payload)[1], eye.lens)
         fields = [Field(table[k : k + 3], eye.lens, 1e-4, DEFAULT_MOUNT, eye.chart) for k in (0, 3)]
         identify_jointly(fields, geocentric_sky(_START_NS))
+        lists = [Together("spare", Seen(_START_NS, table, None, None), DEFAULT_MOUNT)]
+        NearSolver(spare, {"spare": eye}).solve(
+            lists, Guess(IDENTITY, 0.01), geocentric_sky(_START_NS)
+        )
         # Stars that match nothing take the longest way through the solver.
         identify_blind(
             table[:9] / 3, sensors.index_of(camera), geocentric_sky(_START_NS), eye.lens, 1e-4

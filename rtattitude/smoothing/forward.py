@@ -166,7 +166,9 @@ def _predict(
     clock[_T_NS], clock[_IS_ANCHORED] = t_ns, clock[_IS_ANCHORED] and facts[HAS_GYRO]
     variance = covariance[0, 0] + covariance[1, 1] + covariance[2, 2]
     has_fix = step["rank"] != NO_FIX
-    facts[IS_CUT] = not clock[_IS_ANCHORED] or (has_fix and variance > LOST_RAD**2)
+    # One star leaves the turn about it unknown. Another camera's must add to that, not start anew.
+    lost_rad = 2 * LOST_RAD if step["stars"] == 1 else LOST_RAD
+    facts[IS_CUT] = not clock[_IS_ANCHORED] or (has_fix and variance > lost_rad**2)
     if facts[IS_CUT]:
         _forget(covariance, link, 0, BIAS)
         for axis in range(3):

@@ -26,6 +26,7 @@ class Trial(NamedTuple):
     camera: dict  # as in a scenario
     scan_deg_s: float
     gyro: dict
+    settling_s: float  # roll takes longer, the narrower the field
 
     @property
     def size(self):
@@ -73,6 +74,7 @@ TRIALS = {
         | {"rate_hz": 5.0},
         0.2,
         MEMS,
+        20.0,
     ),
     "8°, on 14 px streaks": Trial(
         {"width_px": 800, "height_px": 600, "fov_deg": 8.0, "psf_fwhm_px": 2.0}
@@ -80,6 +82,7 @@ TRIALS = {
         | {"rate_hz": 5.0},
         2.0,
         FIBRE,
+        40.0,
     ),
     "3°, under a bright sky": Trial(
         {"width_px": 600, "height_px": 600, "fov_deg": 3.0, "psf_fwhm_px": 3.0}
@@ -87,6 +90,7 @@ TRIALS = {
         | {"rate_hz": 4.0, "full_well_e": 30_000.0},
         0.05,
         FIBRE,
+        150.0,
     ),
 }
 
@@ -132,9 +136,9 @@ def measure_frames(trial, count):
     return Measured(limit, *100 * np.mean(outcomes, axis=0))
 
 
-def measure_flights(trial, count, duration_s):
-    """The median flight's errors across the boresight and in roll, over its second half."""
-    errors = []
+def measure_flights(trial, count):
+    """The median flight's errors across the boresight and in roll, once it has settled."""
+    errors, duration_s = [], 2 * trial.settling_s
     for seed in range(count):
         flown = fly(trial.flight(seed, duration_s), trial.settings)
         if flown.attitudes and flown.t_s[0] < duration_s / 4:

@@ -1,18 +1,24 @@
-"""Flights of the IPS's trackers, and loads that are planned for them."""
+"""`rtattitude plan` in this process, and flights of the IPS's trackers with loads."""
 
+import io
+import json
+from contextlib import redirect_stdout
 from datetime import UTC, datetime
 from functools import cache
 
+import erfa
 import msgpack
 import numpy as np
 from rtattitude.sim.simulation import Simulation
 from scipy.spatial.transform import Rotation
 
 from rtattitude.bus.packets import Message
+from rtattitude.cli.app import build_app
 from rtattitude.config.loads import Aim, Guide
 from rtattitude.config.settings import load_config
 from rtattitude.files.target_list import Target
 from rtattitude.guiding.selection import Mode
+from rtattitude.planning import rig
 from rtattitude.planning.stars import Planner
 from tests.support.flights import message, scenario
 
@@ -20,9 +26,36 @@ DATE = datetime(2026, 9, 12, tzinfo=UTC)
 TRACKERS = ("boresight", "right", "left")
 
 
+# Reading the catalogues is most of a small plan's time, so the tests share what was read.
+rig.read_almanac = cache(rig.read_almanac)
+
+
 @cache
 def planner(name="ips", instrument=None):
     return Planner(load_config(name), DATE, instrument)
+
+
+def plan(*arguments):
+    """The exit status, and what was printed."""
+    if arguments[0] == "stars" or "--schedule" in arguments:
+        arguments += ("--date", DATE.isoformat()) * ("--date" not in arguments)
+    with redirect_stdout(printed := io.StringIO()):
+        status = build_app()(["plan", *map(str, arguments)], standalone_mode=False)
+    return status or 0, printed.getvalue()
+
+
+def records(*arguments):
+    status, printed = plan(*arguments, "--json")
+    assert status == 0
+    return list(map(json.loads, printed.splitlines()))
+
+
+def direction(place):
+    return erfa.s2c(np.radians(place["ra_deg"]), np.radians(place["dec_deg"]))
+
+
+def apart_deg(one, other):
+    return np.degrees(erfa.sepp(direction(one), direction(other)))
 
 
 def held(seed, duration_s=10.0, **changes):

@@ -1,0 +1,82 @@
+"""A load in the service: checked against the catalogue, held, and passed to the identifier."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from rtattitude.bus.internal import LoadPacket
+from rtattitude.bus.operations import SetLoad, Unload, printable
+from rtattitude.bus.packets import Message
+from rtattitude.config.settings import Config
+from rtattitude.errors import InputError
+from rtattitude.estimation.cameras import Camera
+from rtattitude.estimation.launch import from_angles
+from rtattitude.geometry import quaternion
+from rtattitude.geometry.quaternion import IDENTITY, Quaternion, as_quaternion
+from rtattitude.geometry.vector import ARCSEC
+from rtattitude.guiding.angles import direction_of
+from rtattitude.identify.pose import PAIR_STAR, Pose
+from rtattitude.identify.view import stars_in_view
+from rtattitude.service.near_solver import DEPTH, Guess
+from rtattitude.sky.astrometry import CATALOGUE_SKY, flattened
+from rtattitude.sky.catalogue import EPOCH_YEAR
+from rtattitude.sky.observer import Observer
+
+# It is sent again and again: with the sky, and for an identifier that has restarted.
+_RESEND_NS = 2 * 10**9
+# A load's star is the chart's nearest within this, or within two pixels, where pairs are merged.
+_SAME_STAR_RAD = 30 * ARCSEC
+
+
+class HeldLoad:
+    def __init__(self, config: Config, cameras: Mapping[str, Camera], observer: Observer) -> None:
+        self._config, self._cameras, self._observer = config, cameras, observer
+        self.packet: LoadPacket | None = None
+        self._sent_ns: int | None = None
+
+    def take(self, order: SetLoad | Unload) -> str:
+        load, done = None, "there is no load"
+        if isinstance(order, SetLoad):
+            count = sum(map(len, guess_of(order, self._config, self._cameras).guides.values()))
+            load, about = order, f" for {printable(order.name)}" * bool(order.name)
+            done = f"{count} of the {len(order.stars)} stars of the load{about} will be looked for"
+        serial = self.packet.serial + 1 if self.packet else 0
+        self.packet, self._sent_ns = LoadPacket(serial=serial, load=load), None
+        return done
+
+    def due(self, now_ns: int) -> Iterator[Message]:
+        if self.packet and (self._sent_ns is None or abs(now_ns - self._sent_ns) >= _RESEND_NS):
+            self._sent_ns = now_ns
+            sky = flattened(self._observer.sky_at(now_ns)).tolist() if now_ns else None
+            yield self.packet.model_copy(update={"sky": sky}).on("load")
+
+
+def guess_of(order: SetLoad, config: Config, cameras: Mapping[str, Camera]) -> Guess:
+    """A load that was made for another rig, or in another equinox, is refused."""
+    if unknown := [star.camera for star in order.stars if star.camera not in cameras]:
+        raise InputError(f"the load has stars for cameras.{unknown[0]}, which the config lacks")
+    if order.instrument is not None and order.instrument not in config.instruments:
+        raise InputError(f"the load is for instruments.{order.instrument}, which the config lacks")
+    mount = config.instruments[order.instrument].mount if order.instrument else IDENTITY
+    aim = from_angles(order.ra_deg, order.dec_deg, order.roll_deg)
+    q = quaternion.multiply(aim, quaternion.inverse(as_quaternion(mount)))
+    guides = {name: dict(_charted(order, name, each, q)) for name, each in cameras.items()}
+    if 2 * (count := sum(map(len, guides.values()))) <= len(order.stars):
+        raise InputError(
+            f"only {count} of the load's {len(order.stars)} stars are catalogue stars in their "
+            "cameras' fields. Check its equinox, and that it was planned with this config."
+        )
+    return Guess(q, math.radians(order.sigma_deg), guides)
+
+
+def _charted(
+    order: SetLoad, name: str, camera: Camera, q_icrs_from_body: Quaternion
+) -> Iterator[tuple[int, float]]:
+    pose = Pose(quaternion.multiply(q_icrs_from_body, camera.q_body_from_camera), camera.lens)
+    sky = CATALOGUE_SKY._replace(years=order.epoch_year - EPOCH_YEAR)
+    view = stars_in_view(camera.chart, sky, pose, 0.1 * camera.lens.width_px, DEPTH)
+    for star in (each for each in order.stars if each.camera == name):
+        gaps = np.linalg.norm(view[:, :3] - direction_of(star.ra_deg, star.dec_deg), axis=1)
+        if gaps.min(initial=1.0) < max(_SAME_STAR_RAD, 2 / camera.lens.focal_px):
+            yield int(view[gaps.argmin(), PAIR_STAR]), star.counts_s or math.nan
