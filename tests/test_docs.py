@@ -1,4 +1,6 @@
 import re
+import shlex
+import shutil
 import tomllib
 from typing import get_args
 
@@ -16,12 +18,21 @@ from rtattitude.bus import operations, packets
 from rtattitude.bus.calibration import CalibrationPacket
 from rtattitude.config.calibrations import Calibration
 from rtattitude.config.lens import LensSettings
+from rtattitude.config.loads import Load
+from rtattitude.config.planning import (
+    GimbalSettings,
+    OpticsSettings,
+    PlanSettings,
+    ResponseSettings,
+)
 from rtattitude.config.settings import ArraySettings, Config
 from rtattitude.fitting.focal_states import GROUPS
+from rtattitude.guiding import screening
 from rtattitude.importing.mapping import Mapping
 from rtattitude.monitor.metrics import _METRICS
 from tests.support.data import ROOT
 from tests.support.flights import scenario
+from tests.support.plans import plan
 
 OPERATIONS = [
     *(
@@ -30,11 +41,22 @@ OPERATIONS = [
     ),
     *operations.ORDERS.values(),
 ]
+ELSEWHERE = LensSettings, ArraySettings, PlanSettings, ResponseSettings, OpticsSettings
+LIMITS = {"sun_deg", "moon_deg", "gimbal", *GimbalSettings.model_fields}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", ["planning", "guide-stars", "camera-design"])
+def test_the_planning_examples_run(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "docs/examples", tmp_path / "docs/examples")
+    monkeypatch.chdir(tmp_path)
+    lines = "\n".join(blocks(f"docs/{page}.md", "sh")).replace("\\\n", "").splitlines()
+    examples = [shlex.split(line, comments=True)[2:] for line in lines if " plan " in line]
+    assert examples and all(plan(*each)[0] == 0 for each in examples)
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/library.md"])
@@ -65,7 +87,14 @@ def keys_of(annotation):
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("config", set(keys_of(Config)) - {*keys_of(LensSettings), *keys_of(ArraySettings)}),
+        ("config", set(keys_of(Config)) - {key for each in ELSEWHERE for key in keys_of(each)}),
+        (
+            "guide-stars",
+            {*keys_of(PlanSettings), *keys_of(ResponseSettings), *keys_of(Load)} - LIMITS,
+        ),
+        ("guide-stars", {fault.name.lower() for fault in screening.Fault if fault}),
+        ("planning", LIMITS),
+        ("camera-design", set(keys_of(OpticsSettings))),
         ("calibration", {*keys_of(LensSettings), *keys_of(Calibration)}),
         ("focal-plane", {*keys_of(ArraySettings), *GROUPS}),
         ("self-calibration", set(keys_of(CalibrationPacket))),

@@ -10,7 +10,7 @@ from rtattitude.sky.catalogue import EPOCH_YEAR, SUN_COLOUR, directions, tangent
 
 _PERIODIC = 1  # the first part of Hipparcos's variability annex
 _BASELINE_YEARS = EPOCH_YEAR - HIPPARCOS_EPOCH_YEAR
-# G - V, in rising powers of BP - RP, and its range (Riello et al. 2021, table C.2).
+# G - V, in rising powers of BP - RP, and its range (Riello et al. 2021).
 _G_LESS_V, _COLOUR_RANGE = (-0.02704, 0.01424, -0.2156, 0.01426), (-0.5, 5.0)
 _BINS = 60
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
-from rtattitude.arrays import Array, Floats, Ints
+from rtattitude.arrays import Array, Floats, Ints, Singles
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,15 @@ class Almanac:
     @cached_property
     def tree(self) -> cKDTree:
         return cKDTree(self.directions, balanced_tree=False, compact_nodes=False)
+
+    @cached_property
+    def _coarse(self) -> Singles:
+        """A search of the whole sky is bound by memory, so it reads this smaller copy."""
+        return np.ascontiguousarray(self.directions.T, np.float32)
+
+    def within(self, axis: Floats, least_cosine: float) -> Ints:
+        """With perhaps a few more, just outside."""
+        return np.flatnonzero(axis.astype(np.float32) @ self._coarse > least_cosine - 1e-6)
 
     def name(self, star: int) -> str:
         number = self.hipparcos[star]

@@ -16,7 +16,7 @@ from rtattitude.guiding.sweep import Sweep
 # For fields of 2.2°, the memorandum's ring is 2.44° wide, to allow for misalignment. It turns a
 # distance along the ring into a roll at 1° inside the tracker's axis.
 RING_SHARE, _INNER_SHARE = 2.44 / 2.2, 2.0 / 2.2
-_SAME_STAR_RAD = 15 * ARCSEC
+_SAME_STAR_RAD = 30 * ARCSEC  # it allows for proper motion
 _UNCHECKED = -2
 
 

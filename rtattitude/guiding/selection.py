@@ -56,14 +56,13 @@ class Survey:
     def __init__(
         self, screen: Screen, eyes: Sequence[Eye], mode: Mode, ra_deg: float, dec_deg: float
     ) -> None:
-        directions, axes = screen.almanac.directions, attitude_of(ra_deg, dec_deg, 0.0).as_matrix()
+        almanac, axes = screen.almanac, attitude_of(ra_deg, dec_deg, 0.0).as_matrix()
         bands = [eye.cosines(max(eye.corner_rad, RING_SHARE * eye.half_field_rad)) for eye in eyes]
-        cosines = directions @ axes[:, 0]
-        near = np.flatnonzero(cosines > min(least for least, _ in bands))
-        cosines, self.rings = cosines[near], []
+        near = almanac.within(axes[:, 0], min(least for least, _ in bands))
+        rays, self.rings = almanac.directions.take(near, axis=0) @ axes, []
         for eye, (least, most) in zip(eyes, bands, strict=True):
-            stars = near[(cosines > least) & (cosines < most)]
-            self.rings.append(Ring(screen, Sweep(eye, stars, directions[stars] @ axes), mode))
+            rows = np.flatnonzero((rays[:, 0] > least) & (rays[:, 0] < most))
+            self.rings.append(Ring(screen, Sweep(eye, near[rows], rays.take(rows, axis=0)), mode))
 
     @cached_property
     def _merits(self) -> Floats:

@@ -70,8 +70,8 @@ class Sweep:
     stars: Ints  # by their numbers in the almanac
     rays: Floats  # in the aim's axes, at roll 0
 
-    def only(self, chosen: Ints | slice) -> "Sweep":
-        return Sweep(self.eye, self.stars[chosen], self.rays[chosen])
+    def only(self, chosen: Ints) -> "Sweep":
+        return Sweep(self.eye, self.stars[chosen], self.rays.take(chosen, axis=0))
 
     def pixels(self, rolls_deg: Floats) -> tuple[Floats, Floats]:
         """A row for each star, and a column for each roll."""
