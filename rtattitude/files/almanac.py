@@ -1,13 +1,21 @@
 """Makes the planner's almanac: Gaia's stars, with Hipparcos's record of each that it watched."""
 
+from functools import partial
+
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from rtattitude.arrays import Array, Floats
-from rtattitude.files.catalogues import HIPPARCOS_EPOCH_YEAR, Joined, read_joined
+from rtattitude.arrays import Array, Floats, frozen
+from rtattitude.files.array_cache import cache_folder, kept_arrays
+from rtattitude.files.catalogues import HIPPARCOS_EPOCH_YEAR, Joined, catalogue_edition, read_joined
 from rtattitude.guiding.almanac import Almanac
 from rtattitude.sky.catalogue import EPOCH_YEAR, SUN_COLOUR, directions, tangent_vectors
 
+_LAYOUT = 1  # raise it with any change to what `_timeless_columns` returns
+_COLUMNS = (
+    *("places", "motions", "straying_rad_yr", "g_mag", "v_mag", "colour", "temperature_k"),
+    *("variability_mag", "is_periodic", "is_double", "hipparcos", "gaia"),
+)
 _PERIODIC = 1  # the first part of Hipparcos's variability annex
 _BASELINE_YEARS = EPOCH_YEAR - HIPPARCOS_EPOCH_YEAR
 # G - V, in rising powers of BP - RP, and its range (Riello et al. 2021).
@@ -16,17 +24,32 @@ _BINS = 60
 
 
 def read_almanac(year: float, band: str) -> Almanac:
-    joined = read_joined()
-    stars = joined.catalogue
-    colour, b_less_v = _colours(joined)
-    v_mag = _v_mag(joined)
-    motion = tangent_vectors(
-        stars.ra_rad, stars.dec_rad, stars.motion_east_rad_yr, stars.motion_north_rad_yr
+    folder = cache_folder() / f"almanac{_LAYOUT}-{catalogue_edition()}-{band}"
+    kept = kept_arrays(folder, _COLUMNS, partial(_timeless_columns, band))
+    columns = {name: frozen(values) for name, values in kept.items()}
+    places = columns.pop("places") + columns.pop("motions") * (year - EPOCH_YEAR)
+    # The few that are too bright for Gaia have been carried from Hipparcos's epoch.
+    years = abs(year - np.where(columns["gaia"] < 0, HIPPARCOS_EPOCH_YEAR, EPOCH_YEAR))
+    return Almanac(
+        year=year,
+        band=band,
+        directions=places / np.sqrt(np.einsum("ni,ni->n", places, places))[:, None],
+        magnitude=columns["v_mag" if band == "V" else "g_mag"],
+        place_sigma_rad=columns.pop("straying_rad_yr") * years,
+        **columns,
     )
-    places = directions(stars.ra_rad, stars.dec_rad) + motion * (year - EPOCH_YEAR)
+
+
+def _timeless_columns(band: str) -> dict[str, Array]:
+    joined = read_joined()
+    stars, v_mag, (colour, b_less_v) = joined.catalogue, _v_mag(joined), _colours(joined)
+    ra, dec = stars.ra_rad, stars.dec_rad
+    # A star that Gaia found off Hipparcos's course is in orbit, and will stray again.
+    off_course_rad_yr = joined.gap_rad / _BASELINE_YEARS / 2**0.5
     columns: dict[str, Array] = {
-        "directions": places / np.sqrt(np.einsum("ni,ni->n", places, places))[:, None],
-        "magnitude": v_mag if band == "V" else stars.magnitude,
+        "places": directions(ra, dec),
+        "motions": tangent_vectors(ra, dec, stars.motion_east_rad_yr, stars.motion_north_rad_yr),
+        "straying_rad_yr": np.hypot(stars.motion_sigma_rad_yr, off_course_rad_yr),
         "g_mag": stars.magnitude,
         "v_mag": v_mag,
         "colour": colour,
@@ -34,12 +57,11 @@ def read_almanac(year: float, band: str) -> Almanac:
         "variability_mag": _variability_mag(joined),
         "is_periodic": joined.column("annex", 0) == _PERIODIC,
         "is_double": joined.column("components", 1) > 1,
-        "place_sigma_rad": _place_sigma_rad(joined, year),
         "hipparcos": joined.column("number", 0).astype(np.int64),
         "gaia": joined.gaia,
     }
-    order = np.argsort(columns["magnitude"], kind="stable")
-    return Almanac(year, band, **{name: values[order] for name, values in columns.items()})
+    order = np.argsort(v_mag if band == "V" else stars.magnitude, kind="stable")
+    return {name: columns[name][order] for name in _COLUMNS}
 
 
 def _colours(joined: Joined) -> tuple[Floats, Floats]:
@@ -75,13 +97,6 @@ def _variability_mag(joined: Joined) -> Floats:
     magnitude, scatter = (joined.column(name, np.nan) for name in ("hp_mag", "scatter_mag"))
     noise = _typical(scatter, magnitude, np.isfinite(magnitude))
     return np.sqrt(np.maximum(scatter**2 - noise**2, 0.0))
-
-
-def _place_sigma_rad(joined: Joined, year: float) -> Floats:
-    """Per axis. A star that Gaia found off Hipparcos's course is in orbit, and will stray again."""
-    rate = np.hypot(joined.catalogue.motion_sigma_rad_yr, joined.gap_rad / _BASELINE_YEARS / 2**0.5)
-    # The few that are too bright for Gaia have been carried from Hipparcos's epoch.
-    return rate * abs(year - np.where(joined.gaia < 0, HIPPARCOS_EPOCH_YEAR, EPOCH_YEAR))
 
 
 def _typical(values: Floats, along: Floats, are_known: Array) -> Floats:

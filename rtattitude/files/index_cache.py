@@ -3,17 +3,13 @@
 An index is derived data: one that is missing, damaged or of another layout is built again.
 """
 
-import logging
-import os
-import shutil
-import tempfile
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
-from platformdirs import user_cache_path
 
 from rtattitude.arrays import Array, frozen
+from rtattitude.files.array_cache import cache_folder, kept_arrays
 from rtattitude.files.catalogues import catalogue_edition, read_catalogue
 from rtattitude.files.progress import progress_bar
 from rtattitude.identify.chart import Chart, Scale, build_chart
@@ -21,12 +17,7 @@ from rtattitude.identify.match import Index
 from rtattitude.identify.patterns import Patterns, build_patterns
 
 _LAYOUT = 3  # raise it with any change to what `build_chart` or `build_patterns` returns
-
-log = logging.getLogger(__name__)
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("RTATTITUDE_CACHE") or user_cache_path("rtattitude"))
+_ARRAYS = (*Chart._fields, *Patterns._fields)
 
 
 def load_index(scale: Scale) -> Index:
@@ -36,27 +27,7 @@ def load_index(scale: Scale) -> Index:
 
 @lru_cache(maxsize=16)
 def _load(scale: Scale, folder: Path) -> Index:
-    try:
-        return _assemble({name: _map(folder / f"{name}.npy") for name in _ARRAYS})
-    except (OSError, ValueError, EOFError):
-        arrays = _build(scale)
-    try:
-        _save(arrays, folder)
-    except OSError as error:
-        log.warning(
-            "can't keep the star index in %s (%s), so it will be built again next time. "
-            "Set RTATTITUDE_CACHE to a folder that can be written.",
-            folder.parent,
-            error.strerror,
-        )
-    return _assemble(arrays)
-
-
-_ARRAYS = (*Chart._fields, *Patterns._fields)
-
-
-def _map(path: Path) -> Array:
-    return np.load(path, mmap_mode="r")
+    return _assemble(kept_arrays(folder, _ARRAYS, partial(_build, scale)))
 
 
 def _assemble(arrays: dict[str, Array]) -> Index:
@@ -80,18 +51,3 @@ def _build(scale: Scale) -> dict[str, Array]:
         name: np.array(part, copy=None, ndmin=1)
         for name, part in zip(_ARRAYS, (*chart, *patterns), strict=True)
     }
-
-
-def _save(arrays: dict[str, Array], folder: Path) -> None:
-    """Each file appears whole or not at all, even through a power cut or beside another builder."""
-    folder.mkdir(parents=True, exist_ok=True)
-    draft = Path(tempfile.mkdtemp(dir=folder))
-    try:
-        for name, array in arrays.items():
-            with (draft / name).open("wb") as file:
-                np.save(file, array)
-                file.flush()
-                os.fsync(file.fileno())
-            (draft / name).replace(folder / f"{name}.npy")
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)

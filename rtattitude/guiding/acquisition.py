@@ -30,7 +30,7 @@ _REAL_SHARE = 0.85  # of detections
 _REACH = 0.7
 _SLACK_PX = 0.15
 _KEPT_NAMINGS, _MOST_DETECTIONS = 12, 6
-_BEYOND_DOUBT = math.log(1e12)
+_BEYOND_DOUBT = math.log(1e11)
 # A rival naming that comes within these odds of the best makes the scene ambiguous.
 _CLEAR_LEAD = math.log(100.0)
 _FLUX_SIGMA_MAG = 0.35

@@ -1,7 +1,9 @@
 """Every star at one date, with what decides whether it is a good guide."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -50,17 +52,15 @@ class Almanac:
 
     def nearest_rivals(self, stars: Ints, radius_rad: float, within_mag: float) -> Ints:
         """For each, the nearest star that is not over `within_mag` fainter; -1 if there is none."""
+        lists = self.tree.query_ball_point(self.directions[stars], 2 * np.sin(radius_rad / 2))
+        rows = np.repeat(np.arange(len(stars)), list(map(len, lists)))
+        own, other = stars[rows], np.fromiter(chain.from_iterable(lists), np.int64, len(rows))
+        is_rival = (own != other) & (self.magnitude[other] < self.magnitude[own] + within_mag)
+        rows, own, other = rows[is_rival], own[is_rival], other[is_rival]
+        nearest_last = np.argsort((self.directions[own] * self.directions[other]).sum(axis=1))
         rivals = np.full(len(stars), -1)
-        if len(stars):
-            near = cKDTree(self.directions[stars]).sparse_distance_matrix(
-                self.tree, 2 * np.sin(radius_rad / 2), output_type="ndarray"
-            )
-            own, other = stars[near["i"]], near["j"]
-            near = near[(own != other) & (self.magnitude[other] < self.magnitude[own] + within_mag)]
-            near = near[np.argsort(near["v"])]
-            crowded, first = np.unique(near["i"], return_index=True)
-            rivals[crowded] = near["j"][first]
+        rivals[rows[nearest_last]] = other[nearest_last]
         return rivals
 
     def apart_rad(self, star: int, other: int) -> float:
-        return 2 * np.arcsin(np.linalg.norm(self.directions[star] - self.directions[other]) / 2)
+        return 2 * math.asin(math.dist(*self.directions[[star, other]].tolist()) / 2)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from rtattitude.finding.stars import ASSUMED_SIGMA_PX
 from rtattitude.geometry.quaternion import as_quaternion
@@ -27,8 +26,8 @@ def expected_log_odds(
         )
         places_px = eye.pixels(eye.camera_from_aim @ (sought.directions[seen] @ aim.as_matrix()).T)
         table = np.column_stack([*places_px, fluxes[seen], np.full(seen.sum(), ASSUMED_SIGMA_PX)])
-        mount = as_quaternion(Rotation.from_matrix(eye.camera_from_aim.T).as_quat().tolist())
-        watches.append(Watch(table, sought, eye.lens, eye.focal_sigma, mount, eye.mount_sigma_rad))
+        seat = eye.q_aim_from_camera, eye.mount_sigma_rad
+        watches.append(Watch(table, sought, eye.lens, eye.focal_sigma, *seat))
     q = as_quaternion(aim.as_quat().tolist())
     naming = name_sought(watches, q, screen.rules.pointing_sigma_rad, kept=1)
     # These stars are just where they should be. A real one's χ²/2 averages 1.

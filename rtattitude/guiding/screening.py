@@ -164,10 +164,9 @@ class Screen:
         if rivalry not in self._rivals:
             self._rivals[rivalry] = np.full(len(self._faults), _UNCHECKED)
         known = self._rivals[rivalry]
-        new = stars[known[stars] == _UNCHECKED]
-        known[new] = self.almanac.nearest_rivals(
-            new, math.radians(rivalry.within_deg), rivalry.within_mag
-        )
+        if len(new := stars[known[stars] == _UNCHECKED]):
+            radius_rad = math.radians(rivalry.within_deg)
+            known[new] = self.almanac.nearest_rivals(new, radius_rad, rivalry.within_mag)
         return known[stars]
 
 

@@ -133,7 +133,7 @@ class Ring:
 
     def field(self, roll_deg: float) -> Field:
         eye, rolls = self.eye, np.array([roll_deg])
-        places_px = np.hstack(self._sweep.pixels(rolls))
+        places_px = np.hstack(self._sweep.pixels(rolls), dtype=np.float64)
         depths_px = eye.depths_px(*places_px.T)
         faults = self._verdicts.faults.copy()
         faults[(faults == Fault.NONE) & (depths_px < self._rules.edge_px)] = Fault.EDGE

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
-from rtattitude.arrays import Floats, Ints
+from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.geometry.camera import Lens, corner_angle_rad
 from rtattitude.geometry.distortion import Distortion
+from rtattitude.geometry.quaternion import Quaternion, as_quaternion
 from rtattitude.guiding.count_rates import Response
 
 
@@ -38,6 +40,10 @@ class Eye:
         return math.acos(min(max(self.camera_from_aim[2, 0], -1.0), 1.0))
 
     @cached_property
+    def q_aim_from_camera(self) -> Quaternion:
+        return as_quaternion(Rotation.from_matrix(self.camera_from_aim.T).as_quat().tolist())
+
+    @cached_property
     def corner_rad(self) -> float:
         return corner_angle_rad(self.lens)
 
@@ -55,7 +61,7 @@ class Eye:
         outer, inner = self.off_axis_rad + reach_rad, self.off_axis_rad - reach_rad
         return math.cos(outer) if outer < math.pi else -2.0, math.cos(inner) if inner > 0 else 2.0
 
-    def pixels(self, rays: Floats) -> tuple[Floats, Floats]:
+    def pixels(self, rays: Array) -> tuple[Floats, Floats]:
         return projected(self.lens, rays, math.cos(min(1.05 * self.corner_rad, 1.5)))
 
     def depths_px(self, x_px: Floats, y_px: Floats) -> Floats:
@@ -73,13 +79,14 @@ class Sweep:
     def only(self, chosen: Ints) -> "Sweep":
         return Sweep(self.eye, self.stars[chosen], self.rays.take(chosen, axis=0))
 
-    def pixels(self, rolls_deg: Floats) -> tuple[Floats, Floats]:
-        """A row for each star, and a column for each roll."""
+    def pixels(self, rolls_deg: Floats) -> tuple[Array, Array]:
+        """A row for each star, and a column for each roll. Singles are good to 0.03″."""
         x, y, z = self.rays.T
         ahead, left, up = self.eye.camera_from_aim.T[..., None]
         parts = np.stack([ahead * x, left * y + up * z, left * z - up * y], axis=-1)
         rolls = np.radians(rolls_deg)
-        return self.eye.pixels(parts @ [np.ones(len(rolls)), np.cos(rolls), np.sin(rolls)])
+        terms = np.array([np.ones(len(rolls)), np.cos(rolls), np.sin(rolls)], np.float32)
+        return self.eye.pixels(parts.astype(np.float32) @ terms)
 
     def depths_px(self, rolls_deg: Floats) -> Floats:
         return self.eye.depths_px(*self.pixels(rolls_deg))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -23,13 +24,15 @@ _SHOWN = ("name", "magnitude", "colour", "x_px", "y_px", "counts_s")
 def record_of(number: int, pointing: Pointing, screen: Screen, is_full: bool = True) -> Record:
     """Unless it `is_full`, it has the guide stars and not the dropped ones."""
     target, guided = pointing.target, pointing.cameras_guided
+    lists = [(field.guides, field.dropped if is_full else []) for field in pointing.fields]
+    stars = iter(_stars([each for both in lists for each in chain(*both)], screen))
     cameras = {
         field.eye.name: {
-            "guides": _stars(field.guides, screen),
-            "dropped": _stars(field.dropped if is_full else [], screen),
+            "guides": list(islice(stars, len(guides))),
+            "dropped": list(islice(stars, len(dropped))),
             "fainter": field.unlisted,
         }
-        for field in pointing.fields
+        for field, (guides, dropped) in zip(pointing.fields, lists, strict=True)
     }
     return {
         "number": number,

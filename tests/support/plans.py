@@ -18,16 +18,11 @@ from rtattitude.config.loads import Aim, Guide
 from rtattitude.config.settings import load_config
 from rtattitude.files.target_list import Target
 from rtattitude.guiding.selection import Mode
-from rtattitude.planning import rig
 from rtattitude.planning.stars import Planner
 from tests.support.flights import message, scenario
 
 DATE = datetime(2026, 9, 12, tzinfo=UTC)
 TRACKERS = ("boresight", "right", "left")
-
-
-# Reading the catalogues is most of a small plan's time, so the tests share what was read.
-rig.read_almanac = cache(rig.read_almanac)
 
 
 @cache
