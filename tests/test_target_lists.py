@@ -15,9 +15,9 @@ CRAB = pytest.approx((83.6329, 22.0144), abs=2e-4)
 
 @pytest.fixture
 def read(tmp_path):
-    def targets(text, unit=None, equinox=None):
+    def targets(text, unit=None, equinox=None, encoding=None):
         (tmp_path / "list").write_bytes(text if isinstance(text, bytes) else text.encode())
-        return read_targets(tmp_path / "list", unit, equinox)
+        return read_targets(tmp_path / "list", unit, equinox, encoding)
 
     return targets
 
@@ -43,6 +43,10 @@ def read(tmp_path):
         "M 1 05:34.5317 +22:00.867",
         '"M 1",83.6329,22.0144,',
         "M 1 83.6329 22.0144 8.4",
+        "M 1,8.36329E+01,2.20144E+01",
+        "M 1 05H34M31.9S +22D00M52S",
+        "name ra dec roll\nM 1   83.6329   22.0144",
+        'name mag ra dec\n"M 1" 8.4 83.6329 22.0144',
         "M 1 05:34:31.9+22:00:52 J2000",
         "83.6329 22.0144 M 1",
         "My targets\n\nM 1\xa083.6329\xa022.0144\n",
@@ -70,6 +74,15 @@ def test_encodings_and_line_endings(read, encoding, ending):
     lines = ["name;ra;dec", "Nébuleuse;83°37'58.5\";22°00'52\"", "B;100;-5", ""]
     first, second = read(ending.join(lines).encode(encoding))
     assert first.name == "Nébuleuse" and first[1:3] == CRAB and second[:3] == ("B", 100, -5)
+
+
+def test_a_code_page_can_be_named_and_one_bad_byte_spoils_no_other(read, caplog):
+    assert read("Краб 83.6 22.0".encode("cp1251"), encoding="cp1251")[0].name == "Краб"
+    assert not caplog.text
+    assert read("Nébuleuse 83.6° 22.0°\nB".encode() + b"\xff 99.5 1.0")[0].name == "Nébuleuse"
+    assert "1 of its characters" in caplog.text
+    with pytest.raises(InputError, match="'klingon' is not an encoding"):
+        read("A 83.6 22.0", encoding="klingon")
 
 
 @pytest.mark.parametrize("dec", ["-00 30 00", "−0:30:00", "–0°30'", "- 00 30 00", "-.5"])
@@ -110,6 +123,10 @@ def test_hours_against_degrees_is_never_guessed_silently(read, caplog):
         ("3C 273 12 29 06 02 03 08", "two ways"),
         ("M 13 16 41.7 +36 28", "two ways"),
         ("A,100,22.5,8.4", "isn't clear which numbers"),
+        ("name ra dec roll\nM 31 10.68 41.27", "isn't clear which numbers"),
+        ("name ra dec roll\nM 31 10 41.27 12.5", "isn't clear which numbers"),
+        ("A 100.5 22.5 S", "with a minus sign"),
+        ("name,ra,dec\nA,100,22 00 52S", "which is not an angle"),
         ("name,ra,dec\nA,100,", "line 2: it has no declination"),
         ("name,ra,dec\nA,100,5\nVega,,", "line 3: it has no right ascension"),
         ("name,ra,dec\nA,nan,5", "'nan', which is not an angle"),

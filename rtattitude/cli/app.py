@@ -1,5 +1,6 @@
 """The `rtattitude` command. Each subcommand imports what it needs when it runs."""
 
+import io
 import logging
 import os
 import signal
@@ -56,6 +57,8 @@ def main() -> None:
     # The matrices here are tiny. BLAS's spinning threads would only take a core from the gyro.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="replace")  # not every terminal has ° or ″
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
     logging.getLogger("rtattitude").addHandler(handler)

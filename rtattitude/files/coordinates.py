@@ -8,7 +8,7 @@ Unit = Literal["hours", "degrees", "radians"]
 CELL = "\x1f"  # stands for a table's separator, and counts as a blank
 
 # One character for one, so that a name can still be cut from the line as it was typed.
-_PLAIN = str.maketrans("−–—‐‑′’‘´″”“º˚ʰᵐˢᵈ：\xa0\u202f\u2009HMSD", "-----''''\"\"\"°°hmsd:   hmsd")
+_PLAIN = str.maketrans("−–—‐‑′’‘´″”“º˚ʰᵐˢᵈ：\xa0\u202f\u2009HMDE", "-----''''\"\"\"°°hmsd:   hmde")
 _FRACTION = r"(?:[.,]\d*)?"
 _FIRST = r"(?:[-+] ?)?\d{1,3}(?: ?(?:h|d|deg|°) ?| ?: ?|[\s\x1f]+)"
 _FORMS = {
@@ -35,10 +35,20 @@ class Angle(NamedTuple):
     is_sexagesimal: bool
 
 
+class Rank(NamedTuple):
+    """How much two pieces of a line look like coordinates."""
+
+    form: int  # 2 if both have seconds, and 1 if either has minutes
+    marked: int  # how many have more than digits and blanks
+    fractions: int  # how many are decimal fractions
+    is_whole_cells: bool
+    has_signed_minutes: bool
+
+
 class Found(NamedTuple):
     """A right ascension and a declination, side by side in a line."""
 
-    rank: tuple[int, ...]
+    rank: Rank
     before: str
     ra: str
     dec: str
@@ -48,7 +58,7 @@ class Found(NamedTuple):
 
 def parse_angle(text: str) -> Angle:
     """Raises ValueError with the cause, in words that follow the text."""
-    plain = text.translate(_PLAIN).strip()
+    plain = _plain(text).strip()
     if not _ANGLE.fullmatch(plain):
         raise ValueError("which is not an angle")
     digits = re.sub(r"(s|\"|'')\.", ".", plain.replace(",", "."))
@@ -63,7 +73,7 @@ def parse_angle(text: str) -> Angle:
 
 def find_coordinates(line: str) -> Found | None:
     """The likeliest pair in a line whose separators are CELL. Of equals, the first."""
-    plain, found = line.translate(_PLAIN), []
+    plain, found = _plain(line), []
     for (first, second), pattern in _PAIRS.items():
         for match in pattern.finditer(plain):
             if rank := _rank(plain, match, first, second):
@@ -76,7 +86,12 @@ def find_coordinates(line: str) -> Found | None:
     return best._replace(rivals=sum(each.rank == best.rank for each in found) - 1)
 
 
-def _rank(plain: str, match: re.Match[str], first: int, second: int) -> tuple[int, ...] | None:
+def _plain(text: str) -> str:
+    """A capital S means seconds only after minutes. Elsewhere it may mean south."""
+    return re.sub(r"(m ?[\d.,]+)S", r"\1s", text.translate(_PLAIN))
+
+
+def _rank(plain: str, match: re.Match[str], first: int, second: int) -> Rank | None:
     """By form alone. To go by range too would turn a mistyped angle into a misread line."""
     ra, dec = match.groups()
     is_bare = [bool(re.fullmatch(r"[-+\d.,\s\x1f]+", each)) for each in (ra, dec)]
@@ -100,5 +115,4 @@ def _rank(plain: str, match: re.Match[str], first: int, second: int) -> tuple[in
     )
     form = 2 if first == second == 3 else int(max(first, second) > 1)
     fractions = sum("." in each or "," in each for each in (ra, dec)) * (form == 0)
-    is_whole_cells = all(boundaries)
-    return form, is_bare.count(False), fractions, is_whole_cells, is_signed and form > 0
+    return Rank(form, is_bare.count(False), fractions, all(boundaries), is_signed and form > 0)

@@ -29,9 +29,11 @@ class Target(NamedTuple):
     carrier_deg: tuple[float, ...] | None = None  # pitch, yaw and roll
 
 
-def read_targets(path: Path, ra_unit: Unit | None, equinox: Equinox | None) -> list[Target]:
+def read_targets(
+    path: Path, ra_unit: Unit | None, equinox: Equinox | None, encoding: str | None = None
+) -> list[Target]:
     """`ra_unit` and `equinox` are for what the list leaves unsaid."""
-    rows = list(rows_of(_text_of(path), str(path)))
+    rows = list(rows_of(_text_of(path, encoding), str(path)))
     if not rows:
         raise InputError(f"{path} has no targets. Each needs a right ascension and a declination.")
     ras = [_angle(row, "ra") for row in rows]
@@ -135,20 +137,24 @@ def _angle(row: Row, key: str) -> Angle:
         raise row.fault(f"the {title} is {' '.join(text.split())!r:.60}, {error}") from None
 
 
-def _text_of(path: Path) -> str:
-    encoding = encoding_of(path)
+def _text_of(path: Path, given: str | None) -> str:
+    encoding = given or encoding_of(path)
     try:
         with path.open("rb") as file:
             data = file.read(_MOST_BYTES + 1)
+        text = data.decode(encoding, errors="replace")
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != marked_encoding(b""):
-            raise InputError(f"{path} is damaged: it starts as {encoding}, and stops") from None
-        log.warning("%s is not UTF-8, so its names are read as Windows-1252", path)
-        text = data.decode("cp1252", errors="replace")
+    except (LookupError, UnicodeError):
+        raise InputError(f"{given!r:.40} is not an encoding, such as cp1251 or shift_jis") from None
+    if unread := text.count("\ufffd"):
+        # Text in a code page seldom happens to make a valid character of UTF-8.
+        is_unmarked = not given and encoding == marked_encoding(b"")
+        if is_unmarked and 2 * unread > len(text) - len(text.encode("ascii", "ignore")):
+            log.warning("%s is not UTF-8, and is read as Windows-1252. See --encoding.", path)
+            text = data.decode("cp1252", errors="replace")
+        else:
+            log.warning("%s: %d of its characters can't be read", path, unread)
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if len(data) > _MOST_BYTES or "\0" in text or max(map(len, text.split("\n"))) > _LONGEST_LINE:
         raise InputError(f"{path} is not a list of targets in plain text. Save it as CSV.")

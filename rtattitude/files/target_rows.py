@@ -37,7 +37,7 @@ _COLUMNS = {
 _EQUINOX = re.compile(r"[JB]\d{4}(\.\d*)?|(1950|2000)(\.0*)?|ICRS", re.IGNORECASE)
 _OTHER_AXES = re.compile(r"^\D*\b(l\W+b|glon\W+glat|az\w*\W+(el|alt)\w*)\b\D*$", re.IGNORECASE)
 _NUMERIC = re.compile(r"[-+−]?\d[\d.,]*")
-_ADVICE = "Give the list a header, such as name,ra,dec, with a comma between its columns."
+_ADVICE = "Put commas between the columns, under a header such as name,ra,dec."
 
 log = logging.getLogger(__name__)
 
@@ -97,11 +97,11 @@ def row_of(line: str, place: str) -> tuple[Row, bool]:
         [cell.strip() for cell in side.split(CELL) if cell.strip()]
         for side in (found.before, found.after)
     )
-    words, rest = " ".join(before).split(), " ".join(after).split()
-    if any(map(_NUMERIC.fullmatch, before[1:])) or (
-        len(words) > 1 and all(map(_NUMERIC.fullmatch, words[-2:]))
-    ):
-        raise InputError(f"{place}: it isn't clear which numbers are the coordinates. {_ADVICE}")
+    rest = " ".join(after).split()
+    if any(map(_NUMERIC.fullmatch, before[1:])) or _ends_in_numbers(" ".join(before)):
+        raise _unclear(place)
+    if rest[:1] == ["S"]:
+        raise InputError(f"{place}: write a southern declination with a minus sign, not an S")
     cells = {"ra": found.ra, "dec": found.dec}
     if rest and _EQUINOX.fullmatch(rest[0]):
         cells["equinox"] = rest.pop(0)
@@ -122,14 +122,14 @@ def _coordinates_in(line: str, place: str) -> Found:
         )
     best = max(choices, key=lambda found: found.rank)
     # Two decimal fractions side by side are coordinates, whatever numbers follow them.
-    if best.rivals and best.rank[2] < 2:
+    if best.rivals and best.rank.fractions < 2:
         raise InputError(f"{place}: {line.strip()!r:.80} can be read in two ways. {_ADVICE}")
     return best
 
 
 def _under(header: _Header, line: str, place: str) -> Row:
     keys, cells = header.keys, _split(line, header.separator)
-    if header.separator == " " and len(cells) != len(keys):
+    if header.separator == " " and not _lines_up(cells, keys, line, place):
         cells = _blank_separated(line, keys, place)
     if any(cells[len(keys) :]):
         raise InputError(
@@ -154,17 +154,39 @@ def _under(header: _Header, line: str, place: str) -> Row:
     return Row(place, named, units.get("ra"), units.get("dec"))
 
 
+def _lines_up(words: Sequence[str], keys: list[str], line: str, place: str) -> bool:
+    """A name of two words and an empty column would make the count come out right, too."""
+    if len(words) != len(keys) or "ra" not in keys:
+        return len(words) == len(keys)
+    named, best = dict(zip(keys, words, strict=True)), find_coordinates(line)
+    if (own := find_coordinates(f"{named['ra']} {named['dec']}")) is None or best is None:
+        return best is None
+    if best.rank[:3] > own.rank[:3] and not best.rank.is_whole_cells:
+        raise _unclear(place)
+    return best.rank[:3] <= own.rank[:3]
+
+
 def _blank_separated(line: str, keys: list[str], place: str) -> list[str]:
     """Names and angles may hold blanks too, so the coordinates are found first."""
     if "ra" not in keys or keys[keys.index("ra") + 1 :][:1] != ["dec"]:
-        raise InputError(f"{place}: its values don't line up with the header. {_ADVICE}")
+        raise _unclear(place)
     found, at = _coordinates_in(line.replace("\t", "  "), place), keys.index("ra")
     before, after = (side.replace(CELL, " ").strip() for side in (found.before, found.after))
     leading = before.rsplit(None, at - 1) if keys[0] == "name" else before.split(None, at - 1)
-    if len(leading) != at:
-        raise InputError(f"{place}: its values don't line up with the header. {_ADVICE}")
+    if len(leading) != at or any(map(_ends_in_numbers, leading)):
+        raise _unclear(place)
     leading = [cell.strip('"') for cell in leading]
     return [*leading, found.ra, found.dec, *after.split(None, max(len(keys) - at - 3, 0))]
+
+
+def _ends_in_numbers(name: str) -> bool:
+    """M 31 has one. Two are more likely a piece of the coordinates."""
+    words = name.split()
+    return len(words) > 1 and all(map(_NUMERIC.fullmatch, words[-2:]))
+
+
+def _unclear(place: str) -> InputError:
+    return InputError(f"{place}: it isn't clear which numbers are the coordinates. {_ADVICE}")
 
 
 def _header(line: str, place: str) -> _Header | None:

@@ -33,6 +33,7 @@ def flight(
     settings: options.Settings = None,
     ra_unit: options.Unit = None,
     equinox: options.TargetEquinox = "ICRS",
+    encoding: options.Encoding = None,
     as_json: options.Json = False,
     csv: options.Csv = None,
     chart: options.Chart = None,
@@ -52,7 +53,7 @@ def flight(
     from rtattitude.planning.stars import Planner
 
     given = options.planning_config(config, settings)
-    if not (aims := options.targets_of(targets, target, ra_unit, Equinox.parse(equinox))):
+    if not (aims := options.targets_of(targets, target, ra_unit, Equinox.parse(equinox), encoding)):
         raise InputError("give a list of targets, or one with --target=RA,DEC")
     if site and track:
         raise InputError("give --site or --track, not both")

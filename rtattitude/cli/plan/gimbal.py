@@ -34,6 +34,7 @@ def gimbal(
     settings: options.Settings = None,
     ra_unit: options.Unit = None,
     equinox: options.TargetEquinox = "ICRS",
+    encoding: options.Encoding = None,
     output: options.LoadFile = None,
     load_equinox: options.LoadEquinox = "ICRS",
     as_json: options.Json = False,
@@ -63,7 +64,7 @@ def gimbal(
     held_deg = None if carrier is None else options.numbers_of(carrier, "--carrier", _Angles)
     if schedule:
         axes, stored_at = Equinox.parse(equinox), Equinox.parse(load_equinox)
-        aims = options.targets_of(schedule, None, ra_unit, axes)
+        aims = options.targets_of(schedule, None, ra_unit, axes, encoding)
         carriers = [job.carrier_of(each, held_deg, axes) for each in aims]
         planner = Planner(given, options.date_of(date))
         pointings = job.scheduled(planner, aims, carriers, limits, cameras)

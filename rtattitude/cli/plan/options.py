@@ -29,6 +29,7 @@ TargetTexts = Annotated[
     typer.Option("--target", metavar="RA,DEC", help="A target. A plain number is in degrees."),
 ]
 Unit = Annotated[RaUnit | None, typer.Option(help="Of right ascensions that are not marked.")]
+Encoding = Annotated[str | None, option("Of the list, if it is an old code page.", "NAME")]
 TargetEquinox = Annotated[
     str, typer.Option("--equinox", metavar="NAME", help="Of the targets, such as B1950.")
 ]
@@ -65,12 +66,16 @@ def planning_config(name: str, changes: Sequence[str] | None) -> "Config":
 
 
 def targets_of(
-    path: Path | None, texts: Sequence[str] | None, unit: RaUnit | None, equinox: "Equinox"
+    path: Path | None,
+    texts: Sequence[str] | None,
+    unit: RaUnit | None,
+    equinox: "Equinox",
+    encoding: str | None,
 ) -> list["Target"]:
     from rtattitude.files.target_list import parse_target, read_targets
 
     given = unit_of(unit)
-    listed = read_targets(path, given, equinox) if path else []
+    listed = read_targets(path, given, equinox, encoding) if path else []
     return listed + [parse_target(text, "--target", given, equinox) for text in texts or []]
 
 

@@ -31,6 +31,7 @@ def stars(
     settings: options.Settings = None,
     ra_unit: options.Unit = None,
     equinox: options.TargetEquinox = "ICRS",
+    encoding: options.Encoding = None,
     output: options.LoadFile = None,
     load_equinox: options.LoadEquinox = "ICRS",
     as_json: options.Json = False,
@@ -48,7 +49,7 @@ def stars(
 
     given, stored_at = options.planning_config(config, settings), Equinox.parse(load_equinox)
     check_within("--roll", roll, -360, 360)
-    aims = options.targets_of(targets, target, ra_unit, Equinox.parse(equinox))
+    aims = options.targets_of(targets, target, ra_unit, Equinox.parse(equinox), encoding)
     if not aims and mode is Purpose.IDOP:
         raise InputError("give a list of targets, or one with --target=RA,DEC")
     if roll is not None and (not aims or mode is Purpose.GYRO_CAL):
