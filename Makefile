@@ -12,6 +12,7 @@ demo: $(VENV)/.product
 	$(BIN)/rtattitude demo
 
 test: $(VENV)/.dev
+	@$(BIN)/python -m compileall -q rtattitude sim hil # once, and not in each command that a test starts
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/.dev

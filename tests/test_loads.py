@@ -1,5 +1,7 @@
 """Loads as files, and the service acquiring from them."""
 
+import heapq
+
 import msgpack
 import numpy as np
 import pytest
@@ -75,6 +77,26 @@ def test_a_load_replaces_a_wrong_attitude_that_was_given_by_hand():
     flown = fly(flight, tamper=lambda timed: orders(only_brightest(timed)))
     assert flown.attitudes[-1]["resets"] == 1 and flown.rms_arcsec(4.0).max() < 60
     assert flown.longest_wrong_s() == 0
+
+
+def test_a_load_that_the_filter_contradicts_needs_the_odds_of_a_blind_solve():
+    """The gyro misses a jump from one field to another, so here it is the filter that is wrong."""
+    here, there = held(20, duration_s=3.0), held(21, duration_s=14.0)
+
+    def jumping(count):
+        before = only_brightest(Simulation(here).messages())
+        after = (
+            each for each in only_brightest(Simulation(there).messages(), count) if each[0] > 3.1
+        )
+        loads = (
+            (t_s, load_order(pointing_for(each, 0.5), id=str(t_s)))
+            for t_s, each in ((0.0, here), (3.0, there))
+        )
+        timed = adding(*loads)(heapq.merge(before, after, key=lambda each: each[0]))
+        return fly(there, tamper=lambda _: (each for each in timed if "gps" not in each[1].topic))
+
+    assert jumping(1).attitudes[-1]["mode"] == "coasting"
+    assert jumping(2).attitudes[-1]["mode"] == "tracking"
 
 
 @pytest.mark.parametrize("seed", TRIPLETS[:3])

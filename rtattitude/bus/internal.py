@@ -12,6 +12,7 @@ from rtattitude.compiled import inner_kernel
 from rtattitude.config.values import Flag, NotNegative, Number, UnitQuaternion, Whole
 
 TOPICS = ("matches", "guide", "load", "motion", "recheck", "report")  # by their first level
+_Modest = Annotated[Number, Field(ge=-200, le=200)]
 
 
 class BlindFields(BaseModel):
@@ -66,7 +67,9 @@ class RecheckPacket(Packet):
 class LoadPacket(Packet):
     serial: Whole  # it rises with each command
     load: SetLoad | None = None
-    sky: Annotated[list[Number], Field(min_length=16, max_length=16)] | None = None  # flattened
+    is_doubted: Flag = False  # the filter has the body pointing elsewhere
+    # Flattened. It is the estimator's, which has the refraction.
+    sky: Annotated[list[_Modest], Field(min_length=16, max_length=16)] | None = None
 
 
 class GuidePacket(Packet):

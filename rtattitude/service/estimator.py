@@ -120,7 +120,7 @@ class Estimator(Actor):
         yield from self._fixes.news()
         yield from self._hints.due()
         if self._load.packet:
-            yield from self._load.due(self._navigator.now_ns)
+            yield from self._load.due(self._navigator.now_ns, self._navigator.state)
         if (
             abs(self._navigator.now_ns - self._saved_ns) >= _SAVE_EVERY_NS
             or self._navigator.resets != self.checkpoint.resets

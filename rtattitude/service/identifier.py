@@ -1,19 +1,16 @@
 """The identifier actor: star lists in, and out again with a blind solution where there is one.
 
 It is never told the filter's attitude, so each of its solutions is an independent check on that.
-While the filter is lost, it also looks for the stars of any load that has been commanded.
 While the filter is tracking, a camera's own lists pass unsolved, and the estimator asks for the
-solution of any that it can't account for. That comes to the same as solving them all.
+solution of any that it can't account for. That comes to the same as solving them all. While the
+filter is lost, the stars of any load that has been commanded are looked for too.
 """
 
 from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
-from rtattitude.bus.internal import BlindFields, LoadPacket, MatchesPacket, RecheckPacket, rows_of
-from rtattitude.bus.operations import SetLoad
+from rtattitude.bus.internal import BlindFields, MatchesPacket, RecheckPacket, rows_of
 from rtattitude.bus.packets import Message, decode
 from rtattitude.config.settings import Config
 from rtattitude.estimation.star_fix import PLENTY, BlindSolution
@@ -21,9 +18,9 @@ from rtattitude.finding.smear import unrolled
 from rtattitude.finding.stars import FLUX, X, Y
 from rtattitude.service.actor import Actor, configured
 from rtattitude.service.blind_solver import BlindSolver, Seen
-from rtattitude.service.loads import guess_of
+from rtattitude.service.load_watch import LoadWatch
 from rtattitude.service.motion_feed import MotionFeed
-from rtattitude.service.near_solver import Guess, NearSolver
+from rtattitude.service.near_solver import Guess
 from rtattitude.service.sensors import (
     cameras_of,
     centroid_table,
@@ -32,8 +29,6 @@ from rtattitude.service.sensors import (
     read_stars,
     temperature_of,
 )
-from rtattitude.sky.astrometry import Sky, unflattened
-from rtattitude.sky.observer import geocentric_sky
 
 _KEPT_LISTS = 256
 
@@ -58,10 +53,7 @@ class Identifier(Actor):
         self._unchecked = {name: deque[MatchesPacket](maxlen=_KEPT_LISTS) for name in self._cameras}
         self._last_places: dict[str, bytes] = {}
         self._unsolved = {name: deque[MatchesPacket](maxlen=_KEPT_LISTS) for name in self._cameras}
-        self._command: tuple[int, SetLoad | None] | None = None
-        self._sky: Sky | None = None  # the estimator's, which has the refraction
-        self._load: Guess | None = None
-        self._near = NearSolver(self._config, self._cameras)
+        self._load = LoadWatch(self._config, self._cameras)
 
     def react(self, kind: str, sensor: str, payload: bytes) -> Iterator[Message]:
         if kind == "motion":
@@ -69,39 +61,27 @@ class Identifier(Actor):
         elif kind == "recheck":
             yield from self._recheck(sensor, decode(RecheckPacket, payload).t_ns)
         elif kind == "load":
-            self._take_load(payload)
+            self._load.take(payload)
         else:
             matches = self._identify(sensor, payload)
             yield matches.on(f"matches/{sensor}")
             is_fresh = not (matches.is_stacked or matches.is_copy)
-            if self._load and self._motion.is_lost and is_fresh and not matches.blind:
+            if self._load.guess and self._motion.is_lost and is_fresh and not matches.blind:
                 self._unsolved[sensor].append(matches)
-                yield from self._acquire(sensor, self._load)
-
-    def _take_load(self, payload: bytes) -> None:
-        packet = decode(LoadPacket, payload)
-        if (command := (packet.serial, packet.load)) != self._command:
-            order = packet.load
-            self._load = guess_of(order, self._config, self._cameras) if order else None
-            self._command, self._near = command, NearSolver(self._config, self._cameras)
-        self._sky = unflattened(np.array(packet.sky)) if packet.sky else None
+                yield from self._acquire(sensor, self._load.guess)
 
     def _acquire(self, sensor: str, load: Guess) -> Iterator[Message]:
         """The lists that prove the load have gone already. They go again, each with its pose."""
         lists = self._solver.together(sensor)
-        solutions = self._near.solve(lists, load, self._sky or geocentric_sky(lists[0].seen.t_ns))
+        solutions = self._load.solve(lists, load)
         for name, seen, _ in sorted(lists, key=lambda each: self._cameras[each.name].number):
-            t_ns = seen.t_ns + self._cameras[name].seat.late_ns
-            sent = next(
-                (each for each in reversed(self._unsolved[name]) if each.t_ns == t_ns), None
-            )
+            sent = _sent_at(self._unsolved[name], seen.t_ns + self._cameras[name].seat.late_ns)
             if sent and name in solutions:
                 self.tally.count(f"stars/{name}", "solved_from_load")
                 yield _again(sent, solutions[name]).on(f"matches/{name}")
 
     def _recheck(self, sensor: str, t_ns: int) -> Iterator[Message]:
-        kept = configured(self._unchecked, sensor, "cameras")
-        if sent := next((each for each in reversed(kept) if each.t_ns == t_ns), None):
+        if sent := _sent_at(configured(self._unchecked, sensor, "cameras"), t_ns):
             answer = self._solver.solve(sensor, rows_of(sent.stars), t_ns)
             self.tally.count(f"stars/{sensor}", "solved_blind", isinstance(answer, BlindSolution))
             yield _again(sent, answer).on(f"matches/{sensor}")
@@ -155,6 +135,10 @@ class Identifier(Actor):
         if can_wait:
             self._unchecked[sensor].append(matches)
         return matches
+
+
+def _sent_at(kept: deque[MatchesPacket], t_ns: int) -> MatchesPacket | None:
+    return next((each for each in reversed(kept) if each.t_ns == t_ns), None)
 
 
 def _again(sent: MatchesPacket, answer: BlindSolution | str) -> MatchesPacket:

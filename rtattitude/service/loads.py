@@ -12,9 +12,10 @@ from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
 from rtattitude.estimation.cameras import Camera
 from rtattitude.estimation.launch import from_angles
+from rtattitude.estimation.state import State
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import IDENTITY, Quaternion, as_quaternion
-from rtattitude.geometry.vector import ARCSEC
+from rtattitude.geometry.vector import ARCSEC, norm
 from rtattitude.guiding.angles import direction_of
 from rtattitude.identify.pose import PAIR_STAR, Pose
 from rtattitude.identify.view import stars_in_view
@@ -27,29 +28,41 @@ from rtattitude.sky.observer import Observer
 _RESEND_NS = 2 * 10**9
 # A load's star is the chart's nearest within this, or within two pixels, where pairs are merged.
 _SAME_STAR_RAD = 30 * ARCSEC
+_DOUBTED_SIGMAS = 6.0
 
 
 class HeldLoad:
     def __init__(self, config: Config, cameras: Mapping[str, Camera], observer: Observer) -> None:
         self._config, self._cameras, self._observer = config, cameras, observer
         self.packet: LoadPacket | None = None
+        self._guess: Guess | None = None
         self._sent_ns: int | None = None
 
     def take(self, order: SetLoad | Unload) -> str:
-        load, done = None, "there is no load"
+        load, guess, done = None, None, "there is no load"
         if isinstance(order, SetLoad):
-            count = sum(map(len, guess_of(order, self._config, self._cameras).guides.values()))
-            load, about = order, f" for {printable(order.name)}" * bool(order.name)
+            load, guess = order, guess_of(order, self._config, self._cameras)
+            count = sum(map(len, guess.guides.values()))
+            about = f" for {printable(order.name)}" * bool(order.name)
             done = f"{count} of the {len(order.stars)} stars of the load{about} will be looked for"
         serial = self.packet.serial + 1 if self.packet else 0
-        self.packet, self._sent_ns = LoadPacket(serial=serial, load=load), None
+        self.packet, self._guess, self._sent_ns = LoadPacket(serial=serial, load=load), guess, None
         return done
 
-    def due(self, now_ns: int) -> Iterator[Message]:
+    def due(self, now_ns: int, state: State | None) -> Iterator[Message]:
         if self.packet and (self._sent_ns is None or abs(now_ns - self._sent_ns) >= _RESEND_NS):
             self._sent_ns = now_ns
             sky = flattened(self._observer.sky_at(now_ns)).tolist() if now_ns else None
-            yield self.packet.model_copy(update={"sky": sky}).on("load")
+            news = {"sky": sky, "is_doubted": self._is_doubted_by(state)}
+            yield self.packet.model_copy(update=news).on("load")
+
+    def _is_doubted_by(self, state: State | None) -> bool:
+        """As while the body is still slewing there, or once it has moved on."""
+        if self._guess is None or state is None or state.is_assumed:
+            return False
+        apart = quaternion.turn_between(state.q_icrs_from_body, self._guess.q_icrs_from_body)
+        sigma_rad = math.hypot(self._guess.sigma_rad, state.attitude_sigma_rad)
+        return norm(apart) > _DOUBTED_SIGMAS * sigma_rad
 
 
 def guess_of(order: SetLoad, config: Config, cameras: Mapping[str, Camera]) -> Guess:

@@ -38,6 +38,7 @@ class Guess(NamedTuple):
     sigma_rad: float
     # By camera, and then by its chart's numbers: the guides' count rates, or NaN.
     guides: Mapping[str, Mapping[int, float]] = {}
+    is_doubted: bool = False  # something else says that it is wrong
 
 
 class NearSolver:
@@ -53,7 +54,10 @@ class NearSolver:
         is_soon = abs(now.t_ns - self._tried_ns[name]) < _TRY_EVERY_NS
         if is_soon or sum(len(each.seen.stars) for each in lists) < 2:
             return {}
-        self._tried_ns[name], least_log_odds = now.t_ns, self._least_log_odds(name, now)
+        self._tried_ns[name] = now.t_ns
+        least_log_odds = (
+            blind.LEAST_LOG_ODDS if guess.is_doubted else self._least_log_odds(name, now)
+        )
         watches = [self._watch(each, guess, sky) for each in lists]
         naming = name_sought(watches, guess.q_icrs_from_body, guess.sigma_rad)
         if naming is None or naming.log_odds <= least_log_odds:

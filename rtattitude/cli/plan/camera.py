@@ -50,7 +50,7 @@ def camera(
         config_path,
         load_config,
     )
-    from rtattitude.config.toml_file import as_model, key_values
+    from rtattitude.config.toml_file import as_model
     from rtattitude.planning.camera import Conditions, Study
     from rtattitude.planning.camera_report import put_out
     from rtattitude.planning.outputs import Outputs
@@ -71,16 +71,13 @@ def camera(
     if "fov_deg" not in fields or "width_px" not in fields:
         raise InputError("give a config, or --size with --fov, or with --focal-mm and --pixel-um")
 
+    if focal_mm and not (pixel_um or f_number):
+        raise InputError("--focal-mm says nothing without --pixel-um or --f-number")
     if f_number and (not focal_mm or aperture_mm):
         raise InputError("--f-number needs --focal-mm, and is in place of --aperture-mm")
-    typed = {"aperture_mm": focal_mm / f_number if focal_mm and f_number else aperture_mm}
-    typed = {
-        key: value for key, value in (typed | {"exposure_s": exposure}).items() if value is not None
-    }
-    typed |= key_values(settings or [])
-    if typed.keys() & {"aperture_mm", "zero_point_e_s"}:
-        typed = {"aperture_mm": None, "zero_point_e_s": None} | typed
-    fields["optics"] = as_model(fields.get("optics", {}) | typed, OpticsSettings, _TYPED)
+    aperture_mm = focal_mm / f_number if focal_mm and f_number else aperture_mm
+    optics = fields.get("optics", {}) | _typed_optics(aperture_mm, exposure, settings or [])
+    fields["optics"] = as_model(optics, OpticsSettings, _TYPED)
     gyro = next(iter(given.gyros.values()), None)
     if arw is not None:
         gyro = as_model({"arw_deg_rth": arw, "bias_deg_h": 0.0}, GyroSettings, _TYPED)
@@ -102,6 +99,18 @@ def _camera_fields(config: "Config", name: str | None) -> dict[str, Any]:
         )
     keys = {"width_px", "height_px", "fov_deg", "fov_error_deg", "optics"}
     return config.cameras[name].model_dump(include=keys)
+
+
+def _typed_optics(
+    aperture_mm: float | None, exposure_s: float | None, settings: list[str]
+) -> dict[str, Any]:
+    from rtattitude.config.toml_file import key_values
+
+    given = {"aperture_mm": aperture_mm, "exposure_s": exposure_s}
+    typed = {key: value for key, value in given.items() if value is not None} | key_values(settings)
+    # Either way of giving the light that is gathered takes the place of the config's.
+    either = dict.fromkeys(("aperture_mm", "zero_point_e_s"))
+    return either | typed if typed.keys() & either.keys() else typed
 
 
 def _size(text: str | None) -> dict[str, Any]:

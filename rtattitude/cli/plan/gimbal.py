@@ -15,14 +15,14 @@ if TYPE_CHECKING:
 
     from rtattitude.planning.outputs import Record
 
-_Angles = "P,Y,R"
+_ANGLES = "P,Y,R"
 _RIGHT_TRACKER_DEG = (10.9, 13.1)
 
 log = logging.getLogger(__name__)
 
 
 def gimbal(
-    carrier: Annotated[str | None, option("The carrier's pitch, yaw and roll.", _Angles)] = None,
+    carrier: Annotated[str | None, option("The carrier's pitch, yaw and roll.", _ANGLES)] = None,
     target: Annotated[str | None, option("In degrees.", "RA,DEC")] = None,
     guide: Annotated[str | None, option("The star for the right tracker.", "RA,DEC")] = None,
     roll: Annotated[float | None, option("On the sky, in place of --guide.", "DEG")] = None,
@@ -57,11 +57,9 @@ def gimbal(
     if output and not schedule:
         raise InputError("a load is written only for a --schedule")
     given = options.planning_config(config, settings)
-    limits, outputs = (
-        limits_of(given.plan.gimbal),
-        Outputs([config_path(config), schedule], csv, load=output),
-    )
-    held_deg = None if carrier is None else options.numbers_of(carrier, "--carrier", _Angles)
+    limits = limits_of(given.plan.gimbal)
+    outputs = Outputs([config_path(config), schedule], csv, load=output)
+    held_deg = None if carrier is None else options.numbers_of(carrier, "--carrier", _ANGLES)
     if schedule:
         axes, stored_at = Equinox.parse(equinox), Equinox.parse(load_equinox)
         aims = options.targets_of(schedule, None, ra_unit, axes, encoding)
@@ -85,16 +83,16 @@ def gimbal(
 
 
 def mount(
-    tracker: Annotated[str, option("The body's pitch, yaw and roll from a reference.", _Angles)],
-    telescope: Annotated[str, option("The instrument's, from the same.", _Angles)],
+    tracker: Annotated[str, option("The body's pitch, yaw and roll from a reference.", _ANGLES)],
+    telescope: Annotated[str, option("The instrument's, from the same.", _ANGLES)],
     as_json: options.Json = False,
 ) -> None:
     """An instrument's misalignment and mount, from a survey of both against one reference."""
     from rtattitude.planning.gimbal import misalignment_record
 
     record = misalignment_record(
-        options.numbers_of(tracker, "--tracker", _Angles),
-        options.numbers_of(telescope, "--telescope", _Angles),
+        options.numbers_of(tracker, "--tracker", _ANGLES),
+        options.numbers_of(telescope, "--telescope", _ANGLES),
     )
     _show([record], as_json, is_list=False)
 
