@@ -1,4 +1,4 @@
-"""Array types, and the form in which kernels take arrays that they only read."""
+"""Array types, and two small things that are done with arrays everywhere."""
 
 from typing import Any
 
@@ -21,3 +21,8 @@ def frozen(array: Array) -> Array:
     view = np.ascontiguousarray(array).view(np.ndarray)
     view.flags.writeable = False
     return view
+
+
+def mad_sigma(misses: Array, axis: int | None = None) -> Any:
+    """That of a normal distribution about zero, from the median miss, which outliers don't move."""
+    return 1.4826 * np.median(np.abs(misses), axis=axis)

@@ -97,3 +97,12 @@ def test_bad_input_names_its_cause(tmp_path, arguments, track, cause):
         (tmp_path / "track.csv").write_text(track)
         arguments = [*arguments, "--track", tmp_path / "track.csv"]
     assert cause in refusal("plan", "flight", "float", M31, *arguments)
+
+
+def test_a_camera_that_looks_at_the_ground_has_no_stars():
+    (record,) = records("flight", "ips", M31, SITE, "--start=2026-09-12T08:00")
+    counts = np.array([list(each.values()) for each in column(record, "stars")])
+    is_low = (
+        column(record, "el_deg") < -5
+    )  # the right tracker looks 8.5° lower, and the left higher
+    assert counts[is_low, 1].sum() == 0 < counts[is_low, 2].sum()

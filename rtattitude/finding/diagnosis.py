@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from rtattitude.arrays import Array, Singles
+from rtattitude.arrays import Array, Singles, mad_sigma
 from rtattitude.finding.glance import binomial_blur
 from rtattitude.finding.pixels import Pixels
 
@@ -35,7 +35,7 @@ def diagnose(pixels: Pixels) -> Diagnosis:
 
 def _trail_px(smooth: Singles) -> tuple[float, float] | None:
     light = smooth - ndimage.uniform_filter(smooth, 31)
-    noise = 1.4826 * np.median(np.abs(light[::3, ::3]))
+    noise = mad_sigma(light[::3, ::3])
     labels, _ = ndimage.label(light > 4 * noise + 1e-3 * light.max(), np.ones((3, 3)))
     boxes = ndimage.find_objects(labels)
     largest = np.argsort(-np.bincount(labels.ravel())[1:])[:_BLOBS]

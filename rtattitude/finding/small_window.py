@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtattitude.arrays import Floats, Singles
+from rtattitude.arrays import Floats, Singles, mad_sigma
 from rtattitude.finding.centroid import LEAST_SNR, is_spike
 from rtattitude.finding.moments import new_patch
 from rtattitude.finding.pixels import Pixels
@@ -17,7 +17,7 @@ def first_guess(pixels: Pixels) -> tuple[Floats, Singles, float]:
     image = pixels.array.astype(np.float64)
     rim = np.concatenate([image[0], image[-1], image[1:-1, 0], image[1:-1, -1]])
     sky = np.median(rim)
-    noise = max(1.4826 * float(np.median(np.abs(rim - sky))), pixels.least_noise)
+    noise = max(float(mad_sigma(rim - sky)), pixels.least_noise)
     noise_map, light = np.full((1, 1), noise, np.float32), image - sky
     y, x = (int(place) for place in np.unravel_index(light.argmax(), light.shape))
     if (

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from rtattitude.arrays import Array, Floats
+from rtattitude.arrays import Array, Floats, mad_sigma
 
 _TRIED_OFFSETS = 401
 _OUTLIER_SIGMAS = 5.0
@@ -70,7 +70,7 @@ def find_axes(pairs: Pairs, gyro: Angles, most_offset_s: float) -> Axes:
         )
         misses = turns - sums @ np.linalg.lstsq(sums[is_kept], turns[is_kept])[0]
         was_kept = is_kept
-        limits = _OUTLIER_SIGMAS * 1.4826 * np.median(abs(misses), axis=0)
+        limits = _OUTLIER_SIGMAS * mad_sigma(misses, axis=0)
         is_kept = (abs(misses) - limits).max(axis=1) <= 0
         if (is_kept == was_kept).all():
             break

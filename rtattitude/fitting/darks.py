@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from rtattitude.arrays import Array, Floats, Singles
+from rtattitude.arrays import Array, Floats, Singles, mad_sigma
 
 _KEPT_SIGMAS = 4.0
 _BLOCK_VALUES = 8_000_000
@@ -25,9 +25,7 @@ def robust_sigma(values: Array) -> float:
     """Whole counts are taken as spread evenly over a count, since half of them may be equal."""
     sample = values.ravel()[:: max(values.size // 200_000, 1) | 1]
     apart = abs(sample - np.median(sample))
-    near = apart[
-        apart <= 4 * max(1.4826 * float(np.median(apart)), float(np.percentile(apart, 90)) / 1.645)
-    ]
+    near = apart[apart <= 4 * max(float(mad_sigma(apart)), float(np.percentile(apart, 90)) / 1.645)]
     return float(np.sqrt(np.mean(near.astype(np.float64) ** 2)))
 
 
@@ -56,7 +54,7 @@ def combined(
         # Of an even number the lower middle one, since what spoils a pixel adds to it.
         apart = stack - np.quantile(stack, 0.5, axis=0, method="lower")
         # A hot pixel has shot noise of its own.
-        excess = np.maximum(1.4826 * np.median(abs(apart) / noise, axis=0), 1.0)
+        excess = np.maximum(mad_sigma(apart / noise, axis=0), 1.0)
         weights = (abs(apart) <= _KEPT_SIGMAS * noise * excess) / noise**2
         total = weights.sum(axis=0)
         mean[:, columns], sigma[:, columns] = (

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from rtattitude.arrays import Array, Floats
+from rtattitude.arrays import Array, Floats, mad_sigma
 from rtattitude.fitting.focal_model import Manoeuvre, predict
 
 MOST_ITERATIONS = 25
@@ -58,7 +58,7 @@ def run_filter(manoeuvres: Sequence[Manoeuvre], prior: Belief, mirror_axis: Floa
         checks = [_checked(each, belief.root) for each in updates]
         surprises = np.concatenate([abs(own) for _, own, _ in checks])
         # The stated sigmas may all be too small, which is not to say that any centroid is wild.
-        limit = _OUTLIER_SIGMAS * max(1.4826 * float(np.median(surprises)), 1.0)
+        limit = _OUTLIER_SIGMAS * max(float(mad_sigma(surprises)), 1.0)
         outliers, has_converged = int(offered - len(surprises)), steps[-1] < _CONVERGED_SIGMAS
         if not has_converged or surprises.max() < limit or outliers > _MOST_OUTLIERS * offered:
             break

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtattitude.arrays import Array, Floats
+from rtattitude.arrays import Array, Floats, mad_sigma
 from rtattitude.geometry.camera import Lens
 
 _CLIP_SIGMAS = 3.0
@@ -31,7 +31,7 @@ def fit_zero_point(seen: Array, exposures_s: Floats, lens: Lens) -> ZeroPoint:
         covariance = np.linalg.pinv(design[is_kept].T @ design[is_kept])
         found = covariance @ design[is_kept].T @ levels[is_kept]
         misses = design @ found - levels
-        scatter = 1.4826 * float(np.median(abs(misses)))
+        scatter = float(mad_sigma(misses))
         is_kept = abs(misses) <= _CLIP_SIGMAS * scatter
     used = np.unique(frames[is_kept])
     mean = np.eye(len(found))[used].mean(axis=0)

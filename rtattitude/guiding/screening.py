@@ -57,7 +57,8 @@ class Fault(IntEnum):
     DOUBLE = 7
     NOT_UNIQUE = 8
     EDGE = 9
-    SURPLUS = 10
+    UNPAIRED = 10
+    SURPLUS = 11
 
 
 class Verdicts(NamedTuple):
@@ -139,6 +140,8 @@ class Screen:
                 return "it is a close double"
             case Fault.EDGE:
                 return f"it is within {rules.edge_px:g} px of the edge"
+            case Fault.UNPAIRED:
+                return "no star in the field makes a bright and dim pair with it"
             case Fault.SURPLUS:
                 return "there are enough better stars"
         return "it is too bright" if fault is Fault.TOO_BRIGHT else "it is too faint"

@@ -88,10 +88,7 @@ class Survey:
         has = self._merits > 0
         starts = np.flatnonzero((has != np.roll(has, 1, axis=1)).any(axis=0)).tolist() or [0]
         for start, after in zip(starts, [*starts[1:], starts[0]], strict=True):
-            names = [ring.eye.name for ring in self.rings]
-            names = [
-                name for name, is_guided in zip(names, has[:, start], strict=True) if is_guided
-            ]
+            names = [self.rings[k].eye.name for k in np.flatnonzero(has[:, start])]
             if len(names) > 1:
                 yield Window(float(ROLLS_DEG[start]), float(ROLLS_DEG[after - 1]), names)
 
@@ -129,7 +126,9 @@ class Ring:
 
     def counts(self, rolls_deg: Floats) -> Ints:
         """How many stars could be guides at each roll."""
-        return (self._sweep.only(self._usable).depths_px(rolls_deg) >= self._rules.edge_px).sum(0)
+        usable, edge_px = self._sweep.only(self._usable), self._rules.edge_px
+        batches = np.array_split(rolls_deg, -(-len(rolls_deg) // len(ROLLS_DEG)))
+        return np.concatenate([(usable.depths_px(each) >= edge_px).sum(0) for each in batches])
 
     def field(self, roll_deg: float) -> Field:
         eye, rolls = self.eye, np.array([roll_deg])
@@ -142,7 +141,8 @@ class Ring:
         if self._mode is Mode.OSP_CAL:
             merits = self._pair_merits(rolls)[:, 0]
             guides = self._pairs[merits.argmax()] if merits.any() else passed[:0]
-        faults[np.setdiff1d(passed, guides)] = Fault.SURPLUS
+            faults[np.setdiff1d(passed, self._pairs[merits > 0])] = Fault.UNPAIRED
+        faults[np.setdiff1d(np.flatnonzero(faults == Fault.NONE), guides)] = Fault.SURPLUS
 
         rows = np.flatnonzero(depths_px > 0)
         too_faint = np.flatnonzero(faults[rows] == Fault.TOO_FAINT)[_LISTED_FAINT:]

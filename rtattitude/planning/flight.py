@@ -54,19 +54,23 @@ class Voyage:
         rolls_deg = wrapped_deg(-np.degrees(np.arctan2(zenith_east, zenith_north)))
         rate_rad_s = EARTH_RATE_RAD_S * np.cos(self._latitudes) * np.cos(az) / np.cos(el)
         aims = upright * Rotation.from_rotvec(np.outer(rolls_deg, [1, 0, 0]), degrees=True)
-        axes = {"": np.tile(star, (len(el), 1))} | {
-            f" to cameras.{eye.name}": aims.apply(eye.camera_from_aim[2]) for eye in planner.eyes
-        }
+        axes = {eye.name: aims.apply(eye.camera_from_aim[2]) for eye in planner.eyes}
         angles = {
             "az_deg": np.degrees(az) % 360,
             "el_deg": np.degrees(el),
             "roll_deg": rolls_deg,
             "roll_rate_deg_h": np.degrees(rate_rad_s) * 3_600,
             **{f"{name}_deg": _apart_deg(body, star) for name, body in self._bodies.items()},
-            "sun_el_deg": 90 - _apart_deg(self._bodies["sun"], self._up),
+            "sun_el_deg": self._elevations_deg(self._bodies["sun"]),
         }
-        counts = {r.eye.name: r.counts(rolls_deg) for r in planner.survey(target, Mode.IDOP).rings}
-        reasons = self._reasons(angles["el_deg"], axes, np.sum(list(counts.values()), axis=0))
+        counts = {
+            name: ring.counts(rolls_deg) * (self._elevations_deg(axis) > self._horizon_deg)
+            for (name, axis), ring in zip(
+                axes.items(), planner.survey(target, Mode.IDOP).rings, strict=True
+            )
+        }
+        watched = {"": star} | {f" to cameras.{name}": axis for name, axis in axes.items()}
+        reasons = self._reasons(angles["el_deg"], watched, np.sum(list(counts.values()), axis=0))
         rows = (np.round(list(angles.values()), 3).T + 0.0).tolist()
         samples = [
             {
@@ -86,6 +90,9 @@ class Voyage:
             "samples": samples,
         }
 
+    def _elevations_deg(self, directions: Floats) -> Floats:
+        return 90 - _apart_deg(directions, self._up)
+
     def _reasons(self, el_deg: Floats, axes: dict[str, Floats], stars: Floats) -> list[str | None]:
         """The first that holds, at each step."""
         given = self._settings
@@ -97,7 +104,7 @@ class Voyage:
         for (name, body), limit_deg in zip(
             self._bodies.items(), (given.sun_deg, given.moon_deg), strict=True
         ):
-            is_up = 90 - _apart_deg(body, self._up) > self._horizon_deg - _LIMB_DEG
+            is_up = self._elevations_deg(body) > self._horizon_deg - _LIMB_DEG
             bars += [
                 (
                     f"the {name.title()} is too near{to}",

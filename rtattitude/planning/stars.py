@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from rtattitude.config import loads
 from rtattitude.config.loads import Load
 from rtattitude.config.settings import Config
+from rtattitude.config.toml_file import as_model
 from rtattitude.files.target_list import Target
 from rtattitude.guiding import gyro_cal
 from rtattitude.guiding.angles import ra_dec_deg, wrapped_deg
@@ -96,7 +98,7 @@ class Planner:
             for number, each in enumerate(pointings, 1)
         ]
         fields = {"version": loads.VERSION, "epoch_year": self.almanac.year}
-        return Load.model_validate(fields | {"objectives": objectives})
+        return as_model(fields | {"objectives": objectives}, Load, Path("the load"))
 
     def _stored(self, field: Field) -> Iterator[dict[str, object]]:
         almanac = self.almanac
