@@ -4,23 +4,22 @@ import numpy as np
 
 from benchmarks.report import Report
 from tests.support.flights import adding, fly
-from tests.support.plans import TRACKERS, held, load_order, only_brightest, pointing_for
+from tests.support.plans import TRACKERS, held, load_order, pointing_for
 
 FIELDS, WRONG_LOADS_EACH = 200, 10
 
 
-def flown_with(flight, pointing, tamper):
-    order = adding((0.0, load_order(pointing)))
-    return fly(flight, tamper=lambda timed: order(tamper(timed)))
+def flown_with(flight, pointing):
+    return fly(flight, tamper=adding((0.0, load_order(pointing))))
 
 
 def main():
     report = Report(f"Acquiring from a load that is 0.5° off, on {FIELDS} fields for 5 s")
-    flights = [held(seed, 5.0) for seed in range(FIELDS)]
-    plans = [(each, plan) for each in flights if (plan := pointing_for(each, 0.5)).cameras_guided]
-    for label, tamper in (("every star", lambda timed: timed), ("one star each", only_brightest)):
-        blind = sum(bool(fly(each, tamper=tamper).attitudes) for each, _ in plans)
-        runs = [flown_with(each, plan, tamper) for each, plan in plans]
+    for label, most_stars in (("every star", None), ("one star each", 1)):
+        flights = [held(seed, 5.0, most_stars) for seed in range(FIELDS)]
+        plans = [(f, plan) for f in flights if (plan := pointing_for(f, 0.5)).cameras_guided]
+        blind = sum(bool(fly(each).attitudes) for each, _ in plans)
+        runs = [flown_with(each, plan) for each, plan in plans]
         locked = [each for each in runs if each.attitudes]
         report.note(f"{label}: locked on with no load", f"{blind} of {len(plans)}")
         report.note(f"{label}: with the load", f"{len(locked)} of {len(plans)}")
@@ -39,7 +38,7 @@ def main():
                 k % 3
             ]
             if (plan := pointing_for(flight, off_deg, turn)).cameras_guided:
-                flown = flown_with(flight, plan, only_brightest)
+                flown = flown_with(flight, plan)
                 tries += 1
                 wrong += bool(flown.attitudes) and flown.sigmas_off.max() > 6
     report.check(f"false locks, of {tries} loads that are 3° to 69° off", wrong, at_most=0)

@@ -81,6 +81,8 @@ class Camera:
             1
         )
         found &= electrons > _LISTED_SNR * sky_e
+        if truth.most_stars:
+            found[np.argsort(-electrons * found)[truth.most_stars :]] = False
         return StarsPacket(
             seq=seq,
             t_ns=stamp_ns(self._scenario.start_ns, t_s + truth.time_offset_s),

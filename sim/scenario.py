@@ -135,6 +135,7 @@ class CameraTruth(Table):
     time_offset_s: Offset = 0.0
     mirrored: Flag = False
     output: Literal["frames", "stars"] = "frames"
+    most_stars: Annotated[Whole, Field(ge=1)] | None = None
     rate_hz: PacketRate = 10.0
     exposure_s: Annotated[Positive, Field(le=60)] = 0.03
     latency_s: Latency = 0.05

@@ -1,7 +1,5 @@
 """Loads as files, and the service acquiring from them."""
 
-import heapq
-
 import msgpack
 import numpy as np
 import pytest
@@ -21,7 +19,6 @@ from tests.support.plans import (
     apart_deg,
     held,
     load_order,
-    only_brightest,
     plan,
     pointing_for,
 )
@@ -34,13 +31,13 @@ TRIPLETS = (2, 8, 10, 12, 20, 21)
 
 def with_load(flight, off_deg=0.5, settings=None, at_s=0.0, turn=None, **changes):
     order = load_order(pointing_for(flight, off_deg, turn), **changes)
-    return fly(flight, settings, lambda timed: adding((at_s, order))(only_brightest(timed)))
+    return fly(flight, settings, adding((at_s, order)))
 
 
 @pytest.mark.parametrize("seed", TRIPLETS)
 def test_three_trackers_with_a_star_each_acquire_with_the_attitude_half_a_degree_off(seed):
     flight = held(seed, duration_s=8.0)
-    assert not fly(flight, tamper=only_brightest).attitudes
+    assert not fly(flight).attitudes
     flown = with_load(flight)
     assert flown.acks[0]["ok"] and flown.t_s[0] < 2 and flown.sigmas_off.max() < 4
     assert flown.attitudes[-1]["mode"] == "tracking" and flown.attitudes[-1]["resets"] == 0
@@ -56,7 +53,9 @@ def test_so_they_do_with_a_roll_of_two_sigmas_or_a_star_near_the_edge(turn):
 def test_on_the_ground_with_no_gyro_and_from_frames():
     low = {"height_m": 0.0, "temperature_c": 10.0, "el_deg": 30.0}
     frames = {"output": "frames", "zero_point_e_s": 6e4, "hot_pixel_share": 0.0}
-    flight = held(8, 4.0, flight=low, gyros={"imu": None}, cameras=dict.fromkeys(TRACKERS, frames))
+    flight = held(
+        8, 4.0, None, flight=low, gyros={"imu": None}, cameras=dict.fromkeys(TRACKERS, frames)
+    )
     settings, order = config("ips", gyros={"imu": None}), load_order(pointing_for(flight, 0.5))
     flown = fly(flight, settings, adding((0.0, order)))
     assert flown.attitudes[-1]["mode"] == "stars_only" and flown.sigmas_off.max() < 4
@@ -74,25 +73,21 @@ def test_a_load_replaces_a_wrong_attitude_that_was_given_by_hand():
     flight = held(20, duration_s=6.0)
     given = message("command", do="set_attitude", ra_deg=10, dec_deg=10, roll_deg=0)
     orders = adding((0.1, given), (2.0, load_order(pointing_for(flight, 0.5))))
-    flown = fly(flight, tamper=lambda timed: orders(only_brightest(timed)))
+    flown = fly(flight, tamper=orders)
     assert flown.attitudes[-1]["resets"] == 1 and flown.rms_arcsec(4.0).max() < 60
     assert flown.longest_wrong_s() == 0
 
 
 def test_a_load_that_the_filter_contradicts_needs_the_odds_of_a_blind_solve():
     """The gyro misses a jump from one field to another, so here it is the filter that is wrong."""
-    here, there = held(20, duration_s=3.0), held(21, duration_s=14.0)
 
-    def jumping(count):
-        before = only_brightest(Simulation(here).messages())
-        after = (
-            each for each in only_brightest(Simulation(there).messages(), count) if each[0] > 3.1
+    def jumping(most_stars):
+        here, there = held(20, 3.0), held(21, 14.0, most_stars)
+        after = (each for each in Simulation(there).messages() if each[0] > 3.1)
+        first, second = (
+            load_order(pointing_for(each, 0.5), id=each.seed) for each in (here, there)
         )
-        loads = (
-            (t_s, load_order(pointing_for(each, 0.5), id=str(t_s)))
-            for t_s, each in ((0.0, here), (3.0, there))
-        )
-        timed = adding(*loads)(heapq.merge(before, after, key=lambda each: each[0]))
+        timed = adding((0.0, first), (3.0, second), *after)(Simulation(here).messages())
         return fly(there, tamper=lambda _: (each for each in timed if "gps" not in each[1].topic))
 
     assert jumping(1).attitudes[-1]["mode"] == "coasting"
@@ -110,9 +105,11 @@ def test_unload_and_loads_that_do_not_fit_the_rig():
     flight = held(20, duration_s=2.0)
     order = load_order(pointing_for(flight, 0.5))
     flown = fly(flight, tamper=adding((0.0, order), (0.1, message("command", do="unload"))))
-    assert [ack["ok"] for ack in flown.acks] == [True, True] and not flown.attitudes
+    assert flown.acks[1]["text"] == "the load is dropped" and not flown.attitudes
 
     stars = msgpack.unpackb(order.payload)["stars"]
+    (ack,) = with_load(held(20, 0.2), stars=[*stars, stars[0] | {"dec_deg": 1.5}]).acks
+    assert ack["ok"] and "none is in cameras.boresight at" in ack["text"]
     for changes, cause in (
         ({"stars": [star | {"ra_deg": star["ra_deg"] + 0.7} for star in stars]}, "its equinox"),
         ({"stars": [stars[0] | {"camera": "main"}]}, "cameras.main, which the config lacks"),
@@ -130,21 +127,22 @@ def test_a_flight_that_was_acquired_from_a_load_is_reconstructed(tmp_path):
         (t_s, message("attitude", **each))
         for t_s, each in zip(flown.arrivals_s, flown.attitudes, strict=True)
     ]
-    run = hindsight(tmp_path, flight, tamper=lambda timed: adding(*live)(only_brightest(timed)))
+    run = hindsight(tmp_path, flight, tamper=adding(*live))
     assert (run.rms_arcsec(3.0) < (40, 5, 5)).all() and run.sigmas_off.max() < 4
     assert run.sigmas_arcsec[-100].max() < 60
 
 
 def test_by_command_through_a_broker_from_the_text_form_in_b1950(tmp_path):
     port, load = free_port(), tmp_path / "load.txt"
-    aim = "--target=M 31 11.2 41.5", "--target=Crab 83.6 22.0", "--roll=84"
+    assert not fly(scenario("ips", duration_s=20.0)).attitudes
+    aim = "--target=M 31 11.2 41.6", "--target=Crab 83.6 22.0", "--roll=84"
     assert plan("stars", "ips", *aim, "-o", load, "--load-equinox=B1950")[0] == 0
     flight = Simulation(scenario("ips", duration_s=4.0))
     with service(tmp_path, port, (ROOT / "configs/ips.toml").read_text()), Client(port) as client:
         client.wait_until_ready()
         done = rtattitude("command", tmp_path / "config.toml", "load", load, "objective=M 31")
         assert done.returncode == 0 and "of the load for M 31 will be looked for" in done.stdout
-        client.play(only_brightest(flight.messages()), speed=3.0)
+        client.play(flight.messages(), speed=3.0)
         last = client.latest_when("attitude", lambda each: each["mode"] == "tracking", "a lock")
     assert apart_deg(last, {"ra_deg": 10.685, "dec_deg": 41.269}) < 0.03
 
@@ -202,6 +200,7 @@ def test_a_damaged_load_is_refused(tmp_path, path, old, new, cause):
 
 
 def test_the_command_asks_for_a_file_and_an_objective():
+    assert "is not a load" in refusal("command", "ips", "load", ROOT / "configs/ips.toml")
     assert "name the load's file" in refusal("command", "ips", "load")
     assert "of 1 'M 31', 2 'Crab'" in refusal("command", "ips", "load", STORED[0])
     assert "no objective '7'" in refusal("command", "ips", "load", STORED[0], "objective=7")

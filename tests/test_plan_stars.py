@@ -220,7 +220,7 @@ def test_no_guide_stars_is_no_answer():
         (["ips"], "give a list of targets"),
         (["tracker", CRAB], "no camera"),
         (["ips", "absent.csv"], "No such file"),
-        (["ips", "--target=Crab"], "no right ascension and declination"),
+        (["ips", "--target=Crab"], "as in 83.63,22.01"),
         (["ips", "--target=83.6,22.0,5.0"], "give a right ascension and a declination"),
         (["ips", CRAB, "--roll=nan"], "--roll must be"),
         (["ips", CRAB, "--instrument=hst"], "It has hut"),

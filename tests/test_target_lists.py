@@ -90,6 +90,33 @@ def test_the_sign_of_a_declination_under_one_degree(read, dec):
     assert read(f"name,ra,dec\nA,100,{dec}")[0].dec_deg == -0.5
 
 
+@pytest.mark.parametrize(
+    ("header", "dec"),
+    [
+        ("RAh,RAm,RAs,DE-,DEd,DEm,DEs", "-,00,17,57"),
+        ("ra_h,ra_m,ra_s,dec_sign,dec_d,dec_m,dec_s", "S,0,17,57"),
+        ("ra_h,ra_min,ra_sec,dec_deg,dec_arcmin,dec_arcsec", "-0,17,57"),
+        ("RA (h),RA (m),RA (s),Dec (deg),Dec (arcmin),Dec (arcsec)", "-0,17,57"),
+        ("RA h,RA m,RA s,Dec °,Dec ',Dec \"", "-0,17,57"),
+        ("RA,,,Dec,,", "-0,17,57"),
+        ("RA,min,sec,Dec,min,sec", "-0,17,57"),
+        ("RA,RA,RA,Dec,Dec,Dec", "-0,17,57"),
+    ],
+)
+def test_angles_that_are_spread_over_columns(read, header, dec):
+    (mintaka,) = read(f"Name,{header}\nMintaka,05,32,00.4,{dec}")
+    assert mintaka[1:3] == pytest.approx((83.00167, -0.29917), abs=1e-5)
+
+
+def test_a_table_with_titles_and_a_column_of_both_coordinates(read):
+    (crab,) = read(
+        "C.D.S.  -  SIMBAD4 rel 1.8  -  2026.09.12CEST10:00:00\n\nNumber of objects : 1\n\n"
+        "#|identifier|typ|coord1 (ICRS,J2000/2000)|Mag U|Mag B|Mag V|spec. type\n-|-----|---\n"
+        "1|M   1     |SNR|05 34 31.9 +22 00 52    |  ~  |  ~  |  ~  |~\n======"
+    )
+    assert crab.name == "M 1" and crab[1:3] == CRAB
+
+
 def test_hours_against_degrees_is_never_guessed_silently(read, caplog):
     with pytest.raises(InputError, match=r"line 1: RA '5\.5' could be hours or degrees.*--ra-unit"):
         read("A 5.5 22.0\nB 12.25 -3.0")
@@ -125,6 +152,8 @@ def test_hours_against_degrees_is_never_guessed_silently(read, caplog):
         ("A,100,22.5,8.4", "isn't clear which numbers"),
         ("name ra dec roll\nM 31 10.68 41.27", "isn't clear which numbers"),
         ("name ra dec roll\nM 31 10 41.27 12.5", "isn't clear which numbers"),
+        ("name,ra_h,ra_m,ra_s,dec,x,y\nA,5,32,0,41,16,9", "only one of its two angles"),
+        ("name,ra,dec,frame\nA,184.5,-5.8,galactic", "its frame is galactic"),
         ("A 100.5 22.5 S", "with a minus sign"),
         ("name,ra,dec\nA,100,22 00 52S", "which is not an angle"),
         ("name,ra,dec\nA,100,", "line 2: it has no declination"),
@@ -162,7 +191,11 @@ def test_other_equinoxes_agree_with_astropy(read, name, frame):
 
 
 def test_a_header_or_a_line_may_name_b1950(read):
-    for text in ("name,RA(1950),Dec(1950)\nA,82.8808,21.9818", "A 82.8808 21.9818 1950.0"):
+    for text in (
+        "RA(1950),Dec(1950)\n82.8808,21.9818",
+        "A 82.8808 21.9818 1950.0",
+        "ra,dec,frame\n82.8808,21.9818,fk4",
+    ):
         assert read(text)[0][1:3] == pytest.approx((83.6329, 22.0144), abs=1e-3)
 
 
@@ -172,6 +205,7 @@ def test_rolls_and_position_angles(read):
         None,
     ]
     assert read("name,ra,dec,PA\nA,30,4,10")[0].roll_deg == -10
+    assert read("name,ra,dec,roll_rad\nA,30,4,0.5")[0].roll_deg == pytest.approx(28.648, abs=1e-3)
 
 
 @given(

@@ -61,10 +61,9 @@ def command(
 
     ack = until_stopped(send())
     if ack is None:
-        print(
-            "rtattitude: no answer. Is the service running, and may this user command it?",
-            file=sys.stderr,
-        )
+        who = "the service" if topic == "command" else "`hil`"
+        advice = f"Is {who} running, and may this user command it?"
+        print(f"rtattitude: no answer. {advice}", file=sys.stderr)
         raise typer.Exit(1)
     if not ack.ok:
         raise InputError(f"refused: {ack.text}")

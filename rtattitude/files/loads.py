@@ -22,6 +22,8 @@ def read_load(path: Path, config: Config) -> Load:
     text = read_text(path, _MOST_MB)
     if ips_loads.is_ips_text(text):
         return ips_loads.parse(text, path, config)
+    if "objectives" not in text:
+        raise InputError(f"{path} is not a load, such as `rtattitude plan stars -o` writes")
     return parse_toml(text, Load, path)
 
 
@@ -48,12 +50,16 @@ def order_fields(path: Path, wanted: str | None, config: Config) -> dict[str, An
     """Those of the `load` command, for the objective of this number or name."""
     load = read_load(path, config)
     chosen = [each for each in load.objectives if wanted in (None, str(each.number))]
-    chosen = chosen or [each for each in load.objectives if each.name == wanted]
+    chosen = chosen or [
+        each for each in load.objectives if each.name.casefold() == str(wanted).casefold()
+    ]
     if len(chosen) != 1:
         listing = ", ".join(f"{each.number} {each.name!r}" for each in chosen or load.objectives)
         problem = "several objectives" if chosen else f"no objective {wanted!r:.60}"
         raise InputError(f"{path} has {problem}. Add objective=NUMBER, of {listing:.400}")
     objective = at_equinox(load.model_copy(update={"objectives": chosen}), Equinox()).objectives[0]
+    if not objective.stars:
+        raise InputError(f"{path}: objective {objective.number} has no guide stars")
     stars = [each.model_dump(include=set(Guide.model_fields)) for each in objective.stars]
     fields = objective.model_dump(include=set(Aim.model_fields))
     return fields | {"epoch_year": load.epoch_year, "stars": stars}

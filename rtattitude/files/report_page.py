@@ -40,13 +40,19 @@ class ReportPage:
 
     @contextmanager
     def plots(
-        self, about: str, rows: int, columns: int = 1, height_in: float = 1.9
+        self,
+        about: str,
+        rows: int,
+        columns: int = 1,
+        height_in: float = 1.9,
+        are_alike: bool = True,
     ) -> Iterator[list[Any]]:
-        """Gives the axes. Those of one column share their horizontal scale."""
+        """Gives the axes. If they `are_alike`, those of a column share their horizontal scale."""
         figure = self._figures.Figure(
             figsize=(10.5, 0.4 + height_in * rows), dpi=110, layout="constrained"
         )
-        panels = list(figure.subplots(rows, columns, sharex="col", squeeze=False).ravel())
+        shared = "col" if are_alike else "none"
+        panels = list(figure.subplots(rows, columns, sharex=shared, squeeze=False).ravel())
         yield panels
         for panel in panels:
             panel.grid(alpha=0.3)

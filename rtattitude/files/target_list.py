@@ -39,16 +39,24 @@ def read_targets(
     ras = [_angle(row, "ra") for row in rows]
     units = {form: _unmarked_unit(rows, ras, form, ra_unit) for form in (True, False)}
     return [
-        _target(row, ra, ra.unit or row.ra_unit or units[ra.is_sexagesimal], equinox, number)
+        _target(
+            row, ra, ra.unit or row.units.get("ra") or units[ra.is_sexagesimal], equinox, number
+        )
         for number, (row, ra) in enumerate(zip(rows, ras, strict=True), 1)
     ]
 
 
 def parse_target(text: str, option: str, ra_unit: Unit | None, equinox: Equinox | None) -> Target:
     """From a command line, where a plain number is in degrees."""
-    row, has_extras = row_of(text, option)
-    if has_extras:
-        raise row.fault(f"give a right ascension and a declination; got {text!r:.80}")
+    try:
+        row, is_unclear = row_of(text, option)
+    except InputError:
+        is_unclear = True
+    if is_unclear:
+        raise InputError(
+            f"{option}: give a right ascension and a declination, as in 83.63,22.01 or "
+            f"5h34m32s,+22d00m52s; got {text!r:.80}"
+        )
     ra = _angle(row, "ra")
     if not (ra.unit or ra.is_sexagesimal or ra_unit) and 0 < ra.value <= 24:
         log.warning("%s: RA %g is taken as degrees. For hours, write %gh.", option, *[ra.value] * 2)
@@ -65,7 +73,7 @@ def _unmarked_unit(
     unmarked = [
         (row, ra.value)
         for row, ra in zip(rows, ras, strict=True)
-        if ra.is_sexagesimal == is_sexagesimal and not (ra.unit or row.ra_unit)
+        if ra.is_sexagesimal == is_sexagesimal and not (ra.unit or row.units.get("ra"))
     ]
     doubtful = [row for row, value in unmarked if 0 < value <= 24]
     if given or not doubtful:
@@ -88,7 +96,7 @@ def _unmarked_unit(
 
 def _target(row: Row, ra: Angle, unit: Unit, default: Equinox | None, number: int) -> Target:
     dec = _angle(row, "dec")
-    if (dec_unit := dec.unit or row.dec_unit or "degrees") == "hours":
+    if (dec_unit := dec.unit or row.units.get("dec") or "degrees") == "hours":
         raise row.fault("the declination is in hours. Give the right ascension first.")
     ra_deg, dec_deg = ra.value * _DEGREES_IN[unit], dec.value * _DEGREES_IN[dec_unit]
     if not -180 * (unit != "hours") <= ra_deg <= 360:
@@ -124,7 +132,7 @@ def _carrier_deg(row: Row) -> tuple[float, ...] | None:
 
 def _degrees(row: Row, key: str) -> float:
     angle = _angle(row, key)
-    return angle.value * _DEGREES_IN[angle.unit or "degrees"]
+    return angle.value * _DEGREES_IN[angle.unit or row.units.get(key) or "degrees"]
 
 
 def _angle(row: Row, key: str) -> Angle:

@@ -76,7 +76,7 @@ class Study:
         figures = self.figures(design.exposure_s)
         extras = {
             "best_exposure_s": _best(sweep),
-            "notes": self._notes(figures),
+            "notes": self._notes(figures, sweep),
             "exposures": sweep,
         }
         return about | figures | extras
@@ -114,7 +114,7 @@ class Study:
                 rows.append(self.figures(exposure_s, self._patches[::_SWEEP_STRIDE]))
         return [row for row in rows if row["tracking_percent"]]
 
-    def _notes(self, figures: Record) -> list[str]:
+    def _notes(self, figures: Record, sweep: list[Record]) -> list[str]:
         notes = [f"At this exposure {why}."] if (why := self.design.why_useless) else []
         if (figures["limiting_mag"] or 0.0) > _CATALOGUE_MAG:
             notes.append(f"It sees past the catalogue, which ends at G = {_CATALOGUE_MAG:g}.")
@@ -122,6 +122,11 @@ class Study:
             notes.append(
                 "The exposure is longer than the frame period, so frames come more slowly."
             )
+        if not sweep:
+            notes.append("No exposure shows it enough stars.")
+        impostors = (self.design._replace(exposure_s=e["exposure_s"]).impostors()[0] for e in sweep)
+        if any(count > max(row["stars"], 1) for count, row in zip(impostors, sweep, strict=True)):
+            notes.append("Hot pixels hinder blind solves at some exposures. See hot_pixel_share.")
         if self._gyro is None:
             notes.append("Give a gyro, as with --arw, for the filter's accuracy.")
         return notes

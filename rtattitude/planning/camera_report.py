@@ -49,6 +49,8 @@ def _draw(page: ReportPage, record: Record) -> None:
                 if np.isfinite(values).any():
                     panel.plot([row["exposure_s"] for row in rows], values, ".-", label=key)
                     panel.set(yscale="log" if label == "arcsec" else "linear")
+            if label == "% of the sky":
+                panel.set_yticks(range(0, 101, 25))
             panel.axvline(record["best_exposure_s"], color="grey", linestyle="--")
             panel.set(xscale="log", ylabel=label, ymargin=0.3)
         panels[-1].set_xlabel("exposure, s")

@@ -12,14 +12,17 @@ from rtattitude.planning.stars_report import headline, roll_lines, star_table
 
 _ACROSS = 3
 _GUIDE, _DROPPED = "#13795b", "#b3261e"
-_MOST_ROWS = 40
-_KEY = "Guides are ringed, flawed stars are boxed, and a cross marks the target."
+_MOST_ROWS, _MOST_DRAWN = 25, 200
+_KEY = "Guides are ringed, the brightest flawed stars are boxed, and a cross marks the target."
 
 
 def draw_finder(page: ReportPage, record: Record, eyes: list[Eye]) -> None:
     page.section(f"{record['number']}  {record['name']}", f"{headline(record)} {_KEY}")
     rows, columns = -(-len(eyes) // _ACROSS), min(len(eyes), _ACROSS)
-    with page.plots("The stars in each camera", rows, columns, 7.5 / columns + 1.1) as panels:
+    height_in = 7.5 / columns + 1.1
+    with page.plots(
+        "The stars in each camera", rows, columns, height_in, are_alike=False
+    ) as panels:
         for panel, eye in zip(panels, eyes, strict=False):
             _draw_field(panel, record, eye)
         for panel in panels[len(eyes) :]:
@@ -36,11 +39,18 @@ def draw_finder(page: ReportPage, record: Record, eyes: list[Eye]) -> None:
 
 def _draw_field(panel: Any, record: Record, eye: Eye) -> None:
     camera, (width_px, height_px) = record["cameras"][eye.name], eye.lens[:2]
-    stars = [*camera["guides"], *camera["dropped"]]
+    stars = [*camera["guides"], *camera["dropped"][:_MOST_DRAWN]]
     x, y, magnitude = (np.array([s[key] for s in stars]) for key in ("x_px", "y_px", "magnitude"))
-    panel.scatter(x, y, s=(11 - magnitude).clip(1, 9) ** 2 * 0.9, c="black", linewidths=0)
+    panel.scatter(
+        x,
+        y,
+        s=(magnitude.max(initial=0) + 1 - magnitude).clip(1, 8) ** 2 * 1.2,
+        c="black",
+        linewidths=0,
+    )
     is_guide = np.array([s["reason"] is None for s in stars], bool)
     is_flawed = np.array([s["reason"] not in (None, "too_faint", "surplus") for s in stars], bool)
+    is_flawed[_MOST_ROWS:] = False
     for chosen, marker, colour in ((is_guide, "o", _GUIDE), (is_flawed, "s", _DROPPED)):
         style = {"facecolors": "none", "edgecolors": colour, "linewidths": 0.8}
         panel.scatter(x[chosen], y[chosen], s=130, marker=marker, **style)

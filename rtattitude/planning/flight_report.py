@@ -35,14 +35,13 @@ def _sample_rows(record: Record) -> Iterator[Record]:
 
 
 def _window_rows(record: Record) -> Iterator[Record]:
-    """A target that can never be observed gets a row that says what is most often in the way."""
-    reasons = [sample["reason"] for sample in record["samples"]]
+    """A target that can never be observed gets a row that says why not."""
     for window in record["windows"]:
         yield {"target": record["name"], **window, "never": None}
     if not record["windows"]:
         blank = dict.fromkeys(("from", "to", "highest_el_deg", "roll_change_deg", "fewest_stars"))
-        commonest = max(sorted(set(reasons)), key=reasons.count)
-        yield {"target": record["name"], **blank, "never": commonest}
+        highest = max(record["samples"], key=lambda sample: sample["el_deg"])
+        yield {"target": record["name"], **blank, "never": highest["reason"]}
 
 
 def _draw(page: ReportPage, records: Sequence[Record]) -> None:
@@ -56,7 +55,7 @@ def _draw(page: ReportPage, records: Sequence[Record]) -> None:
                 panels, ("elevation, °", "roll, °", "guide stars"), strict=True
             ):
                 panel.set_ylabel(label)
-            panels[0].set_ylim(-10, 125)
+            panels[0].set(ylim=(-10, 120), yticks=range(0, 91, 15))  # with room for the legend
         rows = [row for record in batch for row in _window_rows(record)]
         page.table([list(map(cell_text, row.values())) for row in rows], list(rows[0]))
 
@@ -67,6 +66,7 @@ def _draw_target(panels: list[Any], record: Record) -> None:
     series = [(each["el_deg"], each["roll_deg"], sum(each["stars"].values())) for each in samples]
     is_good = [each["observable"] for each in samples]
     for panel, values in zip(panels, np.transpose(series), strict=True):
+        values[1:][(abs(np.diff(values)) > 180) & (panel is panels[1])] = np.nan  # where roll wraps
         colour = panel.plot(times, values, lw=0.5, color=colour)[0].get_color()
         label = f" {record['name']:.24}" if panel is panels[0] else None
         panel.plot(times, np.where(is_good, values, np.nan), lw=2.5, color=colour, label=label)

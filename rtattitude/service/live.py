@@ -21,6 +21,10 @@ from rtattitude.service.rehearsal import rehearse
 from rtattitude.service.status import StatusActor
 
 _RECORDER_WAIT_S, _CHECKPOINT_POLL_S = 2.0, 0.1
+_NEEDS = {
+    "recorder": "It needs --record, or a path under [record].",
+    "downlink": "It needs a [downlink] table in the config.",
+}
 
 
 def chosen_actors(config: Config, only: Sequence[str]) -> list[str]:
@@ -33,9 +37,8 @@ def chosen_actors(config: Config, only: Sequence[str]) -> list[str]:
         name = name.strip().replace("cameras.", "camera.", 1)
         name = f"camera.{name}" if name not in known and name in config.cameras else name
         if name not in (*known, "camera", "cameras"):
-            raise InputError(
-                f"--only: there is no actor {name!r:.70}. There are {', '.join(known)}."
-            )
+            needs = _NEEDS.get(name, f"There are {', '.join(known)}.")
+            raise InputError(f"--only: there is no actor {name!r:.70}. {needs}")
         chosen += [name] if name in known else cameras
     return [name for name in known if name in chosen or not only]
 

@@ -25,7 +25,9 @@ class LoadWatch:
     def take(self, payload: bytes) -> None:
         packet, before = decode(LoadPacket, payload), self._packet
         if (packet.serial, packet.load) != (before.serial, before.load):
-            self.guess = guess_of(packet.load, self._config, self._cameras) if packet.load else None
+            self.guess = (
+                guess_of(packet.load, self._config, self._cameras)[0] if packet.load else None
+            )
             self._solver = NearSolver(self._config, self._cameras)
         self._packet = packet
 

@@ -5,9 +5,11 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from rtattitude.arrays import Floats
 from rtattitude.bus.internal import LoadPacket
 from rtattitude.bus.operations import SetLoad, Unload, printable
 from rtattitude.bus.packets import Message
+from rtattitude.config.loads import Guide
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
 from rtattitude.estimation.cameras import Camera
@@ -28,7 +30,7 @@ from rtattitude.sky.observer import Observer
 _RESEND_NS = 2 * 10**9
 # A load's star is the chart's nearest within this, or within two pixels, where pairs are merged.
 _SAME_STAR_RAD = 30 * ARCSEC
-_DOUBTED_SIGMAS = 6.0
+_DOUBTED_SIGMAS, _NAMED_STRAYS = 6.0, 3
 
 
 class HeldLoad:
@@ -39,12 +41,16 @@ class HeldLoad:
         self._sent_ns: int | None = None
 
     def take(self, order: SetLoad | Unload) -> str:
-        load, guess, done = None, None, "there is no load"
+        load, guess = None, None
+        done = "the load is dropped" if self._guess else "there was no load"
         if isinstance(order, SetLoad):
-            load, guess = order, guess_of(order, self._config, self._cameras)
-            count = sum(map(len, guess.guides.values()))
-            about = f" for {printable(order.name)}" * bool(order.name)
-            done = f"{count} of the {len(order.stars)} stars of the load{about} will be looked for"
+            load, (guess, strays) = order, guess_of(order, self._config, self._cameras)
+            count, about = len(order.stars) - len(strays), f" for {printable(order.name)}"
+            done = f"{count} stars of the load{about * bool(order.name)} will be looked for"
+            done += "".join(
+                f"; none is in cameras.{star.camera} at {star.ra_deg:.4f}, {star.dec_deg:+.4f}"
+                for star in strays[:_NAMED_STRAYS]
+            )
         serial = self.packet.serial + 1 if self.packet else 0
         self.packet, self._guess, self._sent_ns = LoadPacket(serial=serial, load=load), guess, None
         return done
@@ -65,8 +71,10 @@ class HeldLoad:
         return norm(apart) > _DOUBTED_SIGMAS * sigma_rad
 
 
-def guess_of(order: SetLoad, config: Config, cameras: Mapping[str, Camera]) -> Guess:
-    """A load that was made for another rig, or in another equinox, is refused."""
+def guess_of(
+    order: SetLoad, config: Config, cameras: Mapping[str, Camera]
+) -> tuple[Guess, list[Guide]]:
+    """And its stars that aren't there. If most aren't, as in another equinox, it is refused."""
     if unknown := [star.camera for star in order.stars if star.camera not in cameras]:
         raise InputError(f"the load has stars for cameras.{unknown[0]}, which the config lacks")
     if order.instrument is not None and order.instrument not in config.instruments:
@@ -74,22 +82,24 @@ def guess_of(order: SetLoad, config: Config, cameras: Mapping[str, Camera]) -> G
     mount = config.instruments[order.instrument].mount if order.instrument else IDENTITY
     aim = from_angles(order.ra_deg, order.dec_deg, order.roll_deg)
     q = quaternion.multiply(aim, quaternion.inverse(as_quaternion(mount)))
-    guides = {name: dict(_charted(order, name, each, q)) for name, each in cameras.items()}
-    if 2 * (count := sum(map(len, guides.values()))) <= len(order.stars):
-        raise InputError(
-            f"only {count} of the load's {len(order.stars)} stars are catalogue stars in their "
-            "cameras' fields. Check its equinox, and that it was planned with this config."
-        )
-    return Guess(q, math.radians(order.sigma_deg), guides)
-
-
-def _charted(
-    order: SetLoad, name: str, camera: Camera, q_icrs_from_body: Quaternion
-) -> Iterator[tuple[int, float]]:
-    pose = Pose(quaternion.multiply(q_icrs_from_body, camera.q_body_from_camera), camera.lens)
-    sky = CATALOGUE_SKY._replace(years=order.epoch_year - EPOCH_YEAR)
-    view = stars_in_view(camera.chart, sky, pose, 0.1 * camera.lens.width_px, DEPTH)
-    for star in (each for each in order.stars if each.camera == name):
+    views = {name: _view(each, q, order.epoch_year) for name, each in cameras.items()}
+    guides, strays = {name: dict[int, float]() for name in cameras}, []
+    for star in order.stars:
+        view, focal_px = views[star.camera], cameras[star.camera].lens.focal_px
         gaps = np.linalg.norm(view[:, :3] - direction_of(star.ra_deg, star.dec_deg), axis=1)
-        if gaps.min(initial=1.0) < max(_SAME_STAR_RAD, 2 / camera.lens.focal_px):
-            yield int(view[gaps.argmin(), PAIR_STAR]), star.counts_s or math.nan
+        if gaps.min(initial=1.0) < max(_SAME_STAR_RAD, 2 / focal_px):
+            guides[star.camera][int(view[gaps.argmin(), PAIR_STAR])] = star.counts_s or math.nan
+        else:
+            strays.append(star)
+    if 2 * len(strays) >= len(order.stars):
+        raise InputError(
+            f"{len(strays)} of the load's {len(order.stars)} stars are not catalogue stars in "
+            "their cameras' fields. Check its equinox, and that it was planned with this config."
+        )
+    return Guess(q, math.radians(order.sigma_deg), guides), strays
+
+
+def _view(camera: Camera, q_icrs_from_body: Quaternion, year: float) -> Floats:
+    pose = Pose(quaternion.multiply(q_icrs_from_body, camera.q_body_from_camera), camera.lens)
+    sky = CATALOGUE_SKY._replace(years=year - EPOCH_YEAR)
+    return stars_in_view(camera.chart, sky, pose, 0.1 * camera.lens.width_px, DEPTH)

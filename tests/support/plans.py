@@ -7,12 +7,10 @@ from datetime import UTC, datetime
 from functools import cache
 
 import erfa
-import msgpack
 import numpy as np
 from rtattitude.sim.simulation import Simulation
 from scipy.spatial.transform import Rotation
 
-from rtattitude.bus.packets import Message
 from rtattitude.cli.app import build_app
 from rtattitude.config.loads import Aim, Guide
 from rtattitude.config.settings import load_config
@@ -53,16 +51,19 @@ def apart_deg(one, other):
     return np.degrees(erfa.sepp(direction(one), direction(other)))
 
 
-def held(seed, duration_s=10.0, **changes):
+def held(seed, duration_s=10.0, most_stars=1, **changes):
     """On a random field."""
     chance = np.random.default_rng(seed)
+    trackers = {name: {"most_stars": most_stars} for name in TRACKERS}
     place = {
         "lat_deg": np.degrees(np.arcsin(chance.uniform(-1, 1))),
         "lon_deg": chance.uniform(-180, 180),
         "az_deg": chance.uniform(0, 360),
         "legs": [{"kind": "hold", "duration_s": 600.0}],
     }
-    return scenario("ips", {"flight": place}, changes, seed=seed, duration_s=duration_s)
+    return scenario(
+        "ips", {"flight": place, "cameras": trackers}, changes, seed=seed, duration_s=duration_s
+    )
 
 
 def pointing_for(flight, off_deg, turn=None):
@@ -81,15 +82,3 @@ def load_order(pointing, **changes):
     stars = [each.model_dump(include=set(Guide.model_fields)) for each in objective.stars]
     fields |= {"do": "load", "id": 1, "epoch_year": load.epoch_year, "stars": stars}
     return message("command", **fields | changes)
-
-
-def only_brightest(timed, count=1):
-    """A tamper: like the IPS's, each tracker reports just the star that it has locked on."""
-    for arrival_s, (topic, payload) in timed:
-        if topic.startswith("stars/"):
-            fields = msgpack.unpackb(payload)
-            order = np.argsort(fields["flux"])[::-1][:count]
-            for key in ("x_px", "y_px", "flux", "sigma_px"):
-                fields[key] = [fields[key][k] for k in order]
-            payload = msgpack.packb(fields)
-        yield arrival_s, Message(topic, payload)

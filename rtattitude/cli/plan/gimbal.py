@@ -53,7 +53,7 @@ def gimbal(
     if sum(each is not None for each in (target, angles, schedule)) != 1:
         raise InputError("give one of --target, --angles and --schedule")
     if (guide is None) + (roll is None) != (2 if target is None else 1):
-        raise InputError("--target needs either --guide or --roll, and they need it")
+        raise InputError("--target goes with either --guide or --roll")
     if output and not schedule:
         raise InputError("a load is written only for a --schedule")
     given = options.planning_config(config, settings)
@@ -63,6 +63,8 @@ def gimbal(
     if schedule:
         axes, stored_at = Equinox.parse(equinox), Equinox.parse(load_equinox)
         aims = options.targets_of(schedule, None, ra_unit, axes, encoding)
+        if held_deg and all(each.carrier_deg for each in aims):
+            log.warning("--carrier is not used: every target has a carrier attitude of its own")
         carriers = [job.carrier_of(each, held_deg, axes) for each in aims]
         planner = Planner(given, options.date_of(date))
         pointings = job.scheduled(planner, aims, carriers, limits, cameras)
