@@ -138,7 +138,14 @@ def test_a_decentred_sensor_shows_its_principal_point(tmp_path):
         )
 
 
-@pytest.mark.parametrize("model", ["brown", "herschel", "chandra"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        "brown",
+        pytest.param("herschel", marks=pytest.mark.monte_carlo),
+        pytest.param("chandra", marks=pytest.mark.monte_carlo),
+    ],
+)
 def test_temperature_pixel_phase_and_charge_transfer_are_found(model, tmp_path):
     def shift(places, packet, t_s):
         faintness = (np.array(packet["flux"]) / 1e3) ** -0.5

@@ -229,7 +229,7 @@ def with_two_trackers(*faults, has_gyro=True):
     return fly(flight, config("tracker", trackers={"b": {}}, gyros={} if has_gyro else None))
 
 
-@pytest.mark.parametrize("sensor", ["st", "b"])
+@pytest.mark.parametrize("sensor", ["st", pytest.param("b", marks=pytest.mark.monte_carlo)])
 def test_one_fix_stamped_minutes_ahead_is_not_taken_for_a_dead_gyro(sensor):
     flown = with_two_trackers({"kind": "bad_stamp", "sensor": sensor, "by_s": 600.0, **SPELL})
     assert set(flown.column("mode")) == {"tracking"} and flown.t_s[-1] == 14.0

@@ -29,9 +29,10 @@ from tests.support.live import (
 
 @pytest.mark.parametrize(
     "embedded",
-    [True, pytest.param(False, marks=pytest.mark.monte_carlo)],
+    [True, False],
     ids=["embedded", "mosquitto"],
 )
+@pytest.mark.monte_carlo
 def test_the_sim_command_flies_the_service(embedded, tmp_path, request):
     port = free_port()
     with contextlib.ExitStack() as stack:

@@ -29,7 +29,11 @@ def packets(rates, optical, fixes):
 
 
 @pytest.mark.parametrize(
-    "trial", ["02_undisturbed_slow_rotation_B", "07_undisturbed_fast_rotation_B"]
+    "trial",
+    [
+        pytest.param("02_undisturbed_slow_rotation_B", marks=pytest.mark.monte_carlo),
+        "07_undisturbed_fast_rotation_B",
+    ],
 )
 def test_between_fixes_it_beats_plain_integration_from_the_last_fix(trial, data):
     with np.load(data / f"gyro/broad/{trial}.npz") as arrays:

@@ -137,6 +137,7 @@ def test_record_alone_ends_with_status_1_on_a_full_disk(port, tmp_path):
     assert "File too large" in (tmp_path / "said").read_text()
 
 
+@pytest.mark.monte_carlo
 def test_a_flight_recorded_with_few_frames_replays_to_the_same_attitude(tmp_path):
     port, flight, log = free_port(), scenario(duration_s=3.0), tmp_path / "a.mcap"
     with (

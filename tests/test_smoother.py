@@ -114,6 +114,7 @@ def test_its_covariance_is_honest(name, seeds, tmp_path):
     assert max(run.sigmas_off.max() for run in runs) < 5.5
 
 
+@pytest.mark.monte_carlo
 def test_with_sparse_frames_and_an_outage_it_is_well_below_the_live_filter(tmp_path):
     ours, live = [], []
     for seed in range(3):

@@ -1,5 +1,6 @@
 """The `rtattitude` command. Each subcommand imports what it needs when it runs."""
 
+import gc
 import io
 import logging
 import os
@@ -56,6 +57,8 @@ def build_app() -> typer.Typer:
 def main() -> None:
     # The matrices here are tiny. BLAS's spinning threads would only take a core from the gyro.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Loading makes many objects and no garbage. Collecting less often saves a sixth of a start.
+    gc.set_threshold(50_000)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="replace")  # not every terminal has ° or ″

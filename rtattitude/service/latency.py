@@ -7,6 +7,7 @@ import sys
 
 # The longest that a gyro packet waits for another thread's Python. The default is 5 ms.
 _SWITCH_INTERVAL_S = 0.0002
+_YOUNG_OBJECTS = 700  # between collections, so that each is short
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _LARGEST_POOLED_BYTES = 32 * 2**20  # glibc's limit
@@ -17,6 +18,7 @@ def tune_for_latency() -> None:
     # What has been loaded stays for good, and a full collection of it would take 50 ms.
     gc.collect()
     gc.freeze()
+    gc.set_threshold(_YOUNG_OBJECTS)
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
     if platform.libc_ver()[0] == "glibc":
         # paho and msgpack copy each frame while they hold the GIL. Into fresh pages that takes

@@ -17,7 +17,7 @@ from rtattitude.estimation.launch import from_angles
 from rtattitude.estimation.state import State
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import IDENTITY, Quaternion, as_quaternion
-from rtattitude.geometry.vector import ARCSEC, norm
+from rtattitude.geometry.vector import ARCSEC
 from rtattitude.guiding.angles import direction_of
 from rtattitude.identify.pose import PAIR_STAR, Pose
 from rtattitude.identify.view import stars_in_view
@@ -68,7 +68,7 @@ class HeldLoad:
             return False
         apart = quaternion.turn_between(state.q_icrs_from_body, self._guess.q_icrs_from_body)
         sigma_rad = math.hypot(self._guess.sigma_rad, state.attitude_sigma_rad)
-        return norm(apart) > _DOUBTED_SIGMAS * sigma_rad
+        return math.hypot(*apart) > _DOUBTED_SIGMAS * sigma_rad
 
 
 def guess_of(

@@ -16,7 +16,6 @@ from rtattitude.estimation.cameras import Camera
 from rtattitude.estimation.star_fix import BlindSolution
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import Quaternion
-from rtattitude.geometry.vector import norm
 from rtattitude.guiding.acquisition import Sought, Watch, name_sought
 from rtattitude.identify import blind, direct
 from rtattitude.identify.chart import MAGNITUDE
@@ -98,4 +97,4 @@ class NearSolver:
         if not (is_linked and then.q_start_from_camera and now.q_start_from_camera):
             return abs(now.t_ns - then.t_ns) >= _NEW_SCENE_NS
         turn = quaternion.turn_between(then.q_start_from_camera, now.q_start_from_camera)
-        return math.degrees(norm(turn)) > _NEW_SCENE_SHARE * self._cameras[name].lens.fov_deg
+        return math.degrees(math.hypot(*turn)) > _NEW_SCENE_SHARE * self._cameras[name].lens.fov_deg

@@ -143,7 +143,13 @@ class Client(contextlib.AbstractContextManager):
 
     def latest_when(self, topic, condition, what, timeout_s=30):
         heard = self.heard[topic]
-        return wait_for(lambda: heard and condition(last := heard[-1]) and last, what, timeout_s)
+        try:
+            return wait_for(
+                lambda: heard and condition(last := heard[-1]) and last, what, timeout_s
+            )
+        except AssertionError as error:
+            error.add_note(f"{len(heard)} packets came on {topic}, ending with {heard[-1:]}")
+            raise
 
     def status_when(self, condition, what, timeout_s=30):
         return self.latest_when("status", condition, what, timeout_s)
