@@ -199,6 +199,10 @@ def test_a_header_or_a_line_may_name_b1950(read):
         assert read(text)[0][1:3] == pytest.approx((83.6329, 22.0144), abs=1e-3)
 
 
+def test_a_name_with_no_place_is_not_lost_in_silence(read, caplog):
+    assert len(read("Crab 83.6 22.0\nVega")) == 1 and "line 2: 'Vega' has no coord" in caplog.text
+
+
 def test_rolls_and_position_angles(read):
     assert [each.roll_deg for each in read("name,ra,dec,roll\nA,30,4,-12.5\nB,30,4,")] == [
         -12.5,

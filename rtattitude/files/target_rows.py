@@ -31,31 +31,41 @@ class Row(NamedTuple):
 def rows_of(text: str, source: str) -> Iterator[Row]:
     lines = [(f"{source}, line {n}", line) for n, line in enumerate(text.split("\n"), 1)]
     lines = [(place, line.replace("\ufeff", "").rstrip("\x1a")) for place, line in lines]
-    has_header = any(header_in(line) for place, line in lines[:100])
-    header, extra_columns = None, []
+    has_header = any(header_in(line) for _, line in lines[:100])
+    yield from (_under_headers if has_header else _with_no_header)(lines)
+
+
+def _under_headers(lines: Sequence[tuple[str, str]]) -> Iterator[Row]:
+    header = None
     for place, line in lines:
         if found := header_in(line):
             header = found
-        elif not has_header and _OTHER_AXES.search(line):
-            raise InputError(
-                f"{place}: this header has neither ra nor dec, and only those are read"
-            )
-        elif _is_no_row(line, is_under_header=header is not None):
+        elif _is_no_row(line):
             continue
-        elif header and (units := header.with_units_of(line)):
+        elif header is None:
+            if (pair := find_coordinates(line.replace(",", CELL))) and any(pair.rank[:3]):
+                log.warning("%s is above the header, and is left out", place)
+        elif units := header.with_units_of(line):
             header = units
-        elif header:
+        else:
             yield _under(header, _without_remark(line), place)
-        elif not has_header:
-            row, has_extras = row_of(line, place)
-            extra_columns += [place] * has_extras
-            yield row
-        elif (found_above := find_coordinates(line.replace(",", CELL))) and any(
-            found_above.rank[:3]
-        ):
-            log.warning("%s is above the header, and is left out", place)
-    if extra_columns:
-        log.warning("%s: the numbers after the declination are not used", extra_columns[0])
+
+
+def _with_no_header(lines: Sequence[tuple[str, str]]) -> Iterator[Row]:
+    has_warned = False
+    for place, line in lines:
+        if _OTHER_AXES.search(line):
+            raise InputError(f"{place}: this header has neither ra nor dec")
+        if _is_no_row(line):
+            continue
+        if not re.search(r"\d", line):
+            log.warning("%s: %.60r has no coordinates, and is left out", place, line.strip())
+            continue
+        row, has_extras = row_of(line, place)
+        if has_extras and not has_warned:
+            log.warning("%s: the numbers after the declination are not used", place)
+        has_warned |= has_extras
+        yield row
 
 
 def row_of(line: str, place: str) -> tuple[Row, bool]:
@@ -167,10 +177,9 @@ def _unclear(place: str) -> InputError:
     return InputError(f"{place}: it isn't clear which numbers are the coordinates. {_ADVICE}")
 
 
-def _is_no_row(line: str, is_under_header: bool) -> bool:
-    """A comment, a rule or a blank; or with no header, a title."""
-    is_comment = line.lstrip().startswith(COMMENTS)
-    return is_comment or not re.search(r"\w" if is_under_header else r"\d", line)
+def _is_no_row(line: str) -> bool:
+    """A comment, a rule or a blank."""
+    return line.lstrip().startswith(COMMENTS) or not re.search(r"\w", line)
 
 
 def _without_remark(line: str) -> str:
