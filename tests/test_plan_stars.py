@@ -151,7 +151,9 @@ def test_idin_stars_are_bright_and_alone_over_degrees():
             .inv()
             .apply(almanac.directions[:99_999])
         )
-        off_axis, bearing = np.degrees([np.arccos(rays[:, 0]), np.arctan2(rays[:, 1], rays[:, 2])])
+        off_axis, bearing = np.degrees(
+            [np.arccos(rays[:, 0].clip(max=1)), np.arctan2(rays[:, 1], rays[:, 2])]
+        )
         for star in guides(record)[1:]:
             own = (almanac.directions @ direction(star)).argmax()
             is_rival = (abs(off_axis - 12) < 1.22) & (

@@ -3,6 +3,7 @@
 import base64
 import html
 import io
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
@@ -61,7 +62,10 @@ class ReportPage:
                     loc="upper right", ncols=4, fontsize="small", markerscale=2
                 ).get_texts():
                     label.set_parse_math(False)
-        figure.savefig(picture := io.BytesIO(), format="png", metadata={"Software": None})
+        with warnings.catch_warnings():
+            # A name in another script is drawn as boxes. The tables have it whole.
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            figure.savefig(picture := io.BytesIO(), format="png", metadata={"Software": None})
         data = base64.b64encode(picture.getvalue()).decode()
         self._parts.append(f'<img alt="{html.escape(about)}" src="data:image/png;base64,{data}">')
 
