@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 
+import erfa
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -132,4 +133,4 @@ def _windows(samples: Sequence[Record]) -> Iterator[Record]:
 
 
 def _apart_deg(one: Floats, other: Floats) -> Floats:
-    return np.degrees(np.arccos((one * other).sum(axis=-1).clip(-1, 1)))
+    return np.degrees(erfa.sepp(one, other))

@@ -49,10 +49,11 @@ def eyes_of(config: Config, instrument: str | None = None) -> list[Eye]:
 
 
 def screen_of(config: Config, date: datetime) -> Screen:
-    avoided = read_suspects(config.avoid_stars).directions() if config.avoid_stars else None
+    listed = config.avoid_stars
+    avoided = read_suspects(listed).directions() if listed else np.empty((0, 3))
     year = round(float(erfa.epj(UNIX_EPOCH_JD, unix_ns(date) * 1e-9 / erfa.DAYSEC)), 2)
     almanac = read_almanac(year, config.plan.band)
-    return Screen(almanac, rules_of(config.plan), np.empty((0, 3)) if avoided is None else avoided)
+    return Screen(almanac, rules_of(config.plan), avoided)
 
 
 def rules_of(given: PlanSettings) -> Rules:

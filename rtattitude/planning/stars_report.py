@@ -21,7 +21,7 @@ _MOST_LOG10_ODDS = 9.0
 _SHOWN = ("name", "magnitude", "colour", "x_px", "y_px", "counts_s")
 
 
-def record_of(number: int, pointing: Pointing, screen: Screen, is_full: bool = True) -> Record:
+def record_of(number: int, pointing: Pointing, screen: Screen, is_full: bool) -> Record:
     """Unless it `is_full`, it has the guide stars and not the dropped ones."""
     target, guided = pointing.target, pointing.cameras_guided
     lists = [(field.guides, field.dropped if is_full else []) for field in pointing.fields]
