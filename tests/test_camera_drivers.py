@@ -18,8 +18,9 @@ import tifffile
 import yaml
 from astropy.io import fits
 from PIL import Image
-from rtattitude.hil import CameraSettings, Picture
+from rtattitude.hil import CameraSettings, Picture, Request
 from rtattitude.hil.cameras.exposure import next_exposure_s
+from rtattitude.hil.cameras.folder import Folder, FolderSettings
 from rtattitude.hil.cameras.shaping import shaped
 from rtattitude.sim.simulation import Simulation
 
@@ -89,6 +90,23 @@ def test_a_folder_passes_over_a_thumbnail_a_new_name_and_a_bare_date(tmp_path):
         "unreadable"
     ] == 1
     assert running.packets[0]["t_ns"] == pytest.approx(time.time_ns(), abs=3e10)
+
+
+def test_a_file_that_is_renamed_while_the_folder_is_listed_is_not_sent_again(tmp_path, monkeypatch):
+    folder = Folder(FolderSettings(driver="folder", path=tmp_path))
+    folder.open()
+    folder.configure(Request(None, None, 1, None))
+    (tmp_path / "1.png").write_bytes(encoded("png"))
+    assert folder.read()
+
+    def list_then_rename(path):
+        monkeypatch.undo()
+        entries = list(os.scandir(path))
+        (tmp_path / "1.png").rename(tmp_path / "kept.png")
+        return entries
+
+    monkeypatch.setattr(os, "scandir", list_then_rename)
+    assert [folder.read() for _ in range(3)] == [None] * 3
 
 
 def test_a_folder_that_is_missing_or_has_the_wrong_size_says_so(tmp_path):

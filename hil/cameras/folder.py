@@ -19,6 +19,8 @@ _POLL_S = 0.02
 # A file that stays unreadable for this long is not just unfinished.
 _GIVE_UP_S = 10.0
 _MOST_WAITING = 20
+# A listing is no snapshot: a file that is renamed meanwhile can be missing under both its names.
+_FORGET_AFTER_LISTINGS = 10
 
 Version = tuple[int, int, int]  # a file's time of change, size and inode: a new name keeps them
 
@@ -35,19 +37,20 @@ class Folder(CameraDriver):
 
     def open(self) -> None:
         """What is there already is from some earlier time."""
-        self._done = {*self._listing().values()}
+        self._listings = 0
+        self._done = dict.fromkeys(self._listing().values(), 0)  # with the last listing to have it
         self._waiting: dict[str, tuple[Version, float]] = {}  # and since when it has been so
         self._tried: dict[str, Version] = {}
 
     def read(self) -> Picture | None:
         began_s = time.monotonic()
         listing, now_s = self._listing(), time.monotonic()
-        self._done &= {*listing.values()}
+        self._forget_what_has_gone({*listing.values()})
         new = sorted(
             (version, name) for name, version in listing.items() if version not in self._done
         )
         for version, _ in new[:-_MOST_WAITING]:
-            self._done.add(version)
+            self._done[version] = self._listings
             self.counts["skipped"] += 1
         before, self._waiting = self._waiting, {}
         for version, name in new[-_MOST_WAITING:]:
@@ -60,6 +63,14 @@ class Folder(CameraDriver):
         # A folder of many files is looked at less often, so that it takes a twentieth of a core.
         time.sleep(min(max(_POLL_S, 20 * (now_s - began_s)), 2.0))
         return None
+
+    def _forget_what_has_gone(self, present: set[Version]) -> None:
+        self._listings += 1
+        self._done = {
+            version: self._listings if version in present else seen
+            for version, seen in self._done.items()
+            if version in present or self._listings - seen < _FORGET_AFTER_LISTINGS
+        }
 
     def _listing(self) -> dict[str, Version]:
         listing = {}
@@ -89,16 +100,16 @@ class Folder(CameraDriver):
         except (InputError, OSError) as error:
             self._tried[name] = version
             if still_s >= _GIVE_UP_S:
-                self._done.add(version)
+                self._done[version] = self._listings
                 self.problem = str(error)
                 self.counts["unreadable"] += 1
             return None
         if _version(after) != version:
             return None
-        self._done.add(version)
-        self.problem = None
+        self._done[version], self.problem = self._listings, None
         if self.settings.delete:
             path.unlink(missing_ok=True)
+            del self._done[version]  # the next file may get its inode
 
         exposure_s = image.exposure_s or self.request.exposure_s or 0.0
         t_ns = version[0] - round(exposure_s * 0.5e9)
