@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -15,14 +16,8 @@ from numba.core.types.misc import unliteral
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent
-# The folders that a kernel may call into, besides its own.
-_FOUNDATIONS = (_PACKAGE / "geometry", _PACKAGE / "sky")
-_ALSO_CALLS = {
-    "estimation": ("identify",),
-    "bus": ("finding",),
-    "service": ("estimation",),
-    "smoothing": ("estimation", "identify", "finding"),
-}
+# A dotted name of ours that is imported, and any names that are taken from it.
+_IMPORT = re.compile(r"^ *(?:from|import) rtattitude\.?([\w.]*)(?: import (\([^)]*|.*))?", re.M)
 
 
 def kernel(function: Function) -> Function:
@@ -46,11 +41,11 @@ def exact_kernel(function: Function) -> Function:
 
 
 def _compile(function: Function, **options: object) -> Function:
-    # numba notices a change to a cached kernel's own file, but not to a kernel that it calls. A
-    # cache folder named after all the source that a kernel can reach keeps stale code from flying.
-    folder = Path(function.__code__.co_filename).parent
-    users_choice = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(Path(users_choice or folder / "__pycache__") / _digest(folder))
+    # numba notices a change to a cached kernel's own file, but not to a kernel or constant that it
+    # imports. A cache folder named after all the source within reach keeps stale code from flying.
+    source, users_choice = Path(function.__code__.co_filename), numba.config.CACHE_DIR
+    caches = Path(users_choice or source.parent / "__pycache__")
+    numba.config.CACHE_DIR = str(caches / _digest(source))
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         compiled = numba.njit(function, cache=True, **options)
@@ -66,10 +61,24 @@ def _compile(function: Function, **options: object) -> Function:
 
 
 @cache
-def _digest(folder: Path) -> str:
-    roots = {folder, *_FOUNDATIONS, *(_PACKAGE / name for name in _ALSO_CALLS.get(folder.name, ()))}
-    sources = sorted(path for root in roots for path in root.glob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+def _digest(source: Path) -> str:
+    """Of this module, and all of ours that it imports, however indirectly."""
+    reached, waiting = set[Path](), {source}
+    while waiting:
+        reached |= waiting
+        waiting = {each for path in waiting for each in _scanned(path)[1]} - reached
+    return hashlib.sha256(b"".join(sorted(_scanned(path)[0] for path in reached))).hexdigest()[:16]
+
+
+@cache
+def _scanned(source: Path) -> tuple[bytes, list[Path]]:
+    """A module's own digest, and the modules that it imports."""
+    text, imported = source.read_text("utf-8"), []
+    for dotted, names in _IMPORT.findall(text):
+        path = _PACKAGE.joinpath(*dotted.split("."))
+        modules = [path / name for name in re.findall(r"\w+", names)] if path.is_dir() else [path]
+        imported += [file for each in modules if (file := each.with_suffix(".py")).exists()]
+    return hashlib.sha256(text.encode()).digest(), imported
 
 
 class NotCompiled(BaseException):
