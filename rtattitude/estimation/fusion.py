@@ -21,6 +21,8 @@ from rtattitude.estimation.layout import (
     SENSORS,
     SUSPECTED,
     TURN,
+    UNMEASURED_RAD,
+    UNMEASURED_S,
     Q,
 )
 from rtattitude.estimation.motion import Motion
@@ -82,44 +84,53 @@ class Fusion:
         """A sensor's last fused fix outranks lesser sensors for `authority_ns`."""
         self.seats, self._authority_ns = seats, authority_ns
         self.learned: dict[int, Learned] = {}  # by rank: what a new state starts from
+        self.inherited: State | None = None  # or all of this but its attitude, after a restart
 
     def start(self, fix: Fix, motion: Motion) -> Outcome:
-        state = State.zero(fix.t_ns, len(self.seats), motion.regime_at(fix.t_ns))
-        for seat in self.seats:
-            seat.prime(state, self.learned.get(seat.rank))
+        regime = motion.regime_at(fix.t_ns)
+        if self.inherited:
+            state = self.inherited.carried_over(fix.t_ns, regime)
+        else:
+            state = State.zero(fix.t_ns, len(self.seats), regime)
+            for seat in self.seats:
+                seat.prime(state, self.learned.get(seat.rank))
         _time(state, fix, motion)
         reading = fix.read(state, attitude_known=False)
         if reading is None:
             return Outcome(None, Verdict.UNIDENTIFIED)
+        if not _is_finite(reading):
+            return Outcome(None, Verdict.GATED)
         if fix.rank == OPERATOR:
             return Outcome(_assume(state, reading), Verdict.FUSED)
         state.track[RATE_SIGMA] = _UNKNOWN_RATE_RAD_S
         return self._acquired(state, fix, reading)
 
-    def apply(self, state: State, fix: Fix, motion: Motion, since_s: float | None) -> Outcome:
+    def apply(self, state: State, fix: Fix, motion: Motion, by_gyro: bool) -> Outcome:
         """`state` is at the fix's time, and is not used again by the caller.
 
-        `since_s` is how long it was extrapolated for, or None if the gyro carried it there.
+        Unless it came there `by_gyro`, it was extrapolated.
         """
         _time(state, fix, motion)
-        outcome = self._judge(state, fix, since_s)
+        outcome = self._judge(state, fix, by_gyro)
         if outcome.verdict is Verdict.GATED and (turn := self._slip(state, fix, outcome.reading)):
             fix.seat.loosen(moved := state.copy(), turn)
             if may_be_late(moved.track, turn):
                 fix.seat.reopen_offset(moved)
                 _time(moved, fix, motion)
-            if (again := self._judge(moved, fix, since_s)).verdict.is_good:
+            if (again := self._judge(moved, fix, by_gyro)).verdict.is_good:
                 return again._replace(reseated_rad=norm(turn))
         return outcome
 
-    def _judge(self, state: State, fix: Fix, since_s: float | None) -> Outcome:
-        standing, by_gyro = state.standings.get(fix.rank, Standing()), since_s is None
+    def _judge(self, state: State, fix: Fix, by_gyro: bool) -> Outcome:
+        standing = state.standings.get(fix.rank, Standing())
         if fix.is_copy and standing.noisy_fixes >= NOISY_FIXES:
             return Outcome(state, Verdict.FROZEN)
         reading = fix.read(state, attitude_known=True)
         if reading is None:
             state.standings[fix.rank] = standing._replace(misses=standing.misses + (fix.size > 0))
             return Outcome(state, Verdict.UNIDENTIFIED)
+        if not _is_finite(reading):
+            return Outcome(state, Verdict.GATED)
         if fix.rank == OPERATOR:
             return Outcome(_assume(state, reading), Verdict.RESET, cause="it was set by hand")
 
@@ -133,16 +144,16 @@ class Fusion:
 
         fused = state.copy()
         surprise = mekf.update(fused.track, fused.mean, fused.covariance, reading.sighting)
-        if surprise > GATE:
+        if not surprise <= GATE:
             return self._contradicted(state, fix, reading, by_gyro)
         for seat in self.seats[1:]:
             seat.allow_for_curvature(state, fused)
-        if since_s is None:
+        if by_gyro:
             adapt_noise(fused.track, surprise / np.count_nonzero(reading.sighting.rows.any(axis=1)))
             if standing.fused_ns is not None:
                 interval_s = max((fix.t_ns - standing.fused_ns) * 1e-9, 0.1)
                 watch_bias(state.track, state.covariance, fused.track, fused.covariance, interval_s)
-        elif since_s > 0:
+        elif (since_s := state.track[UNMEASURED_S]) > 0:
             _learn_rate(state, fused, since_s)
         if standing.noisy_fixes < NOISY_FIXES:
             is_noisy = surprise > _LEAST_SURPRISE and not fix.is_copy
@@ -201,9 +212,9 @@ class Fusion:
 
     def _slip(self, state: State, fix: Fix, reading: Reading | None) -> Vector | None:
         """The turn of its mount that would explain a gated fix, if that is the likely cause."""
-        standing = state.standings[fix.rank]
         if not (fix.seat.loose_mount_rad and reading and reading.stands_alone):
             return None
+        standing = state.standings[fix.rank]
         turn = quaternion.turn_between(state.q_icrs_from_body, reading.sighting.q_icrs_from_body)
         if norm(turn) > LOST_RAD or state.doubt or not self._is_outranked(state, fix):
             return None
@@ -256,6 +267,11 @@ class Fusion:
         return Outcome(state, Verdict.RESET if reset else Verdict.FUSED, reading, reset)
 
 
+def _is_finite(reading: Reading) -> bool:
+    q, *arrays = reading.sighting[:4]
+    return math.isfinite(sum(q) + sum(each.sum() for each in arrays))
+
+
 def _time(state: State, fix: Fix, motion: Motion) -> None:
     if fix.seat.prior.offset_s:
         motion.time_fix(state, fix.rank)
@@ -282,6 +298,7 @@ def _assume(state: State, reading: Reading) -> State:
     rows = reading.sighting.rows[:, _ATTITUDE]
     state.reopen(_ATTITUDE, np.linalg.inv(rows.T @ rows))
     state.track[Q : Q + 4] = reading.sighting.q_icrs_from_body
+    state.track[UNMEASURED_S] = state.track[UNMEASURED_RAD] = 0.0
     state.is_assumed, state.doubt, state.dispute = True, None, None
     return state
 

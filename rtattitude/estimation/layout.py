@@ -21,11 +21,12 @@ LEAN = 10  # a running mean of the corrections about each axis, in their sigmas
 SUSPECTED = 13  # the square of the error that this points to
 SURPRISE = 16  # a running mean of squared innovations, in sigmas, per dimension
 MEAN_READING, STEADY_READING, UNSTEADY_S = 17, 20, 23  # for each axis: see `steadiness`
-SMOOTHER_TRACK_SIZE = 26
-LAG, LEVER, LAST_READING, MEAN_CHANGE, HAS_LAST_READING = 26, 29, 32, 35, 38  # see `timing`
-OFFSET_PRIOR = 39  # see `synchrony`
-MATRIX_TOLERANCE, MATRIX_LOG_ODDS = 40, 41  # see `data_sheet`
-TRACK_SIZE = 42
+UNMEASURED_S, UNMEASURED_RAD = 26, 27  # since the last fix with no gyro: the time, and its sigma
+SMOOTHER_TRACK_SIZE = 28
+LAG, LEVER, LAST_READING, MEAN_CHANGE, HAS_LAST_READING = 28, 31, 34, 37, 40  # see `timing`
+OFFSET_PRIOR = 41  # see `synchrony`
+MATRIX_TOLERANCE, MATRIX_LOG_ODDS = 42, 43  # see `data_sheet`
+TRACK_SIZE = 44
 
 
 @kernel

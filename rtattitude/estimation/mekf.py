@@ -19,6 +19,8 @@ from rtattitude.estimation.layout import (
     RATE_SIGMA,
     SENSORS,
     TURN,
+    UNMEASURED_RAD,
+    UNMEASURED_S,
     Q,
 )
 from rtattitude.estimation.steadiness import telling_rate
@@ -43,6 +45,7 @@ class Sighting(NamedTuple):
     rows: Floats
     values: Floats
     repeating_share: float  # of the noise's variance
+    first_repeating: int = 0  # the sensor's own columns for that, after the covariance's
 
 
 @inner_kernel
@@ -70,7 +73,7 @@ def propagate(
         _diffuse(track, covariance, noise, norm(turn), step_s, samples[sample, SAMPLE_DOUBT])
         _drift(covariance, walks, step_s)
         track[RATE], track[RATE + 1], track[RATE + 2] = rate
-        track[RATE_SIGMA] = 0.0
+        track[RATE_SIGMA] = track[UNMEASURED_S] = track[UNMEASURED_RAD] = 0.0
         start_ns, sample = stop_ns, sample + 1
     track[Q], track[Q + 1], track[Q + 2], track[Q + 3] = q
 
@@ -113,7 +116,12 @@ def part_of_sample(
 
 @inner_kernel
 def extrapolate(
-    track: Floats, covariance: Floats, walks: Floats, step_s: float, acceleration: float
+    track: Floats,
+    covariance: Floats,
+    walks: Floats,
+    noise: Floats,
+    step_s: float,
+    acceleration: float,
 ) -> None:
     """Carry the state on at its last rate, with no gyro."""
     turn = scaled(vector_at(track, RATE), step_s)
@@ -121,9 +129,14 @@ def extrapolate(
     track[Q], track[Q + 1], track[Q + 2], track[Q + 3] = q
     _transport(covariance, turn, ZERO, 0.0)
     _drift(covariance, walks, step_s)
-    sigma_rad = min((track[RATE_SIGMA] + acceleration * step_s / 2) * step_s, np.pi)
+    _diffuse(track, covariance, noise, 0.0, step_s, 0.0)
+    # One acceleration may last through all the steps, so it is their sigmas that add.
+    before_rad = track[UNMEASURED_RAD]
+    sigma_rad = min(before_rad + (track[RATE_SIGMA] + acceleration * step_s / 2) * step_s, np.pi)
     for axis in range(TURN, TURN + 3):
-        covariance[axis, axis] += sigma_rad**2
+        covariance[axis, axis] += sigma_rad**2 - before_rad**2
+    track[UNMEASURED_RAD] = sigma_rad
+    track[UNMEASURED_S] += step_s
     track[RATE_SIGMA] += acceleration * step_s
 
 
@@ -144,7 +157,9 @@ def update(track: Floats, mean: Floats, covariance: Floats, sighting: Sighting) 
         variance = _joseph(covariance, row, gain, seen)
         for i in range(size):
             error[i] += gain[i] * innovation
-            covariance[i, size + index] += gain[i] * sighting.repeating_share**0.5
+            covariance[i, size + sighting.first_repeating + index] += (
+                gain[i] * sighting.repeating_share**0.5
+            )
         surprise += innovation**2 / variance
     for i in range(size):
         for j in range(i):
@@ -152,7 +167,7 @@ def update(track: Floats, mean: Floats, covariance: Floats, sighting: Sighting) 
 
     q = quaternion.turned(sighting.q_icrs_from_body, vector_at(error, TURN))
     track[Q], track[Q + 1], track[Q + 2], track[Q + 3] = q
-    track[PATH] = 0.0
+    track[PATH] = track[UNMEASURED_S] = track[UNMEASURED_RAD] = 0.0
     for i in range(BIAS, size):
         mean[i] = sighting.mean[i] + error[i]
     return surprise

@@ -149,7 +149,8 @@ class Motion:
 
     def _extrapolate(self, state: State, t_ns: int) -> None:
         step_s = (t_ns - state.t_ns) * 1e-9
-        mekf.extrapolate(state.track, state.covariance, state.walks, step_s, self._acceleration)
+        arrays = state.track, state.covariance, state.walks, state.regime.noise
+        mekf.extrapolate(*arrays, step_s, self._acceleration)
         state.t_ns = t_ns
 
     def _sample_at(self, t_ns: int) -> int:

@@ -176,8 +176,9 @@ class Navigator:
         self._timeline.unsettle_from(t_ns)
 
     def _restart(self, cause: str) -> None:
-        """Forget the attitude, and all that has come so far."""
+        """Forget the attitude and the packets so far, but not what they showed of the sensors."""
         if self.state is not None:
+            self.fusion.inherited = self.state
             self._count_reset(cause)
         self._begin(self.motion.regime)
         self.mode = Mode.SEARCHING

@@ -120,7 +120,7 @@ class StarFix:
         if not self.seat.prior.k1:
             values *= rows.any(axis=1)  # what speaks only of a frozen lens is no surprise
         q, mean = self.camera.as_state(match.belief.pose, state, placing)
-        sighting = Sighting(q, mean, rows, values, repeating_share)
+        sighting = Sighting(q, mean, rows, values, repeating_share, POSE_SIZE * self.rank)
         return Reading(sighting, self.blind is not None, match.pairs, noise.after(residuals))
 
     def _identify(self, state: State | None, placing: Placing, noise: StarNoise) -> Match | None:

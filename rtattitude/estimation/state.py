@@ -90,7 +90,7 @@ class State:
     @classmethod
     def zero(cls, t_ns: int, sensors: int, regime: Regime) -> "State":
         size = offsets_start(sensors) + sensors
-        covariance = np.zeros((size, size + POSE_SIZE))
+        covariance = np.zeros((size, size + POSE_SIZE * sensors))
         state = cls(t_ns, np.zeros(TRACK_SIZE), np.zeros(size), covariance, np.zeros(size), regime)
         state.track[SURPRISE] = 1.0
         state._start_matrix(regime)
@@ -119,6 +119,19 @@ class State:
             self.dispute,
             self.is_assumed,
         )
+
+    def carried_over(self, t_ns: int, regime: Regime) -> "State":
+        """Its calibration, for a start on another clock. Whoever takes it sets the attitude."""
+        state = self.copy()
+        state.t_ns, state.doubt, state.dispute = t_ns, None, None
+        state.track[HAS_LAST_READING] = False
+        state.standings = {
+            rank: Standing(is_seated=each.is_seated, star_noise=each.star_noise)
+            for rank, each in self.standings.items()
+        }
+        if regime is not self.regime:
+            state.enter(regime)
+        return state
 
     def reopen(self, states: slice, covariance: Array) -> None:
         """Forget what is known of these states, and how they are tied to the others."""

@@ -119,9 +119,8 @@ class Timeline:
                 self._unripe = fix.t_ns, ripe_ns
         if state is None:
             return self._fusion.start(fix, motion)
-        since_s = (fix.t_ns - state.t_ns) * 1e-9
         by_gyro = motion.advance(state, fix.t_ns)
-        return self._fusion.apply(state, fix, motion, None if by_gyro else since_s)
+        return self._fusion.apply(state, fix, motion, by_gyro)
 
     def _latest_state(self) -> State | None:
         outcome = self._entries[self._settled - 1].outcome if self._settled else None

@@ -166,7 +166,7 @@ class Findings:
 
 
 def _as_step(fix: Fix, reading: Reading, state: State) -> tuple[Any, ...]:
-    (q, mean, state_rows, given, repeating_share), seat = reading.sighting, fix.seat
+    (q, mean, state_rows, given, repeating_share, _), seat = reading.sighting, fix.seat
     rows, values = np.zeros((POSE_SIZE, POSE_SIZE)), np.zeros(POSE_SIZE)
     rows[: len(given), :3], rows[: len(given), 3:] = (
         state_rows[:, :3],

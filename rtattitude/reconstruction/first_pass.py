@@ -181,14 +181,13 @@ class FirstPass:
     def _try(self, due: _Due) -> tuple[Fix, Outcome, bool]:
         """It changes nothing of the filter. The last is whether the gyro carried it there."""
         state, by_gyro = None, self._motion.covers(due.t_ns) and due.t_ns <= self._motion.end_ns
-        since_s = (due.t_ns - self._state.t_ns) * 1e-9 if self._state else 0.0
         if self._state:
             by_gyro = self._motion.advance(state := self._state.copy(), due.t_ns)
 
         def outcome_of(fix: Fix) -> Outcome:
             if state is None:
                 return self._fusion.start(fix, self._motion)
-            return self._fusion.apply(state.copy(), fix, self._motion, None if by_gyro else since_s)
+            return self._fusion.apply(state.copy(), fix, self._motion, by_gyro)
 
         if due.rank >= len(self._names):
             tracked = self._tracker_fix(due)
@@ -284,7 +283,7 @@ class FirstPass:
             self._state = self._fusion.start(hint, self._motion).state
         else:
             self._motion.advance(state, due.t_ns)
-            self._state = self._fusion.apply(state, hint, self._motion, None).state
+            self._state = self._fusion.apply(state, hint, self._motion, True).state
 
     def _forget_before(self, t_ns: int) -> None:
         if self._state and self._state.t_ns < t_ns:

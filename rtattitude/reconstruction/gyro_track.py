@@ -106,7 +106,15 @@ class GyroTrack:
                 prior = np.diag(regime.matrix_tolerance**2 * (prior.diagonal() > 0))
             matrix = prior, regime.noise[MATRIX_WALK:PATH_ERROR].ravel()
             number = channels.setdefault(regime.channels, len(channels))
-            rows.append((*walks, regime.bias_covariance + widening, *matrix, number))
+            rows.append(
+                (
+                    *walks,
+                    regime.bias_covariance + widening,
+                    *matrix,
+                    regime.noise[PATH_ERROR, 0],
+                    number,
+                )
+            )
         return np.array(rows, REGIME)
 
     def _edges(self, number: int, rates: Rates) -> list[int]:

@@ -21,6 +21,7 @@ from rtattitude.estimation.layout import (
     MATRIX,
     MOUNT_SIZE,
     NOISE_SCALE,
+    PATH,
     SENSORS,
     SMOOTHER_TRACK_SIZE,
     SURPRISE,
@@ -58,7 +59,11 @@ class Running(NamedTuple):
     @classmethod
     def start(cls, t_ns: int, variances: Floats, walks: Floats) -> "Running":
         size = len(variances)
-        track, covariance = np.zeros(SMOOTHER_TRACK_SIZE), np.zeros((size, size + POSE_SIZE + 1))
+        sensors = (size - SENSORS + MOUNT_SIZE) // (MOUNT_SIZE + LENS_SIZE)
+        track, covariance = (
+            np.zeros(SMOOTHER_TRACK_SIZE),
+            np.zeros((size, size + POSE_SIZE * sensors + 1)),
+        )
         track[Q : Q + 4], track[NOISE_SCALE], track[SURPRISE] = IDENTITY, 1.0, 1.0
         np.fill_diagonal(covariance, variances)
         return cls(track, np.zeros(size), covariance, walks, np.array([t_ns, -NEVER_NS, -1, 0]))
@@ -150,7 +155,11 @@ def _predict(
     regime, step_s = regimes[max(clock[_REGIME], 0)], (t_ns - clock[_T_NS]) * 1e-9
     way = stride(samples, clock[_T_NS], t_ns, mean[BIAS:SENSORS], rows)
     _level_steady_axes(rows, way, track, mean, regime, step_s)
-    _noise_of(trace.noises[k], step, regime, way.doubt_rad2, step_s)
+    from_path = regime["path_error"] ** 2 * way.path_rad * (2 * track[PATH] + way.path_rad)
+    track[PATH] += way.path_rad
+    _noise_of(
+        trace.noises[k], step, regime, way.doubt_rad2 + step["noise_scale"] * from_path, step_s
+    )
 
     put(track[Q:], quaternion.multiply(quaternion_at(track, Q), way.q_start_from_end))
     transport(covariance, rows, link)
@@ -289,7 +298,8 @@ def _sighting(step: Record, mean: Floats) -> Sighting:
             about[mount], rows[i, mount] = step["mount"][j], step["rows"][i, j]
         for j in range(LENS_SIZE):
             about[lens + j], rows[i, lens + j] = step["lens"][j], step["rows"][i, 3 + j]
-    return Sighting(quaternion_at(step["q"], 0), about, rows, values, step["repeating_share"])
+    q, first_repeating = quaternion_at(step["q"], 0), POSE_SIZE * step["rank"]
+    return Sighting(q, about, rows, values, step["repeating_share"], first_repeating)
 
 
 @kernel

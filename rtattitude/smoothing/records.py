@@ -60,6 +60,7 @@ REGIME = np.dtype(
         ("bias_covariance", "f8", (3, 3)),
         ("matrix_covariance", "f8", (9, 9)),
         ("matrix_walk", "f8", 9),
+        ("path_error", "f8"),
         ("channels", "i8"),  # S is kept while this stays the same
     ]
 )

@@ -55,7 +55,7 @@ def _condense_all(named: Named, eye: Eye, repeating_factor: float, steps: Array)
             continue
         pose = pose_of(frame["q"], frame["lens"], eye)
         repeating, lower, values = condense(pairs[:count], pose, table, eye.white)
-        if _surprise(frame, pose, eye, lower, values) > GATE:
+        if not _surprise(frame, pose, eye, lower, values) <= GATE:
             continue
         mount, step["stars"] = eye.q_body_from_camera, count
         put(step["q"], quaternion.multiply(pose.q_icrs_from_camera, quaternion.inverse(mount)))

@@ -12,7 +12,7 @@ from rtattitude.estimation.layout import (
 from rtattitude.estimation.mekf import corrected, part_of_sample
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import IDENTITY, Quaternion
-from rtattitude.geometry.vector import ZERO, Vector, plus, scaled, vector_at
+from rtattitude.geometry.vector import ZERO, Vector, norm, plus, scaled, vector_at
 
 
 class Stride(NamedTuple):
@@ -20,6 +20,7 @@ class Stride(NamedTuple):
     swept_rad: Vector  # the sum of the turns about each axis
     doubt_rad2: float
     flags: int
+    path_rad: float
 
 
 @inner_kernel
@@ -53,7 +54,7 @@ def stride(samples: Array, start_ns: int, end_ns: int, gyro: Floats, rows: Float
     for i in range(3):
         for j in range(SENSORS):
             rows[i, j] = 1.0 if i == j else 0.0
-    q, swept, doubt_rad2, flags = IDENTITY, ZERO, 0.0, 0
+    q, swept, doubt_rad2, flags, path_rad = IDENTITY, ZERO, 0.0, 0, 0.0
     sample = sample_after(samples, start_ns)
     while start_ns < end_ns:
         stop_ns = min(samples[sample]["t_ns"], end_ns)
@@ -61,7 +62,7 @@ def stride(samples: Array, start_ns: int, end_ns: int, gyro: Floats, rows: Float
         _, turn = turn_within(samples, sample, start_ns, stop_ns, gyro)
         before, q = q, quaternion.turned(q, turn)
         _add_errors(rows, before, q, turn, step_s)
-        swept = plus(swept, turn, 1.0)
+        swept, path_rad = plus(swept, turn, 1.0), path_rad + norm(turn)
         doubt_rad2 += samples[sample]["doubt"] * step_s
         flags |= samples[sample]["flags"]
         start_ns, sample = stop_ns, sample + 1
@@ -69,7 +70,7 @@ def stride(samples: Array, start_ns: int, end_ns: int, gyro: Floats, rows: Float
     for j in range(SENSORS):
         column = (rows[0, j], rows[1, j], rows[2, j])
         rows[0, j], rows[1, j], rows[2, j] = quaternion.rotate(back, column)
-    return Stride(q, swept, doubt_rad2, flags)
+    return Stride(q, swept, doubt_rad2, flags, path_rad)
 
 
 @inner_kernel
