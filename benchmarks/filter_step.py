@@ -4,9 +4,9 @@ import numpy as np
 import smsfusion
 
 from benchmarks.report import Report, cpu_seconds
-from rtattitude.estimation.layout import Q
-from rtattitude.estimation.motion import Motion
-from rtattitude.estimation.state import State
+from rtattitude.mekf.layout import Q
+from rtattitude.mekf.state import State
+from rtattitude.navigation.gyro_buffer import Motion
 from rtattitude.service.priors import gyro_of
 from tests.support.flights import config
 

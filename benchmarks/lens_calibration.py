@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from benchmarks.report import Report
 from rtattitude import Solver, find_stars, read_image
 from rtattitude.config.settings import Config
-from rtattitude.files.catalogues import read_catalogue
+from rtattitude.formats.stored.catalogues import read_catalogue
 from rtattitude.service.sensors import distortion_of
 from rtattitude.sky.catalogue import SUN_COLOUR, directions
 from tests.support.calibrating import calibrate

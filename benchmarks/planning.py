@@ -9,7 +9,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 
 from benchmarks.report import Report
-from rtattitude.files.catalogues import bright_stars
+from rtattitude.formats.stored.catalogues import bright_stars
 from tests.support.live import COMMAND
 
 TARGETS, ROUNDS = 500, 3

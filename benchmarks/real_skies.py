@@ -9,9 +9,9 @@ from scipy.spatial import cKDTree
 
 from benchmarks.report import Report
 from rtattitude import Solver, find_stars, read_image
-from rtattitude.files.catalogues import read_catalogue
-from rtattitude.finding.finder import Finder
-from rtattitude.finding.pixels import as_pixels
+from rtattitude.detection.finder import Finder
+from rtattitude.detection.pixels import as_pixels
+from rtattitude.formats.stored.catalogues import read_catalogue
 from rtattitude.sky.catalogue import directions, tangent_vectors
 from tests.support.bounds import centroid_information
 from tests.support.data import DATA, attitude, real_frames

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.report import Report, cpu_seconds
 from rtattitude import Solver, find_stars, read_image
-from rtattitude.files import index_cache
+from rtattitude.formats.stored import index_cache
 from tests.support.data import DATA, real_frames
 from tests.support.flights import scenario
 from tests.support.scenes import NO_STARS, error_rad, scene, with_false_stars

@@ -27,7 +27,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         os.environ["NUMBA_CACHE_DIR"] = folder  # cached code can't be inspected
         from rtattitude import finding
-        from rtattitude.service.rehearsal import _find_stars
+        from rtattitude.service.warm_up import _find_stars
 
         _find_stars()
     for module, names in LOOPS.items():

@@ -7,8 +7,8 @@ from rtattitude.bus.internal import ReportPacket
 from rtattitude.bus.operations import Level, Order, SetCamera
 from rtattitude.bus.packets import Message
 from rtattitude.service.actor import Actor
+from rtattitude.service.commands import Orders
 from rtattitude.service.host import host_for
-from rtattitude.service.orders import Orders
 
 from .cameras.feed import CameraFeed
 from .devices import Device

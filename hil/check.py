@@ -11,9 +11,9 @@ import numpy as np
 from rtattitude.arrays import Floats
 from rtattitude.bus.packets import FramePacket, GpsPacket, GyroPacket, Message, decode
 from rtattitude.config.settings import Config
-from rtattitude.finding.look import look_at
-from rtattitude.finding.stars import Stars
-from rtattitude.service.frames import FrameReader
+from rtattitude.detection.frame_summary import look_at
+from rtattitude.detection.stars import Stars
+from rtattitude.service.camera.frames import FrameReader
 from rtattitude.solver import Solver
 
 from .cameras.feed import CameraFeed

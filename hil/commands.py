@@ -41,7 +41,7 @@ def hil(
     from rtattitude.bus.access import Bus
     from rtattitude.config.settings import config_path, load_config
     from rtattitude.service.latency import tune_for_latency
-    from rtattitude.service.rehearsal import rehearse
+    from rtattitude.service.warm_up import rehearse
 
     from .adapter import Adapter
     from .devices import devices_of

@@ -10,7 +10,7 @@ from typing import Annotated, Protocol
 
 from pydantic import AfterValidator, Field
 
-from rtattitude.bus.address import Endpoint
+from rtattitude.config.address import Endpoint
 from rtattitude.config.values import Text, Whole
 from rtattitude.extras import needed
 

@@ -8,11 +8,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rtattitude.detection.calibration import PixelCalibration
+    from rtattitude.detection.finder import find_stars
+    from rtattitude.detection.stars import Stars
     from rtattitude.errors import InputError
-    from rtattitude.files.images import read_image
-    from rtattitude.finding.calibration import PixelCalibration
-    from rtattitude.finding.finder import find_stars
-    from rtattitude.finding.stars import Stars
+    from rtattitude.formats.images.reader import read_image
     from rtattitude.solution import Solution
     from rtattitude.solver import Solver
 
@@ -29,12 +29,12 @@ __all__ = [
 # Imported on use, so that `rtattitude --help` doesn't wait for numba.
 _HOMES = {
     "InputError": "errors",
-    "PixelCalibration": "finding.calibration",
+    "PixelCalibration": "detection.calibration",
     "Solution": "solution",
     "Solver": "solver",
-    "Stars": "finding.stars",
-    "find_stars": "finding.finder",
-    "read_image": "files.images",
+    "Stars": "detection.stars",
+    "find_stars": "detection.finder",
+    "read_image": "formats.images.reader",
 }
 
 

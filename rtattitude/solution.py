@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Floats
-from rtattitude.finding.finder import Finder
-from rtattitude.finding.stars import FLUX, X, Y
-from rtattitude.identify import photometry
-from rtattitude.identify.chart import Chart
-from rtattitude.identify.match import MOST_STARS, Match
-from rtattitude.identify.pose import PAIR_DETECTION, PAIR_STAR, PAIR_X, PAIR_Y
-from rtattitude.identify.view import predict_pixels, stars_in_view
+from rtattitude.detection.finder import Finder
+from rtattitude.detection.stars import FLUX, X, Y
 from rtattitude.sky.astrometry import Sky
+from rtattitude.starid import photometry
+from rtattitude.starid.chart import Chart
+from rtattitude.starid.match import MOST_STARS, Match
+from rtattitude.starid.pose import PAIR_DETECTION, PAIR_STAR, PAIR_X, PAIR_Y
+from rtattitude.starid.view import predict_pixels, stars_in_view
 
 
 @dataclass(frozen=True)

@@ -8,23 +8,23 @@ from numbers import Integral, Real
 from numpy.typing import ArrayLike
 
 from rtattitude.arrays import Floats
+from rtattitude.detection.diagnosis import diagnose
+from rtattitude.detection.finder import Finder
+from rtattitude.detection.pixels import Pixels, as_pixels
+from rtattitude.detection.stars import Stars, as_table
+from rtattitude.detection.streaks.smear import Smear
 from rtattitude.errors import InputError
-from rtattitude.files.index_cache import load_index
-from rtattitude.finding.diagnosis import diagnose
-from rtattitude.finding.finder import Finder
-from rtattitude.finding.pixels import Pixels, as_pixels
-from rtattitude.finding.smear import Smear
-from rtattitude.finding.stars import Stars, as_table
+from rtattitude.formats.stored.index_cache import load_index
 from rtattitude.geometry.camera import FOV_LIMITS_DEG, Lens, focal_sigma
-from rtattitude.identify.blind import LEAST_STARS
-from rtattitude.identify.chart import Scale
-from rtattitude.identify.match import MOST_STARS, Index, identify_blind, identify_direct
-from rtattitude.identify.pose import widened
-from rtattitude.identify.reasons import why_misplaced, why_unsolved
-from rtattitude.identify.view import bright_places_px
 from rtattitude.sky.astrometry import CATALOGUE_SKY, Sky
 from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS, geocentric_sky
 from rtattitude.solution import Solution, Workings, solved
+from rtattitude.starid.chart import Scale
+from rtattitude.starid.lost_in_space.blind import LEAST_STARS
+from rtattitude.starid.match import MOST_STARS, Index, identify_blind, identify_direct
+from rtattitude.starid.pose import widened
+from rtattitude.starid.reasons import why_misplaced, why_unsolved
+from rtattitude.starid.view import bright_places_px
 
 # A quick look at an image measures its brightest stars. Unless it names enough, another digs deep.
 _FIRST_STARS, _ENOUGH_STARS, _DEEP_STARS = 50, 25, 300

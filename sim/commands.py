@@ -83,7 +83,7 @@ def sim(
 
 
 def _write_centroids(simulation: "Simulation", path: Path, log_path: Path | None) -> None:
-    from rtattitude.files.atomic import writing_whole
+    from rtattitude.formats.atomic import writing_whole
 
     if simulation.survey is None:
         raise InputError("--centroids needs a scenario with a [survey] table, such as sandwich")
@@ -96,9 +96,9 @@ def _write_centroids(simulation: "Simulation", path: Path, log_path: Path | None
 def _write_log(simulation: "Simulation", config: "Config | None", path: Path) -> None:
     from rtattitude.config.export import as_toml
     from rtattitude.config.settings import Config
-    from rtattitude.files.progress import progress_bar
-    from rtattitude.logs.layout import Label
-    from rtattitude.logs.writer import whole_log
+    from rtattitude.formats.logs.layout import Label
+    from rtattitude.formats.logs.writer import whole_log
+    from rtattitude.formats.progress import progress_bar
 
     from .timing import stamp_ns
 

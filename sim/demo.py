@@ -11,13 +11,13 @@ from rich.console import Console
 from rich.live import Live
 
 from rtattitude.bus.access import Bus
-from rtattitude.bus.address import Address
 from rtattitude.bus.broker import EmbeddedBroker, free_port
 from rtattitude.bus.link import Link
 from rtattitude.bus.playback import play
 from rtattitude.cli.signals import until_stopped
+from rtattitude.config.address import Address
 from rtattitude.config.settings import Config
-from rtattitude.monitor.server import serving
+from rtattitude.ground.monitor.server import serving
 from rtattitude.service.live import chosen_actors, running_service
 
 from .broker_faults import striking

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from rtattitude.bus.address import Endpoint
+from rtattitude.config.address import Endpoint
 from rtattitude.errors import InputError
 
 Write = Callable[[bytes], object]

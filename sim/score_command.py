@@ -57,7 +57,7 @@ def score(
     """Compare an attitude stream with the truth. The exit status is 1 if a limit is broken."""
     from rtattitude.bus.access import Bus
     from rtattitude.config.settings import Config, load_config
-    from rtattitude.logs.reader import FlightLog
+    from rtattitude.formats.logs.reader import FlightLog
 
     from .verdict import Stream, figures
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Floats, Ints
-from rtattitude.files.catalogues import read_catalogue
+from rtattitude.formats.stored.catalogues import read_catalogue
 from rtattitude.sky.catalogue import Catalogue
 
 from .faults import Spell

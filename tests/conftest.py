@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 from rtattitude.config.settings import load_config
-from rtattitude.service.rehearsal import rehearse
+from rtattitude.service.warm_up import rehearse
 from tests.support.data import DATA
 from tests.support.live import MOSQUITTO
 

@@ -8,7 +8,7 @@ import sys
 from tests.support.data import ROOT
 
 SCRIPT = """
-from rtattitude.identify.direct import match_direct
+from rtattitude.starid.direct import match_direct
 from rtattitude.geometry.quaternion import multiply
 print(match_direct.stats.cache_path, multiply.stats.cache_path)
 """
@@ -24,7 +24,7 @@ def test_a_change_to_an_imported_constant_renews_only_the_caches_that_it_can_rea
         return subprocess.check_output(run, cwd=tmp_path, env=env, text=True).split()
 
     before = caches()
-    with (tmp_path / "rtattitude/finding/stars.py").open("a") as source:
+    with (tmp_path / "rtattitude/detection/stars.py").open("a") as source:
         source.write("X, Y = Y, X\n")
     after = caches()
     assert after[0] != before[0] and after[1] == before[1]

@@ -26,10 +26,10 @@ from rtattitude.config.planning import (
     ResponseSettings,
 )
 from rtattitude.config.settings import ArraySettings, Config
-from rtattitude.fitting.focal_states import GROUPS
-from rtattitude.guiding import screening
-from rtattitude.importing.mapping import Mapping
-from rtattitude.monitor.metrics import _METRICS
+from rtattitude.formats.importing.mapping import Mapping
+from rtattitude.ground.calibrate.focal_plane.states import GROUPS
+from rtattitude.ground.monitor.metrics import _METRICS
+from rtattitude.ground.plan.stars import screening
 from tests.support.data import ROOT
 from tests.support.flights import scenario
 from tests.support.plans import plan

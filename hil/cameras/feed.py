@@ -10,8 +10,8 @@ from rtattitude.bus.operations import SetCamera
 from rtattitude.bus.packets import FramePacket, Message, decode
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
-from rtattitude.files.images import as_counts
-from rtattitude.service.camera import CameraActor
+from rtattitude.formats.images.reader import as_counts
+from rtattitude.service.camera.actor import CameraActor
 from rtattitude.service.sensors import lens_of
 
 from ..clock_fit import ClockFit, WallClock

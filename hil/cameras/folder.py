@@ -11,7 +11,7 @@ from rtattitude.config.toml_file import File
 from rtattitude.config.values import Flag, NotNegative, unix_ns
 from rtattitude.errors import InputError
 from rtattitude.extras import needed
-from rtattitude.files.images import FITS_SUFFIXES, SUFFIXES, TIME_IN_NAME, read_image
+from rtattitude.formats.images.reader import FITS_SUFFIXES, SUFFIXES, TIME_IN_NAME, read_image
 
 from ..driver import CameraDriver, CameraSettings, DeviceError, Picture
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtattitude.arrays import Array
-from rtattitude.files.images import as_counts
+from rtattitude.formats.images.reader import as_counts
 
 from ..driver import DeviceError, Picture
 

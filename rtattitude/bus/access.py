@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from rtattitude.bus.address import Address
+from rtattitude.config.address import Address
 from rtattitude.config.operations import BusSettings
 from rtattitude.config.settings import Config
 from rtattitude.config.toml_file import read_text

@@ -15,7 +15,7 @@ from typing import Self
 import tomli_w
 
 from rtattitude.bus.access import Bus
-from rtattitude.bus.address import Address, is_loopback
+from rtattitude.config.address import Address, is_loopback
 from rtattitude.errors import InputError
 
 _START_TIMEOUT_S = 20.0

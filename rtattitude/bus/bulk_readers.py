@@ -7,7 +7,7 @@ import numpy as np
 from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.bus.quick_readers import MOST_ITEMS, read_gyro, read_stars
 from rtattitude.compiled import inner_kernel, kernel
-from rtattitude.finding.stars import FLUX, X, Y
+from rtattitude.detection.stars import FLUX, X, Y
 from rtattitude.geometry import camera
 from rtattitude.geometry.camera import Lens
 

@@ -19,7 +19,7 @@ from rtattitude.config.values import (
     Whole,
 )
 from rtattitude.errors import InputError
-from rtattitude.estimation.clock import JUMP_NS
+from rtattitude.sensors.gyro.clock import JUMP_NS
 from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS
 
 VERSION = 1

@@ -19,8 +19,8 @@ from rtattitude.bus.packets import (
     StarsPacket,
 )
 from rtattitude.compiled import inner_kernel, kernel
-from rtattitude.estimation.clock import Readings
-from rtattitude.finding.stars import ASSUMED_SIGMA_PX, FLUX, SIGMA, X, Y
+from rtattitude.detection.stars import ASSUMED_SIGMA_PX, FLUX, SIGMA, X, Y
+from rtattitude.sensors.gyro.clock import Readings
 from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS
 
 MOST_ITEMS = 256

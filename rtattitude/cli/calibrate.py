@@ -9,10 +9,10 @@ import typer
 
 from rtattitude.cli.options import check_within, option, parse_time
 from rtattitude.errors import InputError
-from rtattitude.fitting.lens_terms import Model
+from rtattitude.ground.calibrate.camera.lens_terms import Model
 
 if TYPE_CHECKING:
-    from rtattitude.calibration.result import Output, Result
+    from rtattitude.ground.calibrate.result import Output, Result
 
 calibrate = typer.Typer(
     no_args_is_help=True, help="Measure the sensors, for the config to refer to."
@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 
 def _finish(output: "Output", work: Callable[[], "Result"]) -> None:
     from rtattitude.bus.operations import printable
-    from rtattitude.calibration.result import NoCalibration
+    from rtattitude.ground.calibrate.result import NoCalibration
 
     try:
         for name, text in (result := work()).lines():
@@ -70,10 +70,10 @@ def camera(
     force: _Force = False,
 ) -> None:
     """The lens, the PSF and the zero point, from stars."""
-    from rtattitude.calibration.camera import calibrate_camera, config_for_images
-    from rtattitude.calibration.result import Output
-    from rtattitude.calibration.sources import Sources, chosen
     from rtattitude.config.values import unix_ns
+    from rtattitude.ground.calibrate.camera.job import calibrate_camera, config_for_images
+    from rtattitude.ground.calibrate.result import Output
+    from rtattitude.ground.calibrate.sources import Sources, chosen
 
     sources = Sources(inputs)
     stored = Output("camera", output, report, sources.files, force)
@@ -110,10 +110,10 @@ def dark(
     force: _Force = False,
 ) -> None:
     """Maps of the dark current and flat field, and the hot pixels."""
-    from rtattitude.calibration.dark import Frames, calibrate_dark
-    from rtattitude.calibration.result import Output
-    from rtattitude.calibration.sources import Picture, Sources, chosen
     from rtattitude.config.settings import Config, PixelSettings
+    from rtattitude.ground.calibrate.dark.job import Frames, calibrate_dark
+    from rtattitude.ground.calibrate.result import Output
+    from rtattitude.ground.calibrate.sources import Picture, Sources, chosen
 
     check_within("--exposure", exposure, 1e-6, 3_600)
     check_within("--temperature", temperature, -273, 200)
@@ -145,9 +145,9 @@ def gyro(
     force: _Force = False,
 ) -> None:
     """A gyro's noise, from the Allan deviation of a log at rest."""
-    from rtattitude.calibration.gyro import calibrate_gyro
-    from rtattitude.calibration.result import Output
-    from rtattitude.calibration.sources import Sources, chosen
+    from rtattitude.ground.calibrate.gyro.job import calibrate_gyro
+    from rtattitude.ground.calibrate.result import Output
+    from rtattitude.ground.calibrate.sources import Sources, chosen
 
     sources = Sources(logs)
     stored = Output("gyro", output, report, sources.files, force)
@@ -167,9 +167,9 @@ def align(
     force: _Force = False,
 ) -> None:
     """The gyro's axes, the mounts and the time offsets, from a log in motion."""
-    from rtattitude.calibration.align import calibrate_alignment
-    from rtattitude.calibration.result import Output
-    from rtattitude.calibration.sources import Sources, chosen
+    from rtattitude.ground.calibrate.align.job import calibrate_alignment
+    from rtattitude.ground.calibrate.result import Output
+    from rtattitude.ground.calibrate.sources import Sources, chosen
 
     check_within("--most-offset", most_offset, 0.05, 90)
     sources = Sources(logs)
@@ -207,11 +207,11 @@ def focal_plane(
     force: _Force = False,
 ) -> None:
     """An instrument's frames and plate scales, from a survey of sandwich manoeuvres."""
-    from rtattitude.calibration.focal_plane import Options, calibrate_focal_plane
-    from rtattitude.calibration.result import Output
-    from rtattitude.calibration.sources import Sources
     from rtattitude.config.toml_file import key_values
-    from rtattitude.files.times import TimeFormat
+    from rtattitude.formats.tables.times import TimeFormat
+    from rtattitude.ground.calibrate.focal_plane.job import Options, calibrate_focal_plane
+    from rtattitude.ground.calibrate.result import Output
+    from rtattitude.ground.calibrate.sources import Sources
 
     sources = Sources(logs)
     stored = Output("focal-plane", output, report, [*sources.files, centroids], force)

@@ -42,7 +42,7 @@ def command(
         raise InputError(f"{names[1]!r} should have the form KEY=VALUE")
     settings = load_config(config)
     if action == "load":
-        from rtattitude.files.loads import order_fields
+        from rtattitude.formats.stored.loads import order_fields
 
         if not names:
             raise InputError("name the load's file, which `rtattitude plan stars -o` writes")

@@ -17,8 +17,8 @@ from rtattitude.errors import InputError
 
 if TYPE_CHECKING:
     from rtattitude.bus.access import Bus
+    from rtattitude.bus.downlink.receiver import Receiver
     from rtattitude.bus.packets import Message
-    from rtattitude.downlink.receiver import Receiver
 
 _DEEPEST = 32
 
@@ -40,8 +40,8 @@ def listen(
 ) -> None:
     """Print packets as JSON, one to a line. The downlink is unpacked into what it carries."""
     from rtattitude.bus.access import Bus
+    from rtattitude.bus.downlink.receiver import Receiver
     from rtattitude.config.settings import load_config
-    from rtattitude.downlink.receiver import Receiver
 
     for topic in topics:
         levels = topic.split("/")

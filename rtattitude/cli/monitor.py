@@ -13,7 +13,7 @@ from rtattitude.cli.signals import until_stopped
 
 if TYPE_CHECKING:
     from rtattitude.bus.access import Bus
-    from rtattitude.monitor.board import Board
+    from rtattitude.ground.monitor.latest import Board
 
 OnlyDownlink = Annotated[bool, typer.Option("--downlink", help="Subscribe to the downlink alone.")]
 
@@ -39,7 +39,7 @@ def monitor(
     from rtattitude.config.operations import MonitorSettings
     from rtattitude.config.settings import load_config
     from rtattitude.config.toml_file import as_model
-    from rtattitude.monitor.server import serving
+    from rtattitude.ground.monitor.server import serving
 
     settings = load_config(config)
     given = {"port": port, "listen": listen, "commands": commands}
@@ -68,7 +68,7 @@ def watch(
     """Watch the flight in this terminal, until Ctrl-C."""
     from rtattitude.bus.access import Bus
     from rtattitude.config.settings import load_config
-    from rtattitude.monitor.board import Board
+    from rtattitude.ground.monitor.latest import Board
 
     settings = load_config(config)
     is_live = until_stopped(_watch(Board(settings, downlink), Bus.of(settings, url), once))
@@ -80,8 +80,8 @@ async def _watch(board: "Board", bus: "Bus", once: bool) -> bool:
     from rich.live import Live
 
     from rtattitude.bus.link import Link
-    from rtattitude.monitor.scene import headline, live_attitude
-    from rtattitude.monitor.terminal import view
+    from rtattitude.ground.monitor.scene import headline, live_attitude
+    from rtattitude.ground.monitor.terminal import view
 
     link, console = (
         Link(bus, board.topics, board.take, deliver_stored=board.take_stored),

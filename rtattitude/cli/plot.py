@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rtattitude.arrays import Array
+from rtattitude.detection.pixels import as_pixels
 from rtattitude.extras import needed
-from rtattitude.files.atomic import writing
-from rtattitude.finding.pixels import as_pixels
+from rtattitude.formats.atomic import writing
 from rtattitude.solution import MatchedStars, Solution
 
 if TYPE_CHECKING:

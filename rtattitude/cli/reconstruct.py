@@ -10,7 +10,7 @@ import typer
 
 from rtattitude.cli.options import From, Source, check_within, option
 from rtattitude.errors import InputError
-from rtattitude.reconstruction.request import Events, Method, Request
+from rtattitude.ground.reconstruct.request import Events, Method, Request
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +56,7 @@ def reconstruct(
     ] = None,
 ) -> None:
     """After the flight: the best attitude history that a log allows."""
-    from rtattitude.reconstruction import job
+    from rtattitude.ground.reconstruct import job
 
     check_within("--window", window, 0.01, 1_000)
     check_within("--stable-arcsec", stable_arcsec, 1e-3, 36_000)
@@ -107,8 +107,8 @@ def import_(
     """Make a flight log from CSV tables and a folder of images."""
     from rtattitude.config.settings import load_config
     from rtattitude.config.toml_file import read_toml
-    from rtattitude.importing.importer import as_utc, write_log
-    from rtattitude.importing.mapping import Mapping
+    from rtattitude.formats.importing.importer import as_utc, write_log
+    from rtattitude.formats.importing.mapping import Mapping
 
     settings = load_config(config)
     fields = (read_toml(mapping, Mapping) if mapping else Mapping()).model_dump(exclude_unset=True)
@@ -142,9 +142,9 @@ def compare(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Show how two attitude histories differ."""
-    from rtattitude.files.atomic import writing_whole
-    from rtattitude.histories.comparison import Summary, differences
-    from rtattitude.histories.csv_file import CsvWriter
+    from rtattitude.formats.atomic import writing_whole
+    from rtattitude.formats.histories.comparison import Summary, differences
+    from rtattitude.formats.histories.csv_file import CsvWriter
 
     check_within("--max-step", max_step, 0, 1e6)
     if output and output.resolve() in (first.resolve(), second.resolve()):

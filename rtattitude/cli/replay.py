@@ -52,10 +52,10 @@ def replay(
 ) -> None:
     """Put a flight log's sensor packets on the bus, or run them through the core."""
     from rtattitude.bus.access import Bus
-    from rtattitude.bus.address import is_loopback
     from rtattitude.bus.playback import play
+    from rtattitude.config.address import is_loopback
     from rtattitude.config.settings import Config, load_config
-    from rtattitude.logs.reader import FlightLog
+    from rtattitude.formats.logs.reader import FlightLog
     from rtattitude.service.replay import inputs_of
 
     check_speed(speed)
@@ -92,7 +92,7 @@ def inspect(
     ] = False,
 ) -> None:
     """Show what a flight log holds."""
-    from rtattitude.logs.reader import FlightLog
+    from rtattitude.formats.logs.reader import FlightLog
 
     flight = FlightLog(logs)
     if show_config:
@@ -140,11 +140,11 @@ def _run_offline(
     """Returns the number of attitudes."""
     from rtattitude.bus import internal
     from rtattitude.config.export import as_toml
-    from rtattitude.logs.layout import Label
-    from rtattitude.logs.writer import whole_log
+    from rtattitude.formats.logs.layout import Label
+    from rtattitude.formats.logs.writer import whole_log
     from rtattitude.service.latency import tune_for_latency
     from rtattitude.service.offline import Core, build_actors
-    from rtattitude.service.rehearsal import rehearse
+    from rtattitude.service.warm_up import rehearse
 
     actors, digest = build_actors(config), sha256()
     rehearse(config)

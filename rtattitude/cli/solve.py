@@ -13,7 +13,7 @@ from rtattitude.cli.options import parse_time
 from rtattitude.errors import InputError
 
 if TYPE_CHECKING:
-    from rtattitude.files.images import Image
+    from rtattitude.formats.images.reader import Image
     from rtattitude.solution import Solution
 
 SOLVED, UNSOLVED, BAD_INPUT = 0, 1, 2
@@ -65,7 +65,7 @@ def solve(
 ) -> None:
     """Find the attitude of image files, at the default mount."""
     from rtattitude.cli.plot import draw
-    from rtattitude.files.images import read_image
+    from rtattitude.formats.images.reader import read_image
     from rtattitude.solution import Solution
 
     plots = _plot_paths(images, plot_dir or Path()) if plot or plot_dir else {}

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, Field, Strict, model_validator
 
-from rtattitude.bus.address import Address
+from rtattitude.config.address import Address
 from rtattitude.config.toml_file import File, Table
 from rtattitude.config.values import (
     Elevation,

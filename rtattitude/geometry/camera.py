@@ -152,3 +152,12 @@ def carried_all(lens: Lens, q_new_from_old: Quaternion, places_px: Floats) -> Fl
     for i in range(len(moved)):
         moved[i, 0], moved[i, 1] = carried(lens, q_new_from_old, places_px[i, 0], places_px[i, 1])
     return moved
+
+
+def projected(lens: Lens, rays: Floats, least_cosine: float) -> tuple[Floats, Floats]:
+    """`project`, for an array whose first axis is x, y and z. Far off if too far aside."""
+    is_ahead = rays[2] > least_cosine
+    u, v = rays[:2] * (lens.focal_px / np.where(is_ahead, rays[2], 1.0))
+    stretch = 1 + lens.k1 * 4 / lens.width_px**2 * (u * u + v * v) if lens.k1 else 1.0
+    x_px = (lens.width_px - 1) / 2 + lens.parity * stretch * u
+    return np.where(is_ahead, x_px, -1e6), (lens.height_px - 1) / 2 + stretch * v

@@ -3,9 +3,9 @@
 import time
 from collections.abc import Iterator
 
+from rtattitude.bus.downlink.sender import TOPICS, Sender
 from rtattitude.bus.packets import Message
 from rtattitude.config.settings import Config
-from rtattitude.downlink.sender import TOPICS, Sender
 from rtattitude.service.actor import Actor
 
 

@@ -9,16 +9,16 @@ from rtattitude.bus.access import Bus
 from rtattitude.config.operations import CheckpointSettings
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
-from rtattitude.files.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from rtattitude.formats.stored.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from rtattitude.service.actor import Actor
 from rtattitude.service.downlink import Downlink
-from rtattitude.service.estimator import Estimator
+from rtattitude.service.estimator.actor import Estimator
 from rtattitude.service.host import Host, host_for
 from rtattitude.service.latency import tune_for_latency
 from rtattitude.service.offline import actor_names, build_actors
 from rtattitude.service.recorder import Recorder
-from rtattitude.service.rehearsal import rehearse
-from rtattitude.service.status import StatusActor
+from rtattitude.service.status.actor import StatusActor
+from rtattitude.service.warm_up import rehearse
 
 _RECORDER_WAIT_S, _CHECKPOINT_POLL_S = 2.0, 0.1
 _NEEDS = {

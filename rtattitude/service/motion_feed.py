@@ -5,7 +5,7 @@ import math
 from rtattitude.bus.internal import MotionPacket
 from rtattitude.bus.packets import decode
 from rtattitude.config.settings import Config
-from rtattitude.estimation.turns import Turns
+from rtattitude.geometry.attitude_history import Turns
 from rtattitude.geometry.quaternion import as_quaternion
 
 # How often the estimator sends motion and guide packets, in packet time.

@@ -7,11 +7,11 @@ from itertools import chain
 
 from rtattitude.bus.packets import Message
 from rtattitude.config.settings import Config
-from rtattitude.files.checkpoint import Checkpoint
+from rtattitude.formats.stored.checkpoint import Checkpoint
 from rtattitude.service.actor import Actor
-from rtattitude.service.camera import CameraActor
-from rtattitude.service.estimator import Estimator
-from rtattitude.service.identifier import Identifier
+from rtattitude.service.camera.actor import CameraActor
+from rtattitude.service.estimator.actor import Estimator
+from rtattitude.service.identifier.actor import Identifier
 
 
 def actor_names(config: Config) -> list[str]:

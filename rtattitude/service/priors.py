@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from rtattitude.config.settings import CameraSettings, Config, GyroSettings, TrackerSettings
-from rtattitude.estimation.gyro import Gyro
-from rtattitude.estimation.seat import Errors, Seat
 from rtattitude.geometry.camera import focal_sigma
 from rtattitude.geometry.quaternion import as_quaternion
 from rtattitude.geometry.vector import ARCSEC
-from rtattitude.identify.joint import MOUNT_SIGMA_RAD
-from rtattitude.identify.pose import K1_SIGMA
+from rtattitude.sensors.aiding import Errors, Seat
+from rtattitude.sensors.gyro.model import Gyro
+from rtattitude.starid.lost_in_space.joint import MOUNT_SIGMA_RAD
+from rtattitude.starid.pose import K1_SIGMA
 
 _ROUGH_MOUNT_RAD = math.radians(1.0)
 _ROUGH_OFFSET_S = 0.03

@@ -11,9 +11,9 @@ from rtattitude.bus.packets import Message, decode
 from rtattitude.config.export import as_toml
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
-from rtattitude.estimation.navigator import Mode
-from rtattitude.logs.layout import Label
-from rtattitude.logs.recording import Recording
+from rtattitude.formats.logs.layout import Label
+from rtattitude.formats.logs.recording import Recording
+from rtattitude.navigation.navigator import Mode
 from rtattitude.service.actor import Actor
 
 # Anyone can invent topics, and a file has room for only so many. These and the sensors' always fit.

@@ -7,8 +7,8 @@ from contextlib import suppress
 from rtattitude.bus import internal
 from rtattitude.bus.packets import FRAME_BYTES, LIST_BYTES, Message, unpack
 from rtattitude.errors import InputError
-from rtattitude.logs.layout import Label
-from rtattitude.logs.reader import FlightLog
+from rtattitude.formats.logs.layout import Label
+from rtattitude.formats.logs.reader import FlightLog
 
 _FRAMES_KEPT, _STACK_NS = 1_000, 100
 _OUTPUTS = (

@@ -13,22 +13,22 @@ from rtattitude.config.settings import (
     FilterSettings,
     SiteSettings,
 )
+from rtattitude.detection.stars import ASSUMED_SIGMA_PX, SIGMA, brightest_first
 from rtattitude.errors import InputError
-from rtattitude.estimation.cameras import Camera
-from rtattitude.estimation.navigator import Tuning
-from rtattitude.files.index_cache import load_index
-from rtattitude.files.suspects import read_suspects
-from rtattitude.finding.stars import ASSUMED_SIGMA_PX, SIGMA, brightest_first
+from rtattitude.formats.stored.index_cache import load_index
+from rtattitude.formats.stored.suspects import read_suspects
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.camera import Lens, are_on_sensor, focal_sigma
 from rtattitude.geometry.distortion import Distortion
 from rtattitude.geometry.quaternion import as_quaternion
-from rtattitude.identify.chart import Scale, distrusting
-from rtattitude.identify.fiducials import Lights, Rig
-from rtattitude.identify.match import MOST_STARS, Index
-from rtattitude.identify.reasons import why_misplaced
+from rtattitude.navigation.navigator import Tuning
+from rtattitude.sensors.camera.model import Camera
 from rtattitude.service.priors import seats_of
 from rtattitude.sky.observer import Conditions, Observer, Site
+from rtattitude.starid.chart import Scale, distrusting
+from rtattitude.starid.fiducials import Lights, Rig
+from rtattitude.starid.match import MOST_STARS, Index
+from rtattitude.starid.reasons import why_misplaced
 
 LEAST_SIGMA_PX = 0.002
 

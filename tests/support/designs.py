@@ -9,16 +9,16 @@ from scipy.spatial.transform import Rotation
 from scipy.special import ndtr
 
 from rtattitude.config.planning import OpticsSettings
-from rtattitude.finding.finder import Finder
-from rtattitude.finding.pixels import as_pixels
-from rtattitude.finding.smear import Smear
+from rtattitude.detection.finder import Finder
+from rtattitude.detection.pixels import as_pixels
+from rtattitude.detection.streaks.smear import Smear
 from rtattitude.geometry.camera import DEFAULT_MOUNT, focal_sigma
-from rtattitude.guiding.coverage import tracking_belief
-from rtattitude.identify.match import identify_blind, identify_direct
-from rtattitude.identify.pose import Pose
-from rtattitude.planning.camera import Conditions, Study
+from rtattitude.ground.plan.camera.coverage import tracking_belief
+from rtattitude.ground.plan.camera.job import Conditions, Study
 from rtattitude.service.sensors import centroid_table, index_of, lens_of
 from rtattitude.sky.observer import geocentric_sky
+from rtattitude.starid.match import identify_blind, identify_direct
+from rtattitude.starid.pose import Pose
 from tests.support.flights import config, fly, scenario
 
 

@@ -10,12 +10,12 @@ from scipy.spatial.transform import Rotation
 
 from rtattitude.config.export import as_toml
 from rtattitude.config.settings import load_config
-from rtattitude.logs.layout import Label
-from rtattitude.logs.reader import FlightLog
-from rtattitude.logs.writer import whole_log
-from rtattitude.reconstruction.job import reconstruct
-from rtattitude.reconstruction.request import Request
-from rtattitude.smoothing.records import Flag
+from rtattitude.formats.logs.layout import Label
+from rtattitude.formats.logs.reader import FlightLog
+from rtattitude.formats.logs.writer import whole_log
+from rtattitude.ground.reconstruct.job import reconstruct
+from rtattitude.ground.reconstruct.records import Flag
+from rtattitude.ground.reconstruct.request import Request
 from tests.support.flights import ARCSEC, STAR_LISTS, scenario
 
 # A Brownian bridge between perfect fixes 40 s apart, for a gyro with no error but its walk.

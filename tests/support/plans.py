@@ -14,9 +14,9 @@ from scipy.spatial.transform import Rotation
 from rtattitude.cli.app import build_app
 from rtattitude.config.loads import Aim, Guide
 from rtattitude.config.settings import load_config
-from rtattitude.files.target_list import Target
-from rtattitude.guiding.selection import Mode
-from rtattitude.planning.stars import Planner
+from rtattitude.formats.tables.target_list import Target
+from rtattitude.ground.plan.stars.job import Planner
+from rtattitude.ground.plan.stars.selection import Mode
 from tests.support.flights import message, scenario
 
 DATE = datetime(2026, 9, 12, tzinfo=UTC)

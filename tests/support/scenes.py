@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from scipy.special import ndtr
 
 from rtattitude import Stars
-from rtattitude.files.catalogues import read_catalogue
+from rtattitude.formats.stored.catalogues import read_catalogue
 
 BODY_FROM_CAMERA = Rotation.from_quat([-0.5, 0.5, -0.5, 0.5])
 

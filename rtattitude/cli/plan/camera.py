@@ -51,9 +51,9 @@ def camera(
         load_config,
     )
     from rtattitude.config.toml_file import as_model
-    from rtattitude.planning.camera import Conditions, Study
-    from rtattitude.planning.camera_report import put_out
-    from rtattitude.planning.outputs import Outputs
+    from rtattitude.ground.plan.camera.job import Conditions, Study
+    from rtattitude.ground.plan.camera.report import put_out
+    from rtattitude.ground.plan.outputs import Outputs
 
     check_within("--sky", sky, 0, 30)
     check_within("--sky-e-s", sky_e_s, 0, 1e12)

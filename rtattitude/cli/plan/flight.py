@@ -11,7 +11,7 @@ from rtattitude.errors import InputError
 
 if TYPE_CHECKING:
     from rtattitude.config.settings import Config
-    from rtattitude.files.track import Track
+    from rtattitude.formats.tables.track import Track
     from rtattitude.sky.observer import Site
 
 _USUAL_HOURS, _MOST_SAMPLES = 24.0, 2_000_000
@@ -44,13 +44,13 @@ def flight(
 
     from rtattitude.config.settings import config_path
     from rtattitude.config.values import unix_ns
-    from rtattitude.files.times import TimeFormat
-    from rtattitude.files.track import read_track
-    from rtattitude.guiding.equinox import Equinox
-    from rtattitude.planning.flight import Voyage
-    from rtattitude.planning.flight_report import put_out
-    from rtattitude.planning.outputs import Outputs
-    from rtattitude.planning.stars import Planner
+    from rtattitude.formats.tables.times import TimeFormat
+    from rtattitude.formats.tables.track import read_track
+    from rtattitude.ground.plan.flight import Voyage
+    from rtattitude.ground.plan.flight_report import put_out
+    from rtattitude.ground.plan.outputs import Outputs
+    from rtattitude.ground.plan.stars.job import Planner
+    from rtattitude.sky.equinox import Equinox
 
     given = options.planning_config(config, settings)
     if not (aims := options.targets_of(targets, target, ra_unit, Equinox.parse(equinox), encoding)):

@@ -13,7 +13,7 @@ from rtattitude.errors import InputError
 if TYPE_CHECKING:
     from scipy.spatial.transform import Rotation
 
-    from rtattitude.planning.outputs import Record
+    from rtattitude.ground.plan.outputs import Record
 
 _ANGLES = "P,Y,R"
 _RIGHT_TRACKER_DEG = (10.9, 13.1)
@@ -42,13 +42,13 @@ def gimbal(
 ) -> None:
     """The IPS's gimbal angles for a pointing, the inverse, or the rolls for a schedule."""
     from rtattitude.config.settings import config_path
-    from rtattitude.guiding.equinox import Equinox
-    from rtattitude.guiding.gimbal import Gimbals, attitude_at, turned_by
-    from rtattitude.planning import gimbal as job
-    from rtattitude.planning.outputs import Outputs
-    from rtattitude.planning.rig import limits_of
-    from rtattitude.planning.stars import Planner
-    from rtattitude.planning.stars_output import add_load
+    from rtattitude.ground.plan import gimbal as job
+    from rtattitude.ground.plan.gimbal_angles import Gimbals, attitude_at, turned_by
+    from rtattitude.ground.plan.outputs import Outputs
+    from rtattitude.ground.plan.rig import limits_of
+    from rtattitude.ground.plan.stars.job import Planner
+    from rtattitude.ground.plan.stars.output import add_load
+    from rtattitude.sky.equinox import Equinox
 
     if sum(each is not None for each in (target, angles, schedule)) != 1:
         raise InputError("give one of --target, --angles and --schedule")
@@ -90,7 +90,7 @@ def mount(
     as_json: options.Json = False,
 ) -> None:
     """An instrument's misalignment and mount, from a survey of both against one reference."""
-    from rtattitude.planning.gimbal import misalignment_record
+    from rtattitude.ground.plan.gimbal import misalignment_record
 
     record = misalignment_record(
         options.numbers_of(tracker, "--tracker", _ANGLES),
@@ -103,9 +103,9 @@ def _attitude(
     target: str, guide: str | None, roll: float | None, unit: options.RaUnit | None
 ) -> "Rotation":
     """In whatever axes the carrier's attitude is."""
-    from rtattitude.files.target_list import parse_target
-    from rtattitude.guiding.angles import attitude_of
-    from rtattitude.planning.gimbal import guided_attitude
+    from rtattitude.formats.tables.target_list import parse_target
+    from rtattitude.geometry.angles import attitude_of
+    from rtattitude.ground.plan.gimbal import guided_attitude
 
     aim = parse_target(target, "--target", options.unit_of(unit), None)
     if guide is None:
@@ -123,7 +123,7 @@ def _flat(record: "Record") -> "Record":
 
 
 def _show(records: list["Record"], as_json: bool, is_list: bool) -> None:
-    from rtattitude.planning.outputs import print_json, print_pairs, print_table
+    from rtattitude.ground.plan.outputs import print_json, print_pairs, print_table
 
     if as_json:
         print_json(records)

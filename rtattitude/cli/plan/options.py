@@ -14,8 +14,8 @@ from rtattitude.errors import InputError
 
 if TYPE_CHECKING:
     from rtattitude.config.settings import Config
-    from rtattitude.files.target_list import Target
-    from rtattitude.guiding.equinox import Equinox
+    from rtattitude.formats.tables.target_list import Target
+    from rtattitude.sky.equinox import Equinox
 
 
 class RaUnit(StrEnum):
@@ -72,7 +72,7 @@ def targets_of(
     equinox: "Equinox",
     encoding: str | None,
 ) -> list["Target"]:
-    from rtattitude.files.target_list import parse_target, read_targets
+    from rtattitude.formats.tables.target_list import parse_target, read_targets
 
     given = unit_of(unit)
     listed = read_targets(path, given, equinox, encoding) if path else []

@@ -41,11 +41,11 @@ def stars(
 ) -> None:
     """The guide stars in each camera, at a given roll or the best."""
     from rtattitude.config.settings import config_path
-    from rtattitude.guiding.equinox import Equinox
-    from rtattitude.guiding.selection import Mode
-    from rtattitude.planning.outputs import Outputs
-    from rtattitude.planning.stars import Planner
-    from rtattitude.planning.stars_output import put_out
+    from rtattitude.ground.plan.outputs import Outputs
+    from rtattitude.ground.plan.stars.job import Planner
+    from rtattitude.ground.plan.stars.output import put_out
+    from rtattitude.ground.plan.stars.selection import Mode
+    from rtattitude.sky.equinox import Equinox
 
     given, stored_at = options.planning_config(config, settings), Equinox.parse(load_equinox)
     check_within("--roll", roll, -360, 360)

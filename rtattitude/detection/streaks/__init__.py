@@ -1,0 +1,1 @@
+"""Stars that moved during the exposure."""

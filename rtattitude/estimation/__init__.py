@@ -1,1 +1,0 @@
-"""From gyro samples and attitude fixes to the attitude at every instant."""

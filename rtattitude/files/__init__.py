@@ -1,1 +1,0 @@
-"""Images, star catalogues and the index cache on disk."""

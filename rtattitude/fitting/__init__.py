@@ -1,1 +1,0 @@
-"""The calibrations' algorithms: arrays in, estimates and their uncertainties out."""

@@ -1,0 +1,54 @@
+"""A history as Parquet."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from rtattitude.extras import needed
+from rtattitude.formats.histories.columns import SIGMAS, VERSION, About, Q, Rows
+
+_GROUP_ROWS = 200_000
+
+
+class ParquetWriter:
+    def __init__(self, file: BinaryIO, about: About) -> None:
+        self._arrow, self._parquet = (
+            needed(each, "Parquet") for each in ("pyarrow", "pyarrow.parquet")
+        )
+        self._file, self._waiting = file, list[Rows]()
+        self._writer: Any = None
+        self._metadata = {
+            "rtattitude.version": str(VERSION),
+            "rtattitude.vehicle": about.vehicle,
+            "rtattitude.frame": about.frame or "body",
+            "rtattitude.method": about.method,
+        }
+
+    def add(self, rows: Rows) -> None:
+        self._waiting.append(rows)
+        if sum(len(each["t_ns"]) for each in self._waiting) >= _GROUP_ROWS:
+            self._write()
+
+    def finish(self) -> None:
+        if self._waiting:
+            self._write()
+        self._writer.close()
+
+    def _write(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        columns = {name: np.concatenate([rows[name] for rows in waiting]) for name in waiting[0]}
+        table = self._arrow.table(columns, metadata=self._metadata)
+        # Floats seldom repeat, so a dictionary would only cost time.
+        self._writer = self._writer or self._parquet.ParquetWriter(
+            self._file, table.schema, use_dictionary=False, write_statistics=["t_ns"]
+        )
+        self._writer.write_table(table)
+
+
+def read_parquet(path: Path) -> Iterator[Rows]:
+    with needed("pyarrow.parquet", "Parquet").ParquetFile(path) as file:
+        names = ["t_ns", *Q, *(name for name in SIGMAS if name in file.schema_arrow.names)]
+        for batch in file.iter_batches(columns=names):
+            yield {name: batch[name].to_numpy(zero_copy_only=False) for name in names}

@@ -1,0 +1,1 @@
+"""What is kept between runs: checkpoints, loads, suspect stars, catalogues and caches."""

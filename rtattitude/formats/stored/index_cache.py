@@ -1,0 +1,53 @@
+"""Builds a camera's star index on first use, and keeps it on disk.
+
+An index is derived data: one that is missing, damaged or of another layout is built again.
+"""
+
+from functools import lru_cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from rtattitude.arrays import Array, frozen
+from rtattitude.formats.progress import progress_bar
+from rtattitude.formats.stored.array_cache import cache_folder, kept_arrays
+from rtattitude.formats.stored.catalogues import catalogue_edition, read_catalogue
+from rtattitude.starid.chart import Chart, Scale, build_chart
+from rtattitude.starid.lost_in_space.patterns import Patterns, build_patterns
+from rtattitude.starid.match import Index
+
+_LAYOUT = 3  # raise it with any change to what `build_chart` or `build_patterns` returns
+_ARRAYS = (*Chart._fields, *Patterns._fields)
+
+
+def load_index(scale: Scale) -> Index:
+    name = f"index{_LAYOUT}-{catalogue_edition()}-{scale.diagonal_step}-{scale.pixel_step}"
+    return _load(scale, cache_folder() / name)
+
+
+@lru_cache(maxsize=16)
+def _load(scale: Scale, folder: Path) -> Index:
+    return _assemble(kept_arrays(folder, _ARRAYS, partial(_build, scale)))
+
+
+def _assemble(arrays: dict[str, Array]) -> Index:
+    chart = Chart(*(frozen(arrays[name]) for name in Chart._fields))
+    members, offsets, cell_start, keys, codes, longest = (
+        frozen(arrays[name]) for name in Patterns._fields
+    )
+    return Index(chart, Patterns(members, offsets, cell_start, keys, codes, longest.item()))
+
+
+def _build(scale: Scale) -> dict[str, Array]:
+    title = f"Building the star index for fields up to {np.degrees(scale.diagonal_rad):.3g}° across"
+    with progress_bar(title, steps=3) as advance:
+        catalogue = read_catalogue()
+        advance()
+        chart = build_chart(catalogue, scale)
+        advance()
+        patterns = build_patterns(chart, scale)
+        advance()
+    return {
+        name: np.array(part, copy=None, ndmin=1)
+        for name, part in zip(_ARRAYS, (*chart, *patterns), strict=True)
+    }

@@ -1,0 +1,1 @@
+"""Tables and target lists, as people save them."""

@@ -1,0 +1,1 @@
+"""What never flies: reconstruction, calibration, planning and the ground station."""

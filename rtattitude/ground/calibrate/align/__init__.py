@@ -1,0 +1,1 @@
+"""`rtattitude calibrate align`."""

@@ -1,0 +1,168 @@
+"""The state of the flight as plain data, for the page and the terminal to show."""
+
+from typing import Any
+
+from rtattitude.bus.operations import (
+    CameraStatus,
+    HealthPacket,
+    Level,
+    NamedPacket,
+    PreviewPacket,
+    QualityPacket,
+    StatusPacket,
+)
+from rtattitude.bus.packets import AttitudePacket
+from rtattitude.ground.monitor import pointing
+from rtattitude.ground.monitor.latest import Board
+
+Scene = dict[str, Any]
+
+_ATTITUDE_HOLDS_S, _STATUS_HOLDS_S, _HEALTH_HOLDS_S, _PICTURE_HOLDS_S = 1.0, 2.0, 4.0, 3.0
+_THUMBNAIL_HOLDS_S, _BEHIND_S = 90.0, 5.0
+_LEVELS = {"tracking": Level.GREEN, "coasting": Level.YELLOW, "stars_only": Level.YELLOW}
+
+
+def live_attitude(board: Board) -> AttitudePacket | None:
+    return (
+        board.read(AttitudePacket, "attitude")
+        if board.is_live("attitude", _ATTITUDE_HOLDS_S)
+        else None
+    )
+
+
+def live_status(board: Board) -> StatusPacket | None:
+    return board.read(StatusPacket, "status") if board.is_live("status", _STATUS_HOLDS_S) else None
+
+
+def live_healths(board: Board) -> dict[str, HealthPacket]:
+    """By the end of each one's topic."""
+    topics = (
+        each
+        for each in board.heard
+        if each.startswith("health/") and board.is_live(each, _HEALTH_HOLDS_S)
+    )
+    return {
+        t.removeprefix("health/"): health for t in topics if (health := board.read(HealthPacket, t))
+    }
+
+
+def live_quality(board: Board) -> QualityPacket | None:
+    return (
+        board.read(QualityPacket, "quality") if board.is_live("quality", _HEALTH_HOLDS_S) else None
+    )
+
+
+def live_cameras(board: Board) -> dict[str, CameraStatus]:
+    """The status keeps a camera's last counts, however long it has been silent."""
+    status, healths = live_status(board), live_healths(board)
+    return {
+        name: each
+        for name, each in (status.cameras.items() if status and status.ready else ())
+        if board.is_live(f"named/{name}", _PICTURE_HOLDS_S)
+        or ((health := healths.get(f"cameras/{name}")) and health.level is not Level.RED)
+    }
+
+
+def headline(board: Board, broker_trouble: str | None) -> Scene:
+    """What changes fast. `live` says whether the angles are of now."""
+    last, status, quality = (
+        board.read(AttitudePacket, "attitude"),
+        live_status(board),
+        board.read(QualityPacket, "quality"),
+    )
+    now = None if broker_trouble else live_attitude(board)
+    last_status = board.read(StatusPacket, "status")
+    why: str | None
+    if broker_trouble:
+        mode, why = "no broker", broker_trouble
+    elif now:
+        mode, why = now.mode, status.reason if status and status.mode == now.mode else None
+    elif last_status and not last_status.ready:
+        mode, why = "service down", last_status.reason
+    elif status and status.mode == "searching":
+        mode, why = "searching", status.reason
+    else:
+        mode, why = (
+            "no data",
+            "no attitude is coming." if status else "nothing is coming from the service.",
+        )
+    site, fix_age = pointing.site_of(board), quality and quality.indicators.get("fix_age_s")
+    # Its age is counted in packet time, which stands still between attitudes.
+    fix_age_s = fix_age.value + (board.age_s("attitude") or 0.0) if fix_age else None
+    level, behind_s = _LEVELS.get(mode, Level.RED), now and pointing.latency_s(board, now)
+    if behind_s and abs(behind_s) > _BEHIND_S:
+        level, side = Level.YELLOW, "behind" if behind_s > 0 else "ahead of"
+        why = (
+            f"{why or ''} The attitude is stamped {abs(behind_s):.0f} s {side} this computer's "
+            "clock: it is delayed, or replayed, or the clocks differ."
+        ).lstrip()
+    return {
+        "mode": mode,
+        "level": level,
+        "why": why,
+        "live": now is not None,
+        "via_downlink": board.by_downlink("attitude") or board.by_downlink("status"),
+        "attitude_age_s": board.age_s("attitude"),
+        "fix_age_s": fix_age_s,
+        "t_ms": last and last.t_ns // 10**6,
+        "resets": last and last.resets,
+        "angles": pointing.angles(last, site) if last else {},
+        "alarms": status.alarms if status and not broker_trouble else [],
+    }
+
+
+def details(board: Board, broker_trouble: str | None) -> Scene:
+    """What changes once a second."""
+    last, quality = board.read(AttitudePacket, "attitude"), live_quality(board)
+    sending = live_cameras(board)
+    healths = {} if broker_trouble else live_healths(board)
+    sensors = [name.replace(".", "/", 1) for name in board.config.sensors]
+    others = sorted(t.removeprefix("health/") for t in board.heard if t.startswith("health/"))
+    return {
+        "health": [
+            {
+                "name": name.replace("/", ".", 1),
+                **(healths[name].model_dump() if name in healths else {}),
+            }
+            for name in dict.fromkeys([*sensors, *others])
+        ],
+        "quality": [
+            {"name": name, **each.model_dump()}
+            for name, each in (quality.indicators.items() if quality and not broker_trouble else ())
+        ],
+        "cameras": [
+            _camera(board, name, sending.get(name), bool(broker_trouble))
+            for name in board.config.cameras
+        ],
+        "sky": last and pointing.sky(last, pointing.site_of(board), board.config),
+    }
+
+
+def _camera(board: Board, name: str, seen: CameraStatus | None, is_cut_off: bool) -> Scene:
+    camera = board.config.cameras[name]
+    preview, named = (
+        board.read(PreviewPacket, f"preview/{name}"),
+        board.read(NamedPacket, f"named/{name}"),
+    )
+    if preview and named and named.t_ns != preview.t_ns:
+        # Marks must never be drawn on another frame than their own.
+        is_behind = (board.age_s(f"preview/{name}") or 0.0) > (
+            board.age_s(f"named/{name}") or 0.0
+        ) + _PICTURE_HOLDS_S
+        preview, named = (None, named) if is_behind else (preview, None)
+    topic = f"{'preview' if preview else 'named'}/{name}"
+    age_s, is_live = board.age_s(topic), board.is_live(topic, _PICTURE_HOLDS_S)
+    if age_s is None or board.by_downlink(topic):
+        # A thumbnail is long on its way, so the camera is judged by its health.
+        if preview and age_s is not None and (last := board.read(AttitudePacket, "attitude")):
+            age_s = max(age_s, (last.t_ns - preview.t_ns) * 1e-9)
+        is_live = seen is not None and (age_s or 0.0) < _THUMBNAIL_HOLDS_S
+    return {
+        "name": name,
+        "size_px": [camera.width_px, camera.height_px],
+        "age_s": age_s,
+        "live": is_live and not is_cut_off,
+        "preview": preview and preview.model_dump(exclude={"image"}) | {"t_ns": str(preview.t_ns)},
+        "stars": named and list(zip(named.x_px, named.y_px, named.fates, strict=False)),
+        "status": seen and seen.model_dump(),
+    }

@@ -1,0 +1,34 @@
+"""Whether a load will lock on: the service's own weighing, of the stars that should be seen."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from rtattitude.detection.stars import ASSUMED_SIGMA_PX
+from rtattitude.geometry.angles import attitude_of
+from rtattitude.geometry.quaternion import as_quaternion
+from rtattitude.ground.plan.stars.screening import Screen
+from rtattitude.ground.plan.stars.selection import Field
+from rtattitude.starid.acquisition import Sought, Watch, name_sought
+
+
+def expected_log_odds(
+    screen: Screen, fields: Sequence[Field], ra_deg: float, dec_deg: float, roll_deg: float
+) -> float:
+    """If every guide is seen, and every brighter star, with the usual errors."""
+    almanac, aim, watches = screen.almanac, attitude_of(ra_deg, dec_deg, roll_deg), []
+    for eye, guides, dropped, _ in (field for field in fields if field.guides):
+        stars, _, _, fluxes, *_ = map(np.array, zip(*sorted([*guides, *dropped]), strict=True))
+        sought, seen = (
+            Sought(almanac.directions[stars], almanac.g_mag[stars], fluxes),
+            stars <= guides[-1].star,
+        )
+        places_px = eye.pixels(eye.camera_from_aim @ (sought.directions[seen] @ aim.as_matrix()).T)
+        table = np.column_stack([*places_px, fluxes[seen], np.full(seen.sum(), ASSUMED_SIGMA_PX)])
+        seat = eye.q_aim_from_camera, eye.mount_sigma_rad
+        watches.append(Watch(table, sought, eye.lens, eye.focal_sigma, *seat))
+    q = as_quaternion(aim.as_quat().tolist())
+    naming = name_sought(watches, q, screen.rules.pointing_sigma_rad, kept=1)
+    # These stars are just where they should be. A real one's χ²/2 averages 1.
+    return naming.log_odds - len(naming.named) if naming else -math.inf

@@ -1,0 +1,1 @@
+"""From a log to clean, ordered records of each sensor."""

@@ -1,0 +1,193 @@
+"""The one series of body rates that a flight's gyro units come to, without gaps."""
+
+import math
+from collections.abc import Hashable, Iterator, Mapping
+from itertools import pairwise
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
+
+from rtattitude.arrays import Array, Ints
+from rtattitude.ground.reconstruct.flight import Flight, Rates, Window
+from rtattitude.ground.reconstruct.inputs.gyro_gaps import REACH_NS, completed
+from rtattitude.ground.reconstruct.records import (
+    COUNTED,
+    MADE_UP,
+    NEVER_NS,
+    NO_GYRO,
+    REGIME,
+    SAMPLE,
+    Flag,
+    joined,
+)
+from rtattitude.ground.reconstruct.spool import Scratch, Spool
+from rtattitude.mekf.kalman import ANGLE_WALK, BIAS_WALK, MATRIX_WALK, PATH_ERROR
+from rtattitude.mekf.layout import BIAS
+from rtattitude.mekf.state import Regime, State
+from rtattitude.navigation.gyro_buffer import SILENCE_NS
+from rtattitude.sensors.gyro.bank import GyroBank
+from rtattitude.sensors.gyro.clock import Break
+from rtattitude.sensors.gyro.model import NO_GYRO as NO_GYRO_REGIME
+from rtattitude.sensors.gyro.unit import Batch, GyroUnit
+
+_FAULTS = Flag.GYRO_SATURATED | Flag.GYRO_STUCK | Flag.GYRO_INCONSISTENT
+# A unit judges its channels once a block. Blocks are this short where one may be failing, or where
+# there is another channel or unit to choose.
+_FAULT_BLOCK_NS, _CHOICE_BLOCK_NS = 20_000_000, 200_000_000
+_SUSPECT_RUN, _FAULT_MARGIN_S = 10, 0.3
+# After so long a silence the unit may have been switched off.
+_SWITCHED_OFF_NS = 60 * 10**9
+
+
+class GyroTrack:
+    """It runs the live conditioning, on samples that are already edited and in order."""
+
+    def __init__(self, flight: Flight, scratch: Scratch) -> None:
+        self._flight, self.samples = flight, Spool(scratch, SAMPLE)
+        acceleration = math.radians(flight.config.filter.acceleration_deg_s2)
+        self.units = [GyroUnit(each, acceleration, _unheard, _unheard) for each in flight.gyros]
+        self._bank, self._heard_ns = GyroBank(self.units, _unheard), [NEVER_NS] * len(self.units)
+        self._regimes: dict[Regime, int] = {}
+        self._biases: dict[Regime, Array] = {}
+        self.setups: list[str] = []  # what each regime is, in words
+        self.edited = self.filled = 0
+        verdicts = [stream.verdicts for stream in flight.intake.gyros]
+        self._unbridged_ns = np.array(
+            [t for each in verdicts for t in each.steps_ahead_ns], np.int64
+        )
+        self._recent = [np.empty(0, SAMPLE)]  # written or not
+        self._losses: list[tuple[int, int, float]] = []  # a span, and its doubt
+        self._end_ns = self._written_ns = -NEVER_NS
+        self._write_silence(-NEVER_NS)
+
+    def batches(self, window: Window, rates: list[Rates]) -> Iterator[Batch]:
+        """Each is new to the series, and holds until the next."""
+        blocks = [
+            (each.t_ns.item(stop - 1), number, start, stop)
+            for number, each in enumerate(rates)
+            for start, stop in pairwise(self._edges(number, each))
+        ]
+        for end_ns, number, start, stop in sorted(blocks):
+            unit, (t_ns, channel_rates, is_edited, is_counted) = self.units[number], rates[number]
+            after = Break.REBOOT if self._has_restarted(number, t_ns.item(start)) else Break.NONE
+            if after is Break.REBOOT:
+                unit.start_again(after)
+            self._heard_ns[number] = end_ns
+            offer = unit.condition(
+                t_ns[start:stop], channel_rates[start:stop], end_ns, after, is_counted
+            )
+            for batch in self._bank.choose(number, [offer]):
+                first = np.searchsorted(batch.t_ns, self._end_ns, "right")
+                if first < len(batch.t_ns):
+                    batch = batch._replace(
+                        t_ns=batch.t_ns[first:], channel_rates=batch.channel_rates[first:]
+                    )
+                    self._keep(batch, t_ns[start:stop][is_edited[start:stop]])
+                    yield batch
+        self._write(min(window.end_ns, self._end_ns) - REACH_NS)
+
+    def note_bias(self, state: State) -> None:
+        """A bias far outside the config's would otherwise be taken for a jump."""
+        self._biases[state.regime] = state.mean[BIAS : BIAS + 3].copy()
+
+    def finish(self, as_made: Mapping[Hashable, bool]) -> Array:
+        """Returns the table of regimes."""
+        self._write(NEVER_NS)
+        self._write_silence(NEVER_NS)
+        self.setups = self.setups or [""]
+        rows, channels = [], dict[Hashable, int]()
+        for regime in self._regimes or [NO_GYRO_REGIME]:
+            found = self._biases.get(regime, np.zeros(3))
+            is_outside = found**2 > 9 * regime.bias_covariance.diagonal()
+            widening = (found @ found) * np.eye(3) if is_outside.any() else 0.0
+            walks = (regime.noise[first : first + 3] for first in (ANGLE_WALK, BIAS_WALK))
+            prior = regime.matrix_prior
+            if as_made.get(regime.channels):
+                prior = np.diag(regime.matrix_tolerance**2 * (prior.diagonal() > 0))
+            matrix = prior, regime.noise[MATRIX_WALK:PATH_ERROR].ravel()
+            number = channels.setdefault(regime.channels, len(channels))
+            rows.append(
+                (
+                    *walks,
+                    regime.bias_covariance + widening,
+                    *matrix,
+                    regime.noise[PATH_ERROR, 0],
+                    number,
+                )
+            )
+        return np.array(rows, REGIME)
+
+    def _edges(self, number: int, rates: Rates) -> list[int]:
+        t_ns, gyro = rates.t_ns, self.units[number].gyro
+        if len(t_ns) < 2:
+            return list(range(len(t_ns) + 1))
+        is_edge = (np.diff(t_ns) > SILENCE_NS) | np.isin(t_ns[1:], self._unbridged_ns)
+        is_edge |= np.isin(t_ns[1:], self._flight.intake.gyros[number].verdicts.reboots_ns)
+        if len(self.units) > 1 or gyro.channels > 3:
+            is_edge |= np.diff(t_ns // _CHOICE_BLOCK_NS) > 0
+        is_level = (rates.channel_rates[1:] == rates.channel_rates[:-1]).view(np.uint8)
+        is_suspect = np.abs(rates.channel_rates[1:]) >= 0.5 * gyro.range_rad_s
+        if is_level.sum() >= _SUSPECT_RUN - 1 or not self.units[number].is_sound:
+            is_suspect |= minimum_filter1d(is_level, _SUSPECT_RUN, axis=0).view(bool)
+            is_suspect[0] |= not self.units[number].is_sound
+        if is_suspect.any():
+            margin = round(_FAULT_MARGIN_S * 1e9 / np.median(np.diff(t_ns))) + _SUSPECT_RUN
+            is_near = maximum_filter1d(is_suspect.any(axis=1), 2 * margin + 1)
+            is_edge |= is_near & (np.diff(t_ns // _FAULT_BLOCK_NS) > 0)
+        return [0, *(np.flatnonzero(is_edge) + 1).tolist(), len(t_ns)]
+
+    def _has_restarted(self, number: int, t_ns: int) -> bool:
+        reboots_ns = self._flight.intake.gyros[number].verdicts.reboots_ns
+        heard_ns = self._heard_ns[number]
+        return t_ns - heard_ns > _SWITCHED_OFF_NS or any(heard_ns < t <= t_ns for t in reboots_ns)
+
+    def _keep(self, batch: Batch, edited_ns: Ints) -> None:
+        regime, rows = batch.regime, np.zeros(len(batch.t_ns), SAMPLE)
+        if regime not in self._regimes:
+            self._enter(regime, batch.t_ns.item(0), batch.end_ns)
+        rows["t_ns"], rows["rate"] = batch.t_ns, batch.channel_rates @ regime.body_from_channels
+        rows["flags"] = batch.flags & _FAULTS | COUNTED * batch.spans_gaps
+        rows["regime"], self._end_ns = self._regimes[regime], batch.t_ns.item(-1)
+        if len(edited_ns):
+            rows["flags"][np.isin(batch.t_ns, edited_ns)] |= Flag.GYRO_EDITED
+            self.edited += len(edited_ns)
+        self._recent.append(rows)
+
+    def _enter(self, regime: Regime, first_ns: int, end_ns: int) -> None:
+        active = self._bank.active
+        name, trouble = list(self._flight.config.gyros)[active], self.units[active].trouble
+        self._regimes[regime] = len(self.setups)
+        self.setups.append(f"{name}: {trouble}" if trouble else name)
+        # The live filter pays for a fault once it is seen. Here that goes where the fault was.
+        if lost_rad2 := float(np.trace(regime.lost_covariance)):
+            unseen_s = math.sqrt(lost_rad2 / max(np.trace(regime.bias_covariance), 1e-30))
+            unseen_s = min(unseen_s, 10.0) if trouble else 0.1
+            until_ns = min(end_ns, first_ns + _CHOICE_BLOCK_NS)
+            self._losses.append((first_ns - round(unseen_s * 1e9), until_ns, lost_rad2 / unseen_s))
+
+    def _write(self, until_ns: int) -> None:
+        if until_ns <= self._written_ns:
+            return
+        raw = joined(self._recent)
+        whole = completed(raw, self._unbridged_ns)
+        if not len(whole) or (last := np.searchsorted(raw["t_ns"], until_ns, "right") - 1) < 0:
+            return
+        until_ns = int(raw["t_ns"][last])
+        new = whole[slice(*np.searchsorted(whole["t_ns"], [self._written_ns, until_ns], "right"))]
+        for start_ns, end_ns, doubt in self._losses:
+            new["doubt"][(new["t_ns"] > start_ns) & (new["t_ns"] <= end_ns)] += doubt
+        self._losses = [each for each in self._losses if each[1] > until_ns]
+        self.samples.append(new)
+        self.filled += int(np.count_nonzero(new["flags"] & (MADE_UP | NO_GYRO) == MADE_UP))
+        self._recent = [raw[np.searchsorted(raw["t_ns"], until_ns - REACH_NS) :]]
+        self._written_ns = until_ns
+
+    def _write_silence(self, t_ns: int) -> None:
+        silence = np.zeros(1, SAMPLE)
+        silence["t_ns"], silence["flags"] = t_ns, NO_GYRO | MADE_UP
+        silence["regime"] = self._recent[-1]["regime"][-1] if len(self._recent[-1]) else 0
+        self.samples.append(silence)
+
+
+def _unheard(*_: object) -> None:
+    """What is reported live shows here in the flags and the regimes."""

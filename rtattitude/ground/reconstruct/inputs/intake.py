@@ -1,0 +1,187 @@
+"""Reads a log once, into a stream for each sensor."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from rtattitude.arrays import Array
+from rtattitude.bus.operations import Switch, printable
+from rtattitude.bus.packets import (
+    SMALL_BYTES,
+    VERSION,
+    GpsPacket,
+    Message,
+    decode,
+    unpack,
+    validated,
+)
+from rtattitude.config.settings import Config
+from rtattitude.errors import InputError
+from rtattitude.formats.logs.bundle import ARRIVED_NS, Bundle
+from rtattitude.formats.logs.layout import Label
+from rtattitude.formats.logs.reader import FlightLog
+from rtattitude.formats.progress import progress_bar
+from rtattitude.geometry.vector import ZERO
+from rtattitude.ground.reconstruct.inputs.places import PLACE
+from rtattitude.ground.reconstruct.inputs.skies import KNOT_NS
+from rtattitude.ground.reconstruct.inputs.streams import (
+    ORDER_STEP,
+    GyroStream,
+    ListStream,
+    OnboardStream,
+    Stream,
+    TrackerStream,
+)
+from rtattitude.ground.reconstruct.records import NEVER_NS
+from rtattitude.ground.reconstruct.spool import Scratch
+from rtattitude.ground.reconstruct.workers import ahead
+from rtattitude.sensors.gps import PositionGate
+from rtattitude.service.offline import Core, build_actors
+from rtattitude.service.replay import InputPicker
+from rtattitude.service.tally import Tally
+from rtattitude.sky.observer import Site
+
+_TABLES = {
+    "gyro": "gyros",
+    "stars": "cameras",
+    "frame": "cameras",
+    "tracker": "trackers",
+    "gps": "gps",
+}
+
+
+class Intake:
+    def __init__(self, config: Config, scratch: Scratch, wants_onboard: bool) -> None:
+        self.config, self._tally = config, Tally()
+        shared = scratch, self._tally
+        self.gyros = [GyroStream(name, each, *shared) for name, each in config.gyros.items()]
+        self.cameras = [ListStream(name, each, *shared) for name, each in config.cameras.items()]
+        self.trackers = [
+            TrackerStream(name, each, *shared) for name, each in config.trackers.items()
+        ]
+        self.onboard = OnboardStream(*shared, wants_onboard)
+        self.streams: list[Stream] = [*self.gyros, *self.cameras, *self.trackers, self.onboard]
+        self._by_topic = {stream.topic: stream for stream in self.streams}
+        self._track, self._order = _Track(), 0
+        self._disabled_at: dict[str, int] = {}  # by topic
+        self._core: Core | None = None
+        self._unknown_topics: set[str] = set()  # of sensors that the config lacks
+        self.has_unused_frames = False
+
+    def read(self, log: FlightLog, from_frames: bool | None) -> None:
+        picker, reading, arrived_ns = InputPicker(from_frames), None, 0
+        with progress_bar("Reading", sum(file.stored_bytes for file in log.files)) as advance:
+            for file, bundle in ahead(log.bundles_of(self.config.vehicle)):
+                if file is not reading and file.first_ns < arrived_ns:
+                    for stream in self.streams:
+                        stream.stamps.start_afresh()
+                reading, arrived_ns = file, bundle.table[:, ARRIVED_NS].max(initial=arrived_ns)
+                has_frames = any(topic.startswith("frame/") for topic, _ in bundle.by_topic())
+                if has_frames and picker.uses_frames(file.label) and self.config.cameras:
+                    self._core = self._core or Core(build_actors(self.config))
+                elif has_frames:
+                    self.has_unused_frames = True
+                advance(bundle.stored_bytes)
+                if self._core:
+                    bundle = Bundle.of(
+                        self._with_stars_found(bundle, self._core, picker, file.label)
+                    )
+                self._take(bundle)
+        for topic in list(self._disabled_at):
+            self._switch(topic, True, NEVER_NS)
+        for stream in self.streams:
+            stream.finish()
+
+    @property
+    def places(self) -> Array:
+        return self._track.places()
+
+    @property
+    def malformed(self) -> Iterator[str]:
+        for topic, each in self._tally.summary(0, None).malformed.items():
+            yield f"{each.count} packets on {topic} are malformed: {each.cause}"
+
+    @property
+    def problems(self) -> Iterator[str]:
+        """Of all the packets that could not be used."""
+        yield from self.malformed
+        for topic in sorted(self._unknown_topics)[:8]:
+            kind, _, name = topic.partition("/")
+            yield f"the log has {topic}, but the config has no {_TABLES[kind]}.{name}"
+
+    def _with_stars_found(
+        self, bundle: Bundle, core: Core, picker: InputPicker, label: Label
+    ) -> Iterator[Message]:
+        """The whole live core runs, since the finder needs its hints for streaks and stacks."""
+        for _, topic, payload in bundle.messages():
+            message = Message(topic, payload)
+            if topic == "attitude":
+                yield message
+            elif picker.picks(label, message):
+                yield Message(topic, b"") if topic.startswith("frame/") else message
+                yield from (
+                    each for each in core.answers(message) if each.topic.startswith("stars/")
+                )
+
+    def _take(self, bundle: Bundle) -> None:
+        singly = []
+        for topic, rows in bundle.by_topic():
+            kind, _, name = topic.partition("/")
+            if stream := self._by_topic.get(topic):
+                stream.take(bundle, rows, self._order + ORDER_STEP * rows)
+            elif kind in _TABLES and name not in getattr(self.config, _TABLES[kind]):
+                self._unknown_topics.add(printable(topic))
+            elif kind == "gps" or topic == "command":
+                singly += [(row, topic) for row in rows.tolist()]
+        for row, topic in sorted(singly):
+            if topic == "command":
+                self._obey(bundle.payload(row), self._order + ORDER_STEP * row)
+            elif topic not in self._disabled_at:
+                try:
+                    self._track.add(decode(GpsPacket, bundle.payload(row)))
+                except InputError as error:
+                    self._tally.reject(topic, str(error))
+        self._order += ORDER_STEP * len(bundle.table)
+
+    def _obey(self, payload: bytes, order: int) -> None:
+        """What the operator switched off stays unused. No other command outlasts hindsight."""
+        with suppress(InputError):
+            switch = validated(Switch, {"v": VERSION} | unpack(payload, SMALL_BYTES))
+            if named := self.config.sensor_named(switch.sensor):
+                self._switch(self.config.sensors[named][-1], switch.do == "enable", order)
+
+    def _switch(self, topic: str, is_enabled: bool, order: int) -> None:
+        since = self._disabled_at.setdefault(topic, order)
+        if is_enabled:
+            del self._disabled_at[topic]
+            if stream := self._by_topic.get(topic):
+                stream.ignored.append(range(since, order))
+
+
+class _Track:
+    """GPS, thinned to a fix at each of the sky's knots, and the last before each gap."""
+
+    def __init__(self) -> None:
+        self._gate, self._kept, self._knot = PositionGate(), bytearray(), NEVER_NS
+        self._latest: tuple[int, Site] | None = None
+
+    def add(self, fix: GpsPacket) -> None:
+        site = Site(fix.lat_deg, fix.lon_deg, fix.height_m, fix.velocity_ned_m_s or ZERO)
+        if self._latest and abs(fix.t_ns - self._latest[0]) > KNOT_NS:
+            self._keep(*self._latest)
+        self._latest = fix.t_ns, site
+        if fix.t_ns // KNOT_NS != self._knot:
+            self._keep(fix.t_ns, site)
+
+    def places(self) -> Array:
+        if self._latest:
+            self._keep(*self._latest)
+        places = np.frombuffer(bytes(self._kept), PLACE)
+        return places[np.unique(places["t_ns"], return_index=True)[1]]
+
+    def _keep(self, t_ns: int, site: Site) -> None:
+        self._latest = None
+        if self._gate.admits(t_ns, site):
+            self._knot = t_ns // KNOT_NS
+            self._kept += np.array((t_ns, (*site[:3], *site.velocity_ned_m_s)), PLACE).tobytes()

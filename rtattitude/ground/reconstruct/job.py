@@ -1,0 +1,203 @@
+"""A whole reconstruction, from the request to the files."""
+
+import logging
+import tempfile
+from collections.abc import Iterator
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+
+from rtattitude.arrays import Ints
+from rtattitude.config.settings import Config, InstrumentSettings, config_path, load_config
+from rtattitude.config.toml_file import read_toml
+from rtattitude.errors import InputError
+from rtattitude.formats.histories.columns import About, Q, Rows
+from rtattitude.formats.importing.importer import files_of, write_log
+from rtattitude.formats.importing.mapping import Mapping
+from rtattitude.formats.logs.reader import FlightLog
+from rtattitude.formats.progress import progress_bar
+from rtattitude.formats.report_page import ReportPage
+from rtattitude.geometry import quaternion
+from rtattitude.geometry.quaternion import IDENTITY, as_quaternion
+from rtattitude.geometry.vector import ARCSEC
+from rtattitude.ground.reconstruct.flight import flights_of
+from rtattitude.ground.reconstruct.inputs.events import event_times
+from rtattitude.ground.reconstruct.inputs.intake import Intake
+from rtattitude.ground.reconstruct.outputs.digest import Digest
+from rtattitude.ground.reconstruct.outputs.intervals import Intervals
+from rtattitude.ground.reconstruct.outputs.products import Products
+from rtattitude.ground.reconstruct.outputs.report import write_report
+from rtattitude.ground.reconstruct.outputs.rows import Finished, Layout, event_rows, own_rows
+from rtattitude.ground.reconstruct.outputs.star_table import Star, stars_of
+from rtattitude.ground.reconstruct.outputs.summary import summary_of
+from rtattitude.ground.reconstruct.records import UNKNOWN
+from rtattitude.ground.reconstruct.request import Method, Request
+from rtattitude.ground.reconstruct.solve import Tallies, solve
+from rtattitude.ground.reconstruct.spool import Scratch
+
+log = logging.getLogger(__name__)
+
+
+class NoAttitude(Exception):
+    """The input was sound, and gives none. Its text says why."""
+
+
+def reconstruct(request: Request) -> list[tuple[str, str]]:
+    """Returns the summary. All that can be checked is, before the long work begins."""
+    mappings = [read_toml(path, Mapping) for path in request.logs if _is_import(path)]
+    logs = FlightLog([path for path in request.logs if not _is_import(path)], by_time=True)
+    config = load_config(request.config) if request.config else logs.config()
+    if config is None:
+        raise InputError(f"{request.logs[0]} has no config inside. Give one with --config.")
+    _check(request, config)
+    frame, instrument = _frame(request, config)
+    mount = as_quaternion(frame.mount)
+    spread = quaternion.as_matrix(mount) * np.array(frame.mount_sigma_arcsec) * ARCSEC
+    has_drift = instrument is not None and request.method is not Method.ONBOARD
+    layout = Layout(mount, spread @ spread.T, request.method is Method.GYRO_FIT, has_drift)
+    events = _begun(event_times(request.events)) if request.events else None
+    page = ReportPage(f"The attitude of {config.vehicle}") if request.report else None
+
+    inputs = [*request.logs, *(file.path for file in logs.files), *chain(*map(files_of, mappings))]
+    inputs += [config_path(request.config)] if request.config else []
+    inputs += [request.events.path] if request.events else []
+    folder = request.scratch or request.outputs[0].resolve().parent
+    with Products(request, inputs) as products, Scratch(folder) as scratch:
+        products.open(About(config.vehicle, request.frame, request.method, events is not None))
+        intake = Intake(config, scratch, wants_onboard=request.method is Method.ONBOARD)
+        _read(intake, request, logs, mappings, scratch)
+        tallies = Tallies()
+        solved = (solve(each, request, instrument, scratch, tallies) for each in flights_of(intake))
+        flights = [each for each in solved if each]
+
+        digest = Digest(has_plots=page is not None)
+        cutter = Intervals(request.stable_arcsec, request.stable_s)
+        for rows in _continuous(_rows(flights, layout, digest, cutter)):
+            if events is None:
+                products.add(rows)
+        if not digest.count:
+            raise NoAttitude(_why_none(request, intake, tallies))
+        if events:
+            _write_events(events, flights, layout, products)
+
+        intervals, first = cutter.finish(), flights[0].history.flight
+        sensors, stars = [each.topic for each in first.fixers], list[Star]()
+        for name, camera in first.cameras.items() if tallies.stars else ():
+            stars += stars_of(name, camera, tallies.stars[camera.number])
+        summary = list(summary_of(request.method, digest, intervals, tallies, sensors))
+        if page:
+            write_report(page, summary, digest, intervals, stars, sensors)
+        products.finish(intervals, stars, page.as_bytes() if page else b"")
+    return summary
+
+
+def _is_import(path: Path) -> bool:
+    if path.suffix.lower() in (".csv", ".tsv", ".txt") or path.is_dir():
+        raise InputError(
+            f"{path} is not a flight log. See `rtattitude import` for tables and images."
+        )
+    return path.suffix.lower() == ".toml"
+
+
+def _check(request: Request, config: Config) -> None:
+    method = request.method
+    is_windowed = method in (Method.GYRO_FIT, Method.PHOTOGRAPHIC)
+    if method is not Method.ONBOARD and not (config.cameras or config.trackers):
+        raise InputError(
+            "the config has no [cameras.<name>] or [trackers.<name>] to give an attitude"
+        )
+    if is_windowed and not config.gyros:
+        raise InputError(f"--method {method} needs a gyro, and the config has none")
+    if method is Method.PHOTOGRAPHIC and not config.cameras:
+        raise InputError("--method photographic stacks centroids, and the config has no camera")
+    if request.window_s is not None and not is_windowed:
+        raise InputError("--window is for the methods gyro-fit and photographic")
+    if method is Method.ONBOARD and (request.stars or request.suspects):
+        raise InputError("--method onboard names no stars, so it has no --stars or --suspects")
+
+
+def _frame(request: Request, config: Config) -> tuple[InstrumentSettings, str | None]:
+    """The frame that is wanted, and the instrument whose drift goes with it."""
+    lit = [name for name, each in config.instruments.items() if each.fiducials]
+    if request.frame is None:
+        return InstrumentSettings(), lit[0] if len(lit) == 1 else None
+    if request.frame not in config.instruments:
+        known = ", ".join(config.instruments) or "none"
+        raise InputError(
+            f"--frame: the config has no instruments.{request.frame:.64} (it has {known})"
+        )
+    return config.instruments[request.frame], request.frame if request.frame in lit else None
+
+
+def _begun(batches: Iterator[Ints]) -> Iterator[Ints]:
+    """With the first read already, so that a fault in the file's form shows at once."""
+    return chain(list(islice(batches, 1)), batches)
+
+
+def _read(
+    intake: Intake, request: Request, logs: FlightLog, mappings: list[Mapping], scratch: Scratch
+) -> None:
+    with (
+        scratch.in_use(),
+        tempfile.TemporaryDirectory(prefix=".import", dir=scratch.folder) as folder,
+    ):
+        paths = [Path(folder) / f"{number}.mcap" for number in range(len(mappings))]
+        for mapping, path in zip(mappings, paths, strict=True):
+            write_log(mapping, intake.config, path)
+        logs.files += FlightLog(paths).files
+        intake.read(logs, request.from_frames)
+    for problem in intake.problems:
+        log.warning("%s", problem)
+
+
+def _rows(
+    flights: list[Finished], layout: Layout, digest: Digest, cutter: Intervals
+) -> Iterator[Rows]:
+    with progress_bar("Writing", sum(len(each.history.flight) for each in flights)) as advance:
+        for flight in flights:
+            for window, rows in own_rows(flight, layout):
+                advance()
+                if rows:
+                    digest.add(rows, flight.history, window)
+                    cutter.add(rows, flight)
+                    yield rows
+
+
+def _write_events(
+    events: Iterator[Ints], flights: list[Finished], layout: Layout, products: Products
+) -> None:
+    total = unknown = 0
+    for rows in _continuous(event_rows(flights, t_ns, layout) for t_ns in events):
+        products.add(rows)
+        total += len(rows["t_ns"])
+        unknown += int(np.count_nonzero(rows["flags"] & UNKNOWN))
+    if unknown == total:
+        raise NoAttitude("none of the times of --at lies within the flight. Check their format.")
+    if unknown:
+        log.warning("%d of the %d times of --at have no attitude", unknown, total)
+
+
+def _continuous(batches: Iterator[Rows]) -> Iterator[Rows]:
+    """Each quaternion has the sign that is nearer to the one before."""
+    before = np.array([IDENTITY])
+    for rows in batches:
+        known = np.flatnonzero(~np.isnan(rows["qw"]))
+        q = np.vstack([before, np.column_stack([rows[name][known] for name in Q])])
+        signs = np.where(np.einsum("ij,ij->i", q[1:], q[:-1]) < 0, -1.0, 1.0).cumprod()
+        for name in Q:
+            rows[name][known] *= signs
+        before = q[-1:] * signs[-1] if len(known) else before
+        yield rows
+
+
+def _why_none(request: Request, intake: Intake, tallies: Tallies) -> str:
+    if request.method is Method.ONBOARD:
+        return "the log has no attitude packets. Make them with `replay LOG -o LIVE`; give both."
+    fixers = [*intake.cameras, *intake.trackers]
+    if any(len(each.table) for each in fixers):
+        reasons = [f"{fixers[rank].topic}: {reason}" for rank, reason in tallies.reasons.items()]
+        return "; ".join(reasons) or "no fix could be used"
+    if intake.has_unused_frames:
+        return "the log has no star lists, and only some of the frames. Try --from frames."
+    return "the log has no frames, star lists or tracker packets of the config's sensors"

@@ -1,0 +1,1 @@
+"""Chandra's and Herschel's methods, as checks on the smoother."""

@@ -1,0 +1,55 @@
+"""The gyro alone over a run of nodes: what the windowed methods lay their fixes against."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtattitude.arrays import Array, Floats
+from rtattitude.compiled import kernel
+from rtattitude.geometry import quaternion
+from rtattitude.geometry.quaternion import IDENTITY
+from rtattitude.ground.reconstruct.passes.preintegration import add_turned, put, stride
+from rtattitude.mekf.layout import BIAS, SENSORS
+
+
+class Reckoning(NamedTuple):
+    """At each node, in the axes of the first."""
+
+    t_s: Floats
+    q_start_from_body: Floats
+    per_bias_s: Floats  # the error that a bias of 1 rad/s in each axis would have made
+    walk_rad2: Floats  # the gyro's noise so far
+
+
+def reckon(nodes: Array, samples: Array) -> Reckoning:
+    """With the bias, scale and alignment that the nodes have."""
+    t_s, walk_rad2 = (nodes["t_ns"] - nodes["t_ns"][0]) * 1e-9, nodes["walk_rad2"]
+    return Reckoning(t_s, *_integrated(nodes, samples), walk_rad2.cumsum() - walk_rad2)
+
+
+@kernel
+def _integrated(nodes: Array, samples: Array) -> tuple[Floats, Floats]:
+    attitudes, per_bias_s = np.empty((len(nodes), 4)), np.zeros((len(nodes), 3, 3))
+    q, rows = IDENTITY, np.empty((3, SENSORS))
+    put(attitudes[0], q)
+    for k in range(1, len(nodes)):
+        node = nodes[k - 1]
+        way = stride(samples, node["t_ns"], nodes[k]["t_ns"], node["gyro"], rows)
+        q = quaternion.multiply(q, way.q_start_from_end)
+        put(attitudes[k], q)
+        add_turned(per_bias_s[k], IDENTITY, per_bias_s[k - 1], IDENTITY, 1.0)
+        add_turned(per_bias_s[k], q, rows[:, BIAS:], IDENTITY, 1.0)
+    return attitudes, per_bias_s
+
+
+@kernel
+def walk_about(walk_rad2: Floats, weights: Floats, here_rad2: float) -> float:
+    """The variance of the gyro's error here, less its weighted mean over these fixes."""
+    total, behind = max(walk_rad2[0] - here_rad2, 0.0) + max(here_rad2 - walk_rad2[-1], 0.0), 0.0
+    for i in range(len(weights) - 1):
+        behind += weights[i]
+        middle = min(max(here_rad2, walk_rad2[i]), walk_rad2[i + 1])
+        total += behind**2 * (middle - walk_rad2[i]) + (1 - behind) ** 2 * (
+            walk_rad2[i + 1] - middle
+        )
+    return total

@@ -1,0 +1,179 @@
+"""Chandra's photographic method (`asp_calc_photo`; Aspect Toolbook, 2000).
+
+Over an interval the gyro takes the motion out of each star's centroids, and they are stacked into
+one photograph, which is laid on the catalogue. Three intervals overlap at each instant, and each
+counts from fully at its middle to nothing at its ends.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtattitude.arrays import Array, Floats, Ints
+from rtattitude.compiled import kernel
+from rtattitude.geometry import camera, quaternion
+from rtattitude.geometry.matrix import inverted
+from rtattitude.geometry.quaternion import Quaternion, quaternion_at
+from rtattitude.geometry.vector import ZERO, cross, dot, plus, row, scaled, unit, vector_at
+from rtattitude.ground.reconstruct.methods.dead_reckoning import Reckoning, walk_about
+from rtattitude.ground.reconstruct.passes.frames import Eye, Named
+from rtattitude.ground.reconstruct.passes.preintegration import add_turned, put
+from rtattitude.ground.reconstruct.passes.star_measurements import pose_of
+from rtattitude.sensors.camera.noise import STATED_VARIANCE
+from rtattitude.starid.pose import PAIR_STAR, PAIR_VARIANCE, PAIR_X, PAIR_Y
+
+CENTROID = np.dtype(
+    [
+        ("t_ns", "i8"),
+        ("star", "i8"),
+        ("ray", "f8", 3),  # in body axes
+        ("place", "f8", 3),  # where the catalogue has it appear
+        ("white_rad2", "f8"),
+        ("repeating_rad2", "f8"),
+    ]
+)
+
+_OVERLAP, _LEAST_STARS = 3, 2
+# The columns of a photograph, which has a row for each star. The first two each start a vector.
+_RAY, _PLACE, _WEIGHT, _REPEATING = 0, 3, 6, 7
+
+
+class _Exposed(NamedTuple):
+    centroids: Array
+    nodes: Ints  # of each centroid
+    stars: Ints  # numbered from zero
+    gyro: Reckoning
+
+
+def centroids_of(named: Named, steps: Array, eye: Eye) -> Array:
+    """Those that were kept, of the frames that were. `steps` has a row for each frame."""
+    centroids = np.zeros(len(named.pairs), CENTROID)
+    return centroids[: _gather(named, steps, eye, centroids)]
+
+
+def photograph(
+    nodes: Array, wanted: range, gyro: Reckoning, centroids: Array, interval_s: float
+) -> Array:
+    """Replaces the attitude and covariance of the `wanted` nodes. Returns where it could."""
+    t_ns = nodes["t_ns"]
+    places = np.searchsorted(t_ns, centroids["t_ns"]).clip(max=len(nodes) - 1)
+    centroids, places = (each[t_ns[places] == centroids["t_ns"]] for each in (centroids, places))
+    exposed = _Exposed(
+        centroids, places, np.unique(centroids["star"], return_inverse=True)[1], gyro
+    )
+
+    step_ns = round(interval_s * 1e9 / _OVERLAP)
+    half_ns = _OVERLAP * step_ns // 2
+    earliest, latest = t_ns[wanted.start] - half_ns, t_ns[wanted.stop - 1] + half_ns
+    middles_ns = np.arange(earliest // step_ns, latest // step_ns + 1) * step_ns
+    edges_ns = middles_ns[:, None] + [1 - half_ns, half_ns]
+    seen = np.searchsorted(centroids["t_ns"], edges_ns)
+    covered = np.searchsorted(t_ns, edges_ns).clip(wanted.start, wanted.stop)
+    weights = _blend(nodes, exposed, middles_ns, half_ns, seen, covered)
+    return weights[wanted.start : wanted.stop] > 0
+
+
+@kernel
+def _gather(named: Named, steps: Array, eye: Eye, centroids: Array) -> int:
+    count = 0
+    for k in range(len(steps)):
+        frame = named.frames[k]
+        lens = pose_of(frame["prior_q"], frame["prior_lens"], eye).lens
+        for pair in range(frame["first"], frame["first"] + frame["count"]):
+            if named.is_kept[pair] and steps[k]["stars"]:
+                star, centroid, count = named.pairs[pair], centroids[count], count + 1
+                ray = camera.back_project(lens, star[PAIR_X], star[PAIR_Y])
+                white_px2 = eye.white * named.residuals[pair, STATED_VARIANCE]
+                centroid["t_ns"] = steps[k]["t_ns"]
+                centroid["star"] = int(star[PAIR_STAR]) * 256 + steps[k]["rank"]
+                put(centroid["ray"], quaternion.rotate(eye.q_body_from_camera, ray))
+                put(centroid["place"], vector_at(star, 0))
+                centroid["white_rad2"] = white_px2 / lens.focal_px**2
+                centroid["repeating_rad2"] = (star[PAIR_VARIANCE] - white_px2) / lens.focal_px**2
+    return count
+
+
+@kernel
+def _blend(
+    nodes: Array, exposed: _Exposed, middles_ns: Ints, half_ns: int, seen: Ints, covered: Ints
+) -> Floats:
+    """Returns each node's total weight."""
+    gyro, weights = exposed.gyro, np.zeros(len(nodes))
+    turns, covariances = np.zeros((len(nodes), 3)), np.zeros((len(nodes), 3, 3))
+    for k, middle_ns in enumerate(middles_ns):
+        if seen[k, 0] == seen[k, 1]:
+            continue
+        first = exposed.nodes[seen[k, 0]]
+        back = quaternion.inverse(quaternion_at(gyro.q_start_from_body[first], 0))
+        near = quaternion.multiply(quaternion_at(nodes[first]["q"], 0), back)
+        stack, shares = _stack(exposed, seen[k, 0], seen[k, 1])
+        stars, q_icrs_from_start, covariance = _lay_on_catalogue(stack, near)
+        walks = gyro.walk_rad2[first : first + len(shares)]
+        for here in range(covered[k, 0], covered[k, 1] if stars >= _LEAST_STARS else 0):
+            weight = 1.0 - abs(nodes[here]["t_ns"] - middle_ns) / half_ns
+            q = quaternion.multiply(
+                q_icrs_from_start, quaternion_at(gyro.q_start_from_body[here], 0)
+            )
+            turn = quaternion.turn_between(quaternion_at(nodes[here]["q"], 0), q)
+            put(turns[here], plus(row(turns, here), turn, weight))
+            # The intervals share most of their stars, so their errors are taken as one.
+            add_turned(covariances[here], near, covariance, near, weight)
+            walk_rad2 = walk_about(walks, shares, gyro.walk_rad2[here])
+            for axis in range(3):
+                covariances[here, axis, axis] += weight * walk_rad2
+            weights[here] += weight
+
+    for here, node in enumerate(nodes):
+        if weights[here] > 0.0:
+            turn = scaled(row(turns, here), 1 / weights[here])
+            put(node["q"], quaternion.turned(quaternion_at(node["q"], 0), turn))
+            for i in range(3):
+                put(node["covariance"][i], scaled(row(covariances[here], i), 1 / weights[here]))
+    return weights
+
+
+@kernel
+def _stack(exposed: _Exposed, first: int, stop: int) -> tuple[Floats, Floats]:
+    """The photograph, as weighted sums; and each node's share in it, from the first's on."""
+    most = 0
+    for k in range(first, stop):
+        most = max(most, exposed.stars[k])
+    stack, total = np.zeros((most + 1, _REPEATING + 1)), 0.0
+    shares = np.zeros(exposed.nodes[stop - 1] - exposed.nodes[first] + 1)
+    for k in range(first, stop):
+        centroid, sums, node = exposed.centroids[k], stack[exposed.stars[k]], exposed.nodes[k]
+        q = quaternion_at(exposed.gyro.q_start_from_body[node], 0)
+        weight = 1 / centroid["white_rad2"]
+        ray = quaternion.rotate(q, vector_at(centroid["ray"], 0))
+        for i in range(3):
+            sums[_RAY + i] += weight * ray[i]
+            sums[_PLACE + i] += weight * centroid["place"][i]
+        sums[_WEIGHT] += weight
+        sums[_REPEATING] += weight * centroid["repeating_rad2"]
+        shares[node - exposed.nodes[first]] += 1.0
+        total += 1.0
+    for k in range(len(shares)):
+        shares[k] /= total
+    return stack, shares
+
+
+@kernel
+def _lay_on_catalogue(stack: Floats, near: Quaternion) -> tuple[int, Quaternion, Floats]:
+    """How many stars it has, q_icrs_from_start, and its covariance in the start's axes."""
+    information, pull, stars = np.zeros((3, 3)), ZERO, 0
+    for sums in stack:
+        if sums[_WEIGHT] > 0.0:
+            # Stacking shrinks only the part of a star's error that changes from frame to frame.
+            weight, ray = sums[_WEIGHT] / (1.0 + sums[_REPEATING]), unit(vector_at(sums, _RAY))
+            place = quaternion.rotate(quaternion.inverse(near), unit(vector_at(sums, _PLACE)))
+            pull, stars = plus(pull, cross(ray, place), weight), stars + 1
+            for i in range(3):
+                for j in range(3):
+                    information[i, j] += weight * ((i == j) - ray[i] * ray[j])
+    covariance = inverted(information)
+    turn = (
+        dot(row(covariance, 0), pull),
+        dot(row(covariance, 1), pull),
+        dot(row(covariance, 2), pull),
+    )
+    return stars, quaternion.turned(near, turn), covariance

@@ -1,0 +1,1 @@
+"""The rows, intervals, star table and report of a history."""

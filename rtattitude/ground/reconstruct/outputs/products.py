@@ -1,0 +1,77 @@
+"""All the files of one run. None appears until every one is whole."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from rtattitude.errors import InputError
+from rtattitude.formats.atomic import writing, writing_whole
+from rtattitude.formats.histories.columns import About, Rows
+from rtattitude.formats.histories.fits_file import FitsWriter
+from rtattitude.formats.histories.formats import format_of
+from rtattitude.formats.tables.csv_rows import as_csv
+from rtattitude.ground.reconstruct.outputs.intervals import Interval
+from rtattitude.ground.reconstruct.outputs.star_table import Star, suspects_among
+from rtattitude.ground.reconstruct.request import Request
+
+_INTERVAL_NAMES = ("kind", "start_ns", "stop_ns", "start_utc", "duration_s", *Interval._fields[3:])
+
+
+class Products(ExitStack):
+    def __init__(self, request: Request, inputs: Iterable[Path]) -> None:
+        super().__init__()
+        self._request, self._files = request, dict[Path, BinaryIO]()
+        extras = request.intervals, request.stars, request.suspects, request.report
+        self._paths = [*request.outputs, *filter(None, extras)]
+        taken = {path.resolve(): "is being read" for path in inputs}
+        for path in self._paths:
+            if why := taken.get(path.resolve()):
+                raise InputError(f"{path} {why}. Choose another name.")
+            taken[path.resolve()] = "is asked for twice"
+
+    def open(self, about: About) -> None:
+        formats = [format_of(path) for path in self._request.outputs]
+        for path in self._paths:
+            self._files[path] = self.enter_context(writing_whole(path))
+        self._writers = {
+            path: each.writer(self._files[path], about)
+            for path, each in zip(self._request.outputs, formats, strict=True)
+        }
+
+    def add(self, rows: Rows) -> None:
+        for path, writer in self._writers.items():
+            with writing(path):
+                writer.add(rows)
+
+    def finish(self, intervals: list[Interval], stars: list[Star], report: bytes) -> None:
+        for path, writer in self._writers.items():
+            if isinstance(writer, FitsWriter):
+                writer.set_good_times([each[1:3] for each in intervals if each.kind == "good"])
+            with writing(path):
+                writer.finish()
+        request = self._request
+        self._put(request.intervals, as_csv(_INTERVAL_NAMES, map(_interval_row, intervals)))
+        self._put(request.stars, as_csv(Star._fields, stars))
+        self._put(request.suspects, suspects_among(stars).as_toml().encode())
+        self._put(request.report, report)
+        for path, file in self._files.items():
+            with writing(path):
+                file.flush()
+
+    def _put(self, path: Path | None, data: bytes) -> None:
+        if path:
+            with writing(path):
+                self._files[path].write(data)
+
+
+def _interval_row(interval: Interval) -> Sequence[object]:
+    start_ns, stop_ns = interval[1:3]
+    return (
+        *interval[:3],
+        f"{np.datetime64(start_ns, 'ns')}Z",
+        (stop_ns - start_ns) * 1e-9,
+        *interval[3:],
+    )

@@ -1,0 +1,152 @@
+"""A history as the columns that are written out. See docs/reconstruction.md."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from rtattitude.arrays import Array, Floats, Ints
+from rtattitude.formats.histories.columns import (
+    BIAS,
+    BIAS_SIGMA,
+    DRIFT,
+    DRIFT_SIGMA,
+    P_VALUES,
+    PLACE,
+    Rows,
+)
+from rtattitude.geometry.quaternion import Quaternion
+from rtattitude.ground.reconstruct.flight import Window
+from rtattitude.ground.reconstruct.history import History
+from rtattitude.ground.reconstruct.inputs.places import places_at
+from rtattitude.ground.reconstruct.outputs.describe import NAMES, described
+from rtattitude.ground.reconstruct.passes.findings import Dispute
+from rtattitude.ground.reconstruct.records import NEVER_NS, UNKNOWN, Flag, taken
+from rtattitude.ground.reconstruct.workers import in_parallel
+
+_DEG_H = np.degrees(3600.0)
+_SHOWN = sum(Flag)
+_DRIFT_UNITS = np.array([1.0, 1.0, np.degrees(1.0)])
+
+
+class Layout(NamedTuple):
+    """What the rows are of, and which columns they have besides the usual."""
+
+    q_body_from_frame: Quaternion
+    mount_rad2: Floats  # the covariance of that, in body axes
+    has_p_values: bool
+    has_drift: bool
+
+
+class Finished(NamedTuple):
+    history: History
+    disputes: list[Dispute]
+    drifts: Array
+    setups: list[str]  # of each of the gyro's regimes
+
+
+def own_rows(finished: Finished, layout: Layout) -> Iterator[tuple[Window, Rows | None]]:
+    """A window at a time, at each of the gyro's samples for which there is an attitude."""
+
+    def work(window: Window) -> tuple[Window, Rows | None]:
+        if not len(t_ns := finished.history.times_in(window)):
+            return window, None
+        rows = rows_at(finished, t_ns, layout)
+        if not (is_known := rows["flags"] & UNKNOWN == 0).all():
+            rows = {name: column[is_known] for name, column in rows.items()}
+        return window, rows if is_known.any() else None
+
+    return in_parallel(work, finished.history.flight.windows())
+
+
+def event_rows(flights: list[Finished], t_ns: Ints, layout: Layout) -> Rows:
+    """In the order given. A time that the clock gave twice gets its first attitude, and a flag."""
+    order = t_ns.argsort(kind="stable")
+    rows = _unknown(flights[0], t_ns, layout)
+    for finished in flights:
+        nodes, window_ns = finished.history.nodes, finished.history.flight.window_ns
+        ends = [nodes.read(range(k, k + 1))["t_ns"].item() for k in (0, len(nodes) - 1)]
+        inside = order[(t_ns[order] >= ends[0]) & (t_ns[order] <= ends[1])]
+        groups = np.split(inside, np.flatnonzero(np.diff(t_ns[inside] // window_ns)) + 1)
+
+        def work(group: Ints, finished: Finished = finished) -> tuple[Ints, Rows]:
+            return group, rows_at(finished, t_ns[group], layout)
+
+        for group, found in in_parallel(work, filter(len, groups)):
+            is_known, is_free = found["flags"] & UNKNOWN == 0, rows["flags"][group] & UNKNOWN != 0
+            rows["flags"][group[is_known & ~is_free]] |= Flag.TIME_REPEATS
+            for name, column in found.items():
+                rows[name][group[is_known & is_free]] = column[is_known & is_free]
+    return rows
+
+
+def rows_at(finished: Finished, t_ns: Ints, layout: Layout) -> Rows:
+    """For times that don't fall, within one window."""
+    flight = finished.history.flight
+    carried, nodes = finished.history.at(t_ns)
+    _widen(carried, t_ns, finished.disputes)
+    if layout.mount_rad2.any():
+        carried["covariance"] += layout.mount_rad2
+    skies = flight.skies(int(t_ns[0]), int(t_ns[-1]))
+    rows = {"t_ns": t_ns, "flags": carried["flags"] & _SHOWN}
+    rows |= zip(NAMES, described(t_ns, carried, skies, layout.q_body_from_frame), strict=True)
+    if not flight.has_position:
+        del rows["az_deg"], rows["el_deg"]
+
+    node = carried["node"].copy()
+    by_node = dict(zip(BIAS, nodes["gyro"].T[:3] * _DEG_H, strict=True))
+    by_node |= zip(BIAS_SIGMA, np.sqrt(nodes["bias_variance"].T.clip(0)) * _DEG_H, strict=True)
+    if layout.has_p_values:
+        by_node |= zip(P_VALUES, nodes["p_values"].T, strict=True)
+    rows |= {name: column[node] for name, column in by_node.items()}
+    if len(flight.places):
+        sites, is_filled = places_at(flight.places, t_ns)
+        rows |= zip(PLACE, sites.T[:3], strict=True)
+        rows["flags"] |= Flag.GPS_FILLED * is_filled
+    if layout.has_drift:
+        rows |= _drift_at(finished.drifts, t_ns)
+    _judge(rows, finished, nodes, node)
+    return rows
+
+
+def _unknown(finished: Finished, t_ns: Ints, layout: Layout) -> Rows:
+    names = rows_at(finished, finished.history.nodes.read(range(1))["t_ns"].copy(), layout)
+    rows = {name: np.full(len(t_ns), np.nan) for name in names}
+    return rows | {"t_ns": t_ns.copy(), "flags": np.full(len(t_ns), UNKNOWN)}
+
+
+def _widen(carried: Array, t_ns: Ints, disputes: list[Dispute]) -> None:
+    for start_ns, end_ns, turn_icrs_rad in disputes:
+        if len(inside := np.flatnonzero((t_ns >= start_ns) & (t_ns < end_ns))):
+            turns = Rotation.from_quat(taken(carried, inside)["q"]).inv().apply(turn_icrs_rad)
+            carried["covariance"][inside] += turns[:, :, None] * turns[:, None, :]
+            carried["flags"][inside] |= Flag.DISPUTED
+
+
+def _judge(rows: Rows, finished: Finished, nodes: Array, node: Ints) -> None:
+    config, t_ns = finished.history.flight.config, rows["t_ns"]
+    is_on_node = t_ns == nodes["t_ns"][node]
+    before_ns = nodes["fix_before_ns"][node]
+    after_ns = nodes["fix_after_ns"][np.minimum(node + ~is_on_node, len(nodes) - 1)]
+    nearest_ns = np.minimum(t_ns - before_ns, after_ns - t_ns)
+    rows["flags"] |= Flag.COASTING * (nearest_ns >= config.filter.coast_after_s * 1e9)
+    rows["flags"] |= Flag.EXTRAPOLATED * ((before_ns == -NEVER_NS) | (after_ns == NEVER_NS))
+    across = np.maximum(rows["sigma_y_arcsec"], rows["sigma_z_arcsec"])
+    is_vague = across > config.limits.sigma_across_arcsec[0]
+    is_vague |= rows["sigma_x_arcsec"] > config.limits.sigma_roll_arcsec[0]
+    rows["flags"] |= Flag.UNCERTAIN * is_vague
+
+
+def _drift_at(drifts: Array, t_ns: Ints) -> Rows:
+    """Empty where the lights have not been seen for a while on either side."""
+    table = np.full((6, len(t_ns)), np.nan)
+    if len(drifts):
+        known_s, t_s = ((each - t_ns[0]) * 1e-9 for each in (drifts["t_ns"], t_ns))
+        after = np.searchsorted(known_s, t_s).clip(max=len(drifts) - 1)
+        nearest_s = np.minimum(abs(known_s[after] - t_s), abs(known_s[(after - 1).clip(0)] - t_s))
+        near = slice(max(after[0] - 1, 0), after[-1] + 1)
+        values = np.hstack([drifts[name][near] * _DRIFT_UNITS for name in ("drift", "sigma")])
+        table = np.array([np.interp(t_s, known_s[near], column) for column in values.T])
+        table[:, nearest_s > drifts["span_ns"][0] * 1.5e-9] = np.nan
+    return dict(zip((*DRIFT, *DRIFT_SIGMA), table, strict=True))

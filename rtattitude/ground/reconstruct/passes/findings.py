@@ -1,0 +1,180 @@
+"""What the first pass leaves for the others: its fixes, and what it has learned of each sensor."""
+
+from collections import deque
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtattitude.arrays import Array, Ints
+from rtattitude.geometry.camera import POSE_SIZE
+from rtattitude.geometry.quaternion import inverse, rotate, turned
+from rtattitude.geometry.vector import ZERO, Vector, norm, plus, vector_at
+from rtattitude.ground.reconstruct.flight import Flight, Window
+from rtattitude.ground.reconstruct.passes.calibration import Refits
+from rtattitude.ground.reconstruct.records import NEVER_NS, STEP, in_time_order, taken
+from rtattitude.ground.reconstruct.spool import Scratch, Timetable
+from rtattitude.mekf.layout import LAG
+from rtattitude.mekf.state import Doubt, State
+from rtattitude.navigation.fusion import NOISY_FIXES, Outcome, Verdict
+from rtattitude.sensors.camera.noise import StarNoise
+from rtattitude.sensors.tracker import Fix, Reading
+
+_RECANTED = 0.3  # the most that a jump back leaves of a jump
+_FAILED = np.dtype([("t_ns", "i8"), ("rank", "i8")])
+
+
+class Noise(NamedTuple):
+    white: float
+    repeating_px2: float
+    is_noisy: float  # 1 once it has shown noise, so that an exact copy of a fix is a fault
+
+
+class Dispute(NamedTuple):
+    """A tracker jumped, and nothing says whether it or the gyro was wrong."""
+
+    start_ns: int
+    end_ns: int
+    turn_icrs_rad: Vector
+
+
+class _Jump(NamedTuple):
+    rank: int
+    t_ns: int
+    turn_icrs_rad: Vector
+    turn_body_rad: Vector
+
+    def undoes(self, earlier: "_Jump") -> bool:
+        """A tracker's error may be fixed on the sky, or in its own axes."""
+        left_rad = min(
+            norm(plus(self.turn_icrs_rad, earlier.turn_icrs_rad, 1.0)),
+            norm(plus(self.turn_body_rad, earlier.turn_body_rad, 1.0)),
+        )
+        return self.rank == earlier.rank and left_rad < _RECANTED * norm(earlier.turn_icrs_rad)
+
+
+class Findings:
+    def __init__(self, flight: Flight, scratch: Scratch) -> None:
+        self._flight, self.refits = flight, Refits(flight)
+        self._fixes, self._failed = Timetable(scratch, STEP), Timetable(scratch, _FAILED)
+        self._new: list[tuple[Any, ...]] = []
+        self._gated = [deque[tuple[Any, ...]](maxlen=2) for _ in flight.fixers]  # the latest run
+        self._noises = np.full((len(flight), len(flight.fixers), 3), np.nan)
+        self._jump: _Jump | None = None  # the last that nothing has undone
+        self._lies: list[tuple[int, int, int]] = []  # a rank and a span
+        self.disputes: list[Dispute] = []
+        self.reasons: dict[int, str] = {}  # by rank: why it was last not solved
+
+    def __len__(self) -> int:
+        return len(self._fixes)
+
+    def take(self, fix: Fix, before: State | None, outcome: Outcome) -> None:
+        gated, (state, verdict, reading, *_) = self._gated[fix.rank], outcome
+        self.refits.take(fix, before, outcome)
+        if not verdict.is_good:
+            self.failed(fix.rank, [fix.t_ns])
+        if reading is None or state is None:
+            return
+        if verdict is Verdict.GATED:
+            gated.append(_as_step(fix, reading, state))
+            return
+        # The fixes that led to a reset were right all along.
+        vindicated = list(gated) if verdict is Verdict.RESET and before and before.doubt else []
+        self._new += [*vindicated, _as_step(fix, reading, state)]
+        gated.clear()
+        since_ns = vindicated[0][0] if vindicated else fix.t_ns
+        disputed = before.dispute if before else None
+        self._follow_dispute(disputed, state, since_ns, verdict is Verdict.RESET)
+
+    def failed(self, rank: int, times_ns: list[int]) -> None:
+        self._failed.add(np.array([(t_ns, rank) for t_ns in times_ns], _FAILED))
+
+    def end_window(self, window: Window, state: State | None) -> None:
+        self._note(window.number, state)
+
+    def finish(self, state: State | None) -> None:
+        self._note(-1, state)
+        self._fixes.finish()
+        self._failed.finish()
+        self.refits.finish()
+        # Before a sensor's first fixes, its noise is taken to be what those showed.
+        later = np.array([StarNoise().white, StarNoise().repeating_px2, 0.0])
+        for noises in self._noises[::-1]:
+            later = noises[:] = np.where(np.isnan(noises), later, noises)
+
+    def fixes_in(self, window: Window) -> Array:
+        """Like all that follows, these are at their true times."""
+        steps = self._within(self._fixes, window)
+        return taken(steps, ~self.is_lie(steps["rank"], steps["t_ns"], window))
+
+    def failed_in(self, rank: int, window: Window) -> Ints:
+        failed = self._within(self._failed, window)
+        return failed["t_ns"][failed["rank"] == rank]
+
+    def is_lie(self, rank: Ints | int, t_ns: Ints, window: Window) -> Array:
+        is_lie, stamps_ns = (
+            np.zeros(len(t_ns), bool),
+            t_ns + self._flight.late_ns[window.number, rank],
+        )
+        for liar, start_ns, end_ns in self._lies:
+            is_lie |= (rank == liar) & (stamps_ns >= start_ns) & (stamps_ns < end_ns)
+        return is_lie
+
+    def noise(self, rank: int, window: Window) -> Noise:
+        return Noise(*self._noises[window.number, rank].tolist())
+
+    def _within(self, table: Timetable, window: Window) -> Array:
+        late_ns = self._flight.late_ns[window.number]
+        rows = table.between(window.start_ns + late_ns.min(), window.end_ns + late_ns.max())
+        t_ns = rows["t_ns"] = rows["t_ns"] - late_ns[rows["rank"]]
+        return in_time_order(taken(rows, (t_ns >= window.start_ns) & (t_ns < window.end_ns)))
+
+    def _note(self, number: int, state: State | None) -> None:
+        self.refits.note(number, state)
+        self._fixes.add(np.array(self._new, STEP))
+        self._new = []
+        for rank, standing in state.standings.items() if state else ():
+            noise = standing.star_noise
+            if standing.agreements > 1 or noise.frames > 2:
+                is_noisy = standing.noisy_fixes >= NOISY_FIXES
+                self._noises[number, rank] = noise.white, noise.repeating_px2, is_noisy
+
+    def _follow_dispute(
+        self, before: Doubt | None, state: State, t_ns: int, is_reset: bool
+    ) -> None:
+        now = state.dispute
+        if before is now:
+            return
+        self._end_dispute(t_ns)
+        if not (is_reset and (jumper := now or before)):
+            return
+        turn = plus(
+            now.turn_icrs_rad if now else ZERO, before.turn_icrs_rad if before else ZERO, -1.0
+        )
+        jump = _Jump(jumper.rank, t_ns, turn, rotate(inverse(state.q_icrs_from_body), turn))
+        if self._jump and jump.undoes(self._jump):
+            # However long it took, it was the tracker that was wrong.
+            self._lies.append((jump.rank, self._jump.t_ns, t_ns))
+            self.disputes = [each for each in self.disputes if each.start_ns < self._jump.t_ns]
+            self._jump = None
+        else:
+            self._jump = jump
+            self.disputes += [Dispute(t_ns, NEVER_NS, now.turn_icrs_rad)] if now else []
+
+    def _end_dispute(self, t_ns: int) -> None:
+        if self.disputes and self.disputes[-1].end_ns == NEVER_NS:
+            self.disputes[-1] = self.disputes[-1]._replace(end_ns=t_ns)
+
+
+def _as_step(fix: Fix, reading: Reading, state: State) -> tuple[Any, ...]:
+    (q, mean, state_rows, given, repeating_share, _), seat = reading.sighting, fix.seat
+    rows, values = np.zeros((POSE_SIZE, POSE_SIZE)), np.zeros(POSE_SIZE)
+    rows[: len(given), :3], rows[: len(given), 3:] = (
+        state_rows[:, :3],
+        state_rows[:, seat.lens_states],
+    )
+    values[: len(given)] = given
+    if seat.prior.offset_s:
+        q = turned(q, vector_at(state.track, LAG))
+    stars = 0 if reading.pairs is None else len(reading.pairs)
+    about = q, mean[seat.mount_states] if seat.rank else ZERO, mean[seat.lens_states]
+    return fix.t_ns, fix.rank, stars, *about, rows, values, repeating_share, 0.0, 0, 1.0, ZERO, 0

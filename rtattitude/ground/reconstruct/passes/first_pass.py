@@ -1,0 +1,291 @@
+"""The live filter, over the flight in time order. It finds the fixes that can be believed.
+
+A blind solution, a gate and a reset mean here just what they do in flight. But while a sensor's
+fixes all fare alike, only one every few seconds is tried, and the second pass takes up the rest.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rtattitude.arrays import Array
+from rtattitude.detection.streaks.smear import unrolled
+from rtattitude.geometry import quaternion
+from rtattitude.geometry.quaternion import IDENTITY, as_quaternion
+from rtattitude.ground.reconstruct.flight import Flight, Rates, Window
+from rtattitude.ground.reconstruct.inputs.gyro_track import GyroTrack
+from rtattitude.ground.reconstruct.passes.findings import Findings
+from rtattitude.ground.reconstruct.passes.onboard_hints import OnboardHints
+from rtattitude.ground.reconstruct.records import NEVER_NS
+from rtattitude.ground.reconstruct.workers import in_parallel
+from rtattitude.mekf.layout import BIAS, RATE, SENSORS, Q
+from rtattitude.mekf.state import State
+from rtattitude.navigation.fusion import Fusion, Outcome, Verdict
+from rtattitude.navigation.gyro_buffer import Motion
+from rtattitude.sensors.aiding import OPERATOR
+from rtattitude.sensors.camera.measurement import BlindSolution, StarFix
+from rtattitude.sensors.gyro.model import NO_GYRO
+from rtattitude.sensors.tracker import Fix, TrackerFix
+from rtattitude.service.identifier.blind_solver import BlindSolver, Seen
+from rtattitude.service.sensors import tuning_of
+
+# After this many alike, a sensor's fixes are tried only as often as the gyro walks this far.
+_ALIKE, _WALK_PX, _TRY_EVERY_LIMITS_S = 30, 0.15, (1.0, 5.0)
+# But so many at the start are all tried, unless the time offset is known this well.
+_TIMING_FIXES, _TIMED_S = 1_500, 2e-4
+# A fix waits this long for the gyro's samples to reach it.
+_PATIENCE_NS = 5 * 10**9
+# After such a pause in them, the attitude may have to be found anew.
+_PAUSE_NS = 800_000_000
+
+
+class _Due(NamedTuple):
+    t_ns: int
+    rank: int
+    row: int
+    rows: Array
+    is_copy: bool
+
+
+@dataclass
+class _Streak:
+    """Of one sensor's verdicts."""
+
+    verdict: Verdict | None = None
+    length: int = 0
+    tried_ns: int = 0
+    passed_over: list[_Due] = field(default_factory=list)
+
+
+class FirstPass:
+    def __init__(
+        self, flight: Flight, track: GyroTrack, findings: Findings, tries_all: bool = False
+    ) -> None:
+        self._flight, self._track, self._findings = flight, track, findings
+        self._tuning, self._names = tuning_of(flight.config.filter), list(flight.cameras)
+        self._fusion = Fusion(flight.seats, self._tuning.coast_after_ns)
+        self._motion = Motion(NO_GYRO, self._tuning.acceleration_rad_s2)
+        self._solver = BlindSolver(flight.config, flight.cameras)
+        self._hints = OnboardHints(flight)
+        self._state: State | None = None
+        self._reckoned: State | None = None
+        self._run, self._fused, self._fused_ns = 0, 0, -NEVER_NS
+        self._due: deque[_Due] = deque()
+        self._streaks = [_Streak() for _ in flight.fixers]
+        focal_px = max((each.lens.focal_px for each in flight.cameras.values()), default=1.0)
+        walk = max((each.angle_walk_rad_rts for each in flight.gyros), default=1.0)
+        every_s = np.clip((_WALK_PX / focal_px / walk) ** 2, *_TRY_EVERY_LIMITS_S).item()
+        every_ns = every_s * 1e9 * (not tries_all)
+        # By rank. A sensor that seemed silent would lose its authority over those below it.
+        self._try_every_ns = [min(every_ns, self._tuning.coast_after_ns / 2) for _ in flight.fixers]
+        self._try_every_ns[-1:] = [every_ns]
+
+    def run(self, advance: Callable[[], None]) -> None:
+        end_ns = None
+        for window, rates, due in in_parallel(self._load, self._flight.windows()):
+            if window.start_ns != end_ns:
+                self._apply_all()
+            self._due += due
+            end_ns = window.end_ns
+            self._observer, _ = self._flight.observer(window.start_ns - 2 * _PATIENCE_NS, end_ns)
+            for batch in self._track.batches(window, rates):
+                if batch.regime is not self._motion.regime:
+                    self._motion.switch(batch.regime)
+                if batch.t_ns.item(0) - self._motion.end_ns > _PAUSE_NS:
+                    self._try_each_again()
+                self._motion.extend(batch.t_ns, batch.channel_rates, batch.spans_gaps)
+                self._apply_until(self._motion.end_ns)
+            self._apply_until(window.end_ns - _PATIENCE_NS)
+            self._forget_before(min(window.end_ns, self._motion.end_ns) - 2 * _PATIENCE_NS)
+            self._findings.end_window(window, self._state)
+            advance()
+        self._apply_all()
+        self._findings.finish(self._state)
+
+    def _apply_all(self) -> None:
+        """At the end of the data, or of a stretch of it."""
+        self._apply_until(NEVER_NS)
+        # The last that was passed over shows whether the rest still fared alike.
+        self._due += sorted(each.passed_over.pop() for each in self._streaks if each.passed_over)
+        self._try_each_again()
+        self._apply_until(NEVER_NS)
+
+    def _load(self, window: Window) -> tuple[Window, list[Rates], list[_Due]]:
+        flight = self._flight
+        hints = flight.records(flight.intake.onboard, window.start_ns, window.end_ns)
+        sources = {OPERATOR: (hints, np.zeros(len(hints), bool))}
+        sources |= {rank: flight.fixes(rank, window) for rank in range(len(flight.fixers))}
+        due = [
+            _Due(t_ns, rank, row, rows, is_copy)
+            for rank, (rows, are_copies) in sources.items()
+            for row, (t_ns, is_copy) in enumerate(
+                zip(rows["t_ns"].tolist(), are_copies.tolist(), strict=True)
+            )
+        ]
+        return window, [flight.rates(k, window) for k in range(len(flight.gyros))], sorted(due)
+
+    def _apply_until(self, t_ns: int) -> None:
+        while self._due and self._due[0].t_ns <= t_ns:
+            due = self._due.popleft()
+            if due.rank == OPERATOR:
+                self._take_hint(due)
+                continue
+            streak = self._streaks[due.rank]
+            is_soon = due.t_ns - streak.tried_ns < self._try_every_ns[due.rank]
+            if streak.length >= _ALIKE and is_soon and not self._is_timing(due.rank, streak):
+                streak.passed_over.append(due)
+                if streak.verdict is Verdict.UNIDENTIFIED and due.rows[due.row]["count"]:
+                    self._remember(self._star_fix(due, None))
+                continue
+            fix, outcome, by_gyro = self._try(due)
+            is_alike = outcome.verdict is streak.verdict and (
+                by_gyro or not outcome.verdict.is_good
+            )
+            if streak.passed_over and not is_alike:
+                self._go_back(due)
+                continue
+            if streak.verdict and not streak.verdict.is_good:
+                self._findings.failed(due.rank, [each.t_ns for each in streak.passed_over])
+            length = streak.length + 1 if is_alike else 1
+            self._streaks[due.rank] = _Streak(outcome.verdict, length, due.t_ns)
+            self._commit(fix, outcome)
+
+    def _is_timing(self, rank: int, streak: _Streak) -> bool:
+        """Whether each fix still adds to what is known of this sensor's time offset."""
+        if (
+            self._state is None
+            or streak.verdict is not Verdict.FUSED
+            or self._fused > _TIMING_FIXES
+        ):
+            return False
+        at = self._flight.seats[rank].offset_state
+        return self._state.covariance.item(at, at) > _TIMED_S**2
+
+    def _try_each_again(self) -> None:
+        for streak in self._streaks:
+            streak.length = 0
+
+    def _go_back(self, due: _Due) -> None:
+        """Something has changed since the last try, so all that was passed over is tried too."""
+        since_ns = self._state.t_ns if self._state else -NEVER_NS
+        missed = [
+            each for streak in self._streaks for each in streak.passed_over if each.t_ns >= since_ns
+        ]
+        self._due.extendleft(sorted([*missed, due], reverse=True))
+        for streak in self._streaks:
+            streak.length, streak.passed_over = 0, []
+
+    def _try(self, due: _Due) -> tuple[Fix, Outcome, bool]:
+        """It changes nothing of the filter. The last is whether the gyro carried it there."""
+        state, by_gyro = None, self._motion.covers(due.t_ns) and due.t_ns <= self._motion.end_ns
+        if self._state:
+            by_gyro = self._motion.advance(state := self._state.copy(), due.t_ns)
+
+        def outcome_of(fix: Fix) -> Outcome:
+            if state is None:
+                return self._fusion.start(fix, self._motion)
+            return self._fusion.apply(state.copy(), fix, self._motion, by_gyro)
+
+        if due.rank >= len(self._names):
+            tracked = self._tracker_fix(due)
+            return tracked, outcome_of(tracked), by_gyro
+        fix = self._star_fix(due, state)
+        outcome = outcome_of(fix)
+        is_settled = outcome.verdict is Verdict.FUSED and fix.is_explained_by(outcome.pairs)
+        # Stars found in windows lie near predicted ones by construction, and so prove nothing.
+        if is_settled or outcome.verdict is Verdict.FROZEN or due.rows[due.row]["guided"]:
+            return fix, outcome, by_gyro
+        solved = self._solved_blind(fix, state, is_lost=not outcome.verdict.is_good)
+        return (solved, outcome_of(solved), by_gyro) if solved else (fix, outcome, by_gyro)
+
+    def _commit(self, fix: Fix, outcome: Outcome) -> None:
+        self._findings.take(fix, self._state, outcome)
+        self._state = outcome.state
+        if outcome.state and outcome.verdict.is_good:
+            self._fused, self._fused_ns = self._fused + 1, fix.t_ns
+            if outcome.state.standings[fix.rank].agreements <= _ALIKE:
+                self._track.note_bias(outcome.state)
+            for unit in self._track.units:
+                unit.judge(outcome.state)
+
+    def _tracker_fix(self, due: _Due) -> TrackerFix:
+        row, seat = due.rows[due.row], self._flight.seats[due.rank]
+        x, y, z = row["sigma_rad"].tolist()
+        return TrackerFix(due.t_ns, seat, as_quaternion(row["q"]), (x, y, z), is_copy=due.is_copy)
+
+    def _star_fix(self, due: _Due, state: State | None) -> StarFix:
+        row, name = due.rows[due.row], self._names[due.rank]
+        camera, stars = self._flight.cameras[name], row["stars"][: row["count"]].astype(np.float64)
+        line_time_s = self._flight.config.cameras[name].line_time_s
+        if line_time_s and (moving := state or self._reckon(due.t_ns)):
+            x, y, z = moving.track[RATE : RATE + 3].tolist()
+            rate = quaternion.rotate(quaternion.inverse(camera.q_body_from_camera), (x, y, z))
+            unrolled(stars, camera.lens, rate, line_time_s)
+        return StarFix(
+            t_ns=due.t_ns,
+            camera=camera,
+            stars=stars,
+            searched_px2=float(row["searched_px2"]),
+            observer=self._observer,
+            blind=None,
+            exposure_s=0.0,
+            is_stacked=bool(row["stacked"]),
+            is_copy=due.is_copy,
+            is_unchecked=False,
+        )
+
+    def _solved_blind(self, fix: StarFix, state: State | None, is_lost: bool) -> StarFix | None:
+        name = self._names[fix.rank]
+        answer = self._solver.solve(name, fix.stars, fix.t_ns)
+        if isinstance(answer, BlindSolution):
+            return replace(fix, blind=answer)
+        self._findings.reasons[fix.rank] = answer
+        if not (is_lost and self._remember(fix)):
+            return None
+        if harder := self._solver.try_harder(name):
+            return replace(fix, blind=harder.solution, stars=harder.stars)
+        near = self._hints.solve(fix, self._solver.together(name), state) if state else None
+        return near and replace(fix, blind=near)
+
+    def _remember(self, fix: StarFix) -> bool:
+        """For pooling, and for solving the cameras together. False if that could be of no use."""
+        is_recent = fix.t_ns - self._fused_ns <= self._tuning.coast_after_ns
+        is_recent &= not self._hints.is_joining(fix.t_ns)
+        if is_recent or fix.is_stacked or fix.is_copy or not fix.size:
+            return False
+        seen = Seen(fix.t_ns, fix.stars, None, None)
+        if reckoned := self._reckon(fix.t_ns):
+            attitude = quaternion.multiply(reckoned.q_icrs_from_body, fix.camera.q_body_from_camera)
+            seen = Seen(fix.t_ns, fix.stars, self._run, attitude)
+        self._solver.remember(self._names[fix.rank], seen)
+        return True
+
+    def _reckon(self, t_ns: int) -> State | None:
+        """By the gyro alone, from an arbitrary start that holds for as long as `_run` does."""
+        state, motion = self._reckoned, self._motion
+        if state is None or state.t_ns > t_ns or not motion.covers(state.t_ns):
+            state, self._run = State.zero(t_ns - 1, 0, motion.regime_at(t_ns)), self._run + 1
+            state.track[Q : Q + 4] = IDENTITY
+        if self._state:
+            state.mean[BIAS:SENSORS] = self._state.mean[BIAS:SENSORS]
+        is_covered = motion.covers(state.t_ns) and motion.advance(state, t_ns)
+        self._reckoned = state if is_covered else None
+        return self._reckoned
+
+    def _take_hint(self, due: _Due) -> None:
+        state = self._state
+        if (hint := self._hints.fix_of(due.rows[due.row], state)) is None:
+            return
+        if state is None:
+            self._state = self._fusion.start(hint, self._motion).state
+        else:
+            self._motion.advance(state, due.t_ns)
+            self._state = self._fusion.apply(state, hint, self._motion, True).state
+
+    def _forget_before(self, t_ns: int) -> None:
+        if self._state and self._state.t_ns < t_ns:
+            self._motion.advance(self._state, t_ns)
+        self._motion.forget_before(min(t_ns, self._state.t_ns if self._state else t_ns))

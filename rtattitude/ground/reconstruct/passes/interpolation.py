@@ -1,0 +1,130 @@
+"""A history at any instant: carried by the gyro from the node before, and closed on the one after.
+
+Given both nodes, the gyro's noise between them is a Brownian bridge. So the miss at the far end is
+spread in proportion to that noise, and this is the smoother's own answer for the instant.
+"""
+
+import math
+
+import numpy as np
+
+from rtattitude.arrays import Array, Floats, Ints, Record
+from rtattitude.compiled import inner_kernel, kernel
+from rtattitude.geometry import quaternion
+from rtattitude.geometry.quaternion import Quaternion, quaternion_at
+from rtattitude.geometry.vector import ZERO, Vector, plus, scaled, vector_at
+from rtattitude.ground.reconstruct.passes.preintegration import (
+    add_turned,
+    put,
+    sample_after,
+    turn_within,
+)
+from rtattitude.ground.reconstruct.records import CARRIED, NO_GYRO, UNKNOWN
+
+
+def carried_to(t_ns: Ints, nodes: Array, samples: Array, acceleration_rad_s2: float) -> Array:
+    """The times don't fall. `samples` cover the nodes, and those cover the times that they can."""
+    carried = np.zeros(len(t_ns), CARRIED)
+    carried["flags"], carried["q"][:, 3] = UNKNOWN, 1.0
+    _carry(np.ascontiguousarray(t_ns), nodes, samples, acceleration_rad_s2, carried)
+    return carried
+
+
+@kernel
+def _carry(t_ns: Ints, nodes: Array, samples: Array, acceleration: float, out: Array) -> None:
+    doubts, blend, row = np.zeros(len(t_ns)), np.empty((3, 3)), 0
+    for k in range(len(nodes)):
+        node, is_last = nodes[k], k == len(nodes) - 1
+        after = node if is_last else nodes[k + 1]
+        while row < len(t_ns) and t_ns[row] < node["t_ns"]:
+            row += 1
+        first = row
+        while row < len(t_ns) and t_ns[row] < after["t_ns"] + is_last:
+            row += 1
+        if first == row:
+            continue
+        times, rows = t_ns[first:row], out[first:row]
+        span_s = max(after["t_ns"] - node["t_ns"], 1) * 1e-9
+        is_blind = not is_last and samples[sample_after(samples, node["t_ns"])]["flags"] & NO_GYRO
+        end, doubt_rad2 = _follow(times, node, after["t_ns"], samples, is_blind, rows, doubts)
+        is_closed = (is_blind or not node["held_rad2_s"]) and not after["flags"] & UNKNOWN
+        miss = ZERO
+        if is_closed:
+            miss = quaternion.rotate(
+                end, quaternion.turn_between(end, quaternion_at(after["q"], 0))
+            )
+
+        for i in range(len(rows)):
+            share, stray_rad2 = (times[i] - node["t_ns"]) * 1e-9 / span_s, 0.0
+            is_lost = share > 0.0 and (after["flags"] & UNKNOWN)
+            rows[i]["node"] = k
+            rows[i]["flags"] |= node["flags"] | (UNKNOWN if is_lost else 0)
+            if is_blind:
+                # With no gyro, this is as far as the body can stray from a steady turn.
+                stray_rad2 = min(acceleration * share * (1 - share) * span_s**2 / 2, math.pi) ** 2
+                _set_rate(rows[i], scaled(miss, 1 / span_s))
+            elif not is_closed:
+                stray_rad2 = node["held_rad2_s"] * share * span_s + doubts[i]
+            elif share > 0.0:
+                steady_rad2 = max(node["walk_rad2"] - doubt_rad2, 0.0)
+                share = (steady_rad2 * share + doubts[i]) / (steady_rad2 + doubt_rad2)
+            _close(rows[i], node, after, miss, share * is_closed, stray_rad2, blend)
+
+
+@inner_kernel
+def _follow(
+    t_ns: Ints,
+    node: Record,
+    end_ns: int,
+    samples: Array,
+    is_blind: bool,
+    out: Array,
+    doubts: Floats,
+) -> tuple[Quaternion, float]:
+    """By the gyro alone, to each time and then to the end: there, the attitude and the doubt."""
+    q, now_ns, doubt_rad2, gyro = quaternion_at(node["q"], 0), node["t_ns"], 0.0, node["gyro"]
+    sample = sample_after(samples, now_ns - 1)
+    for row in range(len(t_ns) + 1):
+        goal_ns = t_ns[row] if row < len(t_ns) else end_ns
+        while now_ns < goal_ns:
+            sample += samples[sample]["t_ns"] == now_ns
+            stop_ns = min(samples[sample]["t_ns"], goal_ns)
+            if not is_blind:
+                q = quaternion.turned(q, turn_within(samples, sample, now_ns, stop_ns, gyro)[1])
+                doubt_rad2 += samples[sample]["doubt"] * (stop_ns - now_ns) * 1e-9
+            now_ns = stop_ns
+        if row < len(t_ns):
+            put(out[row]["q"], q)
+            put(out[row]["rate"], turn_within(samples, sample, now_ns, now_ns, gyro)[0])
+            out[row]["flags"], doubts[row] = samples[sample]["flags"], doubt_rad2
+    return q, doubt_rad2
+
+
+@inner_kernel
+def _set_rate(row: Record, rate_icrs: Vector) -> None:
+    put(row["rate"], quaternion.rotate(quaternion.inverse(quaternion_at(row["q"], 0)), rate_icrs))
+
+
+@inner_kernel
+def _close(
+    row: Record,
+    node: Record,
+    after: Record,
+    miss: Vector,
+    a: float,
+    stray_rad2: float,
+    blend: Floats,
+) -> None:
+    """Take up the share `a` of the miss, which is in ICRS axes."""
+    q = quaternion_at(row["q"], 0)
+    q = quaternion.multiply(quaternion.from_rotation_vector(scaled(miss, a)), q)
+    put(row["q"], q)
+    for i in range(3):
+        line = plus(
+            scaled(vector_at(node["covariance"][i], 0), 1 - a),
+            vector_at(after["covariance"][i], 0),
+            a,
+        )
+        put(blend[i], plus(line, vector_at(node["sag"][i], 0), -a * (1 - a)))
+        blend[i, i] += stray_rad2
+    add_turned(row["covariance"], quaternion.inverse(q), blend, quaternion.inverse(q), 1.0)

@@ -1,0 +1,45 @@
+"""The sensors' time offsets with hindsight: the live filter's estimates, smoothed over windows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtattitude.arrays import Floats
+from rtattitude.mekf.state import State
+from rtattitude.mekf.time_offset_prior import weighed_offset
+
+
+class Offsets(NamedTuple):
+    late_s: Floats  # by window and rank
+    sigma_s: Floats  # by window: of the first sensor's, which they all share
+
+
+def relative_offsets(state: State, sensors: int) -> Floats:
+    """The first sensor's and how much later each other's is; and below, their variances."""
+    size = len(state.mean)
+    own, against_first = slice(size - sensors, size), np.eye(sensors)
+    against_first[1:, 0] = -1.0
+    covariance = against_first @ state.covariance[own, own] @ against_first.T
+    return np.array([against_first @ state.mean[own], covariance.diagonal()])
+
+
+def smoothed_offsets(filtered: Floats, gained_s2: Floats, prior_s: float) -> Offsets:
+    """`filtered` has `relative_offsets` at the end of each window, or NaN.
+
+    `gained_s2` is the variance that each gained during the window, and `prior_s` is the first's
+    prior where that may be a shared clock. It is the scalar form of Rauch, Tung and Striebel.
+    """
+    late_s, sigma_s = np.zeros(gained_s2.shape), np.zeros(len(filtered))
+    mean = variance = gained = np.zeros(gained_s2.shape[1])
+    has_begun = False
+    for k in reversed(range(len(filtered))):
+        if not np.isnan(filtered[k]).any():
+            own_mean, own_variance = filtered[k]
+            gain = own_variance / np.maximum(own_variance + gained, 1e-300) * has_begun
+            mean = own_mean + gain * (mean - own_mean)
+            variance = own_variance + gain**2 * (variance - own_variance - gained)
+            has_begun, gained = True, np.zeros(len(mean))
+        first_s, first_s2 = weighed_offset(mean.item(0), variance.item(0), prior_s)
+        late_s[k], sigma_s[k] = first_s + np.r_[0.0, mean[1:]], first_s2**0.5
+        gained = gained + gained_s2[k]
+    return Offsets(late_s, sigma_s)

@@ -1,0 +1,278 @@
+"""The filter as a whole: gyro samples and fixes in, estimates out. It knows only packet time."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+from rtattitude.mekf.layout import RATE
+from rtattitude.mekf.state import Regime, State
+from rtattitude.navigation.fix_clock import FixClock
+from rtattitude.navigation.fusion import LOST_RAD, Fusion, Verdict
+from rtattitude.navigation.gyro_buffer import SILENCE_NS, Motion
+from rtattitude.navigation.out_of_sequence import Applied, Timeline
+from rtattitude.sensors.aiding import Seat
+from rtattitude.sensors.gyro.clock import LEAP_NS, STEP_SPAN_NS, Break, Refusal
+from rtattitude.sensors.gyro.model import NO_GYRO
+from rtattitude.sensors.gyro.unit import Batch
+from rtattitude.sensors.tracker import Fix
+
+# The past is dropped in steps, and a little after it is due, to allow for the time in the service.
+_FORGET_STEP_NS = 250_000_000
+_MOST_WAITING = 2_000
+_MOST_FIXES_A_SECOND = 1_000
+_OPPOSED_SPAN_NS = 10 * 10**9
+_NEVER = -(2**63)
+
+
+class Mode(StrEnum):
+    SEARCHING = "searching"
+    TRACKING = "tracking"
+    COASTING = "coasting"
+    STARS_ONLY = "stars_only"
+
+
+class Estimate(NamedTuple):
+    state: State  # valid until the next packet
+    mode: Mode
+    resets: int
+    flags: int = 0  # the gyro's
+
+
+@dataclass(frozen=True)
+class Tuning:
+    max_latency_ns: int
+    coast_after_ns: int
+    acceleration_rad_s2: float
+
+
+class Navigator:
+    """`on_fix` hears of each fix when it is first applied, and again if its verdict changes.
+
+    `on_reset` hears of each reset's cause and number.
+    """
+
+    def __init__(
+        self,
+        has_gyro: bool,
+        seats: Sequence[Seat],
+        tuning: Tuning,
+        on_fix: Callable[[Applied], None],
+        on_reset: Callable[[str, int], None],
+    ) -> None:
+        self._has_gyro, self._tuning = has_gyro, tuning
+        self._on_fix, self._on_reset = on_fix, on_reset
+        self.fusion = Fusion(seats, tuning.coast_after_ns)
+        self.resets, self.mode = 0, Mode.SEARCHING
+        self._begin(NO_GYRO)
+
+    def _begin(self, regime: Regime, start: State | None = None) -> None:
+        self.motion = Motion(regime, self._tuning.acceleration_rad_s2)
+        self._timeline = Timeline(self.motion, self.fusion, start)
+        self._fix_clock = FixClock()
+        self.gyro_is_silent = not self._has_gyro
+        self._has_unanswered = False  # a fix has come since the gyro last spoke
+        self._beyond_ns: int | None = None  # the earliest that is well past its last sample
+        self._now_ns: int | None = None
+        self._latest_fix_ns = self._published_ns = self.fused_ns = _NEVER
+
+    @property
+    def state(self) -> State | None:
+        return self._timeline.head
+
+    @property
+    def now_ns(self) -> int:
+        return self._now_ns or 0
+
+    @property
+    def fixes_ahead_s(self) -> float | None:
+        """How far the latest fix is past the gyro, if there have been both."""
+        if not self.motion.covers(self.motion.end_ns) or self._latest_fix_ns < self.motion.end_ns:
+            return None
+        return (self._latest_fix_ns - self.motion.end_ns) * 1e-9
+
+    def add_gyro(self, batch: Batch) -> Estimate | Refusal | None:
+        """The estimate at the packet's last sample, once there is an attitude."""
+        t_ns, rates, end_ns = batch.t_ns, batch.channel_rates, batch.end_ns
+        if batch.after is not Break.NONE:
+            self._cross(batch)
+        elif self.gyro_is_silent and end_ns <= self._timeline.horizon_ns:
+            self._restart("the fixes had run far ahead of the gyro's clock")
+        motion = self.motion
+        if batch.regime is not motion.regime:
+            motion.switch(batch.regime)
+        if len(t_ns) and t_ns.item(0) <= motion.end_ns:
+            t_ns, rates = t_ns[t_ns > motion.end_ns], rates[t_ns > motion.end_ns]
+        if len(t_ns):
+            motion.extend(t_ns, rates, batch.spans_gaps)
+            if self._has_unanswered:
+                self._fix_clock.hear_gyro()
+            self.gyro_is_silent, self._has_unanswered, self._beyond_ns = False, False, None
+            self._now_ns = motion.end_ns
+            self._run_to(motion.end_ns)
+
+        state = self._timeline.head
+        if end_ns <= self._published_ns:
+            return Refusal.OVERTAKEN
+        if state is None or state.t_ns > end_ns or self.gyro_is_silent:
+            return None
+        if state.t_ns < end_ns:
+            # Samples that may be a glitch are guessed at, until the next packet settles it.
+            motion.advance(state := state.copy(), end_ns)
+            state.widen(batch.withheld_rad)
+        is_fresh = end_ns - self.fused_ns < self._tuning.coast_after_ns
+        is_sure = is_fresh and state.doubt is None and not state.is_assumed
+        return self._estimate(state, Mode.TRACKING if is_sure else Mode.COASTING, batch.flags)
+
+    def add_fix(
+        self, fix: Fix, seq: int | None = None, gyro_is_coming: bool = False
+    ) -> list[Estimate] | Refusal:
+        """With a gyro a fix shows in the next estimate. Without one it gives its own.
+
+        If `gyro_is_coming`, the fix waits for it, however far ahead it is.
+        """
+        if refusal := self._check_clock(fix, seq):
+            return refusal
+        end_ns = self.motion.end_ns
+        if (
+            fix.t_ns > end_ns + self._tuning.max_latency_ns
+            and self._timeline.waiting >= _MOST_WAITING
+        ):
+            return Refusal.TOO_EARLY
+        if self._timeline.count_near(fix.t_ns, 500_000_000) >= _MOST_FIXES_A_SECOND:
+            return Refusal.TOO_FAST
+        if not self._timeline.insert(fix):
+            return Refusal.REPEATED
+
+        self._has_unanswered = True
+        self._fix_clock.accept(fix.rank, fix.t_ns, end_ns)
+        if fix.t_ns > end_ns + _FORGET_STEP_NS:
+            self._beyond_ns = min(self._beyond_ns or fix.t_ns, fix.t_ns)
+        self._latest_fix_ns = fix.t_ns
+        return self.poll(gyro_is_coming)
+
+    def assume(self, fix: Fix) -> None:
+        """An attitude given by hand, at a recent time. It shows in the next estimate."""
+        self._timeline.insert(fix)
+        self._run_to(self.now_ns)
+
+    def poll(self, gyro_is_coming: bool = False) -> list[Estimate]:
+        """Apply the fixes that can be: all of them, once they have run on without the gyro."""
+        if not self._has_unanswered:
+            return []
+        self.gyro_is_silent |= not gyro_is_coming and self._fix_clock.alone_ns >= SILENCE_NS
+        if not self.gyro_is_silent:
+            self._run_to(self.motion.end_ns)
+            return []
+        return [
+            self._estimate(state, Mode.STARS_ONLY)
+            for fix, (state, verdict, *_), _ in self._run_to(self._latest_fix_ns)
+            if state and verdict.is_good and not state.is_assumed and fix.t_ns > self._published_ns
+        ]
+
+    def reconsider_from(self, t_ns: int) -> None:
+        """Something that the fixes since then depend on has changed."""
+        self._timeline.unsettle_from(t_ns)
+
+    def _restart(self, cause: str) -> None:
+        """Forget the attitude and the packets so far, but not what they showed of the sensors."""
+        if self.state is not None:
+            self.fusion.inherited = self.state
+            self._count_reset(cause)
+        self._begin(self.motion.regime)
+        self.mode = Mode.SEARCHING
+
+    def _cross(self, batch: Batch) -> None:
+        """The gyro's time has jumped. Follow it, and keep the attitude if it can be vouched for."""
+        first_ns, head = batch.t_ns.item(0) if len(batch.t_ns) else batch.end_ns, self.state
+        end_ns, period_ns = self.motion.end_ns, max(self.motion.period_ns, 1)
+        if batch.after is Break.REBOOT or self._fixes_ran_on_to(first_ns):
+            return
+        jump_ns = first_ns - period_ns - end_ns
+        cause = f"the clock stepped by {jump_ns * 1e-9:+.6g} s"
+        if head is None or head.t_ns != end_ns or batch.after is Break.RESTART:
+            self._restart(cause)
+            return
+        # A clock that steps ahead looks just like a gyro that pauses, so allow for the pause.
+        pause_s, speed = max(jump_ns, 0) * 1e-9, math.hypot(*head.track[RATE : RATE + 3])
+        unseen_rad = (speed + self._tuning.acceleration_rad_s2 * pause_s / 2) * pause_s
+        if unseen_rad > LOST_RAD:
+            self._restart(cause)
+            return
+        state, fused_ago_ns = head.copy(), end_ns - self.fused_ns
+        state.t_ns, state.doubt = first_ns - period_ns, None
+        state.standings = {
+            rank: each._replace(fused_ns=None) for rank, each in state.standings.items()
+        }
+        state.widen(unseen_rad)
+        self._count_reset(cause)
+        self._begin(self.motion.regime, state)
+        self.fused_ns = state.t_ns - fused_ago_ns
+
+    def _fixes_ran_on_to(self, t_ns: int) -> bool:
+        """If so the gyro was only silent, whatever its `seq` says."""
+        end_ns, beyond_ns = self.motion.end_ns, self._beyond_ns
+        if beyond_ns is None or t_ns <= end_ns or abs(t_ns - self._latest_fix_ns) > LEAP_NS:
+            return False
+        return not self.motion.covers(end_ns) or beyond_ns < end_ns + 0.75 * (t_ns - end_ns)
+
+    def _check_clock(self, fix: Fix, seq: int | None) -> Refusal | None:
+        """Refuse a stray time, but start afresh if a sensor keeps to it and no gyro objects."""
+        if self._now_ns is None:
+            self._now_ns = fix.t_ns
+        clock, is_alone = self._fix_clock, self.gyro_is_silent
+        is_outranked = is_alone and clock.is_outranked(fix.rank)
+        is_inside = self._timeline.horizon_ns < fix.t_ns < self._now_ns + LEAP_NS
+        is_ahead = (
+            is_inside and is_outranked and fix.t_ns > self._now_ns + self._tuning.max_latency_ns
+        )
+        goes_back = is_inside and is_alone and clock.goes_back(fix.rank, seq, fix.t_ns)
+        if is_inside and not (is_ahead or goes_back):
+            return None
+        # If a gyro or a better sensor ran until just now, this one may be flushing its buffer.
+        span_ns = (
+            _OPPOSED_SPAN_NS if is_outranked or not is_alone else STEP_SPAN_NS * (not goes_back)
+        )
+        if not clock.persists(
+            fix.rank, fix.t_ns, SILENCE_NS if is_ahead else span_ns, self.motion.end_ns
+        ):
+            return Refusal.TOO_LATE if fix.t_ns < self._now_ns else Refusal.TOO_EARLY
+        if is_ahead:
+            return None  # all were silent for a while, and only this one is back
+        self._restart(f"the clock stepped by {(fix.t_ns - self._now_ns) * 1e-9:+.6g} s")
+        self._now_ns = fix.t_ns
+        return None
+
+    def _run_to(self, t_ns: int) -> list[Applied]:
+        applied = self._timeline.run_to(t_ns)
+        if self._now_ns is None or t_ns > self._now_ns:
+            self._now_ns = t_ns
+        if applied:
+            self._take_note(applied, t_ns)
+        due_ns = t_ns - self._tuning.max_latency_ns - _FORGET_STEP_NS
+        if due_ns - self._timeline.horizon_ns >= _FORGET_STEP_NS:
+            self._timeline.forget_before(due_ns)
+        return applied
+
+    def _take_note(self, applied: list[Applied], now_ns: int) -> None:
+        new_resets, cause = 0, ""
+        for news in applied:
+            verdict, earlier = news.outcome.verdict, news.earlier
+            if verdict != earlier:
+                self._on_fix(news)
+            if verdict.is_good and not (earlier and earlier.is_good):
+                self.fused_ns = now_ns
+            # When fixes are applied again a reset may move to another, but it is still one jump.
+            new_resets += (verdict == Verdict.RESET) - (earlier == Verdict.RESET)
+            cause = news.outcome.cause or cause
+        if new_resets > 0:
+            self._count_reset(cause)
+
+    def _count_reset(self, cause: str) -> None:
+        self.resets += 1
+        self._on_reset(cause, self.resets)
+
+    def _estimate(self, state: State, mode: Mode, flags: int = 0) -> Estimate:
+        self._published_ns, self.mode = state.t_ns, mode
+        return Estimate(state, mode, self.resets, flags)

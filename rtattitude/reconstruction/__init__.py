@@ -1,1 +1,0 @@
-"""After the flight: passes over a log, which keep on disk all that grows with its length."""

@@ -1,0 +1,73 @@
+"""Finds which of a gyro's channels is the one that disagrees with the rest."""
+
+import numpy as np
+
+from rtattitude.arrays import Array, Floats, Ints
+from rtattitude.geometry import quaternion
+from rtattitude.geometry.attitude_history import Turns
+from rtattitude.geometry.quaternion import IDENTITY, Quaternion
+from rtattitude.geometry.vector import Vector, norm
+from rtattitude.mekf.state import State
+from rtattitude.sensors.gyro.model import Gyro
+
+# The culprit must leave this share, at most, of what any other channel leaves unexplained.
+_CLEAR_MARGIN = 0.3
+_SIGMAS = 6.0
+_KEPT_EVERY_NS, _KEPT = 20_000_000, 500
+
+
+def named_by_parity(parity: Floats, matrix: Floats, allowed: float) -> int | None:
+    """With five or more channels, only the culprit's removal leaves the rest in agreement."""
+    weights = np.maximum(matrix.diagonal(), 1e-9)
+    left = np.sqrt(np.maximum(parity @ parity - parity**2 / weights, 0.0))
+    best, second = np.argsort(left)[:2].tolist()
+    return best if left[second] > allowed and left[best] < _CLEAR_MARGIN * left[second] else None
+
+
+class Trial:
+    """With four, the body is dead-reckoned without each in turn, and the fixes choose."""
+
+    def __init__(self, gyro: Gyro, used: Array, bias_rad_s: Vector, start_ns: int) -> None:
+        self._gyro, self._bias_rad_s = gyro, np.array(bias_rad_s)
+        others = {k: used & (np.arange(len(used)) != k) for k in np.flatnonzero(used).tolist()}
+        self._mixings = {k: gyro.body_from_channels(o) for k, o in others.items() if gyro.spans(o)}
+        self._attitudes = dict.fromkeys(self._mixings, IDENTITY)
+        self._turns = {suspect: Turns(_KEPT) for suspect in self._mixings}
+        self._start_ns = self._end_ns = self._kept_ns = start_ns
+        self._first: tuple[int, Quaternion, float, dict[int, Quaternion]] | None = None
+
+    def follow(self, t_ns: Ints, channel_rates: Floats) -> None:
+        steps_s = np.diff(t_ns, prepend=self._end_ns)[:, None] * 1e-9
+        self._end_ns = t_ns.item(-1)
+        is_kept = self._end_ns - self._kept_ns >= _KEPT_EVERY_NS
+        for suspect, mixing in self._mixings.items():
+            x, y, z = ((channel_rates @ mixing - self._bias_rad_s) * steps_s).sum(axis=0).tolist()
+            self._attitudes[suspect] = q = quaternion.turned(self._attitudes[suspect], (x, y, z))
+            if is_kept:
+                self._turns[suspect].add(self._end_ns, q, run=0)
+        self._kept_ns = self._end_ns if is_kept else self._kept_ns
+
+    def judge(self, fixed: State) -> int | None:
+        """The channel to drop, once a fix has made it clear."""
+        t_ns, q_icrs_from_body, sigma_rad = (
+            fixed.t_ns,
+            fixed.q_icrs_from_body,
+            fixed.attitude_sigma_rad,
+        )
+        found = {suspect: turns.at(t_ns, IDENTITY) for suspect, turns in self._turns.items()}
+        now = {suspect: each[0] for suspect, each in found.items() if each}
+        if len(now) < 2 or t_ns < self._start_ns:
+            return None
+        if self._first is None:
+            self._first = t_ns, q_icrs_from_body, sigma_rad, now
+            return None
+        first_ns, first, first_sigma_rad, then = self._first
+        seen = quaternion.between(first, q_icrs_from_body)
+        (best, suspect), (second, _), *_ = sorted(
+            (norm(quaternion.turn_between(seen, quaternion.between(then[k], now[k]))), k)
+            for k in now
+        )
+        gyro, span_s = self._gyro, abs(t_ns - first_ns) * 1e-9
+        variance = sigma_rad**2 + first_sigma_rad**2 + 3 * gyro.angle_walk_rad_rts**2 * span_s
+        is_clear = second > _SIGMAS * variance**0.5 and best < _CLEAR_MARGIN * second
+        return suspect if is_clear else None

@@ -1,0 +1,191 @@
+"""One gyro unit from its packets to clean samples, with what the filter is to believe of them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rtattitude.arrays import Array, Floats, Ints
+from rtattitude.geometry.vector import ZERO
+from rtattitude.mekf.state import Known, Regime, State
+from rtattitude.sensors.gyro.bad_axis import Trial, named_by_parity
+from rtattitude.sensors.gyro.clock import Break, GyroClock, Readings
+from rtattitude.sensors.gyro.conditioner import (
+    GAP,
+    GLITCH,
+    INCONSISTENT,
+    QUICK_S,
+    SATURATED,
+    Conditioner,
+)
+from rtattitude.sensors.gyro.counter import Counter
+from rtattitude.sensors.gyro.model import Gyro, doubted
+
+# A disagreement is over once it has stayed under the limit for this long.
+_CALM_NS = 2 * 10**9
+
+
+class Batch(NamedTuple):
+    """What one packet comes to. The arrays hold until the unit's next, and may be empty."""
+
+    t_ns: Ints
+    channel_rates: Floats
+    end_ns: int  # of the packet, whose last samples may have been held back
+    withheld_rad: float
+    regime: Regime
+    flags: int = 0
+    after: Break = Break.NONE
+    spans_gaps: bool = False  # from counts, so a rate is the mean since the sample before
+
+
+class GyroUnit:
+    """`count` hears of what becomes of packets and samples, and `tell` of changes in `trouble`."""
+
+    def __init__(
+        self,
+        gyro: Gyro,
+        acceleration_rad_s2: float,
+        count: Callable[[str, int], object],
+        tell: Callable[[str | None], object],
+    ) -> None:
+        self.gyro, self._acceleration = gyro, acceleration_rad_s2
+        self._count, self._tell = count, tell
+        self._clock = GyroClock(count)
+        self._counter = Counter(gyro.rad_per_count, gyro.count_bits)
+        self._conditioner = Conditioner(gyro, acceleration_rad_s2)
+        self.is_enabled = True
+        self.bias_rad_s = ZERO  # in body axes, as last known
+        self.matrix: Known | None = None  # likewise S, of all its channels
+        self.trouble: str | None = None
+        # While the channels disagree: how wrong one may be, when it last showed, and the search.
+        self._fault_rad_s, self._discord_ns = 0.0, 0
+        self._trial: Trial | None = None
+        self.trust_all_axes()
+
+    def trust_all_axes(self) -> None:
+        self.dropped = np.zeros(self.gyro.channels, bool)
+        self._states = np.zeros(self.gyro.channels, np.int64)
+        self._choose_channels()
+
+    @property
+    def discord(self) -> float:
+        return self._conditioner.discord
+
+    def take(self, arrival: Readings) -> Iterator[Batch]:
+        for (_, t_ns, values, _), after in self._clock.screen(arrival):
+            end_ns, is_counted = t_ns.item(-1), values.dtype.kind == "i"
+            if after is not Break.NONE:
+                self.start_again(after)
+            if is_counted:
+                t_ns, values = self._counter.rates(t_ns, values)
+            yield self.condition(t_ns, values, end_ns, after, is_counted)
+
+    def condition(
+        self, t_ns: Ints, channel_rates: Floats, end_ns: int, after: Break, spans_gaps: bool
+    ) -> Batch:
+        """For rates whose times are beyond doubt."""
+        t_ns, rates, flags, withheld_rad = self._conditioner.clean(t_ns, channel_rates)
+        if flags or self.trouble:
+            flags |= self._examine(flags, t_ns, rates, end_ns)
+        return Batch(t_ns, rates, end_ns, withheld_rad, self.regime, flags, after, spans_gaps)
+
+    def judge(self, fixed: State) -> None:
+        """Take note of a fix, which may show which channel is the bad one."""
+        if self._trial and (bad := self._trial.judge(fixed)) is not None:
+            self.drop(bad)
+
+    def drop(self, channels: int | Array) -> None:
+        self.dropped[channels] = True
+        self._choose_channels()
+
+    def renew_regime(self) -> None:
+        """Have the filter start on the bias afresh, from `bias_rad_s`."""
+        regime = self.gyro.regime(self._used, self.bias_rad_s, self.matrix)
+        blind = self._used & (self._states != 0)
+        self._unknown_rad_s: Floats = self._conditioner.unknown_rad_s * blind
+        if blind.any():
+            walk = self._acceleration * blind
+            regime = doubted(regime, self._unknown_rad_s, walk, self._conditioner.unseen_s)
+        if self._fault_rad_s:
+            fault = self._fault_rad_s * self._used
+            regime = doubted(regime, fault, fault, 2 * QUICK_S)
+        self.regime, self.is_sound = regime, not (blind.any() or self._fault_rad_s)
+        if (trouble := self._describe()) != self.trouble:
+            self.trouble = trouble
+            self._tell(trouble)
+
+    def start_again(self, after: Break) -> None:
+        self._counter.restart()
+        self._conditioner.restart()
+        self._trial = None
+        if after is Break.REBOOT:
+            self._count("reboots", 1)
+            self.renew_regime()
+        else:
+            self._count("time_jumps", 1)
+
+    def _examine(self, flags: int, t_ns: Ints, rates: Floats, end_ns: int) -> int:
+        """Act on what the conditioner has seen. Returns the flag of a disagreement that stands."""
+        if flags & (GAP | GLITCH):
+            for event, times in zip(
+                ("gaps", "glitches"), self._conditioner.take_counts(), strict=True
+            ):
+                if times:
+                    self._count(event, times)
+        if ((states := self._conditioner.states) != self._states).any():
+            # Part of this packet may be from before the recovery.
+            recovered = self._used & (self._states != 0) & (states == 0)
+            missed_rad_s = (self._unknown_rad_s + self._conditioner.unknown_rad_s) * recovered
+            self._states = states
+            self._choose_channels()
+            span_s = (len(t_ns) + 1) * self._conditioner.period_s
+            lost = doubted(self.regime, missed_rad_s, 0 * missed_rad_s, span_s).lost_covariance
+            self.regime = replace(self.regime, lost_covariance=lost)
+        elif flags & INCONSISTENT:
+            self._discord_ns = end_ns
+            self._weigh_discord()
+        elif self._fault_rad_s and abs(end_ns - self._discord_ns) > _CALM_NS:
+            self._choose_channels()
+        if not self._fault_rad_s:
+            return 0
+        if self._trial is None or flags & GAP:
+            self._trial = Trial(self.gyro, self._used, self.bias_rad_s, end_ns)
+        elif len(t_ns):
+            self._trial.follow(t_ns, rates)
+        return INCONSISTENT
+
+    def _weigh_discord(self) -> None:
+        parity, matrix = self._conditioner.parity
+        size = float(np.linalg.norm(parity))
+        if (bad := named_by_parity(parity, matrix, size / self.discord)) is not None:
+            self.drop(bad)
+            return
+        # The error that would explain it in the channel that shows least, and has yet to grow.
+        weights = matrix.diagonal()
+        fault_rad_s = size / np.sqrt(weights[weights > 1e-3].min())
+        if fault_rad_s > self._fault_rad_s:
+            self._fault_rad_s = 3 * float(fault_rad_s)
+            self.renew_regime()
+
+    def _choose_channels(self) -> None:
+        """Do without failed channels where the rest are enough."""
+        sound = ~self.dropped & (self._states == 0)
+        self._used: Array = sound if self.gyro.spans(sound) else ~self.dropped
+        self._conditioner.use(~self.dropped, sound)
+        self._fault_rad_s, self._trial = 0.0, None
+        self.renew_regime()
+
+    def _describe(self) -> str | None:
+        faults = [
+            f"axis {channel} "
+            + ("was wrong" if dropped else "is saturated" if state == SATURATED else "is stuck")
+            + (", so the stars stand in for it" if used else ", and is left out")
+            for channel, (dropped, state, used) in enumerate(
+                zip(self.dropped, self._states, self._used, strict=True)
+            )
+            if dropped or state
+        ]
+        if self._fault_rad_s:
+            faults.append("its axes disagree, and no fix has yet shown which is wrong")
+        return "; ".join(faults) or None

@@ -1,0 +1,264 @@
+"""The estimator actor: gyro, tracker, GPS and matches packets and commands in, attitude out."""
+
+import math
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import chain
+
+from rtattitude.bus.internal import FilterReport, ReportPacket
+from rtattitude.bus.operations import (
+    ORDERS,
+    Launch,
+    Level,
+    Order,
+    SetAttitude,
+    SetLoad,
+    Switch,
+    Unload,
+)
+from rtattitude.bus.packets import Message
+from rtattitude.config.settings import Config
+from rtattitude.errors import InputError
+from rtattitude.formats.stored.checkpoint import Checkpoint
+from rtattitude.navigation.navigator import Estimate, Mode, Navigator
+from rtattitude.navigation.out_of_sequence import Applied
+from rtattitude.sensors.aiding import OPERATOR
+from rtattitude.sensors.gyro.bank import GyroBank
+from rtattitude.sensors.gyro.clock import Refusal
+from rtattitude.sensors.gyro.unit import GyroUnit
+from rtattitude.sensors.tracker import Fix
+from rtattitude.service import sensors
+from rtattitude.service.actor import Actor, configured
+from rtattitude.service.commands import Orders
+from rtattitude.service.estimator.attitude import AttitudeWriter
+from rtattitude.service.estimator.calibration import estimates_of
+from rtattitude.service.estimator.checkpointing import Memory
+from rtattitude.service.estimator.explanation import cause_of_mode, filter_indicators, why_no_fix
+from rtattitude.service.estimator.fix_input import FixInput
+from rtattitude.service.estimator.given_attitude import GivenAttitude
+from rtattitude.service.estimator.gyro_input import GyroInput
+from rtattitude.service.estimator.hints import Hints
+from rtattitude.service.estimator.loads import HeldLoad
+from rtattitude.service.estimator.position_input import PositionInput
+from rtattitude.service.priors import gyro_of
+
+_QUIET_TICKS = 2
+_SAVE_EVERY_NS = 2 * 10**9
+_LEVELS = {Mode.TRACKING: Level.GREEN, Mode.SEARCHING: Level.RED}
+
+
+class Estimator(Actor):
+    name = "estimator"
+    topics = ("gyro/+", "matches/+", "tracker/+", "gps/+", "command")
+
+    def __init__(self, config: Config, checkpoint: Checkpoint | None = None) -> None:
+        super().__init__()
+        if not config.cameras and not config.trackers:
+            raise InputError(
+                "the config has nothing that gives an attitude. "
+                "Add a [cameras.<name>] or a [trackers.<name>] table."
+            )
+        self._config = config
+        self._sensor_of = {t: name for name, topics in config.sensors.items() for t in topics}
+        self.tally.expect(self._sensor_of)
+        self._gyros = {n: GyroInput(n, k, each) for k, (n, each) in enumerate(config.gyros.items())}
+        self._position = PositionInput(config, self.tally)
+        self._fixes = FixInput(config, self._position.star_observer, self.tally)
+        self._given = GivenAttitude(config, self._position.observer)
+        cameras = {name: each.camera for name, each in self._fixes.cameras.items()}
+        self._load = HeldLoad(config, cameras, self._position.star_observer)
+        self._writer = AttitudeWriter(self._position.observer, config.instruments)
+        self._orders = Orders(ORDERS, self._obey)
+        self._disabled = set(checkpoint.disabled if checkpoint else ()) & set(config.sensors)
+        self._quiet_ticks: int | None = None  # since the last gyro packet, if there are ticks
+        self._mode = Mode.SEARCHING
+        self._build(checkpoint, checkpoint.resets + 1 if checkpoint else 0)
+
+    def begin(self) -> None:
+        self._build(self.checkpoint, self._navigator.resets + 1)
+
+    def _build(self, checkpoint: Checkpoint | None, resets: int) -> None:
+        config, tuning = self._config, sensors.tuning_of(self._config.filter)
+        self._navigator = Navigator(
+            bool(config.gyros), self._fixes.seats, tuning, self._on_fix, self._on_reset
+        )
+        self._navigator.resets = resets
+        self._hints = Hints(
+            config, self._fixes.cameras, self._navigator, self._position.star_observer
+        )
+        units = []
+        for name, settings in config.gyros.items():
+            count, tell = (
+                partial(self.tally.count, f"gyro/{name}"),
+                partial(self._on_gyro_fault, name),
+            )
+            units.append(GyroUnit(gyro_of(settings), tuning.acceleration_rad_s2, count, tell))
+            units[-1].is_enabled = f"gyros.{name}" not in self._disabled
+        self._bank = GyroBank(units, self._on_takeover)
+        self.tally.faults.clear()
+        self._memory = Memory(config, self._navigator, self._bank)
+        if checkpoint:
+            self._memory.restore(checkpoint)
+        self._save()
+
+    def react(self, kind: str, sensor: str, payload: bytes) -> Iterator[Message]:
+        if kind == "gyro":
+            yield from self._on_gyro(sensor, payload)
+        elif kind == "matches":
+            yield from self._add_fix(*self._fixes.from_matches(sensor, payload))
+        elif kind == "tracker":
+            yield from self._add_fix(*self._fixes.from_tracker(sensor, payload))
+        elif kind == "gps":
+            is_enabled = f"gps.{sensor}" not in self._disabled
+            if (changed_ns := self._position.take(sensor, payload, is_enabled)) is not None:
+                self._navigator.reconsider_from(changed_ns)
+        else:
+            yield self._orders.answer(payload, self.tally.arrived_ns).on("ack")
+
+        if self._given.waiting and (news := self._given.offer(self._navigator)):
+            self._tell("attitude", Level.YELLOW, news)
+        yield from self._fixes.news()
+        yield from self._hints.due()
+        if self._load.packet:
+            yield from self._load.due(self._navigator.now_ns, self._navigator.state)
+        if (
+            abs(self._navigator.now_ns - self._saved_ns) >= _SAVE_EVERY_NS
+            or self._navigator.resets != self.checkpoint.resets
+        ):
+            self._save()
+            if state := self._navigator.state:
+                yield estimates_of(self._config, self._fixes.seats, self._bank, state).on(
+                    "calibration"
+                )
+        if self._navigator.mode is not self._mode:
+            yield self._note_mode()
+
+    def tick(self) -> Iterator[Message]:
+        """On a busy bus fixes can overtake the gyro. It has stopped only if ticks pass too."""
+        self._quiet_ticks = (self._quiet_ticks or 0) + 1
+        if self._quiet_ticks >= _QUIET_TICKS:
+            yield from self._written(self._navigator.poll())
+        yield self._note_mode()
+
+    def health(self) -> ReportPacket:
+        navigator, report = self._navigator, super().health()
+        report.filter = FilterReport(
+            mode=navigator.mode.value,
+            reason=why_no_fix(navigator, self._problems()),
+            attitudes=self._writer.seq,
+            resets=navigator.resets,
+            cameras={n: each.status(navigator.state) for n, each in self._fixes.cameras.items()},
+            gyro=None if navigator.gyro_is_silent else list(self._gyros)[self._bank.active],
+            disabled=sorted(self._disabled),
+            indicators=filter_indicators(navigator, self._bank, self._position.fix_ns),
+        )
+        report.faults = self._fixes.problems | report.faults
+        return report
+
+    def _on_gyro(self, sensor: str, payload: bytes) -> Iterator[Message]:
+        source = configured(self._gyros, sensor, "gyros")
+        unit = self._bank.units[source.number]
+        for readings in source.read(payload):
+            for batch in self._bank.choose(source.number, unit.take(readings)):
+                result = self._navigator.add_gyro(batch)
+                if isinstance(result, Estimate):
+                    yield from self._writer.write(result)
+                elif result:
+                    self.tally.count(source.topic, result.value)
+                self._quiet_ticks = self._quiet_ticks and 0
+        # Only now, with the attitude on its way.
+        self.tally.count_arrival(source.topic, readings.seq, readings.t_ns.item(-1))
+
+    def _add_fix(self, fix: Fix, seq: int | None) -> Iterator[Message]:
+        topic, navigator = self._fixes.topics[fix.rank], self._navigator
+        if self._sensor_of[topic] in self._disabled:
+            self.tally.count(topic, "disabled")
+            return
+        if navigator.now_ns and not navigator.gyro_is_silent:
+            self.tally.lag_s[topic] = (navigator.now_ns - fix.t_ns) * 1e-9
+        gyro_is_coming = self._quiet_ticks is not None and self._quiet_ticks < _QUIET_TICKS
+        result = navigator.add_fix(fix, seq, gyro_is_coming)
+        if isinstance(result, Refusal):
+            self._fixes.refused(fix, result)
+        else:
+            yield from self._written(result)
+
+    def _written(self, estimates: Iterable[Estimate]) -> Iterator[Message]:
+        return chain.from_iterable(map(self._writer.write, estimates))
+
+    def _obey(self, order: Order) -> str:
+        if isinstance(order, Switch):
+            done = self._switch(order.sensor, order.do == "enable")
+        elif isinstance(order, Launch | SetAttitude):
+            done = self._given.take(order, self._navigator)
+        elif isinstance(order, SetLoad | Unload):
+            done = self._load.take(order)
+        else:
+            self._on_reset("it was commanded", self._navigator.resets + 1)
+            self._build(None, self._navigator.resets + 1)
+            done = "the attitude, and all that was learned of the sensors, is forgotten"
+        self._tell("command", Level.YELLOW, f"by command, {done}")
+        return done
+
+    def _switch(self, sensor: str, is_enabled: bool) -> str:
+        if (named := self._config.sensor_named(sensor)) is None:
+            raise InputError(f"sensor must be one of {', '.join(self._config.sensors)}")
+        self._disabled = self._disabled - {named} if is_enabled else self._disabled | {named}
+        table, _, name = named.partition(".")
+        if table == "gyros":
+            unit = self._bank.units[self._gyros[name].number]
+            unit.is_enabled = is_enabled
+            if is_enabled:
+                unit.trust_all_axes()
+        self._save()
+        return f"{named} is {'enabled' if is_enabled else 'disabled'}"
+
+    def _problems(self) -> dict[str, str]:
+        off = (topic for topic in self._fixes.topics if self._sensor_of[topic] in self._disabled)
+        return self._fixes.problems | dict.fromkeys(off, "it is disabled")
+
+    def _save(self) -> None:
+        self._saved_ns = self._navigator.now_ns
+        self._memory.learn()
+        # Always a new object, so that another thread can write it out at any time.
+        self.checkpoint = self._memory.checkpoint(self._disabled)
+
+    def _note_mode(self) -> Message:
+        if (mode := self._navigator.mode) is not self._mode:
+            cause = cause_of_mode(self._navigator, self._mode, self._problems())
+            self._mode, t_ns = mode, self._navigator.now_ns or None
+            self.tell("mode", _LEVELS.get(mode, Level.YELLOW), f"{mode}: {cause}", t_ns, mode.value)
+        return self.report()
+
+    def _tell(self, kind: str, level: Level, text: str) -> None:
+        self.tell(kind, level, text, self._navigator.now_ns or None)
+
+    def _on_fix(self, applied: Applied) -> None:
+        fix, (state, verdict, *_, reseated_rad), _ = applied
+        if fix.rank == OPERATOR:
+            return
+        self._fixes.applied(applied)
+        if reseated_rad:
+            name, by_deg = self._sensor_of[self._fixes.topics[fix.rank]], math.degrees(reseated_rad)
+            text = f"{name} is {by_deg:.3g}° from its mount, which is being found anew"
+            self._tell("calibration", Level.YELLOW, text)
+        if state and verdict.is_good:
+            for unit in self._bank.units:
+                unit.judge(state)
+
+    def _on_reset(self, cause: str, resets: int) -> None:
+        self._tell("reset", Level.YELLOW, f"reset {resets}: {cause}")
+
+    def _on_gyro_fault(self, name: str, fault: str | None) -> None:
+        self.tally.faults.pop(f"gyro/{name}", None)
+        if fault:
+            self.tally.faults[f"gyro/{name}"] = fault
+        level = Level.RED if fault else Level.GREEN
+        self._tell("gyro", level, f"gyros.{name}: {fault or 'it is sound again'}")
+
+    def _on_takeover(self, number: int, cause: str) -> None:
+        names = list(self._gyros)
+        text = (
+            f"gyros.{names[number]} takes over from gyros.{names[self._bank.active]}, which {cause}"
+        )
+        self._tell("gyro", Level.YELLOW, text)

@@ -1,0 +1,115 @@
+"""Writes attitude packets. See `AttitudePacket` for their definition.
+
+This is on the gyro's path. So msgpack makes only a template for each form of the packet, with every
+number at its full width, and a kernel fills it in.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from functools import cache
+from typing import NamedTuple
+
+import msgpack
+import numpy as np
+
+from rtattitude.arrays import Array, Floats, Ints
+from rtattitude.bus.packets import VERSION, Message
+from rtattitude.compiled import inner_kernel
+from rtattitude.config.settings import InstrumentSettings
+from rtattitude.geometry.quaternion import Quaternion, as_quaternion
+from rtattitude.geometry.vector import ARCSEC
+from rtattitude.mekf.readout import (
+    OUT_COVARIANCE,
+    OUT_RATE,
+    OUT_SIZE,
+    read_out,
+    read_out_frame,
+)
+from rtattitude.navigation.navigator import Estimate
+from rtattitude.sensors.gyro.conditioner import FLAG_NAMES
+from rtattitude.sky.observer import Observer
+
+_WHOLE, _FLOAT = -(2**62) - 1, -1.2345678e300  # they keep the places of the numbers
+_UINT64 = 0xCF
+
+
+class _Instrument(NamedTuple):
+    topic: str
+    mount: Quaternion
+    mount_rad2: Floats
+    out: Floats
+
+
+class AttitudeWriter:
+    def __init__(self, observer: Observer, instruments: Mapping[str, InstrumentSettings]) -> None:
+        self._observer = observer
+        self._out = np.zeros(OUT_SIZE)
+        self._instruments = [
+            _Instrument(
+                f"pointing/{name}",
+                as_quaternion(each.mount),
+                np.diag(np.array(each.mount_sigma_arcsec) * ARCSEC) ** 2,
+                np.zeros(OUT_SIZE),
+            )
+            for name, each in instruments.items()
+            if each.publish
+        ]
+        self.seq = 0
+
+    def write(self, estimate: Estimate) -> Iterator[Message]:
+        """The body's packet, and then each instrument's."""
+        state = estimate.state
+        sky, elapsed_s = self._observer.recent_sky(state.t_ns)
+        read_out(state.track, state.mean, state.covariance, sky, elapsed_s, self._out)
+        if state.doubt or state.dispute:
+            self._out[OUT_COVARIANCE:OUT_RATE] = state.stated_rad2().ravel()
+        attitude = Message("attitude", self._payload(estimate, self.seq + 1, self._out))
+        self.seq += 1
+        yield attitude
+        for topic, mount, mount_rad2, out in self._instruments:
+            read_out_frame(self._out, mount, mount_rad2, sky, elapsed_s, out)
+            yield Message(topic, self._payload(estimate, self.seq, out))
+
+    def _payload(self, estimate: Estimate, seq: int, out: Floats) -> bytes:
+        state, mode, resets, flags = estimate
+        template, places = _template(mode, self._observer.has_position, flags)
+        packet = template.copy()
+        if not _fill(packet, places, seq, state.t_ns, resets, out):
+            out[:] = 0.0
+            raise ArithmeticError("the filter's state is unsound")
+        return packet.tobytes()
+
+
+@cache
+def _template(mode: str, has_position: bool, flags: int) -> tuple[Array, Ints]:
+    """The bytes, and where each number's eight begin: three integers, then `read_out`'s floats."""
+    fields = {"v": VERSION, "seq": _WHOLE, "t_ns": _WHOLE, "mode": str(mode), "resets": _WHOLE}
+    for key, size in (("q", 4), ("cov_rad2", 9), ("rate_rad_s", 3), ("bias_rad_s", 3)):
+        fields[key] = [_FLOAT] * size
+    angles = ("ra_deg", "dec_deg", "roll_deg", "az_deg", "el_deg")
+    fields |= dict.fromkeys(angles[: 5 if has_position else 3], _FLOAT)
+    if flags:
+        fields["gyro_flags"] = [name for bit, name in enumerate(FLAG_NAMES) if flags >> bit & 1]
+    data, marks = msgpack.packb(fields), (msgpack.packb(_WHOLE), msgpack.packb(_FLOAT))
+    places = [place + 1 for place in range(len(data)) if data.startswith(marks, place)]
+    return np.frombuffer(data, np.uint8), np.array(places)
+
+
+@inner_kernel
+def _fill(packet: Array, places: Ints, seq: int, t_ns: int, resets: int, out: Floats) -> bool:
+    """False if the numbers are not fit to publish."""
+    for place, whole in zip(places, (seq, t_ns, resets)):  # noqa: B905 - numba has no `strict`
+        if whole >= 0:
+            packet[place - 1] = _UINT64
+        _put(packet, place, whole)
+    for number, place in enumerate(places[3:]):
+        if not math.isfinite(out[number]):
+            return False
+        _put(packet, place, int(np.float64(out[number]).view(np.int64)))
+    return min(out[OUT_COVARIANCE], out[OUT_COVARIANCE + 4], out[OUT_COVARIANCE + 8]) > 0
+
+
+@inner_kernel
+def _put(packet: Array, place: int, bits: int) -> None:
+    for byte in range(8):
+        packet[place + byte] = bits >> (56 - 8 * byte) & 0xFF

@@ -1,0 +1,55 @@
+"""The filter's condition in an operator's words and figures."""
+
+import math
+from collections.abc import Mapping
+
+from rtattitude.geometry.vector import ARCSEC
+from rtattitude.mekf.layout import NOISE_SCALE, SURPRISE
+from rtattitude.navigation.navigator import Mode, Navigator
+from rtattitude.sensors.gyro.bank import GyroBank
+
+
+def why_no_fix(navigator: Navigator, problems: Mapping[str, str]) -> str | None:
+    """`problems` has the latest of each camera and tracker, by topic."""
+    if navigator.mode in (Mode.TRACKING, Mode.STARS_ONLY):
+        return None
+    if (ahead_s := navigator.fixes_ahead_s or 0.0) > 1.0:
+        return f"the fixes are stamped {ahead_s:.1f} s ahead of the gyro. Check their clocks."
+    if problems:
+        return " ".join(f"{topic}: {why.rstrip('.')}." for topic, why in problems.items())
+    if navigator.mode == Mode.COASTING:
+        return "no star or tracker packets are coming."
+    return "it is waiting for a fix, and for a gyro packet of the same time."
+
+
+def cause_of_mode(navigator: Navigator, before: Mode, problems: Mapping[str, str]) -> str:
+    mode, state = navigator.mode, navigator.state
+    if mode is Mode.SEARCHING or state is None:
+        return "the filter has been restarted, and has no attitude."
+    if mode is Mode.STARS_ONLY:
+        return "there is a fix, and no gyro." if before is Mode.SEARCHING else "the gyro is silent."
+    if mode is Mode.TRACKING:
+        return "the gyro is back." if before is Mode.STARS_ONLY else "a fix has been fused."
+    if state.is_assumed:
+        return "the attitude was given by hand, and no fix has confirmed it."
+    return why_no_fix(navigator, problems) or ""
+
+
+def filter_indicators(navigator: Navigator, bank: GyroBank, gps_ns: int | None) -> dict[str, float]:
+    """Those quality indicators that the filter can give now."""
+    values, state = {}, navigator.state
+    if gps_ns is not None and navigator.now_ns:
+        values["gps_age_s"] = max(navigator.now_ns - gps_ns, 0) * 1e-9
+    if bank.units and bank.units[bank.active].gyro.channels > 3:
+        values["gyro_discord"] = bank.units[bank.active].discord
+    if state is None:
+        return values
+    roll, *across = (math.sqrt(each) / ARCSEC for each in state.stated_rad2().diagonal())
+    values |= {"sigma_across_arcsec": max(across), "sigma_roll_arcsec": roll}
+    values["fix_age_s"] = (state.t_ns - navigator.fused_ns) * 1e-9
+    if noise_px := [px for each in state.standings.values() if (px := each.star_noise.sigma_px)]:
+        values["star_noise_px"] = max(noise_px)
+    if not navigator.gyro_is_silent:
+        values["innovation"] = state.track[SURPRISE]
+        values["gyro_noise_factor"] = math.sqrt(state.track[NOISE_SCALE])
+    return values

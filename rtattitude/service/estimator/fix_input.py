@@ -1,0 +1,120 @@
+"""Cameras' and trackers' packets as fixes, and what has become of each sensor's."""
+
+from collections.abc import Callable, Iterator
+
+from rtattitude.bus.internal import MatchesPacket, RecheckPacket, rows_of
+from rtattitude.bus.packets import Message, TrackerPacket, decode
+from rtattitude.config.settings import Config
+from rtattitude.detection.stars import SIGMA
+from rtattitude.geometry.quaternion import Quaternion, as_quaternion
+from rtattitude.navigation.fusion import Outcome, Verdict
+from rtattitude.navigation.out_of_sequence import Applied
+from rtattitude.sensors.camera.measurement import BlindSolution, StarFix
+from rtattitude.sensors.gyro.clock import Refusal
+from rtattitude.sensors.tracker import Fix, TrackerFix
+from rtattitude.service.actor import configured
+from rtattitude.service.camera.preview import EachSecond, named
+from rtattitude.service.estimator.hints import CameraNews
+from rtattitude.service.priors import seats_of
+from rtattitude.service.sensors import cameras_of
+from rtattitude.service.tally import Tally
+from rtattitude.sky.observer import Observer
+from rtattitude.starid.pose import Pose
+
+NO_PACKET = "no packet yet"
+_PROBLEMS = {
+    Verdict.GATED: "its fixes contradict the filter",
+    Verdict.FROZEN: "it is frozen, and sends the same again",
+    Refusal.REPEATED: "its packets repeat the same time; check its clock",
+    Refusal.TOO_LATE: "its packets are too late; check its clock",
+    Refusal.TOO_EARLY: "its packets are too early; check its clock",
+    Refusal.TOO_FAST: "there are over 1,000 fixes a second",
+}
+
+
+class FixInput:
+    def __init__(self, config: Config, observer: Observer, tally: Tally) -> None:
+        self._trackers, self._observer, self._tally = config.trackers, observer, tally
+        self.cameras = {name: CameraNews(camera) for name, camera in cameras_of(config).items()}
+        self.seats = seats_of(config)
+        self.topics = [  # by rank
+            *(f"stars/{name}" for name in config.cameras),
+            *(f"tracker/{name}" for name in config.trackers),
+        ]
+        self.problems = dict.fromkeys(self.topics, NO_PACKET)
+        self._last_q: dict[str, Quaternion] = {}
+        self._shown = {name: EachSecond() for name in config.cameras}
+        self._outbox: list[Callable[[], Message]] = []
+
+    def from_matches(self, sensor: str, payload: bytes) -> tuple[Fix, int | None]:
+        """The fix, and the sensor's own seq."""
+        news = configured(self.cameras, sensor, "cameras")
+        packet, camera, blind = decode(MatchesPacket, payload), news.camera, None
+        if found := packet.blind:
+            lens = camera.lens._replace(focal_px=found.focal_px, k1=found.k1)
+            pose = Pose(as_quaternion(found.q_icrs_from_camera), lens)
+            blind = BlindSolution(pose, found.matched, found.scatter_px, found.is_near_guess)
+            self.problems.pop(f"stars/{sensor}", None)
+        elif packet.reason:
+            self.problems[f"stars/{sensor}"] = packet.reason
+        stars = rows_of(packet.stars)
+        news.wants_guides = packet.from_frame
+        if not packet.is_stacked:
+            news.found = packet.found
+        elif news.matched:
+            stars[:, SIGMA] *= 2**0.5  # the brightest have been fused once already, frame by frame
+        fix = StarFix(
+            t_ns=packet.t_ns - camera.seat.late_ns,
+            camera=camera,
+            stars=stars,
+            searched_px2=packet.searched_px2 or camera.lens.width_px * camera.lens.height_px,
+            observer=self._observer,
+            blind=blind,
+            exposure_s=packet.exposure_s,
+            is_stacked=packet.is_stacked,
+            is_copy=packet.is_copy,
+            is_unchecked=packet.is_unchecked,
+        )
+        return fix, packet.seq
+
+    def from_tracker(self, sensor: str, payload: bytes) -> tuple[Fix, int | None]:
+        configured(self._trackers, sensor, "trackers")
+        packet, topic = decode(TrackerPacket, payload), f"tracker/{sensor}"
+        self._tally.count_arrival(topic, packet.seq, packet.t_ns)
+        if self.problems.get(topic) == NO_PACKET:
+            del self.problems[topic]
+        seat, q = self.seats[self.topics.index(topic)], as_quaternion(packet.q)
+        is_copy, self._last_q[sensor] = q == self._last_q.get(sensor), q
+        fix = TrackerFix(packet.t_ns - seat.late_ns, seat, q, packet.sigma_rad, is_copy=is_copy)
+        return fix, packet.seq
+
+    def refused(self, fix: Fix, refusal: Refusal) -> None:
+        self._tally.count(self.topics[fix.rank], refusal.value)
+        self.problems[self.topics[fix.rank]] = _PROBLEMS[refusal]
+
+    def applied(self, applied: Applied) -> None:
+        fix, outcome, earlier = applied
+        topic = self.topics[fix.rank]
+        self._tally.count(topic, outcome.verdict.value)
+        if earlier:
+            self._tally.count(topic, earlier.value, -1)
+        if outcome.verdict.is_good:
+            self.problems.pop(topic, None)
+        elif outcome.verdict in _PROBLEMS:
+            self.problems[topic] = _PROBLEMS[outcome.verdict]
+        if isinstance(fix, StarFix):
+            self._take_stars(topic.removeprefix("stars/"), fix, outcome, is_first=earlier is None)
+
+    def _take_stars(self, name: str, fix: StarFix, outcome: Outcome, is_first: bool) -> None:
+        self.cameras[name].take(fix, outcome.pairs)
+        stamp_ns = fix.t_ns + fix.seat.late_ns
+        is_settled = outcome.verdict is Verdict.FUSED and fix.is_explained_by(outcome.pairs)
+        if fix.is_unchecked and not (is_settled or outcome.verdict is Verdict.FROZEN):
+            self._outbox.append(lambda: RecheckPacket(t_ns=stamp_ns).on(f"recheck/{name}"))
+        if is_first and not fix.is_stacked and self._shown[name].picks(stamp_ns):
+            self._outbox.append(lambda: named(fix, outcome).on(f"named/{name}"))
+
+    def news(self) -> Iterator[Message]:
+        """What the fixes have led to. It is made only now, so that no attitude waits for it."""
+        while self._outbox:
+            yield self._outbox.pop(0)()

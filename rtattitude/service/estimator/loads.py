@@ -1,0 +1,105 @@
+"""A load in the service: checked against the catalogue, held, and passed to the identifier."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from rtattitude.arrays import Floats
+from rtattitude.bus.internal import LoadPacket
+from rtattitude.bus.operations import SetLoad, Unload, printable
+from rtattitude.bus.packets import Message
+from rtattitude.config.loads import Guide
+from rtattitude.config.settings import Config
+from rtattitude.errors import InputError
+from rtattitude.geometry import quaternion
+from rtattitude.geometry.angles import direction_of
+from rtattitude.geometry.quaternion import IDENTITY, Quaternion, as_quaternion
+from rtattitude.geometry.vector import ARCSEC
+from rtattitude.mekf.state import State
+from rtattitude.sensors.camera.model import Camera
+from rtattitude.sensors.given_attitude import from_angles
+from rtattitude.service.identifier.near_solver import DEPTH, Guess
+from rtattitude.sky.astrometry import CATALOGUE_SKY, flattened
+from rtattitude.sky.catalogue import EPOCH_YEAR
+from rtattitude.sky.observer import Observer
+from rtattitude.starid.pose import PAIR_STAR, Pose
+from rtattitude.starid.view import stars_in_view
+
+# It is sent again and again: with the sky, and for an identifier that has restarted.
+_RESEND_NS = 2 * 10**9
+# A load's star is the chart's nearest within this, or within two pixels, where pairs are merged.
+_SAME_STAR_RAD = 30 * ARCSEC
+_DOUBTED_SIGMAS, _NAMED_STRAYS = 6.0, 3
+
+
+class HeldLoad:
+    def __init__(self, config: Config, cameras: Mapping[str, Camera], observer: Observer) -> None:
+        self._config, self._cameras, self._observer = config, cameras, observer
+        self.packet: LoadPacket | None = None
+        self._guess: Guess | None = None
+        self._sent_ns: int | None = None
+
+    def take(self, order: SetLoad | Unload) -> str:
+        load, guess = None, None
+        done = "the load is dropped" if self._guess else "there was no load"
+        if isinstance(order, SetLoad):
+            load, (guess, strays) = order, guess_of(order, self._config, self._cameras)
+            count, about = len(order.stars) - len(strays), f" for {printable(order.name)}"
+            done = f"{count} stars of the load{about * bool(order.name)} will be looked for"
+            done += "".join(
+                f"; none is in cameras.{star.camera} at {star.ra_deg:.4f}, {star.dec_deg:+.4f}"
+                for star in strays[:_NAMED_STRAYS]
+            )
+        serial = self.packet.serial + 1 if self.packet else 0
+        self.packet, self._guess, self._sent_ns = LoadPacket(serial=serial, load=load), guess, None
+        return done
+
+    def due(self, now_ns: int, state: State | None) -> Iterator[Message]:
+        if self.packet and (self._sent_ns is None or abs(now_ns - self._sent_ns) >= _RESEND_NS):
+            self._sent_ns = now_ns
+            sky = flattened(self._observer.sky_at(now_ns)).tolist() if now_ns else None
+            news = {"sky": sky, "is_doubted": self._is_doubted_by(state)}
+            yield self.packet.model_copy(update=news).on("load")
+
+    def _is_doubted_by(self, state: State | None) -> bool:
+        """As while the body is still slewing there, or once it has moved on."""
+        if self._guess is None or state is None or state.is_assumed:
+            return False
+        apart = quaternion.turn_between(state.q_icrs_from_body, self._guess.q_icrs_from_body)
+        sigma_rad = math.hypot(self._guess.sigma_rad, state.attitude_sigma_rad)
+        return math.hypot(*apart) > _DOUBTED_SIGMAS * sigma_rad
+
+
+def guess_of(
+    order: SetLoad, config: Config, cameras: Mapping[str, Camera]
+) -> tuple[Guess, list[Guide]]:
+    """And its stars that aren't there. If most aren't, as in another equinox, it is refused."""
+    if unknown := [star.camera for star in order.stars if star.camera not in cameras]:
+        raise InputError(f"the load has stars for cameras.{unknown[0]}, which the config lacks")
+    if order.instrument is not None and order.instrument not in config.instruments:
+        raise InputError(f"the load is for instruments.{order.instrument}, which the config lacks")
+    mount = config.instruments[order.instrument].mount if order.instrument else IDENTITY
+    aim = from_angles(order.ra_deg, order.dec_deg, order.roll_deg)
+    q = quaternion.multiply(aim, quaternion.inverse(as_quaternion(mount)))
+    views = {name: _view(each, q, order.epoch_year) for name, each in cameras.items()}
+    guides, strays = {name: dict[int, float]() for name in cameras}, []
+    for star in order.stars:
+        view, focal_px = views[star.camera], cameras[star.camera].lens.focal_px
+        gaps = np.linalg.norm(view[:, :3] - direction_of(star.ra_deg, star.dec_deg), axis=1)
+        if gaps.min(initial=1.0) < max(_SAME_STAR_RAD, 2 / focal_px):
+            guides[star.camera][int(view[gaps.argmin(), PAIR_STAR])] = star.counts_s or math.nan
+        else:
+            strays.append(star)
+    if 2 * len(strays) >= len(order.stars):
+        raise InputError(
+            f"{len(strays)} of the load's {len(order.stars)} stars are not catalogue stars in "
+            "their cameras' fields. Check its equinox, and that it was planned with this config."
+        )
+    return Guess(q, math.radians(order.sigma_deg), guides), strays
+
+
+def _view(camera: Camera, q_icrs_from_body: Quaternion, year: float) -> Floats:
+    pose = Pose(quaternion.multiply(q_icrs_from_body, camera.q_body_from_camera), camera.lens)
+    sky = CATALOGUE_SKY._replace(years=year - EPOCH_YEAR)
+    return stars_in_view(camera.chart, sky, pose, 0.1 * camera.lens.width_px, DEPTH)

@@ -1,0 +1,150 @@
+"""Runs every kernel once on made-up data, so that none is first loaded or compiled in flight."""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack
+
+import numpy as np
+
+from rtattitude.bus.packets import GpsPacket, GyroPacket, Message, StarsPacket, TrackerPacket
+from rtattitude.compiled import NotCompiled, only_cached_kernels
+from rtattitude.config.settings import (
+    CameraSettings,
+    Config,
+    GyroSettings,
+    InstrumentSettings,
+    SensorSettings,
+    TrackerSettings,
+)
+from rtattitude.detection.centroids.fitter import Fitter
+from rtattitude.detection.centroids.model_fit import Method
+from rtattitude.detection.finder import Finder
+from rtattitude.detection.hot_pixels import HotPixels
+from rtattitude.detection.pixels import as_pixels
+from rtattitude.detection.stack import Stack
+from rtattitude.detection.streaks.smear import Smear
+from rtattitude.geometry.camera import DEFAULT_MOUNT, Lens
+from rtattitude.geometry.quaternion import IDENTITY
+from rtattitude.service import sensors
+from rtattitude.service.identifier.blind_solver import Seen, Together
+from rtattitude.service.identifier.near_solver import Guess, NearSolver
+from rtattitude.service.offline import build_actors, run_offline
+from rtattitude.sky.observer import geocentric_sky
+from rtattitude.starid.lost_in_space.joint import Field, identify_jointly
+from rtattitude.starid.match import identify_blind
+from rtattitude.starid.pose import Pose
+from rtattitude.starid.view import bright_places_px
+
+_START_NS = 1_800_000_000 * 10**9
+_STEP_NS = 100_000_000
+_FINDING = "finding"
+
+
+def rehearse(config: Config) -> None:
+    jobs = [""]
+    if camera := next(iter(config.cameras.values()), None):
+        size = camera.model_dump(include={"width_px", "height_px", "fov_deg"})
+        jobs = [CameraSettings(**size, line_time_s=1e-6).model_dump_json(), _FINDING]
+    try:
+        with only_cached_kernels():
+            _run(*jobs)
+    except NotCompiled:
+        _compile_elsewhere(jobs)
+        _run(*jobs)
+
+
+def _compile_elsewhere(jobs: list[str]) -> None:
+    """The compiler never gives back its 300 MB, and two processes finish sooner than one.
+
+    And a kernel that has just been compiled can differ in its last bits from the same one loaded
+    from the cache, which would make the first replay differ from the rest.
+    """
+    with ExitStack() as stack:
+        children = []
+        for job in jobs:
+            # Whatever fails there fails again here, where it can be seen.
+            child = subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__, job], stderr=subprocess.DEVNULL
+            )
+            children.append(stack.enter_context(child))
+            stack.callback(child.kill)
+        for child in children:
+            child.wait()
+
+
+def _run(*jobs: str) -> None:
+    """A job is the star finder, or a flight with the camera of this JSON, or with none."""
+    for job in jobs:
+        if job == _FINDING:
+            _find_stars()
+        else:
+            _fly(CameraSettings.model_validate_json(job) if job else None)
+
+
+def _find_stars() -> None:
+    spot = np.exp(-((np.arange(16) - 7.3) ** 2) / 2)
+    image = (200 * np.tile(np.outer(spot, spot), (6, 6))).astype(np.uint8)
+    pixels, lens, place = as_pixels(image), Lens.pinhole(96, 96, 10.0), np.full((1, 2), 7.0)
+    finder = Finder(20, Fitter(Method.PSF))
+    finder.avoid(place)
+    for smear in (Smear.uniform(10.0, 0.0), None):
+        finder.search_frame(pixels, smear=smear)
+        finder.search_windows(pixels, place, 2, smear=smear)
+    hot_pixels, stack = HotPixels(lens), Stack(lens)
+    for _ in range(2):
+        hot_pixels.learn(finder.peaks, _START_NS, IDENTITY, 0.0)
+    stack.add(pixels, IDENTITY)
+    finder.search_frame(*stack.mean())
+    finder.search_frame(as_pixels(image[:12, :12]))
+
+
+def _fly(camera: CameraSettings | None) -> None:
+    spare = Config(
+        cameras={"spare": camera} if camera else {},
+        gyros={"spare": GyroSettings(arw_deg_rth=0.01, bias_deg_h=1.0)},
+        trackers={"spare": TrackerSettings()},
+        gps={"spare": SensorSettings()},
+        instruments={"spare": InstrumentSettings()},
+    )
+    stars = _stars(camera) if camera else None
+    for _ in run_offline(build_actors(spare), _packets(stars)):
+        pass
+    if camera and stars:
+        eye = sensors.cameras_of(spare)["spare"]
+        table = sensors.centroid_table(sensors.read_stars(stars.on("").payload)[1], eye.lens)
+        fields = [Field(table[k : k + 3], eye.lens, 1e-4, DEFAULT_MOUNT, eye.chart) for k in (0, 3)]
+        identify_jointly(fields, geocentric_sky(_START_NS))
+        lists = [Together("spare", Seen(_START_NS, table, None, None), DEFAULT_MOUNT)]
+        NearSolver(spare, {"spare": eye}).solve(
+            lists, Guess(IDENTITY, 0.01), geocentric_sky(_START_NS)
+        )
+        # Stars that match nothing take the longest way through the solver.
+        identify_blind(
+            table[:9] / 3, sensors.index_of(camera), geocentric_sky(_START_NS), eye.lens, 1e-4
+        )
+
+
+def _packets(stars: StarsPacket | None) -> Iterator[Message]:
+    """At rest, with the body's axes along the ICRS's, too high for refraction."""
+    yield GpsPacket(t_ns=_START_NS, lat_deg=0.0, lon_deg=0.0, height_m=1e5).on("gps/spare")
+    # The first fix comes before the gyro's first sample, so that extrapolation runs too.
+    for t_ns in range(_START_NS, _START_NS + 7 * _STEP_NS, _STEP_NS):
+        if stars:
+            yield stars.model_copy(update={"t_ns": t_ns}).on("stars/spare")
+        tracker = TrackerPacket(t_ns=t_ns + 1, q=list(IDENTITY), sigma_rad=(1e-3, 1e-3, 1e-3))
+        yield tracker.on("tracker/spare")
+        yield GyroPacket(t_ns=[t_ns + _STEP_NS], rate_rad_s=[[0.0, 0.0, 0.0]]).on("gyro/spare")
+
+
+def _stars(camera: CameraSettings) -> StarsPacket:
+    pose, sky = Pose(DEFAULT_MOUNT, sensors.lens_of(camera)), geocentric_sky(_START_NS)
+    x_px, y_px = bright_places_px(sensors.index_of(camera).chart, sky, pose, 60).T.tolist()
+    flux = [1 / (1 + rank) for rank in range(len(x_px))]
+    return StarsPacket(
+        t_ns=_START_NS, exposure_s=0.01, x_px=x_px, y_px=y_px, flux=flux, guided=False
+    )
+
+
+if __name__ == "__main__":
+    _run(sys.argv[1])

@@ -1,0 +1,231 @@
+"""Matches stars under one hypothesis about the pose, and weighs the evidence for it.
+
+The weight is a Bayes factor: how much likelier the detections are if they are these catalogue
+stars than if they lie where they do by chance. It sums over every attitude and naming that could
+have been tried, so under chance its mean is 1, and by Ville's inequality odds of N arise by chance
+at most once in N frames, however long the search. Verification by odds is from astrometry.net
+(Lang, Hogg, Mierle, Blanton and Roweis 2010). Here each matched star also refines the pose, as in
+a Kalman filter, so that the gates close in and every later match says more.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rtattitude.arrays import Array, Floats
+from rtattitude.compiled import inner_kernel, kernel
+from rtattitude.detection.stars import SIGMA, X, Y
+from rtattitude.geometry import camera
+from rtattitude.geometry.camera import POSE_SIZE, Gradient
+from rtattitude.geometry.vector import row
+from rtattitude.starid.pose import (
+    PAIR_COLUMNS,
+    PAIR_DETECTION,
+    PAIR_STAR,
+    PAIR_VARIANCE,
+    PAIR_X,
+    PAIR_Y,
+    Belief,
+    Pose,
+    in_camera,
+    residual_px,
+    step_between,
+)
+from rtattitude.starid.view import Scene, join, predict_pixels
+
+# Squared sigmas in two dimensions. A true star lies outside once in 270,000.
+GATE = 25.0
+# Once a hypothesis has these odds, about eight stars' worth, weighing more is a waste of time.
+_BEYOND_DOUBT = math.log(1e25)
+
+
+class Evidence(NamedTuple):
+    log_odds: float
+    pairs: Floats
+    pose: Pose  # near enough to start a fit from
+    in_view: Floats
+
+
+class Spread(NamedTuple):
+    """The covariance of a predicted pixel."""
+
+    xx: float
+    yy: float
+    xy: float
+
+
+@kernel
+def weigh(
+    scene: Scene, view: Floats, seeds: Floats, prior: Belief, near: Pose, slack_px: float
+) -> Evidence:
+    """Take the `seeds` pairs as given, and match the other detections, brightest first.
+
+    `near` is a pose close to the answer, about which all is linearised. `slack_px` is the error
+    per star that neither its centroid's sigma nor the lens model accounts for.
+    """
+    stars = scene.stars
+    predict_pixels(view, near)
+    shift, covariance = step_between(near, prior.pose), prior.covariance.copy()
+    pairs = np.empty((len(stars), PAIR_COLUMNS))
+    reserved, named = np.zeros(len(view) + 1, np.bool_), np.zeros(len(view) + 1, np.bool_)
+
+    # The seeds' places count first; their brightness counts in its turn below.
+    log_odds, last_seed = 0.0, 0
+    for seed in range(len(seeds)):
+        log_odds += _absorb(seeds, seed, near, slack_px, shift, covariance)
+        reserved[_slot_of(view, seeds[seed, PAIR_STAR])] = True
+        last_seed = max(last_seed, int(seeds[seed, PAIR_DETECTION]))
+
+    best, count = -np.inf, 0
+    for detection in range(len(stars)):
+        chance_real = (count + 1) / (detection + 2)  # Laplace's rule of succession
+        if_real = math.log(chance_real) - scene.log_crowding[detection]
+        slot = -1
+        for seed in range(len(seeds)):
+            if seeds[seed, PAIR_DETECTION] == detection:
+                slot = _slot_of(view, seeds[seed, PAIR_STAR])
+                for column in range(PAIR_COLUMNS):
+                    pairs[count, column] = seeds[seed, column]
+        if slot < 0:
+            x, y, spread = _undone(stars, detection, near, shift, covariance)
+            own = stars[detection, SIGMA] ** 2 + slack_px**2
+            slot, log_chance = _likeliest(view, reserved, named, count, x, y, spread, own)
+            if if_real + log_chance > math.log(1.0 - chance_real):
+                join(pairs[count], view[slot], stars, detection)
+                if_real += _absorb(pairs, count, near, slack_px, shift, covariance)
+            else:
+                slot = -1
+        if slot >= 0:
+            log_odds += if_real + _log_rank_chance(named, slot, count)
+            reserved[slot] = named[slot] = True
+            count += 1
+        else:
+            log_odds += math.log(1.0 - chance_real)
+        if detection >= last_seed:
+            best = max(best, log_odds)
+        if len(seeds) and best > _BEYOND_DOUBT:
+            break
+    return Evidence(best, pairs[:count], near, view)
+
+
+@inner_kernel
+def spread_of(of_x: Gradient, of_y: Gradient, covariance: Floats) -> Spread:
+    xx = yy = xy = 0.0
+    for i in range(POSE_SIZE):
+        with_x = with_y = 0.0
+        for j in range(POSE_SIZE):
+            with_x += covariance[i, j] * of_x[j]
+            with_y += covariance[i, j] * of_y[j]
+        xx, yy, xy = xx + of_x[i] * with_x, yy + of_y[i] * with_y, xy + of_x[i] * with_y
+    return Spread(xx, yy, xy)
+
+
+@kernel
+def squared_sigmas(miss_x: float, miss_y: float, spread: Spread, variance: float) -> float:
+    xx, yy = spread.xx + variance, spread.yy + variance
+    weighted = yy * miss_x**2 - 2 * spread.xy * miss_x * miss_y + xx * miss_y**2
+    return weighted / (xx * yy - spread.xy**2)
+
+
+@inner_kernel
+def _undone(
+    stars: Floats, detection: int, near: Pose, shift: Floats, covariance: Floats
+) -> tuple[float, float, Spread]:
+    """Where a detection would lie if the pose were `near`, and how surely."""
+    x, y = stars[detection, X], stars[detection, Y]
+    of_x, of_y = camera.pixel_gradients(near.lens, camera.back_project(near.lens, x, y))
+    for i in range(POSE_SIZE):
+        x, y = x - of_x[i] * shift[i], y - of_y[i] * shift[i]
+    return x, y, spread_of(of_x, of_y, covariance)
+
+
+@inner_kernel
+def _likeliest(
+    view: Floats,
+    reserved: Array,
+    named: Array,
+    count: int,
+    x: float,
+    y: float,
+    spread: Spread,
+    variance: float,
+) -> tuple[int, float]:
+    """The free star in the gate that best explains a detection, and the log density it gives it."""
+    best_slot, best = -1, -np.inf
+    for slot in range(len(view)):
+        total = variance + view[slot, PAIR_VARIANCE]
+        miss_x, miss_y = x - view[slot, PAIR_X], y - view[slot, PAIR_Y]
+        if miss_x**2 > GATE * (spread.xx + total) or reserved[slot]:
+            continue
+        distance2 = squared_sigmas(miss_x, miss_y, spread, total)
+        if distance2 < GATE:
+            area = 2 * math.pi * math.sqrt((spread.xx + total) * (spread.yy + total) - spread.xy**2)
+            log_chance = _log_rank_chance(named, slot, count) - distance2 / 2 - math.log(area)
+            if log_chance > best:
+                best_slot, best = slot, log_chance
+    return best_slot, best
+
+
+@inner_kernel
+def _log_rank_chance(named: Array, slot: int, count: int) -> float:
+    """The chance that the next real detection is this star, given the brighter ones passed over.
+
+    The chances sum to 1. Their long tail allows for cloud, colour and saturation.
+    """
+    passed = 0
+    for brighter in range(slot):
+        passed += not named[brighter]
+    reach = 2.0 + count / 2
+    return math.log(reach / ((passed + reach) * (passed + reach + 1)))
+
+
+@inner_kernel
+def _absorb(
+    pairs: Floats, pair: int, near: Pose, slack_px: float, shift: Floats, covariance: Floats
+) -> float:
+    """Update the pose's `shift` and `covariance` with a pair; return its log density per px²."""
+    miss_x, miss_y = residual_px(pairs, pair, near)
+    of_x, of_y = camera.pixel_gradients(near.lens, in_camera(near, row(pairs, pair)))
+    variance = pairs[pair, PAIR_VARIANCE] + slack_px**2
+    along_x = _absorb_axis(miss_x, of_x, variance, shift, covariance)
+    return along_x + _absorb_axis(miss_y, of_y, variance, shift, covariance)
+
+
+@inner_kernel
+def _absorb_axis(
+    miss: float, gradient: Gradient, variance: float, shift: Floats, covariance: Floats
+) -> float:
+    link = (
+        _row_times(covariance, 0, gradient),
+        _row_times(covariance, 1, gradient),
+        _row_times(covariance, 2, gradient),
+        _row_times(covariance, 3, gradient),
+        _row_times(covariance, 4, gradient),
+    )
+    for i in range(POSE_SIZE):
+        miss -= gradient[i] * shift[i]
+        variance += gradient[i] * link[i]
+    weight = 1.0 / variance
+    for i in range(POSE_SIZE):
+        shift[i] += link[i] * miss * weight
+        for j in range(POSE_SIZE):
+            covariance[i, j] -= link[i] * link[j] * weight
+    return -(miss * miss * weight + math.log(2 * math.pi * variance)) / 2
+
+
+@inner_kernel
+def _row_times(matrix: Floats, index: int, gradient: Gradient) -> float:
+    total = 0.0
+    for j in range(POSE_SIZE):
+        total += matrix[index, j] * gradient[j]
+    return total
+
+
+@inner_kernel
+def _slot_of(view: Floats, star: float) -> int:
+    """Where a star is in the view; one past its end if it is too faint to be there."""
+    for slot in range(len(view)):
+        if view[slot, PAIR_STAR] == star:
+            return slot
+    return len(view)

@@ -1,0 +1,1 @@
+"""Star identification with no knowledge of the attitude."""

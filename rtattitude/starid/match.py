@@ -1,0 +1,233 @@
+"""A frame's identification from end to end: a search, then the refinement of what it found."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtattitude.arrays import Floats
+from rtattitude.compiled import kernel
+from rtattitude.geometry.camera import POSE_SIZE, Lens
+from rtattitude.geometry.median import median
+from rtattitude.sky.astrometry import Sky
+from rtattitude.starid import direct
+from rtattitude.starid.chart import Chart
+from rtattitude.starid.evidence import Evidence, weigh
+from rtattitude.starid.lost_in_space import blind
+from rtattitude.starid.lost_in_space.patterns import Patterns
+from rtattitude.starid.pose import PAIR_COLUMNS, PAIR_VARIANCE, Belief, Pose, fit, residual_px
+from rtattitude.starid.single_frame import NO_SUMMARY, Summary, summarise
+from rtattitude.starid.view import Scene, depth_for, log_crowding, stars_in_view
+from rtattitude.starid.wahba import q_method, without_bad_stars
+
+# Fainter detections than these add little to a fit, and are the likeliest to be false.
+MOST_STARS = 100
+_MOST_BLIND_STARS = 50
+# A detection is in a crowd at this multiple of the mean density.
+_CROWDED, _MOST_CLUTTER = 2.5, 300
+# Gates are this much wider than the stated errors, so that it is TASTE that judges a star.
+GATE_SLACK_PX = 0.15
+
+
+# numba takes a microsecond to pass each named tuple to or from Python, which adds up to a fifth of
+# a blind solve. So the kernels here take and give plain ones.
+Plain = tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Index:
+    chart: Chart
+    patterns: Patterns
+
+    @cached_property
+    def plain(self) -> Plain:
+        return tuple(self.chart), tuple(self.patterns)
+
+
+class Match(NamedTuple):
+    belief: Belief
+    pairs: Floats  # their variances include `scatter_px`
+    scatter_px: float  # the error per star and axis that the stated sigmas leave unexplained
+    log_odds: float
+    summary: Summary  # meaningless for a single star
+
+
+def identify_blind(
+    stars: Floats, index: Index, sky: Sky, lens: Lens, focal_sigma: float, guesses: int = 1
+) -> Match | None:
+    """`stars` is a centroid table. The image may be mirrored, whatever `lens` says.
+
+    If this is one of several `guesses` at the lens, each needs that much better odds.
+    """
+    if len(stars) < blind.LEAST_STARS:
+        return None
+    problem = index.plain, tuple(sky), tuple(lens), focal_sigma
+    # The chance of a false match is shared out: a tenth of it goes to the second try.
+    match = _as_match(_solve_blind(stars, stars, *problem, guesses / 0.9), blind.LEAST_STARS)
+    if match is None and (clear := _outside_clutter(stars, lens)) is not None:
+        return _as_match(_solve_blind(stars, clear, *problem, guesses / 0.1), blind.LEAST_STARS)
+    return match
+
+
+def _as_match(plain: Plain, least_stars: int) -> Match | None:
+    q, lens, covariance, pairs, *rest = plain
+    if len(pairs) < least_stars:
+        return None
+    return Match(Belief(Pose(q, Lens(*lens)), covariance), pairs, *rest)
+
+
+@kernel
+def _as_plain(match: Match) -> Plain:
+    (q, lens), covariance = match.belief
+    return q, lens[:], covariance, match.pairs, match.scatter_px, match.log_odds, match.summary
+
+
+def _outside_clutter(stars: Floats, lens: Lens) -> Floats | None:
+    """Foliage, masts and glare make crowds of detections. None if there is no crowd."""
+    area_px2 = lens.width_px * lens.height_px
+    is_clear = log_crowding(stars[:_MOST_CLUTTER], area_px2) < math.log(_CROWDED / area_px2)
+    return stars[:_MOST_CLUTTER][is_clear] if is_clear[:_MOST_BLIND_STARS].mean() < 0.6 else None
+
+
+@kernel
+def _solve_blind(
+    stars: Floats,
+    bright: Floats,
+    index: Plain,
+    plain_sky: Plain,
+    plain_lens: Plain,
+    focal_sigma: float,
+    tries: float,
+) -> Plain:
+    """Search among the `bright` stars, and then match all. It has no pairs if the search fails."""
+    chart, patterns, sky, lens = (
+        Chart(*index[0]),
+        Patterns(*index[1]),
+        Sky(*plain_sky),
+        Lens(*plain_lens),
+    )
+    area_px2 = lens.width_px * lens.height_px
+    stars, bright = stars[:MOST_STARS], bright[:_MOST_BLIND_STARS]
+    least_log_odds = blind.LEAST_LOG_ODDS + math.log(tries)
+    scene = Scene(bright, log_crowding(bright, area_px2), chart, sky)
+    evidence = blind.match_blind(scene, patterns, lens, focal_sigma, least_log_odds)
+    prior = blind.blind_prior(evidence.pose, lens, focal_sigma)
+    if evidence.log_odds < least_log_odds:
+        return _as_plain(_no_match(prior))
+    view = evidence.in_view
+    if len(stars) > len(bright):
+        view = stars_in_view(chart, sky, evidence.pose, 0.01 * lens.width_px, depth_for(stars))
+    evidence = Evidence(evidence.log_odds - math.log(tries), evidence.pairs, evidence.pose, view)
+    return _as_plain(_refine(Scene(stars, _uniform(stars, area_px2), chart, sky), evidence, prior))
+
+
+def identify_direct(
+    stars: Floats,
+    searched_px2: float,
+    chart: Chart,
+    sky: Sky,
+    prior: Belief,
+    least_log_odds: float = direct.LEAST_LOG_ODDS,
+) -> Match | None:
+    """None also if the prior is too vague to help: a gate of half the image."""
+    (q, lens), covariance = prior
+    problem = tuple(chart), tuple(sky), (q, tuple(lens), covariance)
+    return _as_match(_solve_direct(stars[:MOST_STARS], searched_px2, *problem, least_log_odds), 1)
+
+
+@kernel
+def _solve_direct(
+    stars: Floats,
+    searched_px2: float,
+    plain_chart: Plain,
+    plain_sky: Plain,
+    belief: Plain,
+    least_log_odds: float,
+) -> Plain:
+    chart, sky = Chart(*plain_chart), Sky(*plain_sky)
+    prior = Belief(Pose(belief[0], Lens(*belief[1])), belief[2])
+    return _as_plain(solve_direct(stars, searched_px2, chart, sky, prior, least_log_odds))
+
+
+@kernel
+def solve_direct(
+    stars: Floats, searched_px2: float, chart: Chart, sky: Sky, prior: Belief, least_log_odds: float
+) -> Match:
+    """`identify_direct`, for other kernels. It has no pairs if it fails."""
+    margin_px = direct.gate_radius_px(prior)
+    if len(stars) and margin_px < prior.pose.lens.width_px / 2:
+        scene = Scene(stars, log_crowding(stars, searched_px2), chart, sky)
+        view = stars_in_view(chart, sky, prior.pose, margin_px, depth_for(stars))
+        evidence = direct.match_direct(scene, view, prior, GATE_SLACK_PX)
+        if evidence.log_odds > least_log_odds:
+            return _refine(scene, evidence, prior)
+    return _no_match(prior)
+
+
+@kernel
+def _no_match(prior: Belief) -> Match:
+    return Match(prior, np.empty((0, PAIR_COLUMNS)), 0.0, -np.inf, NO_SUMMARY)
+
+
+@kernel
+def _uniform(stars: Floats, area_px2: float) -> Floats:
+    """Once the pose is proved, crowding has nothing more to guard against."""
+    crowding = np.empty(len(stars))
+    crowding[:] = -math.log(area_px2)
+    return crowding
+
+
+@kernel
+def _refine(scene: Scene, evidence: Evidence, prior: Belief) -> Match:
+    """Fit, match again about the fit with gates that allow for its scatter, and test the stars."""
+    belief = fit(evidence.pairs, prior, evidence.pose)
+    slack_px = math.hypot(_scatter_px(evidence.pairs, belief.pose), GATE_SLACK_PX)
+    pairs = _rematched(scene, evidence.in_view, belief, slack_px)
+    # Gates that are too tight keep only the stars that happen to fit, and so hide a poor lens.
+    for _ in range(2):
+        if len(pairs) < blind.LEAST_STARS or len(pairs) > 0.9 * len(scene.stars):
+            break
+        slack_px *= 2.5
+        more = _rematched(scene, evidence.in_view, belief, slack_px)
+        if len(more) <= 1.08 * len(pairs) + 1:
+            break
+        pairs = more
+
+    belief = fit(pairs, prior, belief.pose)
+    scatter_px = _scatter_px(pairs, belief.pose)
+    for pair in range(len(pairs)):
+        pairs[pair, PAIR_VARIANCE] += scatter_px**2
+    kept, attitude = without_bad_stars(pairs, belief.pose.lens)
+    if scatter_px > 0.0 or len(kept) < len(pairs):
+        belief = fit(kept, prior, belief.pose)
+        attitude = q_method(kept, belief.pose.lens)
+    summary = summarise(kept, belief, attitude, scene.sky)
+    return Match(belief, kept, scatter_px, evidence.log_odds, summary)
+
+
+@kernel
+def _rematched(scene: Scene, view: Floats, belief: Belief, slack_px: float) -> Floats:
+    # Roomy, so that the stars of the first fit don't count twice and a wrong one can be undone.
+    roomy = belief.covariance.copy()
+    for i in range(POSE_SIZE):
+        for j in range(POSE_SIZE):
+            roomy[i, j] *= 9.0
+    return weigh(scene, view, view[:0], Belief(belief.pose, roomy), belief.pose, slack_px).pairs
+
+
+@kernel
+def _scatter_px(pairs: Floats, pose: Pose) -> float:
+    """The extra error that brings the median residual down to what chance could give."""
+    count = len(pairs)
+    if count < 4:
+        return 0.0
+    # The median of χ² with two degrees of freedom, less the fit's share, plus two of its sigmas.
+    allowed = 2 * math.log(2.0) * (1 - POSE_SIZE / (2 * count)) * (1 + 3 / math.sqrt(count))
+    excess, above = np.empty(count), 0
+    for pair in range(count):
+        miss_x, miss_y = residual_px(pairs, pair, pose)
+        excess[pair] = (miss_x**2 + miss_y**2) / allowed - pairs[pair, PAIR_VARIANCE]
+        above += excess[pair] > 0.0
+    return math.sqrt(max(median(excess), 0.0)) if 2 * above > count else 0.0

@@ -1,0 +1,86 @@
+"""The attitude that one matched frame gives by itself, with its full uncertainty."""
+
+import math
+
+from rtattitude.arrays import Floats
+from rtattitude.compiled import inner_kernel
+from rtattitude.geometry import camera, quaternion
+from rtattitude.geometry.camera import DEFAULT_MOUNT, FOCAL, K1, POSE_SIZE
+from rtattitude.geometry.quaternion import IDENTITY, Quaternion
+from rtattitude.geometry.vector import ARCSEC, ZERO, Vector, chord, plus, row, vector_at
+from rtattitude.sky.astrometry import Sky, pointing
+from rtattitude.starid.evidence import spread_of
+from rtattitude.starid.pose import PAIR_VARIANCE, PAIR_X, PAIR_Y, Belief, in_camera, residual_px
+from rtattitude.starid.wahba import Attitude
+
+# At the default mount: q; RA, Dec and roll in degrees; three sigmas and the stars' rms in arcsec.
+# It is a plain tuple because numba hands those to Python far faster than named ones.
+Summary = tuple[Quaternion, Vector, Vector, float]
+NO_SUMMARY: Summary = (IDENTITY, ZERO, ZERO, 0.0)
+
+_MOST_WITH_LONE_STARS = 15
+
+
+@inner_kernel
+def summarise(pairs: Floats, belief: Belief, attitude: Attitude, sky: Sky) -> Summary:
+    lens, joint = belief.pose.lens, belief.covariance
+    q = attitude.q_icrs_from_camera
+    squares = 0.0
+    for pair in range(len(pairs)):
+        ray = camera.back_project(lens, pairs[pair, PAIR_X], pairs[pair, PAIR_Y])
+        squares += chord(quaternion.rotate(q, ray), row(pairs, pair)) ** 2
+
+    # Residuals larger than the stated sigmas are believed. Smaller ones may be luck, so against
+    # those the sigmas count for ten degrees of freedom.
+    freedom = max(2 * len(pairs) - 5, 1)
+    scale = max(attitude.taste / freedom, (attitude.taste + 10) / (freedom + 10))
+    known_lens, doubt = attitude.covariance, _doubt_from_lone_stars(pairs, belief)
+    about_x, about_y, about_z = (
+        math.sqrt(scale * (known_lens[0, 0] + _variance_from_lens(joint, 0)) + doubt[0]) / ARCSEC,
+        math.sqrt(scale * (known_lens[1, 1] + _variance_from_lens(joint, 1)) + doubt[1]) / ARCSEC,
+        math.sqrt(scale * (known_lens[2, 2] + _variance_from_lens(joint, 2)) + doubt[2]) / ARCSEC,
+    )
+    q_icrs_from_body = quaternion.multiply(q, quaternion.inverse(DEFAULT_MOUNT))
+    where = pointing(sky, q_icrs_from_body)
+    angles_deg, rms_arcsec = (
+        (where.ra_deg, where.dec_deg, where.roll_deg),
+        math.sqrt(squares / len(pairs)) / ARCSEC,
+    )
+    return q_icrs_from_body, angles_deg, (about_z, about_x, about_y), rms_arcsec
+
+
+@inner_kernel
+def _variance_from_lens(joint: Floats, axis: int) -> float:
+    """The q-method takes the lens as known, but stars off to one side trade it for attitude."""
+    ff, kk, fk = joint[FOCAL, FOCAL], joint[K1, K1], joint[FOCAL, K1]
+    with_f, with_k = joint[axis, FOCAL], joint[axis, K1]
+    return (kk * with_f**2 - 2 * fk * with_f * with_k + ff * with_k**2) / (ff * kk - fk**2)
+
+
+@inner_kernel
+def _doubt_from_lone_stars(pairs: Floats, belief: Belief) -> Vector:
+    """Variances that keep within three sigma the answer that there would be without any one star.
+
+    A star far from the others is checked by none of them. If it is a false one that chanced to lie
+    in the gate, it bends the fit and leaves no residual to show for it.
+    """
+    doubt, pose, covariance = ZERO, belief.pose, belief.covariance
+    for pair in range(len(pairs) if len(pairs) <= _MOST_WITH_LONE_STARS else 0):
+        of_x, of_y = camera.pixel_gradients(pose.lens, in_camera(pose, row(pairs, pair)))
+        taken, variance = spread_of(of_x, of_y, covariance), pairs[pair, PAIR_VARIANCE]
+        if taken.xx + taken.yy < 0.7 * variance:
+            continue
+        # The residual, over the covariance that the fit leaves it.
+        xx, yy, (miss_x, miss_y) = (
+            variance - taken.xx,
+            variance - taken.yy,
+            residual_px(pairs, pair, pose),
+        )
+        determinant = max(xx * yy - taken.xy**2, 1e-9 * variance**2)
+        pull_x = (yy * miss_x + taken.xy * miss_y) / determinant
+        pull_y = (xx * miss_y + taken.xy * miss_x) / determinant
+        shift = ZERO
+        for k in range(POSE_SIZE):
+            shift = plus(shift, vector_at(covariance[k], 0), of_x[k] * pull_x + of_y[k] * pull_y)
+        doubt = plus(doubt, (shift[0] ** 2, shift[1] ** 2, shift[2] ** 2), 1 / 9)
+    return doubt
