@@ -15,37 +15,35 @@ BATCH = 2_000
 PIXEL_RAD = np.radians(11.4 / 1024)
 
 
-def random_points(_body, chance):
-    return with_false_stars(NO_STARS, chance.integers(4, 31), chance)
+def random_points(_body, rng):
+    return with_false_stars(NO_STARS, rng.integers(4, 31), rng)
 
 
-def clustered_points(_body, chance):
-    count = chance.integers(4, 21)
-    centres = chance.uniform(100, (924, 668), (chance.integers(1, 4), 2))
-    x, y = (chance.choice(centres, count) + chance.normal(0, chance.uniform(10, 80), (count, 2))).T
-    return Stars(x, y, chance.pareto(1, count))
+def clustered_points(_body, rng):
+    count = rng.integers(4, 21)
+    centres = rng.uniform(100, (924, 668), (rng.integers(1, 4), 2))
+    x, y = (rng.choice(centres, count) + rng.normal(0, rng.uniform(10, 80), (count, 2))).T
+    return Stars(x, y, rng.pareto(1, count))
 
 
-def false_stars(body, chance):
-    return with_false_stars(
-        scene(body, chance, chance.integers(0, 9)), chance.integers(1, 13), chance
-    )
+def false_stars(body, rng):
+    return with_false_stars(scene(body, rng, rng.integers(0, 9)), rng.integers(1, 13), rng)
 
 
-def wrong_field(body, chance):
-    fov_deg = 11.4 * chance.uniform(1.15, 2) ** chance.choice([-1, 1])
-    return scene(body, chance, chance.integers(4, 21), fov_deg=fov_deg)
+def wrong_field(body, rng):
+    fov_deg = 11.4 * rng.uniform(1.15, 2) ** rng.choice([-1, 1])
+    return scene(body, rng, rng.integers(4, 21), fov_deg=fov_deg)
 
 
 KINDS = (random_points, clustered_points, false_stars, wrong_field)
 
 
 def run(seed):
-    chance, solver, kind = np.random.default_rng(seed), Solver(1024, 768, 11.4), KINDS[seed % 4]
+    rng, solver, kind = np.random.default_rng(seed), Solver(1024, 768, 11.4), KINDS[seed % 4]
     tally = Counter()
-    for body in Rotation.random(BATCH, rng=chance):
+    for body in Rotation.random(BATCH, rng=rng):
         outcome = "refused"
-        if found := solver.solve(kind(body, chance)):
+        if found := solver.solve(kind(body, rng)):
             roll, *across = error_rad(found.q, body)
             # A true match of four or five close stars can be a few pixels out, and says so.
             stated = 6 * np.radians(found.sigma_arcsec) / 3600

@@ -6,7 +6,7 @@ import smsfusion
 from benchmarks.report import Report, cpu_seconds
 from rtattitude.mekf.layout import Q
 from rtattitude.mekf.state import State
-from rtattitude.navigation.gyro_buffer import Motion
+from rtattitude.navigation.gyro_buffer import GyroBuffer
 from rtattitude.service.priors import gyro_of
 from tests.support.flights import config
 
@@ -16,8 +16,8 @@ RATE = np.array([[1e-3, -2e-3, 5e-3]])
 
 def ours():
     """Store the sample for late frames, then propagate the attitude and the 18-state covariance."""
-    regime = gyro_of(config().gyros["imu"]).regime()
-    motion, state = Motion(regime, 0.01), State.zero(0, 1, regime)
+    noise_model = gyro_of(config().gyros["imu"]).noise_model()
+    motion, state = GyroBuffer(noise_model, 0.01), State.zero(0, 1, noise_model)
     state.track[Q + 3] = 1.0
     times = np.arange(STEPS)[:, None] * 5_000_000
     samples = [(row, row.item()) for row in times]

@@ -46,7 +46,7 @@ class Frame:
             [np.c_[self.stars.x_px, self.stars.y_px] - self.centre, self.stars.flux]
         )
 
-    def misses_px(self, tangents, focal_px):
+    def residuals_px(self, tangents, focal_px):
         def misses(x):
             seen = (start * Rotation.from_rotvec(x[:3])).apply(self.sky)
             return ((seen[:, :2] / seen[:, 2:] * (1 + x[3]) - tangents) * focal_px).ravel()
@@ -108,7 +108,7 @@ def main():
                 for key, each in PEER_MODELS.items()
             }
             for key, tangents in found.items():
-                misses.setdefault(key, []).append(frame.misses_px(tangents, focal_px))
+                misses.setdefault(key, []).append(frame.residuals_px(tangents, focal_px))
         rms = {key: np.sqrt(np.mean(np.concatenate(each) ** 2)) for key, each in misses.items()}
         report.note(name, ", ".join(f"{key} {value:.3f} px" for key, value in rms.items()))
         report.check("  ours over the pinhole", rms["ours"] / rms["pinhole"], at_most=1)

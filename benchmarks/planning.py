@@ -31,12 +31,12 @@ def astropy_seconds(ra_deg, dec_deg):
 
 
 def main():
-    report, chance = (
+    report, rng = (
         Report(f"Planning {TARGETS} targets, best of {ROUNDS}"),
         np.random.default_rng(1),
     )
-    ra_deg = chance.uniform(0, 360, TARGETS)
-    dec_deg = np.degrees(np.arcsin(chance.uniform(-1, 1, TARGETS)))
+    ra_deg = rng.uniform(0, 360, TARGETS)
+    dec_deg = np.degrees(np.arcsin(rng.uniform(-1, 1, TARGETS)))
     with tempfile.TemporaryDirectory() as folder:
         targets, load = Path(folder, "targets.csv"), Path(folder, "load.toml")
         np.savetxt(targets, np.c_[ra_deg, dec_deg], "%.5f", ",", header="ra_deg,dec_deg")

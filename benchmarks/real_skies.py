@@ -128,15 +128,15 @@ def centroids_on_esa(report, faintest):
 
 
 def centroids_in_simulation(report):
-    chance = np.random.default_rng(1)
+    rng = np.random.default_rng(1)
     grid = np.mgrid[24:512:48, 24:384:48].reshape(2, -1)
     for fwhm_px in (1.0, 1.5, 2.5, 4.0, 8.0):
         sigma_px, ratios = fwhm_px / 2.355, []
         for snr in (15, 60, 300):
             electrons, errors = snr * 11.2 * np.sqrt(4 * np.pi * (sigma_px**2 + 1 / 12)), []
             for _ in range(20):
-                x, y = grid + chance.uniform(-0.5, 0.5, grid.shape)
-                found = by_rtattitude(exposed(drawn(x, y, electrons, sigma_px, (512, 384)), chance))
+                x, y = grid + rng.uniform(-0.5, 0.5, grid.shape)
+                found = by_rtattitude(exposed(drawn(x, y, electrons, sigma_px, (512, 384)), rng))
                 gaps, _ = cKDTree(found).query(np.column_stack([x, y]))
                 errors.extend(gaps[gaps < 3])
             bound = centroid_information(electrons, sigma_px, np.hypot(10, 5)) ** -0.5

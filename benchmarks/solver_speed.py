@@ -57,13 +57,13 @@ def real_images(report, solver, database):
 
 
 def centroid_lists(report, solver, database):
-    chance = np.random.default_rng(1)
-    bodies = Rotation.random(1000, rng=chance)
-    clean = [scene(body, chance, 19) for body in bodies]
+    rng = np.random.default_rng(1)
+    bodies = Rotation.random(1000, rng=rng)
+    clean = [scene(body, rng, 19) for body in bodies]
     cases = {
         "clean": clean,
-        "10 bright false stars": [with_false_stars(stars, 10, chance) for stars in clean],
-        "30 random points": [with_false_stars(NO_STARS, 30, chance) for _ in range(100)],
+        "10 bright false stars": [with_false_stars(stars, 10, rng) for stars in clean],
+        "30 random points": [with_false_stars(NO_STARS, 30, rng) for _ in range(100)],
     }
     for label, lists in cases.items():
         tables = [as_peer_table(stars) for stars in lists]
@@ -80,7 +80,7 @@ def centroid_lists(report, solver, database):
 
     calibrated = Solver(1024, 768, FOV_DEG, fov_error_deg=0.0)
     for count, at_least in ((5, 90), (4, None)):
-        lists = [scene(body, chance, count) for body in bodies]
+        lists = [scene(body, rng, count) for body in bodies]
         theirs = np.mean([bool(peer_solve(database, as_peer_table(each), 0.01)) for each in lists])
         ours = 100 * share_right([calibrated.solve(stars) for stars in lists], bodies)
         label = f"{count} stars, calibrated lens (tetra3rs {theirs:.1%})"

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from rtattitude.bus.access import Bus
 from rtattitude.bus.internal import ReportPacket
-from rtattitude.bus.operations import Level, Order, SetCamera
+from rtattitude.bus.operations import Command, Level, SetCamera
 from rtattitude.bus.packets import Message
 from rtattitude.service.actor import Actor
-from rtattitude.service.commands import Orders
+from rtattitude.service.commands import CommandHandler
 from rtattitude.service.host import host_for
 
 from .cameras.feed import CameraFeed
@@ -25,13 +25,13 @@ class Adapter(Actor):
         self._camera = feed if isinstance(feed, CameraFeed) else None
         if self._camera:
             self.topics = (f"command/cameras/{feed.name}", "motion", f"guide/{feed.name}")
-        self._orders = Orders({"set_camera": SetCamera}, self._obey)
+        self._commands = CommandHandler({"set_camera": SetCamera}, self._obey)
         self.host = host_for(self, bus, speaks_up)
         self.worker = Worker(device, self.host.post, self._on_fault)
 
     def react(self, kind: str, sensor: str, payload: bytes) -> Iterator[Message]:
         if kind == "command":
-            yield self._orders.answer(payload, self.tally.arrived_ns).on("ack")
+            yield self._commands.answer(payload, self.tally.arrived_ns).on("ack")
         elif self._camera:
             self._camera.hints.append(Message(f"{kind}/{sensor}".rstrip("/"), payload))
 
@@ -42,9 +42,9 @@ class Adapter(Actor):
         report.devices[feed.topic] = feed.measures | self.worker.counts
         return report
 
-    def _obey(self, order: Order) -> str:
-        assert self._camera and isinstance(order, SetCamera)
-        done = self._camera.obey(order)
+    def _obey(self, command: Command) -> str:
+        assert self._camera and isinstance(command, SetCamera)
+        done = self._camera.obey(command)
         self.tell("command", Level.YELLOW, f"by command, {done}")
         return done
 

@@ -11,7 +11,7 @@ import numpy as np
 from rtattitude.arrays import Floats
 from rtattitude.bus.packets import FramePacket, GpsPacket, GyroPacket, Message, decode
 from rtattitude.config.settings import Config
-from rtattitude.detection.frame_summary import look_at
+from rtattitude.detection.frame_summary import summarise_frame
 from rtattitude.detection.stars import Stars
 from rtattitude.service.camera.frames import FrameReader
 from rtattitude.solver import Solver
@@ -26,7 +26,7 @@ _METRES_PER_DEG = 111_200.0
 _BAD_COUNTS = ("bad_checksum", "bad_status", "lost_samples", "unreadable", "impossible_fix")
 
 
-class Findings:
+class CheckResult:
     def __init__(self, device: Device) -> None:
         self.lines: dict[str, str] = {}
         self.problems: list[str] = []
@@ -39,11 +39,11 @@ class Findings:
         self.packets = packets if packets[0].topic.startswith("frame/") else self.packets + packets
 
 
-def check(config: Config, devices: Sequence[Device], duration_s: float) -> list[Findings]:
+def check(config: Config, devices: Sequence[Device], duration_s: float) -> list[CheckResult]:
     for device in devices:
         if isinstance(device.feed, CameraFeed):
             device.feed.finder = None  # its frames are wanted
-    findings = list(map(Findings, devices))
+    findings = list(map(CheckResult, devices))
     with ExitStack() as stack:
         for each in findings:
             stack.enter_context(each.worker)
@@ -79,7 +79,7 @@ def check(config: Config, devices: Sequence[Device], duration_s: float) -> list[
     return findings
 
 
-def _judge_gyro(found: Findings, config: Config) -> int:
+def _judge_gyro(found: CheckResult, config: Config) -> int:
     """Returns the number of samples."""
     feed, packets = found.worker.feed, [decode(GyroPacket, each.payload) for each in found.packets]
     t_s = np.array([t - packets[0].t_ns[0] for each in packets for t in each.t_ns]) * 1e-9
@@ -105,7 +105,7 @@ def _judge_gyro(found: Findings, config: Config) -> int:
     return len(t_s)
 
 
-def _judge_gnss(found: Findings) -> None:
+def _judge_gnss(found: CheckResult) -> None:
     fixes = [decode(GpsPacket, each.payload) for each in found.packets]
     last, (lat, lon, height) = (
         fixes[-1],
@@ -125,12 +125,12 @@ def _judge_gnss(found: Findings) -> None:
     )
 
 
-def _judge_camera(found: Findings, config: Config) -> None:
+def _judge_camera(found: CheckResult, config: Config) -> None:
     name, packet = found.worker.feed.name, decode(FramePacket, found.packets[-1].payload)
     camera = config.cameras[name]
     reader = FrameReader(name, camera)
     frame, finder = reader.read(packet), reader.new_finder()
-    stars, look = finder.search_frame(frame.pixels, frame.origin_px), look_at(frame.pixels)
+    stars, look = finder.search_frame(frame.pixels, frame.origin_px), summarise_frame(frame.pixels)
     found.lines["frame"] = (
         f"{packet.width_px} × {packet.height_px} of {packet.dtype}, {packet.exposure_s:.3g} s"
     )

@@ -41,7 +41,7 @@ def hil(
     from rtattitude.bus.access import Bus
     from rtattitude.config.settings import config_path, load_config
     from rtattitude.service.latency import tune_for_latency
-    from rtattitude.service.warm_up import rehearse
+    from rtattitude.service.warm_up import warm_up
 
     from .adapter import Adapter
     from .devices import devices_of
@@ -59,7 +59,7 @@ def hil(
     bus = Bus.of(settings, url)
     adapters = [Adapter(device, bus, speaks_up=device is devices[0]) for device in devices]
     if any(getattr(device.settings, "find_stars", False) for device in devices):
-        rehearse(settings)
+        warm_up(settings)
     tune_for_latency()
     with ExitStack() as stack:
         hosts = [stack.enter_context(adapter.host) for adapter in adapters]

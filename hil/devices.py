@@ -21,7 +21,7 @@ _BUILT_IN = {
     "kvh": "gyros.kvh:Kvh",
     "stim300": "gyros.stim300:Stim300",
     "vectornav": "gyros.vectornav:VectorNav",
-    "gnss": "gnss.receiver:Receiver",
+    "gnss": "gnss.receiver:GnssReceiver",
     "gpsd": "gnss.gpsd:Gpsd",
     "alpaca": "cameras.alpaca:Alpaca",
     "folder": "cameras.folder:Folder",

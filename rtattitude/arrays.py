@@ -23,6 +23,6 @@ def frozen(array: Array) -> Array:
     return view
 
 
-def mad_sigma(misses: Array, axis: int | None = None) -> Any:
+def mad_sigma(residuals: Array, axis: int | None = None) -> Any:
     """That of a normal distribution about zero, from the median miss, which outliers don't move."""
-    return 1.4826 * np.median(np.abs(misses), axis=axis)
+    return 1.4826 * np.median(np.abs(residuals), axis=axis)

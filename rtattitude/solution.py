@@ -52,7 +52,7 @@ class Workings(NamedTuple):
         if self.match is None or self.chart is None or self.sky is None:
             return np.empty((0, 2))
         found = self.match.pairs[:, PAIR_STAR]
-        view = stars_in_view(self.chart, self.sky, self.match.belief.pose, 0.0, 4 * len(found))
+        view = stars_in_view(self.chart, self.sky, self.match.estimate.pose, 0.0, 4 * len(found))
         missed = (view[:, PAIR_STAR] < np.percentile(found, 75)) & ~np.isin(
             view[:, PAIR_STAR], found
         )
@@ -95,7 +95,7 @@ class Solution:
         if work is None or work.match is None or work.chart is None:
             return None
         pairs, predicted = work.match.pairs, work.match.pairs.copy()
-        predict_pixels(predicted, work.match.belief.pose)
+        predict_pixels(predicted, work.match.estimate.pose)
         x, y, z = work.chart.stars[pairs[:, PAIR_STAR].astype(np.int64), :3].T
         flux = work.stars[pairs[:, PAIR_DETECTION].astype(np.int64), FLUX]
         return MatchedStars(
@@ -114,7 +114,7 @@ class Solution:
 
 def solved(stars: Floats, finder: Finder | None, match: Match, chart: Chart, sky: Sky) -> Solution:
     q, (ra_deg, dec_deg, roll_deg), sigma_arcsec, rms_arcsec = match.summary
-    lens = match.belief.pose.lens
+    lens = match.estimate.pose.lens
     return Solution(
         solved=True,
         q=q,

@@ -146,7 +146,7 @@ def _track(pixels: Pixels, near: Solution, sky: Sky) -> Solution | None:
     work = near._workings
     if work is None or work.finder is None or work.match is None or work.chart is None:
         return None
-    prior = widened(work.match.belief, _TRACKING_RADIUS_PX / 3)
+    prior = widened(work.match.estimate, _TRACKING_RADIUS_PX / 3)
     centres_px = bright_places_px(work.chart, sky, prior.pose, _TRACKED_STARS)
     table = work.finder.search_windows(pixels, centres_px, _TRACKING_RADIUS_PX)
     if table is None or 2 * len(table) < min(len(centres_px), near.matched):

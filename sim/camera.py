@@ -10,9 +10,9 @@ from scipy.spatial import cKDTree
 from rtattitude.arrays import Array, Floats
 from rtattitude.bus.packets import FramePacket, Message, StarsPacket
 
-from .chance import stream
 from .faults import Flood
-from .flight import Motion
+from .flight import TrueMotion
+from .rng import stream
 from .scenario import Scenario
 from .sensor_chip import SensorChip
 from .starlight import Starlight
@@ -21,8 +21,8 @@ from .timing import Due, stamp_ns, ticks
 _LISTED_SNR = 6.0
 
 
-class Camera:
-    def __init__(self, scenario: Scenario, name: str, flight: Motion) -> None:
+class SimulatedCamera:
+    def __init__(self, scenario: Scenario, name: str, flight: TrueMotion) -> None:
         self._scenario, self._name, self._truth = scenario, name, scenario.cameras[name]
         self._faults = scenario.faults_of("cameras", name)
         covers = [fault for fault in self._faults if fault.kind == "blind"]
@@ -67,7 +67,7 @@ class Camera:
 
     def _stars_packet(self, seq: int, t_s: float) -> Message:
         """Centroids with the noise of a good star finder, but no pixels behind them."""
-        truth, chance = self._truth, stream(self._scenario.seed, self._name, "stars", seq)
+        truth, rng = self._truth, stream(self._scenario.seed, self._name, "stars", seq)
         width2 = self.light.psf_sigma_px**2 + 1 / 12
         sky_e = self.light.sky_noise_e * math.sqrt(4 * math.pi * width2)
         exposure = self.light.expose(t_s, 2 * sky_e)
@@ -75,8 +75,8 @@ class Camera:
         places, electrons = _merged(places, exposure.electrons, truth.psf_fwhm_px)
 
         sigma_px = np.sqrt(width2 * (electrons + 2 * sky_e**2)) / electrons
-        places += sigma_px[:, None] * chance.standard_normal(places.shape)
-        electrons += np.sqrt(electrons + sky_e**2) * chance.standard_normal(len(electrons))
+        places += sigma_px[:, None] * rng.standard_normal(places.shape)
+        electrons += np.sqrt(electrons + sky_e**2) * rng.standard_normal(len(electrons))
         found = (places > 1).all(axis=1) & (places < (truth.width_px - 2, truth.height_px - 2)).all(
             1
         )

@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Floats
 
-from .chance import stream
 from .earth import Earth
+from .rng import stream
 from .scenario import Hold, Leg, Scan, Scenario, Slew, Spin
 
 _STEP_S = 0.1
@@ -21,7 +21,7 @@ _SPARE_S = 65.0  # past either end, for exposures and the smoothing
 _AXES = {"east": 0, "north": 1, "up": 2}
 
 
-class Motion(Protocol):
+class TrueMotion(Protocol):
     """All that the sensors need of a flight."""
 
     earth: Earth
@@ -29,14 +29,14 @@ class Motion(Protocol):
     def icrs_from_body(self, t_s: Floats) -> Rotation: ...
 
 
-class Flight:
+class Trajectory:
     def __init__(self, scenario: Scenario) -> None:
         self.earth = Earth(scenario)
         self._plan = plan = scenario.flight
-        chance = stream(scenario.seed, "flight")
-        az_deg = chance.uniform(0, 360)
+        rng = stream(scenario.seed, "flight")
+        az_deg = rng.uniform(0, 360)
         start = np.array([az_deg if plan.az_deg is None else plan.az_deg, plan.el_deg])
-        self._phases = chance.uniform(0, 2 * math.pi, len(plan.pendulum))
+        self._phases = rng.uniform(0, 2 * math.pi, len(plan.pendulum))
 
         spare_s = _SPARE_S + plan.turnaround_s
         command = self._commanded(start, scenario.duration_s + spare_s)

@@ -11,9 +11,9 @@ import numpy as np
 from rtattitude.arrays import Floats, Ints
 from rtattitude.bus.packets import GyroPacket, Message
 
-from .chance import stream
 from .faults import BiasStep, Glitches, Stuck
-from .flight import Motion
+from .flight import TrueMotion
+from .rng import stream
 from .scenario import Scenario
 from .timing import Due
 
@@ -24,17 +24,17 @@ _SAMPLES_PER_BATCH = 400
 _MOST_HELD_BACK = 20  # packets
 
 
-class Gyro:
-    def __init__(self, scenario: Scenario, name: str, flight: Motion) -> None:
+class SimulatedGyro:
+    def __init__(self, scenario: Scenario, name: str, flight: TrueMotion) -> None:
         self._scenario, self._name, self._flight = scenario, name, flight
         self._truth = truth = scenario.gyros[name]
-        self._chance = chance = stream(scenario.seed, name, "gyro")
+        self._rng = rng = stream(scenario.seed, name, "gyro")
         axes = np.array(truth.axes)
-        tilts = truth.misalignment_arcsec * erfa.DAS2R * chance.standard_normal(axes.shape)
-        scales = 1 + truth.scale_error_ppm * 1e-6 * chance.standard_normal((len(axes), 1))
+        tilts = truth.misalignment_arcsec * erfa.DAS2R * rng.standard_normal(axes.shape)
+        scales = 1 + truth.scale_error_ppm * 1e-6 * rng.standard_normal((len(axes), 1))
         scales += truth.scale_ppm * 1e-6
         self.channels_from_body = scales * (axes + np.cross(tilts, axes))
-        self.bias_rad_s = math.radians(truth.bias_deg_h) / 3600 * chance.standard_normal(len(axes))
+        self.bias_rad_s = math.radians(truth.bias_deg_h) / 3600 * rng.standard_normal(len(axes))
         self._first_bias_rad_s = self.bias_rad_s
         self._angle_rad, self._counts = np.zeros(len(axes)), np.zeros(len(axes), np.int64)
         self._faults = scenario.faults_of("gyros", name)
@@ -132,7 +132,7 @@ class Gyro:
 
         # Both walks are given per root hour.
         step_s = 1 / truth.rate_hz
-        white, walk = self._chance.standard_normal((2, *sensed.shape)) * math.sqrt(step_s / 3600)
+        white, walk = self._rng.standard_normal((2, *sensed.shape)) * math.sqrt(step_s / 3600)
         bias = self.bias_rad_s + math.radians(truth.bias_walk_deg_h_rth) / 3600 * walk.cumsum(
             axis=0
         )

@@ -14,8 +14,8 @@ from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Floats
 
-from .chance import stream
 from .earth import Earth
+from .rng import stream
 from .sandwich_plan import SensorTruth, SurveyPlan
 from .scenario import Scenario
 from .timing import stamp_ns
@@ -77,7 +77,7 @@ class Sandwiches:
 
     def as_csv(self) -> bytes:
         """The centroids. Those that fall off their sensor are not recorded."""
-        scenario, plan, chance = (
+        scenario, plan, rng = (
             self._scenario,
             self._plan,
             stream(self._scenario.seed, "centroids"),
@@ -91,7 +91,7 @@ class Sandwiches:
                 t_s = start_s + frame * plan.frame_s
                 place_px = self._place_px(
                     name, t_s, mirror_arcsec
-                ) + sigma_px * chance.standard_normal(2)
+                ) + sigma_px * rng.standard_normal(2)
                 if t_s < scenario.duration_s and (abs(place_px / sensor.centre_px - 1) < 1).all():
                     cells = [f"{each:.5f}" for each in place_px]
                     if sensor is plan.science and plan.science.is_slit:
@@ -108,7 +108,7 @@ class Sandwiches:
 
     def _planned(self) -> Iterator[_Stop]:
         """The survey repeats until the flight is over."""
-        plan, chance, t_s = self._plan, stream(self._scenario.seed, "survey"), self._plan.slew_s
+        plan, rng, t_s = self._plan, stream(self._scenario.seed, "survey"), self._plan.slew_s
         rows, columns = (
             np.linspace(-1, 1, count) * _GRID_REACH * (count > 1) for count in plan.grid
         )
@@ -120,7 +120,7 @@ class Sandwiches:
                 place_px = (1 + offset) * self._sensors[name].centre_px
                 wanted = self.body_from_telescope(t_s).apply(self.direction_at(name, place_px))
                 turn = Rotation.align_vectors([aim.inv().apply(self._source(t_s))], [wanted])[0]
-                miss = Rotation.from_rotvec(chance.normal(0, plan.aim_arcsec * erfa.DAS2R, 3))
+                miss = Rotation.from_rotvec(rng.normal(0, plan.aim_arcsec * erfa.DAS2R, 3))
                 angles = (
                     plan.mirror_arcsec if name == plan.science.name else [0.0] * _REFERENCE_FRAMES
                 )
@@ -137,9 +137,9 @@ class Sandwiches:
         telescope = self.icrs_from_body(np.array([t_s]))[0] * self.body_from_telescope(t_s)
         source = telescope.inv().apply(self._source(t_s))
 
-        def misses_arcsec(place_px: Floats) -> Floats:
+        def residuals_arcsec(place_px: Floats) -> Floats:
             seen = self.direction_at(name, place_px, mirror_arcsec * erfa.DAS2R)
             return (seen[1:] / seen[0] - source[1:] / source[0]) * erfa.DR2AS
 
         sensor: SensorTruth = self._sensors[name]
-        return fsolve(misses_arcsec, sensor.centre_px, full_output=True)[0]
+        return fsolve(residuals_arcsec, sensor.centre_px, full_output=True)[0]

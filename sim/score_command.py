@@ -16,7 +16,8 @@ from rtattitude.errors import InputError
 if TYPE_CHECKING:
     from rtattitude.bus.access import Bus
 
-    from .verdict import Stream
+    from .verdict import AttitudeStream
+
 
 _ENDED_AFTER_S = 3.0
 
@@ -59,13 +60,13 @@ def score(
     from rtattitude.config.settings import Config, load_config
     from rtattitude.formats.logs.reader import FlightLog
 
-    from .verdict import Stream, figures
+    from .verdict import AttitudeStream, figures
 
     if {*topic} & {*"+#"} or not topic.isprintable() or topic in ("", "truth"):
         raise InputError("--topic must be one topic with no wildcard, and not truth")
     settings, streams = (
         load_config(config) if config else None,
-        {"truth": Stream(), topic: Stream()},
+        {"truth": AttitudeStream(), topic: AttitudeStream()},
     )
     if logs:
         flight = FlightLog(logs)
@@ -110,7 +111,9 @@ def _broken(name: str, value: float | None, least: float | None, most: float | N
     )
 
 
-async def _listen(bus: "Bus", streams: dict[str, "Stream"], duration_s: float | None) -> None:
+async def _listen(
+    bus: "Bus", streams: dict[str, "AttitudeStream"], duration_s: float | None
+) -> None:
     from rtattitude.bus.link import Link, connected
 
     link = Link(bus, list(streams), lambda each: streams[each.topic].take(time.time_ns(), each))

@@ -13,11 +13,11 @@ from rtattitude.arrays import Floats
 from rtattitude.bus.operations import SetAttitude
 from rtattitude.bus.packets import GpsPacket, Message, TrackerPacket, TruthPacket
 
-from .camera import Camera
-from .chance import stream
+from .camera import SimulatedCamera
 from .faults import GpsJump, Lie, SensorFault, WrongAttitude
-from .flight import Flight, Motion
-from .gyro import Gyro
+from .flight import Trajectory, TrueMotion
+from .gyro import SimulatedGyro
+from .rng import stream
 from .sandwiches import Sandwiches
 from .scenario import Scenario
 from .tamper import Tamperer
@@ -29,13 +29,15 @@ _METRES_PER_DEG = 111_200.0
 
 
 class Simulation:
-    def __init__(self, scenario: Scenario, followed: Motion | None = None) -> None:
+    def __init__(self, scenario: Scenario, followed: TrueMotion | None = None) -> None:
         """A `followed` flight has its own truth, and no packet is made before it is due."""
         self.scenario, self._is_followed = scenario, followed is not None
         self.survey = Sandwiches(scenario, scenario.survey) if scenario.survey else None
-        self.flight: Motion = followed or self.survey or Flight(scenario)
-        self.cameras = {name: Camera(scenario, name, self.flight) for name in scenario.cameras}
-        self.gyros = {name: Gyro(scenario, name, self.flight) for name in scenario.gyros}
+        self.flight: TrueMotion = followed or self.survey or Trajectory(scenario)
+        self.cameras = {
+            name: SimulatedCamera(scenario, name, self.flight) for name in scenario.cameras
+        }
+        self.gyros = {name: SimulatedGyro(scenario, name, self.flight) for name in scenario.gyros}
 
     def messages(self) -> Iterator[tuple[float, Message]]:
         """Each packet, with the seconds from the start to its arrival. Run it only once."""
@@ -64,14 +66,14 @@ class Simulation:
     ) -> Iterator[Due]:
         if not faults:
             return packets
-        chance = stream(self.scenario.seed, *names, "faults")
-        return Tamperer(faults, self.scenario.start_ns, chance).apply(packets)
+        rng = stream(self.scenario.seed, *names, "faults")
+        return Tamperer(faults, self.scenario.start_ns, rng).apply(packets)
 
     def _commands(self) -> Iterator[Due]:
-        scenario, chance = self.scenario, stream(self.scenario.seed, "commands")
+        scenario, rng = self.scenario, stream(self.scenario.seed, "commands")
         for fault in sorted(scenario.faults, key=lambda fault: fault.start_s):
             if isinstance(fault, WrongAttitude) and fault.start_s < scenario.duration_s:
-                error = _turn_of(fault.by_deg, chance)
+                error = _turn_of(fault.by_deg, rng)
                 yield Due(fault.start_s, partial(self._wrong_attitude, fault, error))
 
     def _wrong_attitude(self, fault: WrongAttitude, error: Rotation) -> Message:
@@ -99,11 +101,11 @@ class Simulation:
 
     def _tracker(self, name: str) -> Iterator[Due]:
         scenario, truth = self.scenario, self.scenario.trackers[name]
-        chance = stream(scenario.seed, name, "tracker")
+        rng = stream(scenario.seed, name, "tracker")
         sigma_rad = np.array(truth.sigma_arcsec) * erfa.DAS2R
         lies = [each for each in scenario.faults_of("trackers", name) if isinstance(each, Lie)]
         for seq, t_s in ticks(truth.rate_hz, 0.0, scenario.duration_s):
-            error = Rotation.from_rotvec(sigma_rad * chance.standard_normal(3))
+            error = Rotation.from_rotvec(sigma_rad * rng.standard_normal(3))
             for number, lie in enumerate(lies):
                 if lie.holds_at(t_s):
                     way = stream(scenario.seed, name, "lie", number, 0 if lie.steady else seq)
@@ -121,11 +123,11 @@ class Simulation:
 
     def _gps(self, name: str) -> Iterator[Due]:
         scenario, truth, plan = self.scenario, self.scenario.gps[name], self.scenario.flight
-        chance = stream(scenario.seed, name, "gps")
+        rng = stream(scenario.seed, name, "gps")
         wind = np.array([plan.wind_north_m_s, plan.wind_east_m_s, 0.0])
         for seq, t_s in ticks(truth.rate_hz, 0.0, scenario.duration_s):
             lat, lon = (angle.item() for angle in self.flight.earth.place(np.array([t_s])))
-            error_m = truth.sigma_m * chance.standard_normal(3)
+            error_m = truth.sigma_m * rng.standard_normal(3)
             for jump in scenario.faults_of("gps", name):
                 if isinstance(jump, GpsJump) and jump.holds_at(t_s):
                     error_m += jump.north_m, jump.east_m, jump.up_m
@@ -137,11 +139,11 @@ class Simulation:
                 lat_deg=float(np.clip(math.degrees(lat) + north_m / _METRES_PER_DEG, -90, 90)),
                 lon_deg=(lon_deg + 180) % 360 - 180,
                 height_m=float(np.clip(plan.height_m + up_m, -1e3, 2e6)),
-                velocity_ned_m_s=(wind + truth.sigma_m_s * chance.standard_normal(3)).tolist(),
+                velocity_ned_m_s=(wind + truth.sigma_m_s * rng.standard_normal(3)).tolist(),
             )
             yield Due(t_s + truth.latency_s, partial(packet.on, f"gps/{name}"))
 
 
-def _turn_of(angle_deg: float, chance: np.random.Generator) -> Rotation:
-    axis = chance.standard_normal(3)
+def _turn_of(angle_deg: float, rng: np.random.Generator) -> Rotation:
+    axis = rng.standard_normal(3)
     return Rotation.from_rotvec(angle_deg * axis / np.linalg.norm(axis), degrees=True)

@@ -14,7 +14,7 @@ from rtattitude.formats.stored.catalogues import read_catalogue
 from rtattitude.sky.catalogue import Catalogue
 
 from .faults import Spell
-from .flight import Motion
+from .flight import TrueMotion
 from .scenario import CameraTruth, FiducialTruth
 from .solar_system import MOON_MAGNITUDE, MOON_RADIUS_RAD, SolarSystem
 
@@ -47,8 +47,8 @@ class Starlight:
     def __init__(
         self,
         camera: CameraTruth,
-        flight: Motion,
-        chance: np.random.Generator,
+        flight: TrueMotion,
+        rng: np.random.Generator,
         covers: Sequence[Spell],
     ) -> None:
         """During the `covers` no light from the sky's bodies gets in."""
@@ -62,7 +62,7 @@ class Starlight:
 
         # No camera has Gaia's colour response, so each star is off by an amount of its own.
         magnitude = _catalogue()[0].magnitude
-        magnitude = magnitude + camera.colour_scatter_mag * chance.standard_normal(len(magnitude))
+        magnitude = magnitude + camera.colour_scatter_mag * rng.standard_normal(len(magnitude))
         self._electrons = self.electrons_of(magnitude)
         self._intruders = SolarSystem(flight.earth)
         self._centre, self._nearby = np.zeros(3), np.zeros(0, np.int64)
@@ -115,18 +115,18 @@ class Starlight:
         electrons = self.electrons_of(np.array(MOON_MAGNITUDE)).item()
         return Disc(x_px, y_px, MOON_RADIUS_RAD * self._focal_px, electrons)
 
-    def satellites(self, chance: np.random.Generator) -> Exposure:
+    def satellites(self, rng: np.random.Generator) -> Exposure:
         """Each crosses at a low orbit's pace, from a place and on a heading of its own."""
-        camera, count = self._camera, chance.poisson(self._camera.satellites_per_frame)
-        length_px = np.radians(chance.uniform(0.3, 1.1, count)) * self._focal_px * camera.exposure_s
+        camera, count = self._camera, rng.poisson(self._camera.satellites_per_frame)
+        length_px = np.radians(rng.uniform(0.3, 1.1, count)) * self._focal_px * camera.exposure_s
         steps = min(math.ceil(length_px.max(initial=0) / self.psf_sigma_px) + 1, 201)
         along = np.outer(
             np.minimum(length_px, 200 * self.psf_sigma_px), np.linspace(-0.5, 0.5, steps)
         )
-        heading = chance.uniform(0, math.pi, (count, 1))
-        x_px = chance.uniform(0, camera.width_px, (count, 1)) + along * np.cos(heading)
-        y_px = chance.uniform(0, camera.height_px, (count, 1)) + along * np.sin(heading)
-        return Exposure(x_px, y_px, self.electrons_of(chance.uniform(1.0, 6.0, count)))
+        heading = rng.uniform(0, math.pi, (count, 1))
+        x_px = rng.uniform(0, camera.width_px, (count, 1)) + along * np.cos(heading)
+        y_px = rng.uniform(0, camera.height_px, (count, 1)) + along * np.sin(heading)
+        return Exposure(x_px, y_px, self.electrons_of(rng.uniform(1.0, 6.0, count)))
 
     def electrons_of(self, magnitude: Floats) -> Floats:
         return self._camera.zero_point_e_s * self._camera.exposure_s * 10 ** (-0.4 * magnitude)

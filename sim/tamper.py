@@ -21,9 +21,9 @@ _SIZED = ("rate_rad_s", "counts", "pixels", "x_px", "q", "velocity_ned_m_s")
 
 class Tamperer:
     def __init__(
-        self, faults: Sequence[SensorFault], start_ns: int, chance: np.random.Generator
+        self, faults: Sequence[SensorFault], start_ns: int, rng: np.random.Generator
     ) -> None:
-        self._faults, self._start_ns, self._chance = faults, start_ns, chance
+        self._faults, self._start_ns, self._rng = faults, start_ns, rng
         self._spent: set[int] = set()  # the faults that strike only once, and have
         self._picture: dict[str, Any] = {}
         self._seq = 0
@@ -44,7 +44,7 @@ class Tamperer:
             if "lost" in kinds:
                 continue
             if "reordered" in kinds:
-                late_s = arrival_s + self._chance.uniform(1.1, 3.9) * interval_s
+                late_s = arrival_s + self._rng.uniform(1.1, 3.9) * interval_s
                 heapq.heappush(delayed, (late_s, number, due._replace(arrival_s=late_s)))
             else:
                 yield from [due] * (2 if "duplicated" in kinds else 1)
@@ -55,7 +55,7 @@ class Tamperer:
             fault.kind
             for fault in self._faults
             if fault.holds_at(t_s)
-            and (not isinstance(fault, PacketFault) or self._chance.random() < fault.share)
+            and (not isinstance(fault, PacketFault) or self._rng.random() < fault.share)
         }
 
     def _spoiled(
@@ -81,9 +81,9 @@ class Tamperer:
             fields["v"] += 1
         payload = msgpack.packb(fields)
         if "truncated" in kinds:
-            payload = payload[: self._chance.integers(len(payload))]
+            payload = payload[: self._rng.integers(len(payload))]
         if "random_bytes" in kinds:
-            payload = self._chance.bytes(len(payload))
+            payload = self._rng.bytes(len(payload))
         return Message(f"{topic}-unknown" if "unknown_sensor" in kinds else topic, payload)
 
     def _restamp(self, fields: dict[str, Any], arrival_s: float) -> None:

@@ -28,7 +28,7 @@ class AnyAttitude(TruthPacket):
 
 
 @dataclass
-class Stream:
+class AttitudeStream:
     t_ns: list[int] = field(default_factory=list)
     arrived_ns: list[int] = field(default_factory=list)
     rows: "array[float]" = field(
@@ -54,7 +54,9 @@ class Stream:
         return t_s, arrived_s, np.array(self.rows).reshape(-1, 13)
 
 
-def figures(truth: Stream, attitude: Stream, settle_s: float, max_age_s: float) -> dict[str, float]:
+def figures(
+    truth: AttitudeStream, attitude: AttitudeStream, settle_s: float, max_age_s: float
+) -> dict[str, float]:
     """Those that there is data for. X is roll, and Y and Z are across the boresight."""
     if len(set(truth.t_ns)) < 2:
         return {}

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 from rtattitude.config.settings import load_config
-from rtattitude.service.warm_up import rehearse
+from rtattitude.service.warm_up import warm_up
 from tests.support.data import DATA
 from tests.support.live import MOSQUITTO
 
@@ -19,7 +19,7 @@ settings.load_profile("quick")
 def pytest_sessionstart(session):
     """Compile the kernels once, and not in each worker and each command that a test starts."""
     if not hasattr(session.config, "workerinput"):
-        rehearse(load_config("float"))
+        warm_up(load_config("float"))
 
 
 def lacking(what):

@@ -39,7 +39,7 @@ OPERATIONS = [
         getattr(operations, f"{kind}Packet")
         for kind in ("Status", "Health", "Quality", "Event", "Ack")
     ),
-    *operations.ORDERS.values(),
+    *operations.COMMANDS.values(),
 ]
 ELSEWHERE = LensSettings, ArraySettings, PlanSettings, ResponseSettings, OpticsSettings
 LIMITS = {"sun_deg", "moon_deg", "gimbal", *GimbalSettings.model_fields}
@@ -92,7 +92,7 @@ def keys_of(annotation):
             "guide-stars",
             {*keys_of(PlanSettings), *keys_of(ResponseSettings), *keys_of(Load)} - LIMITS,
         ),
-        ("guide-stars", {fault.name.lower() for fault in screening.Fault if fault}),
+        ("guide-stars", {fault.name.lower() for fault in screening.Rejection if fault}),
         ("planning", LIMITS),
         ("camera-design", set(keys_of(OpticsSettings))),
         ("calibration", {*keys_of(LensSettings), *keys_of(Calibration)}),
@@ -123,7 +123,7 @@ def keys_of(annotation):
         ),
         (
             "operations",
-            {key for kind in OPERATIONS for key in keys_of(kind)} | set(operations.ORDERS),
+            {key for kind in OPERATIONS for key in keys_of(kind)} | set(operations.COMMANDS),
         ),
         (
             "faults",

@@ -14,7 +14,7 @@ PIXEL_RAD = np.radians(11.4 / 1024)
 
 
 @pytest.fixture
-def chance():
+def rng():
     return np.random.default_rng(6)
 
 
@@ -35,26 +35,26 @@ def solver():
         (0, -90, 0),
     ],
 )
-def test_solves_at_the_poles_at_ra_zero_and_turned_by_180_degrees(angles, solver, chance):
+def test_solves_at_the_poles_at_ra_zero_and_turned_by_180_degrees(angles, solver, rng):
     body = attitude(*angles)
-    found = solver.solve(scene(body, chance))
+    found = solver.solve(scene(body, rng))
     assert np.hypot(*error_rad(found.q, body)[1:]) < 0.3 * PIXEL_RAD
     named = attitude(found.ra_deg, found.dec_deg, found.roll_deg)
     assert np.linalg.norm(error_rad(found.q, named)) < 1e-12
 
 
-def test_stated_sigmas_match_the_errors_with_the_field_and_lens_unknown(solver, chance):
+def test_stated_sigmas_match_the_errors_with_the_field_and_lens_unknown(solver, rng):
     scaled = []
-    for body in Rotation.random(300, rng=chance):
-        fov_deg, k1 = 11.4 * chance.uniform(0.98, 1.02), chance.normal(0, 0.005)
-        found = solver.solve(scene(body, chance, noise_px=0.3, fov_deg=fov_deg, k1=k1))
+    for body in Rotation.random(300, rng=rng):
+        fov_deg, k1 = 11.4 * rng.uniform(0.98, 1.02), rng.normal(0, 0.005)
+        found = solver.solve(scene(body, rng, noise_px=0.3, fov_deg=fov_deg, k1=k1))
         assert found.fov_deg == pytest.approx(fov_deg, rel=0.003)
         scaled.append(error_rad(found.q, body) / ARCSEC / found.sigma_arcsec)
     assert np.std(scaled, axis=0) == pytest.approx([1, 1, 1], abs=0.2)
 
 
-def test_a_mirrored_image_gives_the_same_attitude_and_says_so(solver, chance):
-    stars = scene(attitude(50, 30, 70), chance)
+def test_a_mirrored_image_gives_the_same_attitude_and_says_so(solver, rng):
+    stars = scene(attitude(50, 30, 70), rng)
     plain, mirrored = (
         solver.solve(stars),
         solver.solve(Stars(1023 - stars.x_px, stars.y_px, stars.flux)),
@@ -63,21 +63,21 @@ def test_a_mirrored_image_gives_the_same_attitude_and_says_so(solver, chance):
     assert np.linalg.norm(error_rad(plain.q, Rotation.from_quat(mirrored.q))) < ARCSEC
 
 
-def test_false_stars_brighter_than_all_the_real_ones_do_not_stop_it(solver, chance):
-    for body in Rotation.random(50, rng=chance):
-        found = solver.solve(with_false_stars(scene(body, chance), 10, chance))
+def test_false_stars_brighter_than_all_the_real_ones_do_not_stop_it(solver, rng):
+    for body in Rotation.random(50, rng=rng):
+        found = solver.solve(with_false_stars(scene(body, rng), 10, rng))
         assert np.hypot(*error_rad(found.q, body)[1:]) < PIXEL_RAD
 
 
-def test_random_points_and_the_wrong_field_get_no_answer(solver, chance):
-    for body in Rotation.random(150, rng=chance):
-        for stars in (with_false_stars(NO_STARS, 30, chance), scene(body, chance, fov_deg=17)):
+def test_random_points_and_the_wrong_field_get_no_answer(solver, rng):
+    for body in Rotation.random(150, rng=rng):
+        for stars in (with_false_stars(NO_STARS, 30, rng), scene(body, rng, fov_deg=17)):
             found = solver.solve(stars)
             assert not found.solved and found.q is None and "no pattern" in found.reason
 
 
-def test_a_wider_fov_error_finds_a_field_that_is_far_off(solver, chance):
-    stars = scene(attitude(50, 30, 70), chance, fov_deg=12.9)
+def test_a_wider_fov_error_finds_a_field_that_is_far_off(solver, rng):
+    stars = scene(attitude(50, 30, 70), rng, fov_deg=12.9)
     assert not solver.solve(stars).solved
     found = Solver(1024, 768, 11.4, fov_error_deg=1.6).solve(stars)
     assert found.fov_deg == pytest.approx(12.9, abs=0.01)
@@ -95,8 +95,8 @@ def test_degenerate_lists_get_no_answer(stars, solver):
     assert not solver.solve(stars).solved
 
 
-def test_a_list_measured_from_the_centre_is_refused(solver, chance):
-    stars = scene(attitude(50, 30, 70), chance, 60)
+def test_a_list_measured_from_the_centre_is_refused(solver, rng):
+    stars = scene(attitude(50, 30, 70), rng, 60)
     assert (
         "lie outside" in solver.solve(Stars(stars.x_px - 512, stars.y_px - 384, stars.flux)).reason
     )
@@ -159,9 +159,9 @@ def test_real_frames_solve_from_their_stars_as_from_their_pixels(data, solver):
 
 
 def test_a_damaged_index_is_built_again_and_an_unwritable_cache_only_warns(
-    tmp_path, monkeypatch, caplog, capsys, chance
+    tmp_path, monkeypatch, caplog, capsys, rng
 ):
-    stars = scene(attitude(50, 30, 70), chance, fov_deg=40)
+    stars = scene(attitude(50, 30, 70), rng, fov_deg=40)
     monkeypatch.setenv("RTATTITUDE_CACHE", str(tmp_path / "first"))
     assert Solver(1024, 768, 40).solve(stars).solved
     assert "Building the star index" in capsys.readouterr().err
@@ -180,10 +180,10 @@ def test_a_damaged_index_is_built_again_and_an_unwritable_cache_only_warns(
     assert "RTATTITUDE_CACHE" in caplog.text
 
 
-def test_five_stars_are_enough_with_a_calibrated_lens(chance):
+def test_five_stars_are_enough_with_a_calibrated_lens(rng):
     calibrated, right = Solver(1024, 768, 11.4, fov_error_deg=0.0), 0
-    for body in Rotation.random(400, rng=chance):
-        if found := calibrated.solve(scene(body, chance, 5)):
+    for body in Rotation.random(400, rng=rng):
+        if found := calibrated.solve(scene(body, rng, 5)):
             assert np.hypot(*error_rad(found.q, body)[1:]) < 2 * PIXEL_RAD
             right += 1
     assert right >= 360
@@ -203,9 +203,9 @@ def test_a_solution_seeds_the_next_frame_and_a_stale_one_does_no_harm(solver):
     assert max(matched[1:3]) <= 20 < min(matched[0], matched[3])  # windows, then the whole frame
 
 
-def test_matched_stars_have_residuals_places_and_magnitudes(solver, chance):
+def test_matched_stars_have_residuals_places_and_magnitudes(solver, rng):
     body = attitude(50, 30, 70)
-    found = solver.solve(scene(body, chance, 40))
+    found = solver.solve(scene(body, rng, 40))
     stars = found.stars
     assert found.zero_point_mag == pytest.approx(15.0, abs=0.01)
     assert np.median(abs(stars.measured_mag - stars.catalogue_mag)) < 0.01

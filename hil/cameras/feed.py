@@ -35,8 +35,8 @@ class CameraFeed(Feed[CameraDriver]):
         self.hints: deque[Message] = deque(maxlen=200)  # likewise filled by another thread
         self._seq, self._speed_px_s, self._speed_s = 0, 0.0, 0.0
 
-    def obey(self, order: SetCamera) -> str:
-        changes = order.model_dump(exclude={"id", "do"}, exclude_none=True)
+    def obey(self, command: SetCamera) -> str:
+        changes = command.model_dump(exclude={"id", "do"}, exclude_none=True)
         if not changes:
             raise InputError("give exposure_s, auto_exposure, gain, binning or window_px")
         if "exposure_s" in changes:

@@ -33,7 +33,7 @@ class ReceiverSettings(GnssSettings):
     airborne: Flag = True
 
 
-class Receiver(GnssDriver):
+class GnssReceiver(GnssDriver):
     Settings = ReceiverSettings
 
     def __init__(self, settings: ReceiverSettings) -> None:

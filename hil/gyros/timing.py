@@ -17,7 +17,7 @@ _FIRST_LOOK_S, _SETTLING_S = 0.35, 3.0
 _SETTLED_SLEW, _SETTLING_SLEW, _MOST_SLEW = 5e-4, 0.05, 0.5
 _LEAST_STEP_S = 1.1e-5  # that the service takes
 _STEER_S, _FAR_OFF_S = 0.3, 0.03
-_DOUBT_S = 0.25  # how long late arrivals are watched, to tell why they are late
+_CONFIRM_S = 0.25  # how long late arrivals are watched, to tell why they are late
 _SMALL_LOSS_SHOWS_S = 1.0
 _SAME_S = 0.003  # a loss this near to whole turns of the counter is taken as just that
 _NONE = np.empty(0)
@@ -88,9 +88,9 @@ class SampleClock:
 
         late_s = arrived_s - self._fit.time_of(ticks)
         if late_s > _FAR_OFF_S:
-            self._doubts.append((arrived_s, late_s))
+            self._late_arrivals.append((arrived_s, late_s))
             return self._judge_lateness(turn)
-        self._doubts.clear()
+        self._late_arrivals.clear()
         if late_s < -_FAR_OFF_S and max(self._held) > 1:
             self._widen_gap(late_s / self.period_s)  # the counter has only begun again
         elif self.is_settled and self._stamp_s > arrived_s + _FAR_OFF_S:
@@ -103,21 +103,21 @@ class SampleClock:
 
     def flush(self, turn: float) -> Floats:
         """Times for those that are held, as best they are known."""
-        if self._doubts:
-            late_s = min(late_s for _, late_s in self._doubts)
+        if self._late_arrivals:
+            late_s = min(late_s for _, late_s in self._late_arrivals)
             periods, turns = late_s / self.period_s, round(late_s / self.period_s / turn)
             is_whole = abs(periods - turns * turn) * self.period_s < _SAME_S
             self._widen_gap(turns * turn if is_whole else periods)
             if not self.is_settled:  # the period is too rough to bridge the gap
-                ticks, arrived_s = self._index + sum(self._held), self._doubts[-1][0]
+                ticks, arrived_s = self._index + sum(self._held), self._late_arrivals[-1][0]
                 self._fit = ClockFit(self.period_s)
                 self._learn(ticks, arrived_s)
-            self._doubts.clear()
+            self._late_arrivals.clear()
         return self._release() if self._held else _NONE
 
     def _start_afresh(self, period_s: float) -> None:
         self._fit, self._expected_s, self._is_fresh = ClockFit(period_s), period_s, True
-        self._doubts: list[tuple[float, float]] = []  # arrivals, and how late each was
+        self._late_arrivals: list[tuple[float, float]] = []  # arrivals, and how late each was
         self._small_loss: tuple[float, float] | None = None  # since when, and its least size
 
     def _is_as_expected(self) -> bool:
@@ -135,14 +135,14 @@ class SampleClock:
 
     def _judge_lateness(self, turn: float) -> Floats:
         """After a loss it stays level. It falls as a queue drains, and grows if the rate fell."""
-        doubts, last_s = self._doubts, self._doubts[-1][0]
-        recent = [each for each in doubts if each[0] > last_s - _DOUBT_S]
-        if last_s - doubts[0][0] < _DOUBT_S:
+        late_arrivals, last_s = self._late_arrivals, self._late_arrivals[-1][0]
+        recent = [each for each in late_arrivals if each[0] > last_s - _CONFIRM_S]
+        if last_s - late_arrivals[0][0] < _CONFIRM_S:
             return _NONE
         self._small_loss = None
-        recent = recent if len(recent) >= 4 else doubts[-4:]
+        recent = recent if len(recent) >= 4 else late_arrivals[-4:]
         (first_s, before_s), (second_s, after_s) = (
-            min(half, key=lambda doubt: doubt[1])
+            min(half, key=lambda arrival: arrival[1])
             for half in (recent[: len(recent) // 2], recent[len(recent) // 2 :])
         )
         growth_s = after_s - before_s
@@ -151,10 +151,10 @@ class SampleClock:
             self._start_afresh(self.period_s)
             return self.stamps([], last_s, turn)
         if growth_s < -margin_s and max(self._held) == 1:
-            doubts.clear()
+            late_arrivals.clear()
             return self._release()
         is_level = growth_s >= -margin_s
-        return self.flush(turn) if is_level or last_s - doubts[0][0] > _SETTLING_S else _NONE
+        return self.flush(turn) if is_level or last_s - late_arrivals[0][0] > _SETTLING_S else _NONE
 
     def _find_small_loss(self, arrived_s: float, late_s: float) -> None:
         """With no counter, it shows only in that the arrivals all stay a little late."""

@@ -48,7 +48,7 @@ _RATES, _CLOCK = struct.Struct("<3f"), struct.Struct("<Q")
 _WAIT = -1
 
 
-class _Layout(NamedTuple):
+class _PacketLayout(NamedTuple):
     length: int
     rates_at: int | None
     form: int
@@ -141,7 +141,7 @@ class VectorNav(GyroDriver):
 
 
 @lru_cache(64)
-def _layout(header: bytes) -> _Layout | None:
+def _layout(header: bytes) -> _PacketLayout | None:
     """None if no packet that we know of has this header."""
     groups = [group for group in range(8) if header[0] >> group & 1]
     place, places = 1 + len(header), {}
@@ -154,4 +154,4 @@ def _layout(header: bytes) -> _Layout | None:
     found = ((places[g, bit] + at, form) for g, bit, at, form in _SOURCES if (g, bit) in places)
     rates_at, form = next(found, (None, 0))
     clock_at = places.get((_COMMON, 0), places.get((_TIME, 0)))
-    return _Layout(place + 2, rates_at, form, clock_at) if groups else None
+    return _PacketLayout(place + 2, rates_at, form, clock_at) if groups else None

@@ -15,7 +15,7 @@ class GyroEstimate(BaseModel):
     turn_sigma_arcsec: list[Number]
 
 
-class FixerEstimate(BaseModel):
+class AidingEstimate(BaseModel):
     mount: list[Number]
     mount_sigma_arcsec: list[Number]
     time_offset_s: Number
@@ -31,5 +31,5 @@ class CalibrationPacket(Packet):
 
     t_ns: Time
     gyros: dict[str, GyroEstimate]
-    cameras: dict[str, FixerEstimate]
-    trackers: dict[str, FixerEstimate]
+    cameras: dict[str, AidingEstimate]
+    trackers: dict[str, AidingEstimate]

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from rtattitude.bus.link import Link
-from rtattitude.bus.operations import ORDERS, AckPacket, Order, SetCamera
+from rtattitude.bus.operations import COMMANDS, AckPacket, Command, SetCamera
 from rtattitude.bus.packets import VERSION, Message, decode, validated
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
@@ -14,9 +14,9 @@ from rtattitude.errors import InputError
 _RESEND_S = 0.5
 
 
-def order_of(action: str, fields: dict[str, Any], config: Config) -> tuple[Order, str]:
+def order_of(action: str, fields: dict[str, Any], config: Config) -> tuple[Command, str]:
     """And its topic."""
-    kinds, topic, fields = ORDERS | {"set_camera": SetCamera}, "command", dict(fields)
+    kinds, topic, fields = COMMANDS | {"set_camera": SetCamera}, "command", dict(fields)
     if action not in kinds:
         raise InputError(f"there is no command {action:.60}. There are {', '.join(kinds)}.")
     if kinds[action] is SetCamera:
@@ -47,15 +47,15 @@ class Commander:
             if answer := self._waiting.pop(ack.id, None):
                 answer.set_result(ack)
 
-    async def send(self, order: Order, topic: str, timeout_s: float) -> AckPacket | None:
-        self._waiting[order.id] = answer = asyncio.get_running_loop().create_future()
+    async def send(self, command: Command, topic: str, timeout_s: float) -> AckPacket | None:
+        self._waiting[command.id] = answer = asyncio.get_running_loop().create_future()
         try:
             async with asyncio.timeout(timeout_s):
                 while not answer.done():
-                    self._link.publish(order.on(topic))
+                    self._link.publish(command.on(topic))
                     await asyncio.wait([answer], timeout=_RESEND_S)
         except TimeoutError:
             return None
         finally:
-            self._waiting.pop(order.id, None)
+            self._waiting.pop(command.id, None)
         return answer.result()

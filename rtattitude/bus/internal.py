@@ -67,7 +67,7 @@ class RecheckPacket(Packet):
 class LoadPacket(Packet):
     serial: Whole  # it rises with each command
     load: SetLoad | None = None
-    is_doubted: Flag = False  # the filter has the body pointing elsewhere
+    is_disputed: Flag = False  # the filter has the body pointing elsewhere
     # Flattened. It is the estimator's, which has the refraction.
     sky: Annotated[list[_Modest], Field(min_length=16, max_length=16)] | None = None
 

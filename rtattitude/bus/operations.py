@@ -132,20 +132,20 @@ class DownlinkPacket(Packet):
     d: Annotated[bytes, Strict()]
 
 
-class Order(Packet):
+class Command(Packet):
     id: Text | Whole | None = None
 
 
-class Reset(Order):
+class Reset(Command):
     do: Literal["reset"] = "reset"
 
 
-class Switch(Order):
+class Switch(Command):
     do: Literal["enable", "disable"]
     sensor: Text
 
 
-class SetAttitude(Order):
+class SetAttitude(Command):
     do: Literal["set_attitude"] = "set_attitude"
     t_ns: Time | None = None
     q: UnitQuaternion | None = None
@@ -162,12 +162,12 @@ class SetAttitude(Order):
         return self
 
 
-class Launch(Order, Stance):
+class Launch(Command, Stance):
     do: Literal["launch"] = "launch"
     t_ns: Time | None = None
 
 
-class SetLoad(Order, Aim):
+class SetLoad(Command, Aim):
     """One objective of a load, in the ICRS."""
 
     do: Literal["load"] = "load"
@@ -175,11 +175,11 @@ class SetLoad(Order, Aim):
     stars: Annotated[list[Guide], Field(min_length=1, max_length=MOST_STARS)]
 
 
-class Unload(Order):
+class Unload(Command):
     do: Literal["unload"] = "unload"
 
 
-class SetCamera(Order):
+class SetCamera(Command):
     """This one goes to the camera's driver, on `command/cameras/<name>`."""
 
     do: Literal["set_camera"] = "set_camera"
@@ -190,7 +190,7 @@ class SetCamera(Order):
     window_px: Window | tuple[()] | None = None
 
 
-ORDERS: dict[str, type[Order]] = {
+COMMANDS: dict[str, type[Command]] = {
     "reset": Reset,
     "enable": Switch,
     "disable": Switch,

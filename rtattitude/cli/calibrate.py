@@ -9,7 +9,7 @@ import typer
 
 from rtattitude.cli.options import check_within, option, parse_time
 from rtattitude.errors import InputError
-from rtattitude.ground.calibrate.camera.lens_terms import Model
+from rtattitude.ground.calibrate.camera.lens_terms import LensModel
 
 if TYPE_CHECKING:
     from rtattitude.ground.calibrate.result import Output, Result
@@ -63,7 +63,7 @@ def camera(
     output: _Output,
     config: _Config = None,
     camera: _Which = None,
-    model: Annotated[Model, typer.Option(help="The form of the distortion.")] = Model.BROWN,
+    model: Annotated[LensModel, typer.Option(help="The form of the distortion.")] = LensModel.BROWN,
     fov: Annotated[float | None, option("With no config: the field, roughly.", "DEG")] = None,
     time: Annotated[str | None, option("The date of images that have none.", "ISO")] = None,
     report: _Report = None,
@@ -113,7 +113,7 @@ def dark(
     from rtattitude.config.settings import Config, PixelSettings
     from rtattitude.ground.calibrate.dark.job import Frames, calibrate_dark
     from rtattitude.ground.calibrate.result import Output
-    from rtattitude.ground.calibrate.sources import Picture, Sources, chosen
+    from rtattitude.ground.calibrate.sources import SourceFrame, Sources, chosen
 
     check_within("--exposure", exposure, 1e-6, 3_600)
     check_within("--temperature", temperature, -273, 200)
@@ -126,7 +126,7 @@ def dark(
         list(each.pictures((given or Config()).vehicle, name, _MOST_DARKS)) for each in sources
     )
 
-    def completed(picture: Picture) -> Picture:
+    def completed(picture: SourceFrame) -> SourceFrame:
         known_c = temperature if picture.temperature_c is None else picture.temperature_c
         return picture._replace(exposure_s=picture.exposure_s or exposure, temperature_c=known_c)
 

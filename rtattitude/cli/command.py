@@ -42,13 +42,13 @@ def command(
         raise InputError(f"{names[1]!r} should have the form KEY=VALUE")
     settings = load_config(config)
     if action == "load":
-        from rtattitude.formats.stored.loads import order_fields
+        from rtattitude.formats.stored.loads import command_fields
 
         if not names:
             raise InputError("name the load's file, which `rtattitude plan stars -o` writes")
         wanted = [each.partition("=")[2] for each in values or [] if each.startswith("objective=")]
         fields.pop("objective", None)
-        fields = order_fields(Path(names[0]), wanted[-1] if wanted else None, settings) | fields
+        fields = command_fields(Path(names[0]), wanted[-1] if wanted else None, settings) | fields
     elif names:
         fields["sensor"] = names[0]
     order, topic = order_of(action.replace("-", "_"), fields, settings)

@@ -13,7 +13,7 @@ from rtattitude.cli.signals import until_stopped
 
 if TYPE_CHECKING:
     from rtattitude.bus.access import Bus
-    from rtattitude.ground.monitor.latest import Board
+    from rtattitude.ground.monitor.latest import LatestValues
 
 OnlyDownlink = Annotated[bool, typer.Option("--downlink", help="Subscribe to the downlink alone.")]
 
@@ -68,14 +68,14 @@ def watch(
     """Watch the flight in this terminal, until Ctrl-C."""
     from rtattitude.bus.access import Bus
     from rtattitude.config.settings import load_config
-    from rtattitude.ground.monitor.latest import Board
+    from rtattitude.ground.monitor.latest import LatestValues
 
     settings = load_config(config)
-    is_live = until_stopped(_watch(Board(settings, downlink), Bus.of(settings, url), once))
+    is_live = until_stopped(_watch(LatestValues(settings, downlink), Bus.of(settings, url), once))
     raise typer.Exit(is_live is False)
 
 
-async def _watch(board: "Board", bus: "Bus", once: bool) -> bool:
+async def _watch(latest: "LatestValues", bus: "Bus", once: bool) -> bool:
     from rich.console import Console
     from rich.live import Live
 
@@ -84,7 +84,7 @@ async def _watch(board: "Board", bus: "Bus", once: bool) -> bool:
     from rtattitude.ground.monitor.terminal import view
 
     link, console = (
-        Link(bus, board.topics, board.take, deliver_stored=board.take_stored),
+        Link(bus, latest.topics, latest.take, deliver_stored=latest.take_stored),
         Console(highlight=False),
     )
     listening = asyncio.create_task(link.run())
@@ -92,16 +92,16 @@ async def _watch(board: "Board", bus: "Bus", once: bool) -> bool:
         if console.is_terminal and not once:
             with Live(console=console, auto_refresh=False, screen=True) as live:
                 while True:
-                    live.update(view(board, link.loss), refresh=True)
+                    live.update(view(latest, link.loss), refresh=True)
                     await asyncio.sleep(0.25)
         for turn in itertools.count(1):
             await asyncio.sleep(2.0)
             # A slow camera or link may take longer than that to give its first.
-            is_unknown = headline(board, link.loss)["mode"] == "no data" and turn < _PATIENT_TURNS
+            is_unknown = headline(latest, link.loss)["mode"] == "no data" and turn < _PATIENT_TURNS
             if not (once and is_unknown):
-                console.print(view(board, link.loss))
+                console.print(view(latest, link.loss))
                 if once:
                     break
-        return live_attitude(board) is not None
+        return live_attitude(latest) is not None
     finally:
         listening.cancel()

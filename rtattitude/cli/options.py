@@ -31,18 +31,18 @@ Frames = Annotated[
 ]
 
 
-class Source(StrEnum):
+class InputKind(StrEnum):
     AUTO = "auto"
     FRAMES = "frames"
     STARS = "stars"
 
     @property
     def is_frames(self) -> bool | None:
-        return None if self is Source.AUTO else self is Source.FRAMES
+        return None if self is InputKind.AUTO else self is InputKind.FRAMES
 
 
 From = Annotated[
-    Source, typer.Option("--from", help="Find the stars again, or use the logged lists.")
+    InputKind, typer.Option("--from", help="Find the stars again, or use the logged lists.")
 ]
 
 

@@ -8,9 +8,9 @@ from typing import Annotated
 
 import typer
 
-from rtattitude.cli.options import From, Source, check_within, option
+from rtattitude.cli.options import From, InputKind, check_within, option
 from rtattitude.errors import InputError
-from rtattitude.ground.reconstruct.request import Events, Method, Request
+from rtattitude.ground.reconstruct.request import Events, Method, Reconstruction
 
 log = logging.getLogger(__name__)
 
@@ -42,15 +42,17 @@ def reconstruct(
         str | None, option("iso, s, ms, us, ns, gps_s, mjd, jd or a pattern.", "HOW")
     ] = None,
     at_epoch: Annotated[str | None, option("The time from which it counts.", "ISO")] = None,
-    source: From = Source.AUTO,
+    source: From = InputKind.AUTO,
     report: Annotated[Path | None, option("Also an HTML report.")] = None,
     intervals: Annotated[Path | None, option("Also the intervals, as CSV.")] = None,
     stars: Annotated[Path | None, option("Also each star's magnitude and offset, as CSV.")] = None,
     suspects: Annotated[Path | None, option("Also the suspect stars, for avoid_stars.")] = None,
     stable_arcsec: Annotated[
         float, option("How far a stable aim may stray.", "X")
-    ] = Request.stable_arcsec,
-    stable_s: Annotated[float, option("The shortest stable interval.", "S")] = Request.stable_s,
+    ] = Reconstruction.stable_arcsec,
+    stable_s: Annotated[
+        float, option("The shortest stable interval.", "S")
+    ] = Reconstruction.stable_s,
     scratch: Annotated[
         Path | None, option("For working files, in place of the output's.", "FOLDER")
     ] = None,
@@ -63,7 +65,7 @@ def reconstruct(
     check_within("--stable-s", stable_s, 0.01, 1e6)
     if at is None and (at_column or at_format or at_epoch):
         raise InputError("--at-column, --at-format and --at-epoch describe the table of --at")
-    request = Request(
+    request = Reconstruction(
         logs=logs,
         outputs=outputs,
         config=config,
@@ -143,13 +145,13 @@ def compare(
 ) -> None:
     """Show how two attitude histories differ."""
     from rtattitude.formats.atomic import writing_whole
-    from rtattitude.formats.histories.comparison import Summary, differences
+    from rtattitude.formats.histories.comparison import Differences, differences
     from rtattitude.formats.histories.csv_file import CsvWriter
 
     check_within("--max-step", max_step, 0, 1e6)
     if output and output.resolve() in (first.resolve(), second.resolve()):
         raise InputError(f"{output} is being read. Choose another name.")
-    summary = Summary()
+    summary = Differences()
     with ExitStack() as stack:
         writer = output and CsvWriter(stack.enter_context(writing_whole(output)))
         for rows in differences(first, second, round(max_step * 1e9), summary):

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtattitude.cli.options import From, Source, Speed, Url, check_speed
+from rtattitude.cli.options import From, InputKind, Speed, Url, check_speed
 from rtattitude.cli.signals import until_stopped
 from rtattitude.errors import InputError
 
@@ -41,7 +41,7 @@ def replay(
     everything: Annotated[
         bool, typer.Option("--all", help="Also the service's own output, for a monitor to show.")
     ] = False,
-    source: From = Source.AUTO,
+    source: From = InputKind.AUTO,
     offline: Annotated[
         bool, typer.Option("--offline", help="Run it through the core with no bus, at full speed.")
     ] = False,
@@ -144,10 +144,10 @@ def _run_offline(
     from rtattitude.formats.logs.writer import whole_log
     from rtattitude.service.latency import tune_for_latency
     from rtattitude.service.offline import Core, build_actors
-    from rtattitude.service.warm_up import rehearse
+    from rtattitude.service.warm_up import warm_up
 
     actors, digest = build_actors(config), sha256()
-    rehearse(config)
+    warm_up(config)
     tune_for_latency()
     core, attitudes, first_ns, arrived_ns, start_s = Core(actors), 0, 0, 0, time.perf_counter()
     with ExitStack() as stack:

@@ -20,7 +20,7 @@ _NUMBERS = re.compile(r"\[\n((?: +[-+.\de]+,\n)+) *\]")
 _SIZE = ("width_px", "height_px")
 
 
-class Estimate(Table):
+class Quantity(Table):
     value: Number
     sigma: NotNegative
     is_determined: Flag = True
@@ -43,7 +43,7 @@ class Calibration(Table):
     made_from: list[_Words] = []
     undetermined: list[_Words] = []
     settings: dict[_Kind, dict[str, dict[str, Any]]]
-    found: dict[str, Estimate] = {}
+    found: dict[str, Quantity] = {}
     posterior: Posterior | None = None
 
     def as_toml(self) -> str:

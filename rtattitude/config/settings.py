@@ -56,11 +56,11 @@ GyroAxes = Annotated[list[Triple], AfterValidator(_spanning)]
 BODY_AXES: list[Triple] = [(1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)]
 
 
-class SensorSettings(Table):
+class SensorConfig(Table):
     device: dict[str, Any] | None = None  # for whatever drives the sensor; the service ignores it
 
 
-class FixerSettings(SensorSettings):
+class AidingConfig(SensorConfig):
     """What cameras and trackers have in common."""
 
     mount: UnitQuaternion = Field(default=[0.0, 0.0, 0.0, 1.0])
@@ -97,7 +97,7 @@ class PixelSettings(Table):
         return self
 
 
-class CameraSettings(FixerSettings):
+class CameraConfig(AidingConfig):
     width_px: SensorSide
     height_px: SensorSide
     fov_deg: FieldOfView
@@ -120,7 +120,7 @@ class CameraSettings(FixerSettings):
         return self
 
 
-class GyroSettings(SensorSettings):
+class GyroConfig(SensorConfig):
     # The defaults are those of a good MEMS unit.
     arw_deg_rth: Annotated[Positive, Field(le=1e3)] = 0.15
     bias_deg_h: Annotated[NotNegative, Field(le=1e6)] = 250.0
@@ -143,7 +143,7 @@ class GyroSettings(SensorSettings):
         return self
 
 
-class TrackerSettings(FixerSettings):
+class TrackerConfig(AidingConfig):
     freeze: list[Literal["mount", "time_offset"]] = []
 
 
@@ -225,10 +225,10 @@ class Config(Table):
     avoid_stars: File | None = None
     calibration: list[File] = []  # `load_config` takes these in, and leaves it empty
     bus: BusSettings = BusSettings()
-    cameras: dict[Name, CameraSettings] = {}
-    gyros: dict[Name, GyroSettings] = {}
-    trackers: dict[Name, TrackerSettings] = {}
-    gps: dict[Name, SensorSettings] = {}
+    cameras: dict[Name, CameraConfig] = {}
+    gyros: dict[Name, GyroConfig] = {}
+    trackers: dict[Name, TrackerConfig] = {}
+    gps: dict[Name, SensorConfig] = {}
     instruments: dict[Name, InstrumentSettings] = {}
     site: SiteSettings = SiteSettings()
     filter: FilterSettings = FilterSettings()
@@ -250,7 +250,7 @@ class Config(Table):
         }
 
     @property
-    def fixers(self) -> dict[str, CameraSettings | TrackerSettings]:
+    def aiding(self) -> dict[str, CameraConfig | TrackerConfig]:
         """By their full names, and in the order in which they are believed."""
         return {
             f"{table}.{name}": settings

@@ -8,28 +8,28 @@ from rtattitude.compiled import inner_kernel, kernel
 _CELL_PX = 2
 
 
-def no_claims(height: int, width: int) -> Array:
+def empty_mask(height: int, width: int) -> Array:
     return np.zeros((height // _CELL_PX + 1, width // _CELL_PX + 1), np.bool_)
 
 
 @inner_kernel
-def is_claimed(claimed: Array, x_px: float, y_px: float) -> bool:
-    return claimed[_cell(y_px, claimed.shape[0]), _cell(x_px, claimed.shape[1])]
+def is_excluded(excluded: Array, x_px: float, y_px: float) -> bool:
+    return excluded[_cell(y_px, excluded.shape[0]), _cell(x_px, excluded.shape[1])]
 
 
 @inner_kernel
-def claim(claimed: Array, x_px: float, y_px: float, radius_px: float) -> None:
-    rows, columns = claimed.shape
+def exclude(excluded: Array, x_px: float, y_px: float, radius_px: float) -> None:
+    rows, columns = excluded.shape
     reach = radius_px - _CELL_PX / 2
     for j in range(_cell(y_px - reach, rows), _cell(y_px + reach, rows) + 1):
         for i in range(_cell(x_px - reach, columns), _cell(x_px + reach, columns) + 1):
-            claimed[j, i] = True
+            excluded[j, i] = True
 
 
 @inner_kernel
-def claim_all(claimed: Array, places_px: Floats, radius_px: float) -> None:
+def exclude_all(excluded: Array, places_px: Floats, radius_px: float) -> None:
     for place in range(len(places_px)):
-        claim(claimed, places_px[place, 0], places_px[place, 1], radius_px)
+        exclude(excluded, places_px[place, 0], places_px[place, 1], radius_px)
 
 
 @kernel

@@ -12,10 +12,10 @@ from rtattitude.detection import search
 from rtattitude.detection.centroids import small_window
 from rtattitude.detection.centroids.centroid import Optics
 from rtattitude.detection.centroids.fitter import Fitter
-from rtattitude.detection.centroids.model_fit import Method, Model
+from rtattitude.detection.centroids.model_fit import CentroidMethod, PsfModel
 from rtattitude.detection.centroids.psf import psf_from_table
-from rtattitude.detection.exclusion_mask import claim_all, is_claimed, no_claims
-from rtattitude.detection.frame_statistics import binomial_blur, glance
+from rtattitude.detection.exclusion_mask import empty_mask, exclude_all, is_excluded
+from rtattitude.detection.frame_statistics import binomial_blur, frame_statistics
 from rtattitude.detection.peaks import find_peaks
 from rtattitude.detection.pixels import Pixels, as_pixels, float_pixels
 from rtattitude.detection.stars import CHI2, FLUX, Stars, X, Y, brightest_first
@@ -47,26 +47,26 @@ def find_stars(
     """
     if not (isinstance(max_stars, Integral) and max_stars >= 1):
         raise InputError(f"max_stars must be a whole number, 1 or more; got {max_stars!r}")
-    if method not in tuple(Method):
-        raise InputError(f"method must be one of {', '.join(Method)}; got {method!r}")
-    if psf is not None and method != Method.PSF:
+    if method not in tuple(CentroidMethod):
+        raise InputError(f"method must be one of {', '.join(CentroidMethod)}; got {method!r}")
+    if psf is not None and method != CentroidMethod.PSF:
         raise InputError('a psf is only used with method="psf"')
     if streak_px is not None and np.shape(streak_px) != (2,):
         raise InputError(f"streak_px must be two numbers, x and y; got {streak_px!r}")
     if streak_px is not None and not math.hypot(*streak_px) <= LONGEST_STREAK_PX:
         raise InputError(f"a streak can be up to {LONGEST_STREAK_PX:g} px long; got {streak_px}")
     given = None if psf is None else psf_from_table(psf, psf_oversample)
-    finder = Finder(int(max_stars), Fitter(Method(method), given))
+    finder = Finder(int(max_stars), Fitter(CentroidMethod(method), given))
     smear = None if streak_px is None else Smear.uniform(*map(float, streak_px))
     return Stars(*finder.search_frame(as_pixels(image), smear=smear).T.copy())
 
 
-class _Learned(NamedTuple):
+class _FinderMemory(NamedTuple):
     shape: tuple[int, int]
     optics: Optics
     noise_map: Singles
     frames: int
-    model: Model | None
+    model: PsfModel | None
 
 
 class Finder:
@@ -79,7 +79,7 @@ class Finder:
         self._max_stars, self._fitter = max_stars, fitter
         self._is_mosaic = False
         self._streaks = StreakFinder(max_stars)
-        self._learned: _Learned | None = None
+        self._learned: _FinderMemory | None = None
         self._defects_px = _NO_PLACES
         self._blocked: tuple[tuple[int, ...], Array] | None = None
         self.peaks = _NO_PEAKS  # of the last whole frame, stars or not
@@ -111,7 +111,7 @@ class Finder:
         self.peaks = _NO_PEAKS
         if max(pixels.width, pixels.height) <= small_window.SMALL_SIDE_PX:
             return _finished(self._search_small(pixels, origin_px), pixels, origin_px)
-        seen = glance(pixels)
+        seen = frame_statistics(pixels)
         self._is_mosaic = seen.is_mosaic
         pixels = _luminance(pixels) if seen.is_mosaic else pixels
         if smear and (longest_px := _streak_px(smear, pixels)):
@@ -120,18 +120,18 @@ class Finder:
             )
 
         self.peaks, noise_maps = find_peaks(pixels, seen, coarse)
-        optics = search.survey(pixels, self.peaks, self._new_claims(pixels, origin_px))
+        optics = search.survey(pixels, self.peaks, self._new_mask(pixels, origin_px))
         optics, frames = self._averaged(optics, pixels)
         # Correlated noise looks different at each level; take the one that suits these stars.
         noise_map = noise_maps[min(max(round(math.log2(optics.minor) / 2), 0), len(noise_maps) - 1)]
         table = search.centroids_of_peaks(
-            pixels, self.peaks, self._new_claims(pixels, origin_px), optics, self._max_stars
+            pixels, self.peaks, self._new_mask(pixels, origin_px), optics, self._max_stars
         )
         model = None
         if self._fitter.is_wanted(optics, coarse):
             model = self._fitter.model_for_frame(pixels, table, noise_map, optics)
         shape = (pixels.height, pixels.width)
-        self._learned = _Learned(shape, optics, noise_map, frames, model)
+        self._learned = _FinderMemory(shape, optics, noise_map, frames, model)
         return _finished(self._fitter.fitted(pixels, table, noise_map, model), pixels, origin_px)
 
     def search_windows(
@@ -163,7 +163,7 @@ class Finder:
         model = self._fitter.model_for_one_star(pixels, width_px)
         table = self._fitter.fitted(pixels, table, noise_map, model)
         blocked = self._blocked_map(pixels, origin_px)
-        good = [star[CHI2] >= 0 and not is_claimed(blocked, star[X], star[Y]) for star in table]
+        good = [star[CHI2] >= 0 and not is_excluded(blocked, star[X], star[Y]) for star in table]
         return table[np.array(good, bool)]
 
     def _averaged(self, optics: Optics, pixels: Pixels) -> tuple[Optics, int]:
@@ -174,21 +174,21 @@ class Finder:
         frames, shot = min(self._learned.frames + 1, _SHOT_MEMORY), self._learned.optics.shot
         return optics._replace(shot=shot + (optics.shot - shot) / frames), frames
 
-    def _new_claims(self, pixels: Pixels, origin_px: tuple[int, int]) -> Array:
+    def _new_mask(self, pixels: Pixels, origin_px: tuple[int, int]) -> Array:
         """Fresh zeros cost nothing until they are touched, and a copy of a large map does."""
         if len(self._defects_px):
             return self._blocked_map(pixels, origin_px).copy()
-        return no_claims(pixels.height, pixels.width)
+        return empty_mask(pixels.height, pixels.width)
 
     def _blocked_map(self, pixels: Pixels, origin_px: tuple[int, int]) -> Array:
         key = (pixels.height, pixels.width, *origin_px)
         if self._blocked is None or self._blocked[0] != key:
-            blocked = no_claims(pixels.height, pixels.width)
+            blocked = empty_mask(pixels.height, pixels.width)
             if len(self._defects_px):
                 places = self._defects_px - origin_px
                 near = (places > -3) & (places < (pixels.width + 2, pixels.height + 2))
                 width = self._learned.optics.minor if self._learned else 1.0
-                claim_all(blocked, places[near.all(axis=1)], 1.5 + 1.5 * math.sqrt(width))
+                exclude_all(blocked, places[near.all(axis=1)], 1.5 + 1.5 * math.sqrt(width))
             self._blocked = key, blocked
         return self._blocked[1]
 

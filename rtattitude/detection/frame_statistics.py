@@ -12,7 +12,7 @@ from rtattitude.geometry.median import median
 _GRID = 10
 
 
-class Glance(NamedTuple):
+class FrameStatistics(NamedTuple):
     darkest: float
     brightest: float  # but for the two brightest samples, which may be stars
     noise: float
@@ -20,7 +20,7 @@ class Glance(NamedTuple):
 
 
 @kernel
-def glance(pixels: Pixels) -> Glance:
+def frame_statistics(pixels: Pixels) -> FrameStatistics:
     block, steps = np.empty((2, 2), np.float32), np.empty(_GRID * _GRID)
     darkest, first, second, third = np.inf, -np.inf, -np.inf, -np.inf
     agreement = 0.0
@@ -41,7 +41,7 @@ def glance(pixels: Pixels) -> Glance:
     # signs has a sigma of `_GRID`.
     noise = max(median(steps) / 0.954, pixels.least_noise)
     is_mosaic = abs(agreement) > 5 * _GRID and min(pixels.width, pixels.height) >= 4 * _GRID
-    return Glance(darkest, third, noise, is_mosaic)
+    return FrameStatistics(darkest, third, noise, is_mosaic)
 
 
 @kernel

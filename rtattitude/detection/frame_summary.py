@@ -10,7 +10,7 @@ from rtattitude.detection.pixels import Pixels
 _SAMPLED_SIDE = 100
 
 
-class Look(NamedTuple):
+class FrameSummary(NamedTuple):
     """Levels are in the frame's own counts, or in electrons if it was calibrated."""
 
     sky: float
@@ -18,7 +18,7 @@ class Look(NamedTuple):
     saturated: float  # the share of pixels
 
 
-def look_at(pixels: Pixels) -> Look:
+def summarise_frame(pixels: Pixels) -> FrameSummary:
     image = pixels.array
     step = max(min(image.shape) // _SAMPLED_SIDE, 1)
     sample = image[::step, ::step].astype(np.float32)
@@ -26,7 +26,7 @@ def look_at(pixels: Pixels) -> Look:
     steps = np.abs(np.diff(sample.ravel(), append=sample[-1, -1]))
     noise = float(np.median(steps)) / 0.6745 / 2**0.5
     saturated = np.count_nonzero(image >= pixels.ceiling) / image.size
-    return Look(float(np.median(sample)) * pixels.unit, noise * pixels.unit, saturated)
+    return FrameSummary(float(np.median(sample)) * pixels.unit, noise * pixels.unit, saturated)
 
 
 def shrunk(image: Array, factor: int) -> Array:

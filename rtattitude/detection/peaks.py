@@ -15,7 +15,7 @@ import numpy as np
 from rtattitude.arrays import Array, Singles
 from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.detection import sweep_rows as rows
-from rtattitude.detection.frame_statistics import Glance
+from rtattitude.detection.frame_statistics import FrameStatistics
 from rtattitude.detection.pixels import Pixels, counted_pixels
 from rtattitude.detection.sweep_rows import REACH, RING_ROWS, Fit
 
@@ -40,7 +40,7 @@ class Peaks(NamedTuple):
     noise_maps: list[Singles]  # per level and tile, per original pixel
 
 
-def find_peaks(pixels: Pixels, seen: Glance, coarse: bool = False) -> Peaks:
+def find_peaks(pixels: Pixels, seen: FrameStatistics, coarse: bool = False) -> Peaks:
     """A `coarse` search skips the finest level: half the time, and the faintest sharp stars."""
     fit = _fit_to_16_bits(pixels, seen)
     table = np.empty((pixels.height * pixels.width // _PIXELS_PER_PEAK + 16, 5), np.float32)
@@ -61,7 +61,7 @@ def find_peaks(pixels: Pixels, seen: Glance, coarse: bool = False) -> Peaks:
     return Peaks(table.take((-table[:count, PEAK_SNR]).argsort(), axis=0), noise_maps)
 
 
-def _fit_to_16_bits(pixels: Pixels, seen: Glance) -> Fit:
+def _fit_to_16_bits(pixels: Pixels, seen: FrameStatistics) -> Fit:
     scale = min(_NOISE_STEPS / seen.noise, 30_000 / max(seen.brightest - seen.darkest, 1e-9))
     if pixels.f32.size:
         return Fit(seen.darkest - 15_000 / scale, scale)

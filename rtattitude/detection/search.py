@@ -8,7 +8,7 @@ from rtattitude.arrays import Array, Floats, Singles
 from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.detection.centroids import moments
 from rtattitude.detection.centroids.centroid import Centroid, Optics, centroid, enclose, is_spike
-from rtattitude.detection.exclusion_mask import claim, is_claimed
+from rtattitude.detection.exclusion_mask import exclude, is_excluded
 from rtattitude.detection.peaks import PEAK_NOISE, PEAK_SCALE, PEAK_SNR, PEAK_X, PEAK_Y, noise_at
 from rtattitude.detection.pixels import Pixels, read_patch
 from rtattitude.detection.stars import FLUX, SIGMA, X, Y
@@ -22,7 +22,7 @@ SHARPEST_WIDTH = 0.2  # a star 1 px wide at half its height
 
 
 @kernel
-def survey(pixels: Pixels, peaks: Singles, claimed: Array) -> Optics:
+def survey(pixels: Pixels, peaks: Singles, excluded: Array) -> Optics:
     """The median shape of the strongest stars, and their shot noise.
 
     A star's third moments should be zero, so their scatter gives the camera's gain.
@@ -34,10 +34,10 @@ def survey(pixels: Pixels, peaks: Singles, claimed: Array) -> Optics:
         x, y, noise = _place_and_noise(peaks, peak)
         if count == _SURVEYED_STARS or (count >= 3 and peaks[peak, PEAK_SNR] < _SURVEY_SNR):
             break
-        if is_claimed(claimed, x, y):
+        if is_excluded(excluded, x, y):
             continue
         scale = np.float64(peaks[peak, PEAK_SCALE])
-        claim(claimed, x, y, 6.0 * scale)
+        exclude(excluded, x, y, 6.0 * scale)
         if scale > 1.0:
             x, y = _brightest_near(pixels, x, y, int(scale), patch)
         if is_spike(pixels, round(x), round(y), noise, SHARPEST_WIDTH, patch):
@@ -67,7 +67,7 @@ def survey(pixels: Pixels, peaks: Singles, claimed: Array) -> Optics:
 
 @kernel
 def centroids_of_peaks(
-    pixels: Pixels, peaks: Singles, claimed: Array, optics: Optics, limit: int
+    pixels: Pixels, peaks: Singles, excluded: Array, optics: Optics, limit: int
 ) -> Floats:
     """The first `limit` peaks that are stars. One star is a peak at several levels."""
     patch = moments.new_patch()
@@ -77,14 +77,14 @@ def centroids_of_peaks(
         x, y, noise = _place_and_noise(peaks, peak)
         if count == limit:
             break
-        if is_claimed(claimed, x, y):
+        if is_excluded(excluded, x, y):
             continue
         if peaks[peak, PEAK_SCALE] > 1.0:
             x, y = _brightest_near(pixels, x, y, int(peaks[peak, PEAK_SCALE]), patch)
         star = centroid(pixels, x, y, noise, optics, patch)
-        if not is_claimed(claimed, star.x_px, star.y_px):
+        if not is_excluded(excluded, star.x_px, star.y_px):
             count = _append(table, count, star)
-        claim(claimed, star.x_px, star.y_px, star.radius_px)
+        exclude(excluded, star.x_px, star.y_px, star.radius_px)
     return table[:count]
 
 
@@ -108,7 +108,7 @@ def centroids_in_windows(
         noise = noise_at(noise_map, pixels, x, y)
         x, y = _brightest_near(pixels, x, y, radius_px, patch)
         star = centroid(pixels, x, y, noise, optics, patch)
-        is_new = not is_claimed(blocked, star.x_px, star.y_px)
+        is_new = not is_excluded(blocked, star.x_px, star.y_px)
         for other in range(count):
             is_new &= abs(table[other, X] - star.x_px) + abs(table[other, Y] - star.y_px) > 1.5
         if is_new:

@@ -13,7 +13,7 @@ from rtattitude.geometry.vector import Vector
 _GUESS_NS, _GUESS_INTERVALS = 300_000_000, 1.5
 
 
-class Turns:
+class AttitudeHistory:
     """Attitudes against an arbitrary start, which holds for as long as `run` stays the same."""
 
     def __init__(self, kept: int) -> None:
@@ -45,10 +45,10 @@ class Turns:
             (times[middle - 1] - times[middle]) * 1e-9,
             (times[middle + 1] - times[middle]) * 1e-9,
         )
-        rate_before = np.array(quaternion.turn_between(here, before)) / back_s
-        rate_after = np.array(quaternion.turn_between(here, after)) / on_s
+        rate_before = np.array(quaternion.rotvec_between(here, before)) / back_s
+        rate_after = np.array(quaternion.rotvec_between(here, after)) / on_s
         half_acceleration = (rate_after - rate_before) / (on_s - back_s)
         rate, t_s = rate_after - half_acceleration * on_s, (t_ns - times[middle]) * 1e-9
-        turn = (rate + half_acceleration * t_s) * t_s
+        rotvec = (rate + half_acceleration * t_s) * t_s
         x, y, z = (rate + 2 * half_acceleration * t_s).tolist()
-        return quaternion.turned(here, tuple(turn.tolist())), (x, y, z)
+        return quaternion.perturbed(here, tuple(rotvec.tolist())), (x, y, z)

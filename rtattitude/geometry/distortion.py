@@ -88,9 +88,9 @@ class Distortion:
         """`corrected` undone. That is close to the identity, so each pass gains a digit or two."""
         places_px = ideal_px[:, :2].copy()
         for _ in range(100):
-            misses_px = ideal_px[:, :2] - self.corrected(places_px, flux, temperature_c)
-            places_px += misses_px
-            if not np.abs(misses_px).max(initial=0.0) > within_px:
+            residuals_px = ideal_px[:, :2] - self.corrected(places_px, flux, temperature_c)
+            places_px += residuals_px
+            if not np.abs(residuals_px).max(initial=0.0) > within_px:
                 break
         return places_px
 

@@ -63,20 +63,20 @@ def rotate(q: Quaternion, v: Vector) -> Vector:
 
 
 @kernel
-def from_rotation_vector(turn_rad: Vector) -> Quaternion:
-    angle = norm(turn_rad)
+def from_rotation_vector(rotvec_rad: Vector) -> Quaternion:
+    angle = norm(rotvec_rad)
     scale = math.sin(angle / 2) / angle if angle > 0.0 else 0.5
-    return turn_rad[0] * scale, turn_rad[1] * scale, turn_rad[2] * scale, math.cos(angle / 2)
+    return rotvec_rad[0] * scale, rotvec_rad[1] * scale, rotvec_rad[2] * scale, math.cos(angle / 2)
 
 
 @kernel
-def turned(q: Quaternion, turn_rad: Vector) -> Quaternion:
+def perturbed(q: Quaternion, rotvec_rad: Vector) -> Quaternion:
     """`q` after a turn about its own (right-hand frame's) axes."""
-    return normalised(multiply(q, from_rotation_vector(turn_rad)))
+    return normalised(multiply(q, from_rotation_vector(rotvec_rad)))
 
 
 @kernel
-def turn_between(start: Quaternion, end: Quaternion) -> Vector:
+def rotvec_between(start: Quaternion, end: Quaternion) -> Vector:
     """The shortest turn for which `turned(start, turn)` is the attitude `end`."""
     x, y, z, w = between(start, end)
     sine = norm((x, y, z))

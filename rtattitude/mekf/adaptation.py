@@ -6,7 +6,7 @@ from rtattitude.arrays import Floats
 from rtattitude.compiled import inner_kernel
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import quaternion_at
-from rtattitude.mekf.layout import BIAS, LEAN, NOISE_SCALE, SURPRISE, SUSPECTED, TURN, Q
+from rtattitude.mekf.layout import BIAS, LEAN, MEAN_NIS, NOISE_SCALE, SUSPECTED, TURN, Q
 
 # Innovations that run this far above their sigmas show that the gyro is noisier than stated.
 _TOLERATED_SURPRISE, _MOST_SURPRISE = 1.4, 12.0
@@ -20,10 +20,10 @@ _MOST_ERROR_SIGMAS = 10.0
 
 
 @inner_kernel
-def adapt_noise(track: Floats, surprise: float) -> None:
+def adapt_noise(track: Floats, nis: float) -> None:
     """Raise the process noise while innovations run high, and let it back down when they don't."""
-    track[SURPRISE] += 0.1 * (min(surprise, _MOST_SURPRISE) - track[SURPRISE])
-    scale = track[NOISE_SCALE] * (track[SURPRISE] / _TOLERATED_SURPRISE) ** 0.3
+    track[MEAN_NIS] += 0.1 * (min(nis, _MOST_SURPRISE) - track[MEAN_NIS])
+    scale = track[NOISE_SCALE] * (track[MEAN_NIS] / _TOLERATED_SURPRISE) ** 0.3
     track[NOISE_SCALE] = min(max(scale, 1.0), _MOST_NOISE_SCALE)
 
 
@@ -36,7 +36,7 @@ def watch_bias(
     interval_s: float,
 ) -> None:
     """A step in the bias makes corrections lean one way, long before any is gated."""
-    correction = quaternion.turn_between(quaternion_at(track_before, Q), quaternion_at(track, Q))
+    correction = quaternion.rotvec_between(quaternion_at(track_before, Q), quaternion_at(track, Q))
     for axis in range(3):
         variance = covariance_before[TURN + axis, TURN + axis]
         gained = variance - covariance[TURN + axis, TURN + axis]  # also the correction's variance
@@ -46,9 +46,9 @@ def watch_bias(
         lean = abs(track[LEAN + axis])
         # The error that would make such corrections.
         error2 = min(lean**2 * variance / gained, _MOST_ERROR_SIGMAS**2) * variance
-        belief = (lean / _LEAN_SIGMA - _SUSPECT_SIGMAS) / (_SURE_SIGMAS - _SUSPECT_SIGMAS)
-        track[SUSPECTED + axis] = error2 * belief**2 if 0 < belief < 1 else 0.0
-        if belief >= 1:
+        estimate = (lean / _LEAN_SIGMA - _SUSPECT_SIGMAS) / (_SURE_SIGMAS - _SUSPECT_SIGMAS)
+        track[SUSPECTED + axis] = error2 * estimate**2 if 0 < estimate < 1 else 0.0
+        if estimate >= 1:
             covariance[TURN + axis, TURN + axis] += error2
             covariance[BIAS + axis, BIAS + axis] += error2 * (_LEAN_WEIGHT / interval_s) ** 2
             track[LEAN + axis] /= 2

@@ -37,7 +37,7 @@ SAMPLE_COLUMNS = 7
 ANGLE_WALK, BIAS_WALK, MATRIX_WALK, PATH_ERROR = 0, 3, 6, 9
 
 
-class Sighting(NamedTuple):
+class Measurement(NamedTuple):
     """A measurement, linearised about its own best fit: rows @ error = values + unit noise."""
 
     q_icrs_from_body: Quaternion
@@ -67,7 +67,7 @@ def propagate(
         stop_ns = min(ends_ns[sample], end_ns)
         step_s = (stop_ns - start_ns) * 1e-9
         rate, turn = turn_in_sample(ends_ns, samples, sample, start_ns, stop_ns, mean)
-        q = quaternion.turned(q, turn)
+        q = quaternion.perturbed(q, turn)
         telling = _telling(track, mean, samples[sample], step_s, noise)
         _transport(covariance, turn, telling, step_s)
         _diffuse(track, covariance, noise, norm(turn), step_s, samples[sample, SAMPLE_DOUBT])
@@ -125,7 +125,7 @@ def extrapolate(
 ) -> None:
     """Carry the state on at its last rate, with no gyro."""
     turn = scaled(vector_at(track, RATE), step_s)
-    q = quaternion.turned(quaternion_at(track, Q), turn)
+    q = quaternion.perturbed(quaternion_at(track, Q), turn)
     track[Q], track[Q + 1], track[Q + 2], track[Q + 3] = q
     _transport(covariance, turn, ZERO, 0.0)
     _drift(covariance, walks, step_s)
@@ -141,36 +141,36 @@ def extrapolate(
 
 
 @kernel
-def update(track: Floats, mean: Floats, covariance: Floats, sighting: Sighting) -> float:
+def update(track: Floats, mean: Floats, covariance: Floats, measurement: Measurement) -> float:
     """Fuse a sighting, a row at a time. Returns the sum of its squared innovations, in sigmas."""
     size = len(mean)
     error, gain, seen = np.empty(size), np.empty(size), np.empty(covariance.shape[1])
     for i in range(size):
-        error[i] = mean[i] - sighting.mean[i]
-    turn = quaternion.turn_between(sighting.q_icrs_from_body, quaternion_at(track, Q))
+        error[i] = mean[i] - measurement.mean[i]
+    turn = quaternion.rotvec_between(measurement.q_icrs_from_body, quaternion_at(track, Q))
     error[TURN], error[TURN + 1], error[TURN + 2] = turn
 
-    surprise = 0.0
-    for index in range(len(sighting.rows)):
-        row = sighting.rows[index]
-        innovation = sighting.values[index] - _dot(row, error)
+    nis = 0.0
+    for index in range(len(measurement.rows)):
+        row = measurement.rows[index]
+        innovation = measurement.values[index] - _dot(row, error)
         variance = _joseph(covariance, row, gain, seen)
         for i in range(size):
             error[i] += gain[i] * innovation
-            covariance[i, size + sighting.first_repeating + index] += (
-                gain[i] * sighting.repeating_share**0.5
+            covariance[i, size + measurement.first_repeating + index] += (
+                gain[i] * measurement.repeating_share**0.5
             )
-        surprise += innovation**2 / variance
+        nis += innovation**2 / variance
     for i in range(size):
         for j in range(i):
             covariance[i, j] = covariance[j, i] = (covariance[i, j] + covariance[j, i]) / 2
 
-    q = quaternion.turned(sighting.q_icrs_from_body, vector_at(error, TURN))
+    q = quaternion.perturbed(measurement.q_icrs_from_body, vector_at(error, TURN))
     track[Q], track[Q + 1], track[Q + 2], track[Q + 3] = q
     track[PATH] = track[UNMEASURED_S] = track[UNMEASURED_RAD] = 0.0
     for i in range(BIAS, size):
-        mean[i] = sighting.mean[i] + error[i]
-    return surprise
+        mean[i] = measurement.mean[i] + error[i]
+    return nis
 
 
 @inner_kernel

@@ -76,13 +76,13 @@ def believe(track: Floats, mean: Floats, covariance: Floats) -> Believed:
                 total += covariance[i, k] * covariance[j, k]  # what repeating star errors leave
             stated[i, j] = stated[j, i] = total
         stated[i, i] += track[SUSPECTED + i]
-    pull = (offset_s - filtered_s) * per_variance
-    turn = plus(vector_at(shift, TURN), vector_at(ties, TURN), pull)
+    gradient = (offset_s - filtered_s) * per_variance
+    turn = plus(vector_at(shift, TURN), vector_at(ties, TURN), gradient)
     bias = plus(
-        plus(vector_at(mean, BIAS), vector_at(shift, BIAS), 1.0), vector_at(ties, BIAS), pull
+        plus(vector_at(mean, BIAS), vector_at(shift, BIAS), 1.0), vector_at(ties, BIAS), gradient
     )
     return Believed(
-        quaternion.turned(quaternion_at(track, Q), turn), stated, bias, offset_s, offset_s2
+        quaternion.perturbed(quaternion_at(track, Q), turn), stated, bias, offset_s, offset_s2
     )
 
 

@@ -18,9 +18,9 @@ from rtattitude.mekf.layout import (
     MATRIX,
     MATRIX_LOG_ODDS,
     MATRIX_TOLERANCE,
+    MEAN_NIS,
     NOISE_SCALE,
     SENSORS,
-    SURPRISE,
     TRACK_SIZE,
     TURN,
     Q,
@@ -31,13 +31,13 @@ from rtattitude.mekf.scale_prior import log_odds_at_start
 from rtattitude.sensors.camera.noise import StarNoise
 
 
-class Known(NamedTuple):
+class Gaussian(NamedTuple):
     mean: Floats
     covariance: Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Regime:
+class GyroNoiseModel:
     """What the filter believes of the gyro, for as long as one unit's same channels drive it."""
 
     body_from_channels: Floats
@@ -45,27 +45,27 @@ class Regime:
     bias_rad_s: Vector  # the bias starts from this
     bias_covariance: Floats
     channels: Hashable  # names the unit and those of its channels that are used
-    matrix: Known  # S starts from this, unless it was of the same channels
+    matrix: Gaussian  # S starts from this, unless it was of the same channels
     matrix_prior: Floats  # its covariance before anything was learned
     matrix_tolerance: float  # if not zero, S may well be within this: see `data_sheet`
     # What the attitude may have lost to a fault before the fault was seen.
     lost_covariance: Floats = field(default_factory=lambda: np.zeros((3, 3)))
 
 
-class Doubt(NamedTuple):
+class Rejected(NamedTuple):
     """A fix that disagrees with the filter, from a sensor that has the authority to be right."""
 
     t_ns: int
     rank: int
-    turn_icrs_rad: Vector
+    rotvec_icrs_rad: Vector
 
 
-class Standing(NamedTuple):
+class AidStatus(NamedTuple):
     """How one sensor's fixes have fared."""
 
     fused_ns: int | None = None
     agreements: int = 0  # since it last restarted the filter
-    contradictions: tuple[Doubt, ...] = ()  # the last few in a row
+    contradictions: tuple[Rejected, ...] = ()  # the last few in a row
     misses: int = 0  # lists of stars in a row that matched nothing
     noisy_fixes: int = 0  # once it has shown noise, an exact copy of a fix is a fault
     is_seated: bool = False  # its mount has been put to use, now or before a restart
@@ -81,20 +81,22 @@ class State:
     # to frame. Those never average away, so their outer product is added to what is published.
     covariance: Floats
     walks: Floats  # the variance that each of the sensors' states gains in a second
-    regime: Regime
-    standings: dict[int, Standing] = field(default_factory=dict)  # by the sensor's rank
-    doubt: Doubt | None = None
-    dispute: Doubt | None = None  # a jump that was followed on a tracker's word alone
+    noise_model: GyroNoiseModel
+    statuses: dict[int, AidStatus] = field(default_factory=dict)  # by the sensor's rank
+    doubt: Rejected | None = None
+    dispute: Rejected | None = None  # a jump that was followed on a tracker's word alone
     is_assumed: bool = False  # the attitude is the operator's, and no sensor has confirmed it
 
     @classmethod
-    def zero(cls, t_ns: int, sensors: int, regime: Regime) -> "State":
+    def zero(cls, t_ns: int, sensors: int, noise_model: GyroNoiseModel) -> "State":
         size = offsets_start(sensors) + sensors
         covariance = np.zeros((size, size + POSE_SIZE * sensors))
-        state = cls(t_ns, np.zeros(TRACK_SIZE), np.zeros(size), covariance, np.zeros(size), regime)
-        state.track[SURPRISE] = 1.0
-        state._start_matrix(regime)
-        state.enter(regime)
+        state = cls(
+            t_ns, np.zeros(TRACK_SIZE), np.zeros(size), covariance, np.zeros(size), noise_model
+        )
+        state.track[MEAN_NIS] = 1.0
+        state._start_matrix(noise_model)
+        state.enter(noise_model)
         return state
 
     @property
@@ -113,24 +115,24 @@ class State:
             self.t_ns,
             *arrays,
             self.walks,
-            self.regime,
-            self.standings.copy(),
+            self.noise_model,
+            self.statuses.copy(),
             self.doubt,
             self.dispute,
             self.is_assumed,
         )
 
-    def carried_over(self, t_ns: int, regime: Regime) -> "State":
+    def carried_over(self, t_ns: int, noise_model: GyroNoiseModel) -> "State":
         """Its calibration, for a start on another clock. Whoever takes it sets the attitude."""
         state = self.copy()
         state.t_ns, state.doubt, state.dispute = t_ns, None, None
         state.track[HAS_LAST_READING] = False
-        state.standings = {
-            rank: Standing(is_seated=each.is_seated, star_noise=each.star_noise)
-            for rank, each in self.standings.items()
+        state.statuses = {
+            rank: AidStatus(is_seated=each.is_seated, star_noise=each.star_noise)
+            for rank, each in self.statuses.items()
         }
-        if regime is not self.regime:
-            state.enter(regime)
+        if noise_model is not self.noise_model:
+            state.enter(noise_model)
         return state
 
     def reopen(self, states: slice, covariance: Array) -> None:
@@ -141,13 +143,17 @@ class State:
     def widen(self, sigma_rad: float) -> None:
         self.covariance[TURN : TURN + 3, TURN : TURN + 3] += sigma_rad**2 * np.eye(3)
 
-    def enter(self, regime: Regime) -> None:
-        if regime.channels != self.regime.channels:
-            self._start_matrix(regime)
-        self.regime, self.track[NOISE_SCALE], self.track[HAS_LAST_READING] = regime, 1.0, False
-        self.mean[BIAS : BIAS + 3] = regime.bias_rad_s
-        self.reopen(slice(BIAS, BIAS + 3), regime.bias_covariance)
-        self.covariance[TURN : TURN + 3, TURN : TURN + 3] += regime.lost_covariance
+    def enter(self, noise_model: GyroNoiseModel) -> None:
+        if noise_model.channels != self.noise_model.channels:
+            self._start_matrix(noise_model)
+        self.noise_model, self.track[NOISE_SCALE], self.track[HAS_LAST_READING] = (
+            noise_model,
+            1.0,
+            False,
+        )
+        self.mean[BIAS : BIAS + 3] = noise_model.bias_rad_s
+        self.reopen(slice(BIAS, BIAS + 3), noise_model.bias_covariance)
+        self.covariance[TURN : TURN + 3, TURN : TURN + 3] += noise_model.lost_covariance
 
     def stated_rad2(self) -> Floats:
         """The attitude's covariance, with all that doesn't average away, and all that is unsettled.
@@ -157,14 +163,14 @@ class State:
         stated = believe(self.track, self.mean, self.covariance).covariance
         body_from_icrs = quaternion.inverse(self.q_icrs_from_body)
         for doubt in filter(None, (self.doubt, self.dispute)):
-            turn = quaternion.rotate(body_from_icrs, doubt.turn_icrs_rad)
+            turn = quaternion.rotate(body_from_icrs, doubt.rotvec_icrs_rad)
             stated += np.outer(turn, turn)
         return stated
 
-    def _start_matrix(self, regime: Regime) -> None:
-        self.mean[MATRIX:SENSORS] = regime.matrix.mean
-        self.reopen(slice(MATRIX, SENSORS), regime.matrix.covariance)
-        self.track[MATRIX_TOLERANCE] = regime.matrix_tolerance
+    def _start_matrix(self, noise_model: GyroNoiseModel) -> None:
+        self.mean[MATRIX:SENSORS] = noise_model.matrix.mean
+        self.reopen(slice(MATRIX, SENSORS), noise_model.matrix.covariance)
+        self.track[MATRIX_TOLERANCE] = noise_model.matrix_tolerance
         self.track[MATRIX_LOG_ODDS] = log_odds_at_start(
-            regime.matrix_prior, regime.matrix_tolerance
+            noise_model.matrix_prior, noise_model.matrix_tolerance
         )

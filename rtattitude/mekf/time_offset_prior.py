@@ -27,16 +27,16 @@ def weighed_offset(offset_s: float, variance: float, prior_s: float) -> tuple[fl
     if prior_s == 0.0 or variance <= 0.0:
         return offset_s, variance
     # What the fixes alone say, as information and its pull.
-    information, pull = max(1 / variance - 1 / prior_s**2, 0.0), offset_s / variance
-    most = pull**2 * variance / 2  # keeps the exponentials in range
+    information, gradient = max(1 / variance - 1 / prior_s**2, 0.0), offset_s / variance
+    most = gradient**2 * variance / 2  # keeps the exponentials in range
     slabs = first = second = 0.0
     for share, chance in _SLABS:
         narrowing = 1 / (1 + information * (share * prior_s) ** 2)
         spread = (share * prior_s) ** 2 * narrowing
-        weight = chance * math.sqrt(narrowing) * math.exp(pull**2 * spread / 2 - most)
+        weight = chance * math.sqrt(narrowing) * math.exp(gradient**2 * spread / 2 - most)
         slabs += weight
-        first += weight * pull * spread
-        second += weight * (spread + (pull * spread) ** 2)
+        first += weight * gradient * spread
+        second += weight * (spread + (gradient * spread) ** 2)
     total = slabs + _SPIKE * math.exp(-most)
     # The mixture's mean would follow the noise. This stays at zero until an offset is likely.
     believed_s = first / total * (slabs / total) ** 12

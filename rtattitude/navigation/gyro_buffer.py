@@ -11,7 +11,7 @@ from rtattitude.mekf.kalman import (
     SAMPLE_DOUBT,
     SAMPLE_RATE,
 )
-from rtattitude.mekf.state import Regime, State
+from rtattitude.mekf.state import GyroNoiseModel, State
 from rtattitude.sensors.time_offset import HALF_WINDOW_NS, MOST_OFFSET_NS, time_fix
 
 # Up to this long, a hole in the samples is bridged. Past it, the gyro counts as having stopped.
@@ -20,12 +20,12 @@ _GAP_PERIODS = 1.75
 _DAWN_NS = -(2**62)
 
 
-class Motion:
+class GyroBuffer:
     """Sample `k` covers the time from `ends_ns[k - 1]` to `ends_ns[k]`."""
 
-    def __init__(self, regime: Regime, acceleration_rad_s2: float) -> None:
-        self.regime = regime
-        self._regimes = [(_DAWN_NS, regime)]  # each with the time from which it holds
+    def __init__(self, noise_model: GyroNoiseModel, acceleration_rad_s2: float) -> None:
+        self.noise_model = noise_model
+        self._noise_models = [(_DAWN_NS, noise_model)]  # each with the time from which it holds
         self._acceleration = acceleration_rad_s2
         self._ends_ns = np.full(1024, _DAWN_NS, np.int64)
         self._samples = np.zeros((1024, SAMPLE_COLUMNS))
@@ -39,14 +39,16 @@ class Motion:
     def period_ns(self) -> int:
         return round(self._period_ns)
 
-    def switch(self, regime: Regime) -> None:
+    def switch(self, noise_model: GyroNoiseModel) -> None:
         """For the samples from now on."""
-        self.regime = regime
-        self._regimes.append((self.end_ns, regime))
+        self.noise_model = noise_model
+        self._noise_models.append((self.end_ns, noise_model))
 
-    def regime_at(self, t_ns: int) -> Regime:
-        earlier = (regime for start_ns, regime in reversed(self._regimes) if start_ns < t_ns)
-        return next(earlier, self._regimes[0][1])
+    def noise_model_at(self, t_ns: int) -> GyroNoiseModel:
+        earlier = (
+            noise_model for start_ns, noise_model in reversed(self._noise_models) if start_ns < t_ns
+        )
+        return next(earlier, self._noise_models[0][1])
 
     def extend(self, t_ns: Ints, channel_rates: Floats, spans_gaps: bool = False) -> None:
         """Add samples. Their times rise, and the first is after `end_ns`."""
@@ -63,7 +65,7 @@ class Motion:
             self._period_ns,
             t_ns,
             channel_rates,
-            self.regime.body_from_channels,
+            self.noise_model.body_from_channels,
             self._acceleration,
             spans_gaps,
         )
@@ -95,7 +97,7 @@ class Motion:
         if not start_ns <= state.t_ns <= end_ns:
             start_ns = end_ns = state.t_ns
         samples = self._ends_ns[: self._count], self._samples, start_ns, end_ns
-        arrays = state.track, state.mean, state.covariance, state.regime.noise
+        arrays = state.track, state.mean, state.covariance, state.noise_model.noise
         time_fix(*arrays, samples, state.t_ns, rank)
 
     def covers(self, t_ns: int) -> bool:
@@ -111,22 +113,24 @@ class Motion:
         self._samples[: self._count] = self._samples[first : first + self._count]
         self._latest = (self.end_ns, self._count)
         self._outages = [outage for outage in self._outages if outage[1] > self._ends_ns[0]]
-        while len(self._regimes) > 1 and self._regimes[1][0] < self._ends_ns[0]:
-            del self._regimes[0]
+        while len(self._noise_models) > 1 and self._noise_models[1][0] < self._ends_ns[0]:
+            del self._noise_models[0]
 
     def boundary_before(self, t_ns: int) -> int:
         """The last sample's end at or before `t_ns`."""
         return self._ends_ns.item(max(self._sample_at(t_ns) - 1, 0))
 
     def _follow_gyro(self, state: State, t_ns: int) -> None:
-        if state.regime is not self.regime:
-            for start_ns, regime in self._regimes:
+        if state.noise_model is not self.noise_model:
+            for start_ns, noise_model in self._noise_models:
                 if state.t_ns <= start_ns < t_ns:
                     self._propagate(state, start_ns)
-                    state.enter(regime)
+                    state.enter(noise_model)
             # It may have been extrapolated past a change before the gyro's samples came.
-            if state.t_ns < t_ns and state.regime is not (regime := self.regime_at(t_ns)):
-                state.enter(regime)
+            if state.t_ns < t_ns and state.noise_model is not (
+                noise_model := self.noise_model_at(t_ns)
+            ):
+                state.enter(noise_model)
         self._propagate(state, t_ns)
 
     def _propagate(self, state: State, t_ns: int) -> None:
@@ -143,13 +147,13 @@ class Motion:
             first if state.t_ns == latest_ns else self._sample_at(state.t_ns),
             state.t_ns,
             t_ns,
-            state.regime.noise,
+            state.noise_model.noise,
         )
         state.t_ns = t_ns
 
     def _extrapolate(self, state: State, t_ns: int) -> None:
         step_s = (t_ns - state.t_ns) * 1e-9
-        arrays = state.track, state.covariance, state.walks, state.regime.noise
+        arrays = state.track, state.covariance, state.walks, state.noise_model.noise
         kalman.extrapolate(*arrays, step_s, self._acceleration)
         state.t_ns = t_ns
 
@@ -163,7 +167,7 @@ class Motion:
         self._outages.append((self.end_ns, start_ns))
         self._ends_ns[self._count] = self.end_ns = start_ns
         self._samples[self._count, SAMPLE_RATE:SAMPLE_ACCELERATION] = (
-            channel_rates[0] @ self.regime.body_from_channels
+            channel_rates[0] @ self.noise_model.body_from_channels
         )
         self._count += 1
 

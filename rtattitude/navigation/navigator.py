@@ -7,12 +7,12 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from rtattitude.mekf.layout import RATE
-from rtattitude.mekf.state import Regime, State
+from rtattitude.mekf.state import GyroNoiseModel, State
 from rtattitude.navigation.fix_clock import FixClock
 from rtattitude.navigation.fusion import LOST_RAD, Fusion, Verdict
-from rtattitude.navigation.gyro_buffer import SILENCE_NS, Motion
-from rtattitude.navigation.out_of_sequence import Applied, Timeline
-from rtattitude.sensors.aiding import Seat
+from rtattitude.navigation.gyro_buffer import SILENCE_NS, GyroBuffer
+from rtattitude.navigation.out_of_sequence import Applied, FixHistory
+from rtattitude.sensors.aiding import AidingSensor
 from rtattitude.sensors.gyro.clock import LEAP_NS, STEP_SPAN_NS, Break, Refusal
 from rtattitude.sensors.gyro.model import NO_GYRO
 from rtattitude.sensors.gyro.unit import Batch
@@ -41,7 +41,7 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tuning:
+class FilterLimits:
     max_latency_ns: int
     coast_after_ns: int
     acceleration_rad_s2: float
@@ -56,20 +56,20 @@ class Navigator:
     def __init__(
         self,
         has_gyro: bool,
-        seats: Sequence[Seat],
-        tuning: Tuning,
+        seats: Sequence[AidingSensor],
+        tuning: FilterLimits,
         on_fix: Callable[[Applied], None],
         on_reset: Callable[[str, int], None],
     ) -> None:
-        self._has_gyro, self._tuning = has_gyro, tuning
+        self._has_gyro, self._limits = has_gyro, tuning
         self._on_fix, self._on_reset = on_fix, on_reset
         self.fusion = Fusion(seats, tuning.coast_after_ns)
         self.resets, self.mode = 0, Mode.SEARCHING
         self._begin(NO_GYRO)
 
-    def _begin(self, regime: Regime, start: State | None = None) -> None:
-        self.motion = Motion(regime, self._tuning.acceleration_rad_s2)
-        self._timeline = Timeline(self.motion, self.fusion, start)
+    def _begin(self, noise_model: GyroNoiseModel, start: State | None = None) -> None:
+        self.motion = GyroBuffer(noise_model, self._limits.acceleration_rad_s2)
+        self._timeline = FixHistory(self.motion, self.fusion, start)
         self._fix_clock = FixClock()
         self.gyro_is_silent = not self._has_gyro
         self._has_unanswered = False  # a fix has come since the gyro last spoke
@@ -100,8 +100,8 @@ class Navigator:
         elif self.gyro_is_silent and end_ns <= self._timeline.horizon_ns:
             self._restart("the fixes had run far ahead of the gyro's clock")
         motion = self.motion
-        if batch.regime is not motion.regime:
-            motion.switch(batch.regime)
+        if batch.noise_model is not motion.noise_model:
+            motion.switch(batch.noise_model)
         if len(t_ns) and t_ns.item(0) <= motion.end_ns:
             t_ns, rates = t_ns[t_ns > motion.end_ns], rates[t_ns > motion.end_ns]
         if len(t_ns):
@@ -121,7 +121,7 @@ class Navigator:
             # Samples that may be a glitch are guessed at, until the next packet settles it.
             motion.advance(state := state.copy(), end_ns)
             state.widen(batch.withheld_rad)
-        is_fresh = end_ns - self.fused_ns < self._tuning.coast_after_ns
+        is_fresh = end_ns - self.fused_ns < self._limits.coast_after_ns
         is_sure = is_fresh and state.doubt is None and not state.is_assumed
         return self._estimate(state, Mode.TRACKING if is_sure else Mode.COASTING, batch.flags)
 
@@ -136,7 +136,7 @@ class Navigator:
             return refusal
         end_ns = self.motion.end_ns
         if (
-            fix.t_ns > end_ns + self._tuning.max_latency_ns
+            fix.t_ns > end_ns + self._limits.max_latency_ns
             and self._timeline.waiting >= _MOST_WAITING
         ):
             return Refusal.TOO_EARLY
@@ -180,7 +180,7 @@ class Navigator:
         if self.state is not None:
             self.fusion.inherited = self.state
             self._count_reset(cause)
-        self._begin(self.motion.regime)
+        self._begin(self.motion.noise_model)
         self.mode = Mode.SEARCHING
 
     def _cross(self, batch: Batch) -> None:
@@ -196,18 +196,18 @@ class Navigator:
             return
         # A clock that steps ahead looks just like a gyro that pauses, so allow for the pause.
         pause_s, speed = max(jump_ns, 0) * 1e-9, math.hypot(*head.track[RATE : RATE + 3])
-        unseen_rad = (speed + self._tuning.acceleration_rad_s2 * pause_s / 2) * pause_s
+        unseen_rad = (speed + self._limits.acceleration_rad_s2 * pause_s / 2) * pause_s
         if unseen_rad > LOST_RAD:
             self._restart(cause)
             return
         state, fused_ago_ns = head.copy(), end_ns - self.fused_ns
         state.t_ns, state.doubt = first_ns - period_ns, None
-        state.standings = {
-            rank: each._replace(fused_ns=None) for rank, each in state.standings.items()
+        state.statuses = {
+            rank: each._replace(fused_ns=None) for rank, each in state.statuses.items()
         }
         state.widen(unseen_rad)
         self._count_reset(cause)
-        self._begin(self.motion.regime, state)
+        self._begin(self.motion.noise_model, state)
         self.fused_ns = state.t_ns - fused_ago_ns
 
     def _fixes_ran_on_to(self, t_ns: int) -> bool:
@@ -225,7 +225,7 @@ class Navigator:
         is_outranked = is_alone and clock.is_outranked(fix.rank)
         is_inside = self._timeline.horizon_ns < fix.t_ns < self._now_ns + LEAP_NS
         is_ahead = (
-            is_inside and is_outranked and fix.t_ns > self._now_ns + self._tuning.max_latency_ns
+            is_inside and is_outranked and fix.t_ns > self._now_ns + self._limits.max_latency_ns
         )
         goes_back = is_inside and is_alone and clock.goes_back(fix.rank, seq, fix.t_ns)
         if is_inside and not (is_ahead or goes_back):
@@ -250,7 +250,7 @@ class Navigator:
             self._now_ns = t_ns
         if applied:
             self._take_note(applied, t_ns)
-        due_ns = t_ns - self._tuning.max_latency_ns - _FORGET_STEP_NS
+        due_ns = t_ns - self._limits.max_latency_ns - _FORGET_STEP_NS
         if due_ns - self._timeline.horizon_ns >= _FORGET_STEP_NS:
             self._timeline.forget_before(due_ns)
         return applied

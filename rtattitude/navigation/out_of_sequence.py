@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from rtattitude.mekf.state import State
 from rtattitude.navigation.fusion import Fusion, Outcome, Verdict
-from rtattitude.navigation.gyro_buffer import Motion
+from rtattitude.navigation.gyro_buffer import GyroBuffer
 from rtattitude.sensors.time_offset import HALF_WINDOW_NS, MOST_OFFSET_NS, established_s
 from rtattitude.sensors.tracker import Fix
 
@@ -23,20 +23,20 @@ class Applied(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Entry:
+class _Slot:
     fix: Fix
     outcome: Outcome | None = None
 
 
-def _order(entry: _Entry) -> tuple[int, int]:
+def _order(entry: _Slot) -> tuple[int, int]:
     return entry.fix.t_ns, entry.fix.rank
 
 
-class Timeline:
-    def __init__(self, motion: Motion, fusion: Fusion, start: State | None = None) -> None:
+class FixHistory:
+    def __init__(self, motion: GyroBuffer, fusion: Fusion, start: State | None = None) -> None:
         self._motion, self._fusion = motion, fusion
         self._anchor = start  # the state before the first entry
-        self._entries: list[_Entry] = []
+        self._entries: list[_Slot] = []
         self._settled = 0  # this many entries have an outcome that still holds
         self.horizon_ns = start.t_ns if start else -(2**63)  # a fix must be later than this
         self.head = start.copy() if start else None
@@ -49,7 +49,7 @@ class Timeline:
 
     def insert(self, fix: Fix) -> bool:
         """False if this sensor already has as good a fix at this time. A better one replaces it."""
-        entry = _Entry(fix)
+        entry = _Slot(fix)
         place = bisect.bisect_left(self._entries, _order(entry), key=_order)
         if place < len(self._entries) and _order(self._entries[place]) == _order(entry):
             if not fix.supersedes(self._entries[place].fix):

@@ -26,7 +26,7 @@ from rtattitude.mekf.layout import (
     offsets_start,
 )
 from rtattitude.mekf.readout import believe
-from rtattitude.mekf.state import Known, Standing, State
+from rtattitude.mekf.state import AidStatus, Gaussian, State
 from rtattitude.sensors.camera.noise import StarNoise
 
 # The rank of an attitude that is given by hand. It stands only until a sensor has one.
@@ -49,14 +49,14 @@ _FROZEN = Errors()
 _UNWATCHED_DRIFT = Errors(1e-4, 3e-4, 1e-4, 5e-4)
 
 
-class Learned(NamedTuple):
+class SensorCalibration(NamedTuple):
     """What the fixes have shown of a sensor, which is worth keeping over a restart."""
 
-    states: Known
+    states: Gaussian
     star_noise: StarNoise
 
 
-class Placing(NamedTuple):
+class Extrinsics(NamedTuple):
     """A sensor at its exposure, against the body at the state's time."""
 
     q_body_from_sensor: Quaternion
@@ -64,7 +64,7 @@ class Placing(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Seat:
+class AidingSensor:
     rank: int  # where sensors disagree, the lowest is believed
     sensors: int  # how many there are
     q_body_from_sensor: Quaternion  # as configured
@@ -77,7 +77,7 @@ class Seat:
     may_share_clock: bool = False  # see `synchrony`
 
     @classmethod
-    def of_operator(cls, q_body_from_axes: Quaternion = IDENTITY) -> "Seat":
+    def of_operator(cls, q_body_from_axes: Quaternion = IDENTITY) -> "AidingSensor":
         return cls(OPERATOR, 0, q_body_from_axes)
 
     @cached_property
@@ -102,25 +102,27 @@ class Seat:
         """For each of `states`, and zero for those that are frozen."""
         return self._each(errors) ** 2 * (self._each(self.prior) > 0)
 
-    def prime(self, state: State, learned: Learned | None) -> None:
+    def prime(self, state: State, learned: SensorCalibration | None) -> None:
         """For a new state."""
         own, covariance = np.ix_(self.states, self.states), np.diag(self.variances(self.prior))
         if learned:
             state.mean[self.states] = learned.states.mean
             covariance = learned.states.covariance + np.diag(self.variances(_UNWATCHED_DRIFT))
-            state.standings[self.rank] = Standing(is_seated=True, star_noise=learned.star_noise)
+            state.statuses[self.rank] = AidStatus(is_seated=True, star_noise=learned.star_noise)
         elif self.is_surveyed:
-            state.standings[self.rank] = Standing(is_seated=True)
+            state.statuses[self.rank] = AidStatus(is_seated=True)
         state.covariance[own], state.walks[self.states] = covariance, self.variances(self.walk_rts)
         if self.rank == 0 and self.may_share_clock:
             state.track[OFFSET_PRIOR] = self.prior.offset_s
 
-    def learned_in(self, state: State) -> Learned | None:
-        standing = state.standings.get(self.rank, Standing())
+    def learned_in(self, state: State) -> SensorCalibration | None:
+        standing = state.statuses.get(self.rank, AidStatus())
         if standing.agreements < _SETTLED_FIXES or state.doubt:
             return None
         own = np.ix_(self.states, self.states)
-        return Learned(Known(state.mean[self.states], state.covariance[own]), standing.star_noise)
+        return SensorCalibration(
+            Gaussian(state.mean[self.states], state.covariance[own]), standing.star_noise
+        )
 
     def offset_in(self, state: State) -> tuple[float, float]:
         """Beyond the configured one: the offset to act on, and its mean squared error."""
@@ -130,11 +132,13 @@ class Seat:
         at = self.offset_state
         return state.mean.item(at), state.covariance.item(at, at)
 
-    def placing(self, state: State, is_timed: bool = True) -> Placing:
+    def placing(self, state: State, is_timed: bool = True) -> Extrinsics:
         """Unless it `is_timed` for this sensor's fix, the exposure is at the state's own time."""
         mount = self.q_body_from_sensor
         is_timed = is_timed and self.prior.offset_s > 0
-        return Placing(*_placed(state.track, state.mean, self.rank, mount, self._frees, is_timed))
+        return Extrinsics(
+            *_placed(state.track, state.mean, self.rank, mount, self._frees, is_timed)
+        )
 
     def reopen_lens(self, state: State) -> None:
         state.reopen(self.lens_states, np.diag([self.prior.log_focal, self.prior.k1]) ** 2)
@@ -144,11 +148,11 @@ class Seat:
         state.mean[at] = 0.0
         state.reopen(slice(at, at + 1), np.array(self.prior.offset_s**2))
 
-    def loosen(self, state: State, turn_rad: Vector = ZERO) -> None:
+    def loosen(self, state: State, rotvec_rad: Vector = ZERO) -> None:
         """Forget the mount, and start again from where it would be after this turn."""
         mount = quaternion.from_rotation_vector(vector_at(state.mean, self.mount_states.start))
-        turned = quaternion.multiply(quaternion.from_rotation_vector(turn_rad), mount)
-        state.mean[self.mount_states] = quaternion.turn_between(IDENTITY, turned)
+        turned = quaternion.multiply(quaternion.from_rotation_vector(rotvec_rad), mount)
+        state.mean[self.mount_states] = quaternion.rotvec_between(IDENTITY, turned)
         state.reopen(self.mount_states, self.loose_mount_rad**2 * np.eye(MOUNT_SIZE))
 
     def allow_for_curvature(self, before: State, after: State) -> None:

@@ -15,13 +15,13 @@ _SPACE_M, _ORBITAL_M_S = 100_000.0, 11_000.0
 _MOST_VOTES = 120
 
 
-class _Track:
+class _Hypothesis:
     def __init__(self, t_ns: int, site: Site) -> None:
         self.t_ns, self.site, self.votes = t_ns, site, 1
         lon, lat = math.radians(site.lon_deg), math.radians(site.lat_deg)
         self.place_m = erfa.gd2gc(erfa.WGS84, lon, lat, site.height_m)
 
-    def leads_to(self, other: "_Track") -> bool:
+    def leads_to(self, other: "_Hypothesis") -> bool:
         apart_s, velocity = abs(other.t_ns - self.t_ns) * 1e-9, self.site.velocity_ned_m_s
         speed = (
             _ORBITAL_M_S if self.site.height_m > _SPACE_M else _SPEED_M_S + math.hypot(*velocity)
@@ -36,11 +36,11 @@ class _Track:
 
 class PositionGate:
     def __init__(self) -> None:
-        self._believed: _Track | None = None
-        self._rival: _Track | None = None
+        self._believed: _Hypothesis | None = None
+        self._rival: _Hypothesis | None = None
 
     def admits(self, t_ns: int, site: Site) -> bool:
-        track, believed, rival = _Track(t_ns, site), self._believed, self._rival
+        track, believed, rival = _Hypothesis(t_ns, site), self._believed, self._rival
         if believed and believed.leads_to(track):
             track.votes = min(believed.votes + 1, _MOST_VOTES)
         elif believed:

@@ -63,14 +63,14 @@ def established_s(mean: Floats, covariance: Floats, rank: int) -> float:
     return min(max(mean[at], -most_s), most_s) if is_clear else 0.0
 
 
-def may_be_late(track: Floats, turn_rad: Vector) -> bool:
+def may_be_late(track: Floats, rotvec_rad: Vector) -> bool:
     """Whether a wrong time offset could explain a fix that is off by this turn."""
     if track[NOISE_SCALE] > _MISJUDGED_NOISE:
         return True
     lever, change = track[LEVER : LEVER + 3], track[MEAN_CHANGE : MEAN_CHANGE + 3]
-    size = norm(turn_rad)
+    size = norm(rotvec_rad)
     return any(
-        abs(rate @ turn_rad) > 0.7 * size * speed and size < speed * MOST_OFFSET_NS * 1e-9
+        abs(rate @ rotvec_rad) > 0.7 * size * speed and size < speed * MOST_OFFSET_NS * 1e-9
         for rate in (lever, change * _FIXES_IN_A_TURNAROUND)
         if (speed := math.hypot(*rate))
     )
@@ -134,7 +134,7 @@ def _creep(track: Floats, mean: Floats, covariance: Floats, axis: int, by_rad_s:
     offset, turn = first_offset(len(mean)), TURN + axis
     angle = by_rad_s * (mean[offset] - established_s(mean, covariance, 0))
     about = (angle * (axis == 0), angle * (axis == 1), angle * (axis == 2))
-    track[Q], track[Q + 1], track[Q + 2], track[Q + 3] = quaternion.turned(
+    track[Q], track[Q + 1], track[Q + 2], track[Q + 3] = quaternion.perturbed(
         quaternion_at(track, Q), about
     )
     track[LEVER + axis] += by_rad_s
@@ -151,8 +151,8 @@ def _turn(samples: Samples, mean: Floats, from_ns: int, to_ns: int) -> Vector:
     while start_ns < end_ns:
         stop_ns = min(samples.ends_ns[sample], end_ns)
         _, turn = turn_in_sample(samples.ends_ns, samples.table, sample, start_ns, stop_ns, mean)
-        q, start_ns, sample = quaternion.turned(q, turn), stop_ns, sample + 1
-    return scaled(quaternion.turn_between(IDENTITY, q), 1.0 if from_ns < to_ns else -1.0)
+        q, start_ns, sample = quaternion.perturbed(q, turn), stop_ns, sample + 1
+    return scaled(quaternion.rotvec_between(IDENTITY, q), 1.0 if from_ns < to_ns else -1.0)
 
 
 @exact_kernel

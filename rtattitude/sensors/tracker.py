@@ -9,16 +9,16 @@ from rtattitude.arrays import Floats
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.geometry.vector import Vector
-from rtattitude.mekf.kalman import Sighting
+from rtattitude.mekf.kalman import Measurement
 from rtattitude.mekf.state import State
-from rtattitude.sensors.aiding import OPERATOR, Seat
+from rtattitude.sensors.aiding import OPERATOR, AidingSensor
 from rtattitude.sensors.camera.noise import StarNoise
 
 
-class Reading(NamedTuple):
+class Observation(NamedTuple):
     """What a fix says, read against a state."""
 
-    sighting: Sighting
+    measurement: Measurement
     stands_alone: bool  # it was verified without the filter's help, so it may restart the filter
     pairs: Floats | None = None
     star_noise: StarNoise = StarNoise()
@@ -30,7 +30,7 @@ class Fix(Protocol):
         """Its stamp, less the sensor's configured offset."""
 
     @property
-    def seat(self) -> Seat: ...
+    def seat(self) -> AidingSensor: ...
 
     @property
     def rank(self) -> int: ...
@@ -46,14 +46,14 @@ class Fix(Protocol):
     def supersedes(self, other: "Fix") -> bool:
         """Whether it takes the place of the same sensor's fix of the same time."""
 
-    def read(self, state: State, attitude_known: bool) -> Reading | None:
+    def read(self, state: State, attitude_known: bool) -> Observation | None:
         """None if nothing in it can be identified."""
 
 
 @dataclass(frozen=True)
-class TrackerFix:
+class QuaternionFix:
     t_ns: int
-    seat: Seat
+    seat: AidingSensor
     q_icrs_from_tracker: Quaternion
     sigma_rad: Vector  # about the tracker's axes
     size: int = 0
@@ -66,8 +66,10 @@ class TrackerFix:
     def supersedes(self, other: Fix) -> bool:
         return self.rank == OPERATOR
 
-    def read(self, state: State, attitude_known: bool) -> Reading:
+    def read(self, state: State, attitude_known: bool) -> Observation:
         mount, pose_from_state = self.seat.placing(state)
         q = quaternion.multiply(self.q_icrs_from_tracker, quaternion.inverse(mount))
         rows = pose_from_state[:3] / np.array(self.sigma_rad)[:, None]
-        return Reading(Sighting(q, state.mean.copy(), rows, np.zeros(3), 0.0), stands_alone=True)
+        return Observation(
+            Measurement(q, state.mean.copy(), rows, np.zeros(3), 0.0), stands_alone=True
+        )

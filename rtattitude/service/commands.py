@@ -4,7 +4,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
-from rtattitude.bus.operations import AckPacket, Order
+from rtattitude.bus.operations import AckPacket, Command
 from rtattitude.bus.packets import SMALL_BYTES, VERSION, unpack, validated
 from rtattitude.errors import InputError
 
@@ -12,8 +12,8 @@ _REMEMBERED = 256
 _MOST_A_SECOND = 50
 
 
-class Orders:
-    def __init__(self, kinds: Mapping[str, type[Order]], obey: Callable[[Order], str]) -> None:
+class CommandHandler:
+    def __init__(self, kinds: Mapping[str, type[Command]], obey: Callable[[Command], str]) -> None:
         """`obey` says what it has done, or raises InputError with why it can't."""
         self._kinds, self._obey = kinds, obey
         self._answers: OrderedDict[str | int, AckPacket] = OrderedDict()
@@ -25,7 +25,7 @@ class Orders:
         try:
             fields = unpack(payload, SMALL_BYTES)
             with suppress(InputError):
-                name = validated(Order, fields | {"v": VERSION}).id
+                name = validated(Command, fields | {"v": VERSION}).id
             if name is not None and name in self._answers:
                 return self._answers[name]
             if arrived_ns and self._is_flood(arrived_ns):

@@ -12,13 +12,13 @@ from rtattitude.errors import InputError
 from rtattitude.formats.stored.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from rtattitude.service.actor import Actor
 from rtattitude.service.downlink import Downlink
-from rtattitude.service.estimator.actor import Estimator
+from rtattitude.service.estimator.actor import EstimatorActor
 from rtattitude.service.host import Host, host_for
 from rtattitude.service.latency import tune_for_latency
 from rtattitude.service.offline import actor_names, build_actors
 from rtattitude.service.recorder import Recorder
 from rtattitude.service.status.actor import StatusActor
-from rtattitude.service.warm_up import rehearse
+from rtattitude.service.warm_up import warm_up
 
 _RECORDER_WAIT_S, _CHECKPOINT_POLL_S = 2.0, 0.1
 _NEEDS = {
@@ -46,7 +46,7 @@ def chosen_actors(config: Config, only: Sequence[str]) -> list[str]:
 @contextmanager
 def running_service(config: Config, bus: Bus, names: Sequence[str]) -> Iterator[list[Host]]:
     """These actors run until the block ends. The status on the bus says when all are ready."""
-    keeping = config.checkpoint if Estimator.name in names else None
+    keeping = config.checkpoint if EstimatorActor.name in names else None
     actors = build_actors(
         config, names, read_checkpoint(keeping.path, config.vehicle) if keeping else None
     )
@@ -66,20 +66,20 @@ def running_service(config: Config, bus: Bus, names: Sequence[str]) -> Iterator[
         if StatusActor.name in names:
             start(StatusActor(config, actor_names(config)))
         if actors:
-            rehearse(config)
+            warm_up(config)
         tune_for_latency()
         deadline_s = time.monotonic() + _RECORDER_WAIT_S
         while hosts and not hosts[0].is_connected and time.monotonic() < deadline_s:
             time.sleep(0.01)
         for actor in actors:
-            if keeping and isinstance(actor, Estimator):
+            if keeping and isinstance(actor, EstimatorActor):
                 stack.enter_context(_keeping_checkpoints(actor, keeping))
             start(actor)
         yield hosts
 
 
 @contextmanager
-def _keeping_checkpoints(estimator: Estimator, settings: CheckpointSettings) -> Iterator[None]:
+def _keeping_checkpoints(estimator: EstimatorActor, settings: CheckpointSettings) -> Iterator[None]:
     """On a thread of its own, since a disk can stall for far longer than a gyro can wait."""
     ending = threading.Event()
     written: Checkpoint | None = None

@@ -5,7 +5,7 @@ import math
 from rtattitude.bus.internal import MotionPacket
 from rtattitude.bus.packets import decode
 from rtattitude.config.settings import Config
-from rtattitude.geometry.attitude_history import Turns
+from rtattitude.geometry.attitude_history import AttitudeHistory
 from rtattitude.geometry.quaternion import as_quaternion
 
 # How often the estimator sends motion and guide packets, in packet time.
@@ -19,7 +19,7 @@ def hints_kept(config: Config) -> int:
 
 class MotionFeed:
     def __init__(self, config: Config) -> None:
-        self.turns = Turns(hints_kept(config))
+        self.turns = AttitudeHistory(hints_kept(config))
         self.latest: MotionPacket | None = None
 
     def take(self, payload: bytes) -> None:

@@ -10,20 +10,20 @@ from rtattitude.config.settings import Config
 from rtattitude.formats.stored.checkpoint import Checkpoint
 from rtattitude.service.actor import Actor
 from rtattitude.service.camera.actor import CameraActor
-from rtattitude.service.estimator.actor import Estimator
+from rtattitude.service.estimator.actor import EstimatorActor
 from rtattitude.service.identifier.actor import Identifier
 
 
 def actor_names(config: Config) -> list[str]:
     """Those that an attitude depends on."""
-    return [Estimator.name, Identifier.name, *(f"camera.{name}" for name in config.cameras)]
+    return [EstimatorActor.name, Identifier.name, *(f"camera.{name}" for name in config.cameras)]
 
 
 def build_actors(
     config: Config, names: Container[str] | None = None, checkpoint: Checkpoint | None = None
 ) -> list[Actor]:
     makers: list[Callable[[], Actor]] = [
-        partial(Estimator, config, checkpoint),
+        partial(EstimatorActor, config, checkpoint),
         partial(Identifier, config),
         *(partial(CameraActor, config, name) for name in config.cameras),
     ]

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from rtattitude.config.settings import CameraSettings, Config, GyroSettings, TrackerSettings
+from rtattitude.config.settings import CameraConfig, Config, GyroConfig, TrackerConfig
 from rtattitude.geometry.camera import focal_sigma
 from rtattitude.geometry.quaternion import as_quaternion
 from rtattitude.geometry.vector import ARCSEC
-from rtattitude.sensors.aiding import Errors, Seat
+from rtattitude.sensors.aiding import AidingSensor, Errors
 from rtattitude.sensors.gyro.model import Gyro
 from rtattitude.starid.lost_in_space.joint import MOUNT_SIGMA_RAD
 from rtattitude.starid.pose import K1_SIGMA
@@ -20,14 +20,14 @@ _ROUGH_SCALE_PPM, _ROUGH_ALIGNMENT_DEG = 3_000.0, 0.5
 _FOCAL_WALK, _OFFSET_WALK_S = 60e-6, 3e-4
 
 
-def seats_of(config: Config) -> list[Seat]:
+def aiding_of(config: Config) -> list[AidingSensor]:
     """By rank: cameras outrank trackers, because a blind solution is verified."""
-    return [_seat(config, rank, each) for rank, each in enumerate(config.fixers.values())]
+    return [_seat(config, rank, each) for rank, each in enumerate(config.aiding.values())]
 
 
-def _seat(config: Config, rank: int, given: CameraSettings | TrackerSettings) -> Seat:
+def _seat(config: Config, rank: int, given: CameraConfig | TrackerConfig) -> AidingSensor:
     log_focal = k1 = 0.0
-    if isinstance(given, CameraSettings):
+    if isinstance(given, CameraConfig):
         log_focal, k1 = focal_sigma(given.fov_deg, given.fov_error_deg), given.k1_error or K1_SIGMA
     has_mount, has_offset = rank > 0 and "mount" not in given.freeze, bool(config.gyros)
     prior = Errors(
@@ -38,9 +38,9 @@ def _seat(config: Config, rank: int, given: CameraSettings | TrackerSettings) ->
         * (has_offset and "time_offset" not in given.freeze),
     )
     walk_rth = (given.mount_drift_arcsec_rth * ARCSEC, _FOCAL_WALK, 0.0, _OFFSET_WALK_S)
-    return Seat(
+    return AidingSensor(
         rank=rank,
-        sensors=len(config.fixers),
+        sensors=len(config.aiding),
         q_body_from_sensor=as_quaternion(given.mount),
         late_ns=late_ns(given),
         prior=prior,
@@ -53,14 +53,14 @@ def _seat(config: Config, rank: int, given: CameraSettings | TrackerSettings) ->
 
 def mount_sigma_rad(config: Config, camera: str) -> float:
     """Against the first camera, which defines the body."""
-    return seats_of(config)[list(config.cameras).index(camera)].prior.mount_rad
+    return aiding_of(config)[list(config.cameras).index(camera)].prior.mount_rad
 
 
-def late_ns(given: CameraSettings | TrackerSettings) -> int:
+def late_ns(given: CameraConfig | TrackerConfig) -> int:
     return round(given.time_offset_s * 1e9)
 
 
-def gyro_of(given: GyroSettings) -> Gyro:
+def gyro_of(given: GyroConfig) -> Gyro:
     # Where the config is silent, the other errors are in the proportion that data sheets show:
     # some 100 ppm for a fibre-optic unit, and 0.3 % or more for a MEMS one.
     bias_walk = given.bias_walk_deg_h_rth
@@ -88,5 +88,5 @@ def gyro_of(given: GyroSettings) -> Gyro:
     )
 
 
-def usual_tolerance_ppm(given: GyroSettings) -> float:
+def usual_tolerance_ppm(given: GyroConfig) -> float:
     return min(max(20_000 * given.arw_deg_rth, 50.0), 10_000.0)

@@ -8,7 +8,7 @@ from rtattitude.arrays import Floats
 from rtattitude.bus.packets import FramePacket, StarsPacket, decode
 from rtattitude.bus.quick_readers import read_star_list
 from rtattitude.config.settings import (
-    CameraSettings,
+    CameraConfig,
     Config,
     FilterSettings,
     SiteSettings,
@@ -21,9 +21,9 @@ from rtattitude.geometry import quaternion
 from rtattitude.geometry.camera import Lens, are_on_sensor, focal_sigma
 from rtattitude.geometry.distortion import Distortion
 from rtattitude.geometry.quaternion import as_quaternion
-from rtattitude.navigation.navigator import Tuning
+from rtattitude.navigation.navigator import FilterLimits
 from rtattitude.sensors.camera.model import Camera
-from rtattitude.service.priors import seats_of
+from rtattitude.service.priors import aiding_of
 from rtattitude.sky.observer import Conditions, Observer, Site
 from rtattitude.starid.chart import Scale, distrusting
 from rtattitude.starid.fiducials import Lights, Rig
@@ -33,12 +33,12 @@ from rtattitude.starid.reasons import why_misplaced
 LEAST_SIGMA_PX = 0.002
 
 
-def lens_of(settings: CameraSettings) -> Lens:
+def lens_of(settings: CameraConfig) -> Lens:
     lens = Lens.pinhole(settings.width_px, settings.height_px, settings.fov_deg, settings.mirrored)
     return lens._replace(k1=settings.k1)
 
 
-def distortion_of(settings: CameraSettings) -> Distortion | None:
+def distortion_of(settings: CameraConfig) -> Distortion | None:
     if (given := settings.lens) is None:
         return None
     return Distortion(
@@ -57,14 +57,14 @@ def temperature_of(packet: StarsPacket | FramePacket) -> float:
     return math.nan if packet.temperature_c is None else packet.temperature_c
 
 
-def index_of(settings: CameraSettings) -> Index:
+def index_of(settings: CameraConfig) -> Index:
     return load_index(Scale.of(lens_of(settings)))
 
 
 def cameras_of(config: Config) -> dict[str, Camera]:
     suspects = read_suspects(config.avoid_stars) if config.avoid_stars else None
     cameras = {}
-    for seat, (name, settings) in zip(seats_of(config), config.cameras.items(), strict=False):
+    for seat, (name, settings) in zip(aiding_of(config), config.cameras.items(), strict=False):
         lens, chart = lens_of(settings), index_of(settings).chart
         if suspects:
             chart = distrusting(chart, suspects.directions(), 1 / lens.focal_px)
@@ -104,8 +104,8 @@ def lights_of(config: Config, camera: str) -> Lights | None:
     return Lights(np.vstack(places), max(radii)) if places else None
 
 
-def tuning_of(settings: FilterSettings) -> Tuning:
-    return Tuning(
+def limits_of(settings: FilterSettings) -> FilterLimits:
+    return FilterLimits(
         max_latency_ns=round(settings.max_latency_s * 1e9),
         coast_after_ns=round(settings.coast_after_s * 1e9),
         acceleration_rad_s2=math.radians(settings.acceleration_deg_s2),

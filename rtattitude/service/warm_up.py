@@ -10,15 +10,15 @@ import numpy as np
 from rtattitude.bus.packets import GpsPacket, GyroPacket, Message, StarsPacket, TrackerPacket
 from rtattitude.compiled import NotCompiled, only_cached_kernels
 from rtattitude.config.settings import (
-    CameraSettings,
+    CameraConfig,
     Config,
-    GyroSettings,
+    GyroConfig,
     InstrumentSettings,
-    SensorSettings,
-    TrackerSettings,
+    SensorConfig,
+    TrackerConfig,
 )
 from rtattitude.detection.centroids.fitter import Fitter
-from rtattitude.detection.centroids.model_fit import Method
+from rtattitude.detection.centroids.model_fit import CentroidMethod
 from rtattitude.detection.finder import Finder
 from rtattitude.detection.hot_pixels import HotPixels
 from rtattitude.detection.pixels import as_pixels
@@ -31,7 +31,7 @@ from rtattitude.service.identifier.blind_solver import Seen, Together
 from rtattitude.service.identifier.near_solver import Guess, NearSolver
 from rtattitude.service.offline import build_actors, run_offline
 from rtattitude.sky.observer import geocentric_sky
-from rtattitude.starid.lost_in_space.joint import Field, identify_jointly
+from rtattitude.starid.lost_in_space.joint import CameraStars, identify_jointly
 from rtattitude.starid.match import identify_blind
 from rtattitude.starid.pose import Pose
 from rtattitude.starid.view import bright_places_px
@@ -41,11 +41,11 @@ _STEP_NS = 100_000_000
 _FINDING = "finding"
 
 
-def rehearse(config: Config) -> None:
+def warm_up(config: Config) -> None:
     jobs = [""]
     if camera := next(iter(config.cameras.values()), None):
         size = camera.model_dump(include={"width_px", "height_px", "fov_deg"})
-        jobs = [CameraSettings(**size, line_time_s=1e-6).model_dump_json(), _FINDING]
+        jobs = [CameraConfig(**size, line_time_s=1e-6).model_dump_json(), _FINDING]
     try:
         with only_cached_kernels():
             _run(*jobs)
@@ -79,14 +79,14 @@ def _run(*jobs: str) -> None:
         if job == _FINDING:
             _find_stars()
         else:
-            _fly(CameraSettings.model_validate_json(job) if job else None)
+            _fly(CameraConfig.model_validate_json(job) if job else None)
 
 
 def _find_stars() -> None:
     spot = np.exp(-((np.arange(16) - 7.3) ** 2) / 2)
     image = (200 * np.tile(np.outer(spot, spot), (6, 6))).astype(np.uint8)
     pixels, lens, place = as_pixels(image), Lens.pinhole(96, 96, 10.0), np.full((1, 2), 7.0)
-    finder = Finder(20, Fitter(Method.PSF))
+    finder = Finder(20, Fitter(CentroidMethod.PSF))
     finder.avoid(place)
     for smear in (Smear.uniform(10.0, 0.0), None):
         finder.search_frame(pixels, smear=smear)
@@ -99,29 +99,32 @@ def _find_stars() -> None:
     finder.search_frame(as_pixels(image[:12, :12]))
 
 
-def _fly(camera: CameraSettings | None) -> None:
+def _fly(camera: CameraConfig | None) -> None:
     spare = Config(
         cameras={"spare": camera} if camera else {},
-        gyros={"spare": GyroSettings(arw_deg_rth=0.01, bias_deg_h=1.0)},
-        trackers={"spare": TrackerSettings()},
-        gps={"spare": SensorSettings()},
+        gyros={"spare": GyroConfig(arw_deg_rth=0.01, bias_deg_h=1.0)},
+        trackers={"spare": TrackerConfig()},
+        gps={"spare": SensorConfig()},
         instruments={"spare": InstrumentSettings()},
     )
     stars = _stars(camera) if camera else None
     for _ in run_offline(build_actors(spare), _packets(stars)):
         pass
     if camera and stars:
-        eye = sensors.cameras_of(spare)["spare"]
-        table = sensors.centroid_table(sensors.read_stars(stars.on("").payload)[1], eye.lens)
-        fields = [Field(table[k : k + 3], eye.lens, 1e-4, DEFAULT_MOUNT, eye.chart) for k in (0, 3)]
+        model = sensors.cameras_of(spare)["spare"]
+        table = sensors.centroid_table(sensors.read_stars(stars.on("").payload)[1], model.lens)
+        fields = [
+            CameraStars(table[k : k + 3], model.lens, 1e-4, DEFAULT_MOUNT, model.chart)
+            for k in (0, 3)
+        ]
         identify_jointly(fields, geocentric_sky(_START_NS))
         lists = [Together("spare", Seen(_START_NS, table, None, None), DEFAULT_MOUNT)]
-        NearSolver(spare, {"spare": eye}).solve(
+        NearSolver(spare, {"spare": model}).solve(
             lists, Guess(IDENTITY, 0.01), geocentric_sky(_START_NS)
         )
         # Stars that match nothing take the longest way through the solver.
         identify_blind(
-            table[:9] / 3, sensors.index_of(camera), geocentric_sky(_START_NS), eye.lens, 1e-4
+            table[:9] / 3, sensors.index_of(camera), geocentric_sky(_START_NS), model.lens, 1e-4
         )
 
 
@@ -137,7 +140,7 @@ def _packets(stars: StarsPacket | None) -> Iterator[Message]:
         yield GyroPacket(t_ns=[t_ns + _STEP_NS], rate_rad_s=[[0.0, 0.0, 0.0]]).on("gyro/spare")
 
 
-def _stars(camera: CameraSettings) -> StarsPacket:
+def _stars(camera: CameraConfig) -> StarsPacket:
     pose, sky = Pose(DEFAULT_MOUNT, sensors.lens_of(camera)), geocentric_sky(_START_NS)
     x_px, y_px = bright_places_px(sensors.index_of(camera).chart, sky, pose, 60).T.tolist()
     flux = [1 / (1 + rank) for rank in range(len(x_px))]

@@ -90,9 +90,9 @@ def catalogue_direction(sky: Sky, seen: Vector) -> Vector:
     """`apparent` undone. Each pass shrinks the error at least tenfold, and mostly far more."""
     direction = seen
     for _ in range(6):
-        miss = plus(seen, apparent(sky, direction), -1.0)
-        direction = unit(plus(direction, miss, 1.0))
-        if norm(miss) < 1e-9:
+        residual = plus(seen, apparent(sky, direction), -1.0)
+        direction = unit(plus(direction, residual, 1.0))
+        if norm(residual) < 1e-9:
             break
     return direction
 

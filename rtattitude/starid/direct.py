@@ -13,7 +13,7 @@ from rtattitude.detection.stars import SIGMA, X, Y
 from rtattitude.geometry import camera
 from rtattitude.geometry.camera import FOCAL, K1
 from rtattitude.geometry.vector import chord, row
-from rtattitude.starid.evidence import GATE, Evidence, spread_of, squared_sigmas, weigh
+from rtattitude.starid.evidence import GATE, Evidence, pixel_covariance, squared_sigmas, weigh
 from rtattitude.starid.pose import (
     PAIR_COLUMNS,
     PAIR_DETECTION,
@@ -21,7 +21,7 @@ from rtattitude.starid.pose import (
     PAIR_VARIANCE,
     PAIR_X,
     PAIR_Y,
-    Belief,
+    PoseEstimate,
     fit,
 )
 from rtattitude.starid.view import Scene, join
@@ -35,19 +35,19 @@ _MOST_TRIES = 30
 
 
 @inner_kernel
-def gate_radius_px(belief: Belief) -> float:
+def gate_radius_px(estimate: PoseEstimate) -> float:
     """The widest gate, which is at a corner of the image."""
-    lens, widest = belief.pose.lens, 0.0
+    lens, widest = estimate.pose.lens, 0.0
     for x in (0.0, lens.width_px):
         for y in (0.0, lens.height_px):
             of_x, of_y = camera.pixel_gradients(lens, camera.back_project(lens, x, y))
-            spread = spread_of(of_x, of_y, belief.covariance)
-            widest = max(widest, spread.xx, spread.yy)
+            predicted_px2 = pixel_covariance(of_x, of_y, estimate.covariance)
+            widest = max(widest, predicted_px2.xx, predicted_px2.yy)
     return math.sqrt(GATE * widest)
 
 
 @kernel
-def match_direct(scene: Scene, view: Floats, prior: Belief, slack_px: float) -> Evidence:
+def match_direct(scene: Scene, view: Floats, prior: PoseEstimate, slack_px: float) -> Evidence:
     """The best naming that starts from two stars at the right angle, or failing that from one."""
     candidates = _candidates(scene.stars, view, prior, slack_px)
     best = Evidence(-np.inf, candidates[:0], prior.pose, view)
@@ -69,27 +69,30 @@ def match_direct(scene: Scene, view: Floats, prior: Belief, slack_px: float) -> 
 
 
 @kernel
-def _candidates(stars: Floats, view: Floats, prior: Belief, slack_px: float) -> Floats:
+def _candidates(stars: Floats, view: Floats, prior: PoseEstimate, slack_px: float) -> Floats:
     """Every pairing of a bright detection with a star inside its gate."""
     lens = prior.pose.lens
     pairs, count = np.empty((_MOST_CANDIDATES, PAIR_COLUMNS)), 0
     for detection in range(min(len(stars), _SEED_DETECTIONS)):
         x, y = stars[detection, X], stars[detection, Y]
         of_x, of_y = camera.pixel_gradients(lens, camera.back_project(lens, x, y))
-        spread = spread_of(of_x, of_y, prior.covariance)
+        predicted_px2 = pixel_covariance(of_x, of_y, prior.covariance)
         own = stars[detection, SIGMA] ** 2 + slack_px**2
         # In a wide gate, only stars of about the detection's rank are worth a place in the list.
         for slot in range(min(len(view), 15 + 3 * detection)):
-            miss_x, miss_y = x - view[slot, PAIR_X], y - view[slot, PAIR_Y]
+            residual_x, residual_y = x - view[slot, PAIR_X], y - view[slot, PAIR_Y]
             variance = own + view[slot, PAIR_VARIANCE]
-            if count < len(pairs) and squared_sigmas(miss_x, miss_y, spread, variance) < GATE:
+            if (
+                count < len(pairs)
+                and squared_sigmas(residual_x, residual_y, predicted_px2, variance) < GATE
+            ):
                 join(pairs[count], view[slot], stars, detection)
                 count += 1
     return pairs[:count]
 
 
 @inner_kernel
-def _angle_agrees(two: Floats, prior: Belief, slack_px: float) -> bool:
+def _angle_agrees(two: Floats, prior: PoseEstimate, slack_px: float) -> bool:
     """The angle between two stars doesn't depend on the attitude, however wrong that is."""
     if two[0, PAIR_STAR] == two[1, PAIR_STAR] or two[0, PAIR_DETECTION] == two[1, PAIR_DETECTION]:
         return False

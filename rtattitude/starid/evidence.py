@@ -26,8 +26,8 @@ from rtattitude.starid.pose import (
     PAIR_VARIANCE,
     PAIR_X,
     PAIR_Y,
-    Belief,
     Pose,
+    PoseEstimate,
     in_camera,
     residual_px,
     step_between,
@@ -37,7 +37,7 @@ from rtattitude.starid.view import Scene, join, predict_pixels
 # Squared sigmas in two dimensions. A true star lies outside once in 270,000.
 GATE = 25.0
 # Once a hypothesis has these odds, about eight stars' worth, weighing more is a waste of time.
-_BEYOND_DOUBT = math.log(1e25)
+_CERTAIN_LOG_ODDS = math.log(1e25)
 
 
 class Evidence(NamedTuple):
@@ -47,7 +47,7 @@ class Evidence(NamedTuple):
     in_view: Floats
 
 
-class Spread(NamedTuple):
+class PixelCovariance(NamedTuple):
     """The covariance of a predicted pixel."""
 
     xx: float
@@ -57,7 +57,7 @@ class Spread(NamedTuple):
 
 @kernel
 def weigh(
-    scene: Scene, view: Floats, seeds: Floats, prior: Belief, near: Pose, slack_px: float
+    scene: Scene, view: Floats, seeds: Floats, prior: PoseEstimate, near: Pose, slack_px: float
 ) -> Evidence:
     """Take the `seeds` pairs as given, and match the other detections, brightest first.
 
@@ -79,8 +79,8 @@ def weigh(
 
     best, count = -np.inf, 0
     for detection in range(len(stars)):
-        chance_real = (count + 1) / (detection + 2)  # Laplace's rule of succession
-        if_real = math.log(chance_real) - scene.log_crowding[detection]
+        probability_real = (count + 1) / (detection + 2)  # Laplace's rule of succession
+        if_real = math.log(probability_real) - scene.log_crowding[detection]
         slot = -1
         for seed in range(len(seeds)):
             if seeds[seed, PAIR_DETECTION] == detection:
@@ -88,29 +88,31 @@ def weigh(
                 for column in range(PAIR_COLUMNS):
                     pairs[count, column] = seeds[seed, column]
         if slot < 0:
-            x, y, spread = _undone(stars, detection, near, shift, covariance)
+            x, y, predicted_px2 = _undone(stars, detection, near, shift, covariance)
             own = stars[detection, SIGMA] ** 2 + slack_px**2
-            slot, log_chance = _likeliest(view, reserved, named, count, x, y, spread, own)
-            if if_real + log_chance > math.log(1.0 - chance_real):
+            slot, log_probability = _likeliest(
+                view, reserved, named, count, x, y, predicted_px2, own
+            )
+            if if_real + log_probability > math.log(1.0 - probability_real):
                 join(pairs[count], view[slot], stars, detection)
                 if_real += _absorb(pairs, count, near, slack_px, shift, covariance)
             else:
                 slot = -1
         if slot >= 0:
-            log_odds += if_real + _log_rank_chance(named, slot, count)
+            log_odds += if_real + _log_rank_probability(named, slot, count)
             reserved[slot] = named[slot] = True
             count += 1
         else:
-            log_odds += math.log(1.0 - chance_real)
+            log_odds += math.log(1.0 - probability_real)
         if detection >= last_seed:
             best = max(best, log_odds)
-        if len(seeds) and best > _BEYOND_DOUBT:
+        if len(seeds) and best > _CERTAIN_LOG_ODDS:
             break
     return Evidence(best, pairs[:count], near, view)
 
 
 @inner_kernel
-def spread_of(of_x: Gradient, of_y: Gradient, covariance: Floats) -> Spread:
+def pixel_covariance(of_x: Gradient, of_y: Gradient, covariance: Floats) -> PixelCovariance:
     xx = yy = xy = 0.0
     for i in range(POSE_SIZE):
         with_x = with_y = 0.0
@@ -118,26 +120,30 @@ def spread_of(of_x: Gradient, of_y: Gradient, covariance: Floats) -> Spread:
             with_x += covariance[i, j] * of_x[j]
             with_y += covariance[i, j] * of_y[j]
         xx, yy, xy = xx + of_x[i] * with_x, yy + of_y[i] * with_y, xy + of_x[i] * with_y
-    return Spread(xx, yy, xy)
+    return PixelCovariance(xx, yy, xy)
 
 
 @kernel
-def squared_sigmas(miss_x: float, miss_y: float, spread: Spread, variance: float) -> float:
-    xx, yy = spread.xx + variance, spread.yy + variance
-    weighted = yy * miss_x**2 - 2 * spread.xy * miss_x * miss_y + xx * miss_y**2
-    return weighted / (xx * yy - spread.xy**2)
+def squared_sigmas(
+    residual_x: float, residual_y: float, predicted_px2: PixelCovariance, variance: float
+) -> float:
+    xx, yy = predicted_px2.xx + variance, predicted_px2.yy + variance
+    weighted = (
+        yy * residual_x**2 - 2 * predicted_px2.xy * residual_x * residual_y + xx * residual_y**2
+    )
+    return weighted / (xx * yy - predicted_px2.xy**2)
 
 
 @inner_kernel
 def _undone(
     stars: Floats, detection: int, near: Pose, shift: Floats, covariance: Floats
-) -> tuple[float, float, Spread]:
+) -> tuple[float, float, PixelCovariance]:
     """Where a detection would lie if the pose were `near`, and how surely."""
     x, y = stars[detection, X], stars[detection, Y]
     of_x, of_y = camera.pixel_gradients(near.lens, camera.back_project(near.lens, x, y))
     for i in range(POSE_SIZE):
         x, y = x - of_x[i] * shift[i], y - of_y[i] * shift[i]
-    return x, y, spread_of(of_x, of_y, covariance)
+    return x, y, pixel_covariance(of_x, of_y, covariance)
 
 
 @inner_kernel
@@ -148,27 +154,35 @@ def _likeliest(
     count: int,
     x: float,
     y: float,
-    spread: Spread,
+    predicted_px2: PixelCovariance,
     variance: float,
 ) -> tuple[int, float]:
     """The free star in the gate that best explains a detection, and the log density it gives it."""
     best_slot, best = -1, -np.inf
     for slot in range(len(view)):
         total = variance + view[slot, PAIR_VARIANCE]
-        miss_x, miss_y = x - view[slot, PAIR_X], y - view[slot, PAIR_Y]
-        if miss_x**2 > GATE * (spread.xx + total) or reserved[slot]:
+        residual_x, residual_y = x - view[slot, PAIR_X], y - view[slot, PAIR_Y]
+        if residual_x**2 > GATE * (predicted_px2.xx + total) or reserved[slot]:
             continue
-        distance2 = squared_sigmas(miss_x, miss_y, spread, total)
+        distance2 = squared_sigmas(residual_x, residual_y, predicted_px2, total)
         if distance2 < GATE:
-            area = 2 * math.pi * math.sqrt((spread.xx + total) * (spread.yy + total) - spread.xy**2)
-            log_chance = _log_rank_chance(named, slot, count) - distance2 / 2 - math.log(area)
-            if log_chance > best:
-                best_slot, best = slot, log_chance
+            area = (
+                2
+                * math.pi
+                * math.sqrt(
+                    (predicted_px2.xx + total) * (predicted_px2.yy + total) - predicted_px2.xy**2
+                )
+            )
+            log_probability = (
+                _log_rank_probability(named, slot, count) - distance2 / 2 - math.log(area)
+            )
+            if log_probability > best:
+                best_slot, best = slot, log_probability
     return best_slot, best
 
 
 @inner_kernel
-def _log_rank_chance(named: Array, slot: int, count: int) -> float:
+def _log_rank_probability(named: Array, slot: int, count: int) -> float:
     """The chance that the next real detection is this star, given the brighter ones passed over.
 
     The chances sum to 1. Their long tail allows for cloud, colour and saturation.
@@ -185,16 +199,16 @@ def _absorb(
     pairs: Floats, pair: int, near: Pose, slack_px: float, shift: Floats, covariance: Floats
 ) -> float:
     """Update the pose's `shift` and `covariance` with a pair; return its log density per px²."""
-    miss_x, miss_y = residual_px(pairs, pair, near)
+    residual_x, residual_y = residual_px(pairs, pair, near)
     of_x, of_y = camera.pixel_gradients(near.lens, in_camera(near, row(pairs, pair)))
     variance = pairs[pair, PAIR_VARIANCE] + slack_px**2
-    along_x = _absorb_axis(miss_x, of_x, variance, shift, covariance)
-    return along_x + _absorb_axis(miss_y, of_y, variance, shift, covariance)
+    along_x = _absorb_axis(residual_x, of_x, variance, shift, covariance)
+    return along_x + _absorb_axis(residual_y, of_y, variance, shift, covariance)
 
 
 @inner_kernel
 def _absorb_axis(
-    miss: float, gradient: Gradient, variance: float, shift: Floats, covariance: Floats
+    residual: float, gradient: Gradient, variance: float, shift: Floats, covariance: Floats
 ) -> float:
     link = (
         _row_times(covariance, 0, gradient),
@@ -204,14 +218,14 @@ def _absorb_axis(
         _row_times(covariance, 4, gradient),
     )
     for i in range(POSE_SIZE):
-        miss -= gradient[i] * shift[i]
+        residual -= gradient[i] * shift[i]
         variance += gradient[i] * link[i]
     weight = 1.0 / variance
     for i in range(POSE_SIZE):
-        shift[i] += link[i] * miss * weight
+        shift[i] += link[i] * residual * weight
         for j in range(POSE_SIZE):
             covariance[i, j] -= link[i] * link[j] * weight
-    return -(miss * miss * weight + math.log(2 * math.pi * variance)) / 2
+    return -(residual * residual * weight + math.log(2 * math.pi * variance)) / 2
 
 
 @inner_kernel

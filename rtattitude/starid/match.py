@@ -17,7 +17,7 @@ from rtattitude.starid.chart import Chart
 from rtattitude.starid.evidence import Evidence, weigh
 from rtattitude.starid.lost_in_space import blind
 from rtattitude.starid.lost_in_space.patterns import Patterns
-from rtattitude.starid.pose import PAIR_COLUMNS, PAIR_VARIANCE, Belief, Pose, fit, residual_px
+from rtattitude.starid.pose import PAIR_COLUMNS, PAIR_VARIANCE, Pose, PoseEstimate, fit, residual_px
 from rtattitude.starid.single_frame import NO_SUMMARY, Summary, summarise
 from rtattitude.starid.view import Scene, depth_for, log_crowding, stars_in_view
 from rtattitude.starid.wahba import q_method, without_bad_stars
@@ -47,7 +47,7 @@ class Index:
 
 
 class Match(NamedTuple):
-    belief: Belief
+    estimate: PoseEstimate
     pairs: Floats  # their variances include `scatter_px`
     scatter_px: float  # the error per star and axis that the stated sigmas leave unexplained
     log_odds: float
@@ -75,12 +75,12 @@ def _as_match(plain: Plain, least_stars: int) -> Match | None:
     q, lens, covariance, pairs, *rest = plain
     if len(pairs) < least_stars:
         return None
-    return Match(Belief(Pose(q, Lens(*lens)), covariance), pairs, *rest)
+    return Match(PoseEstimate(Pose(q, Lens(*lens)), covariance), pairs, *rest)
 
 
 @kernel
 def _as_plain(match: Match) -> Plain:
-    (q, lens), covariance = match.belief
+    (q, lens), covariance = match.estimate
     return q, lens[:], covariance, match.pairs, match.scatter_px, match.log_odds, match.summary
 
 
@@ -128,7 +128,7 @@ def identify_direct(
     searched_px2: float,
     chart: Chart,
     sky: Sky,
-    prior: Belief,
+    prior: PoseEstimate,
     least_log_odds: float = direct.LEAST_LOG_ODDS,
 ) -> Match | None:
     """None also if the prior is too vague to help: a gate of half the image."""
@@ -143,17 +143,22 @@ def _solve_direct(
     searched_px2: float,
     plain_chart: Plain,
     plain_sky: Plain,
-    belief: Plain,
+    estimate: Plain,
     least_log_odds: float,
 ) -> Plain:
     chart, sky = Chart(*plain_chart), Sky(*plain_sky)
-    prior = Belief(Pose(belief[0], Lens(*belief[1])), belief[2])
+    prior = PoseEstimate(Pose(estimate[0], Lens(*estimate[1])), estimate[2])
     return _as_plain(solve_direct(stars, searched_px2, chart, sky, prior, least_log_odds))
 
 
 @kernel
 def solve_direct(
-    stars: Floats, searched_px2: float, chart: Chart, sky: Sky, prior: Belief, least_log_odds: float
+    stars: Floats,
+    searched_px2: float,
+    chart: Chart,
+    sky: Sky,
+    prior: PoseEstimate,
+    least_log_odds: float,
 ) -> Match:
     """`identify_direct`, for other kernels. It has no pairs if it fails."""
     margin_px = direct.gate_radius_px(prior)
@@ -167,7 +172,7 @@ def solve_direct(
 
 
 @kernel
-def _no_match(prior: Belief) -> Match:
+def _no_match(prior: PoseEstimate) -> Match:
     return Match(prior, np.empty((0, PAIR_COLUMNS)), 0.0, -np.inf, NO_SUMMARY)
 
 
@@ -180,41 +185,43 @@ def _uniform(stars: Floats, area_px2: float) -> Floats:
 
 
 @kernel
-def _refine(scene: Scene, evidence: Evidence, prior: Belief) -> Match:
+def _refine(scene: Scene, evidence: Evidence, prior: PoseEstimate) -> Match:
     """Fit, match again about the fit with gates that allow for its scatter, and test the stars."""
-    belief = fit(evidence.pairs, prior, evidence.pose)
-    slack_px = math.hypot(_scatter_px(evidence.pairs, belief.pose), GATE_SLACK_PX)
-    pairs = _rematched(scene, evidence.in_view, belief, slack_px)
+    estimate = fit(evidence.pairs, prior, evidence.pose)
+    slack_px = math.hypot(_scatter_px(evidence.pairs, estimate.pose), GATE_SLACK_PX)
+    pairs = _rematched(scene, evidence.in_view, estimate, slack_px)
     # Gates that are too tight keep only the stars that happen to fit, and so hide a poor lens.
     for _ in range(2):
         if len(pairs) < blind.LEAST_STARS or len(pairs) > 0.9 * len(scene.stars):
             break
         slack_px *= 2.5
-        more = _rematched(scene, evidence.in_view, belief, slack_px)
+        more = _rematched(scene, evidence.in_view, estimate, slack_px)
         if len(more) <= 1.08 * len(pairs) + 1:
             break
         pairs = more
 
-    belief = fit(pairs, prior, belief.pose)
-    scatter_px = _scatter_px(pairs, belief.pose)
+    estimate = fit(pairs, prior, estimate.pose)
+    scatter_px = _scatter_px(pairs, estimate.pose)
     for pair in range(len(pairs)):
         pairs[pair, PAIR_VARIANCE] += scatter_px**2
-    kept, attitude = without_bad_stars(pairs, belief.pose.lens)
+    kept, attitude = without_bad_stars(pairs, estimate.pose.lens)
     if scatter_px > 0.0 or len(kept) < len(pairs):
-        belief = fit(kept, prior, belief.pose)
-        attitude = q_method(kept, belief.pose.lens)
-    summary = summarise(kept, belief, attitude, scene.sky)
-    return Match(belief, kept, scatter_px, evidence.log_odds, summary)
+        estimate = fit(kept, prior, estimate.pose)
+        attitude = q_method(kept, estimate.pose.lens)
+    summary = summarise(kept, estimate, attitude, scene.sky)
+    return Match(estimate, kept, scatter_px, evidence.log_odds, summary)
 
 
 @kernel
-def _rematched(scene: Scene, view: Floats, belief: Belief, slack_px: float) -> Floats:
+def _rematched(scene: Scene, view: Floats, estimate: PoseEstimate, slack_px: float) -> Floats:
     # Roomy, so that the stars of the first fit don't count twice and a wrong one can be undone.
-    roomy = belief.covariance.copy()
+    roomy = estimate.covariance.copy()
     for i in range(POSE_SIZE):
         for j in range(POSE_SIZE):
             roomy[i, j] *= 9.0
-    return weigh(scene, view, view[:0], Belief(belief.pose, roomy), belief.pose, slack_px).pairs
+    return weigh(
+        scene, view, view[:0], PoseEstimate(estimate.pose, roomy), estimate.pose, slack_px
+    ).pairs
 
 
 @kernel
@@ -227,7 +234,7 @@ def _scatter_px(pairs: Floats, pose: Pose) -> float:
     allowed = 2 * math.log(2.0) * (1 - POSE_SIZE / (2 * count)) * (1 + 3 / math.sqrt(count))
     excess, above = np.empty(count), 0
     for pair in range(count):
-        miss_x, miss_y = residual_px(pairs, pair, pose)
-        excess[pair] = (miss_x**2 + miss_y**2) / allowed - pairs[pair, PAIR_VARIANCE]
+        residual_x, residual_y = residual_px(pairs, pair, pose)
+        excess[pair] = (residual_x**2 + residual_y**2) / allowed - pairs[pair, PAIR_VARIANCE]
         above += excess[pair] > 0.0
     return math.sqrt(max(median(excess), 0.0)) if 2 * above > count else 0.0

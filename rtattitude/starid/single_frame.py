@@ -9,8 +9,15 @@ from rtattitude.geometry.camera import DEFAULT_MOUNT, FOCAL, K1, POSE_SIZE
 from rtattitude.geometry.quaternion import IDENTITY, Quaternion
 from rtattitude.geometry.vector import ARCSEC, ZERO, Vector, chord, plus, row, vector_at
 from rtattitude.sky.astrometry import Sky, pointing
-from rtattitude.starid.evidence import spread_of
-from rtattitude.starid.pose import PAIR_VARIANCE, PAIR_X, PAIR_Y, Belief, in_camera, residual_px
+from rtattitude.starid.evidence import pixel_covariance
+from rtattitude.starid.pose import (
+    PAIR_VARIANCE,
+    PAIR_X,
+    PAIR_Y,
+    PoseEstimate,
+    in_camera,
+    residual_px,
+)
 from rtattitude.starid.wahba import Attitude
 
 # At the default mount: q; RA, Dec and roll in degrees; three sigmas and the stars' rms in arcsec.
@@ -22,8 +29,8 @@ _MOST_WITH_LONE_STARS = 15
 
 
 @inner_kernel
-def summarise(pairs: Floats, belief: Belief, attitude: Attitude, sky: Sky) -> Summary:
-    lens, joint = belief.pose.lens, belief.covariance
+def summarise(pairs: Floats, estimate: PoseEstimate, attitude: Attitude, sky: Sky) -> Summary:
+    lens, joint = estimate.pose.lens, estimate.covariance
     q = attitude.q_icrs_from_camera
     squares = 0.0
     for pair in range(len(pairs)):
@@ -34,11 +41,14 @@ def summarise(pairs: Floats, belief: Belief, attitude: Attitude, sky: Sky) -> Su
     # those the sigmas count for ten degrees of freedom.
     freedom = max(2 * len(pairs) - 5, 1)
     scale = max(attitude.taste / freedom, (attitude.taste + 10) / (freedom + 10))
-    known_lens, doubt = attitude.covariance, _doubt_from_lone_stars(pairs, belief)
+    known_lens, lone_rad2 = attitude.covariance, _variance_from_lone_stars(pairs, estimate)
     about_x, about_y, about_z = (
-        math.sqrt(scale * (known_lens[0, 0] + _variance_from_lens(joint, 0)) + doubt[0]) / ARCSEC,
-        math.sqrt(scale * (known_lens[1, 1] + _variance_from_lens(joint, 1)) + doubt[1]) / ARCSEC,
-        math.sqrt(scale * (known_lens[2, 2] + _variance_from_lens(joint, 2)) + doubt[2]) / ARCSEC,
+        math.sqrt(scale * (known_lens[0, 0] + _variance_from_lens(joint, 0)) + lone_rad2[0])
+        / ARCSEC,
+        math.sqrt(scale * (known_lens[1, 1] + _variance_from_lens(joint, 1)) + lone_rad2[1])
+        / ARCSEC,
+        math.sqrt(scale * (known_lens[2, 2] + _variance_from_lens(joint, 2)) + lone_rad2[2])
+        / ARCSEC,
     )
     q_icrs_from_body = quaternion.multiply(q, quaternion.inverse(DEFAULT_MOUNT))
     where = pointing(sky, q_icrs_from_body)
@@ -58,29 +68,31 @@ def _variance_from_lens(joint: Floats, axis: int) -> float:
 
 
 @inner_kernel
-def _doubt_from_lone_stars(pairs: Floats, belief: Belief) -> Vector:
+def _variance_from_lone_stars(pairs: Floats, estimate: PoseEstimate) -> Vector:
     """Variances that keep within three sigma the answer that there would be without any one star.
 
     A star far from the others is checked by none of them. If it is a false one that chanced to lie
     in the gate, it bends the fit and leaves no residual to show for it.
     """
-    doubt, pose, covariance = ZERO, belief.pose, belief.covariance
+    lone_rad2, pose, covariance = ZERO, estimate.pose, estimate.covariance
     for pair in range(len(pairs) if len(pairs) <= _MOST_WITH_LONE_STARS else 0):
         of_x, of_y = camera.pixel_gradients(pose.lens, in_camera(pose, row(pairs, pair)))
-        taken, variance = spread_of(of_x, of_y, covariance), pairs[pair, PAIR_VARIANCE]
+        taken, variance = pixel_covariance(of_x, of_y, covariance), pairs[pair, PAIR_VARIANCE]
         if taken.xx + taken.yy < 0.7 * variance:
             continue
         # The residual, over the covariance that the fit leaves it.
-        xx, yy, (miss_x, miss_y) = (
+        xx, yy, (residual_x, residual_y) = (
             variance - taken.xx,
             variance - taken.yy,
             residual_px(pairs, pair, pose),
         )
         determinant = max(xx * yy - taken.xy**2, 1e-9 * variance**2)
-        pull_x = (yy * miss_x + taken.xy * miss_y) / determinant
-        pull_y = (xx * miss_y + taken.xy * miss_x) / determinant
+        gradient_x = (yy * residual_x + taken.xy * residual_y) / determinant
+        gradient_y = (xx * residual_y + taken.xy * residual_x) / determinant
         shift = ZERO
         for k in range(POSE_SIZE):
-            shift = plus(shift, vector_at(covariance[k], 0), of_x[k] * pull_x + of_y[k] * pull_y)
-        doubt = plus(doubt, (shift[0] ** 2, shift[1] ** 2, shift[2] ** 2), 1 / 9)
-    return doubt
+            shift = plus(
+                shift, vector_at(covariance[k], 0), of_x[k] * gradient_x + of_y[k] * gradient_y
+            )
+        lone_rad2 = plus(lone_rad2, (shift[0] ** 2, shift[1] ** 2, shift[2] ** 2), 1 / 9)
+    return lone_rad2

@@ -17,7 +17,7 @@ from rtattitude.bus.downlink.receiver import Receiver
 from rtattitude.bus.downlink.sender import Sender
 from rtattitude.bus.packets import Message
 from rtattitude.ground.monitor import scene
-from rtattitude.ground.monitor.latest import Board
+from rtattitude.ground.monitor.latest import LatestValues
 from rtattitude.service.offline import build_actors, run_offline
 from tests.support.data import ROOT
 from tests.support.flights import ARCSEC, config, edited, message, scenario
@@ -143,7 +143,7 @@ def test_absurd_numbers_and_pictures_do_not_stop_the_summary(aloft):
 
 
 def test_a_thumbnail_is_as_old_as_its_frame_and_is_not_live_once_the_camera_is_red(aloft):
-    board, sent = Board(config()), Message("attitude", aloft["attitude"])
+    latest, sent = LatestValues(config()), Message("attitude", aloft["attitude"])
     start_ns = msgpack.unpackb(sent.payload)["t_ns"]
 
     def later(second):
@@ -153,18 +153,18 @@ def test_a_thumbnail_is_as_old_as_its_frame_and_is_not_live_once_the_camera_is_r
 
     *before, last = come_down(aloft, 1_000, 61, later)[0]
     for payload in before:
-        board.take(Message("downlink", payload))
-    (camera,) = scene.details(board, None)["cameras"]
+        latest.take(Message("downlink", payload))
+    (camera,) = scene.details(latest, None)["cameras"]
     assert camera["live"] and camera["age_s"] > 55
-    board.take(Message("downlink", last))
-    assert not scene.details(board, None)["cameras"][0]["live"]
+    latest.take(Message("downlink", last))
+    assert not scene.details(latest, None)["cameras"][0]["live"]
 
 
 def test_the_downlink_stands_in_for_just_those_topics_that_are_not_bridged(aloft):
-    board = Board(config())
-    board.take(message("status", ready=True, mode="tracking", alarms=["direct"]))
-    board.take(Message("downlink", come_down(aloft, 1_000, 1)[0][0]))
-    news = scene.headline(board, None)
+    latest = LatestValues(config())
+    latest.take(message("status", ready=True, mode="tracking", alarms=["direct"]))
+    latest.take(Message("downlink", come_down(aloft, 1_000, 1)[0][0]))
+    news = scene.headline(latest, None)
     assert news["live"] and news["via_downlink"] and news["alarms"] == ["direct"]
 
 

@@ -12,11 +12,11 @@ from astropy.coordinates import AltAz, EarthLocation, SkyCoord
 from astropy.time import Time
 from astropy.utils import iers
 
-from rtattitude.bus.operations import ORDERS
+from rtattitude.bus.operations import COMMANDS
 from rtattitude.bus.packets import Message
 from rtattitude.formats.stored.checkpoint import read_checkpoint, write_checkpoint
-from rtattitude.navigation.out_of_sequence import Timeline
-from rtattitude.service.commands import Orders
+from rtattitude.navigation.out_of_sequence import FixHistory
+from rtattitude.service.commands import CommandHandler
 from tests.support.data import ROOT
 from tests.support.flights import (
     STAR_LISTS,
@@ -99,7 +99,10 @@ def test_a_bad_command_is_refused_with_its_cause_and_changes_nothing(fields, cau
 
 def test_rubbish_is_answered_too_and_a_flood_is_refused():
     assert "msgpack" in feed(config(), [Message("command", b"\xc1")]).acks[0]["text"]
-    orders, reset = Orders(ORDERS, lambda _: "done"), message("command", do="reset").payload
+    orders, reset = (
+        CommandHandler(COMMANDS, lambda _: "done"),
+        message("command", do="reset").payload,
+    )
     answers = [orders.answer(reset, arrived_ns=10**9 + k * 10**7).ok for k in range(101)]
     assert answers == [True] * 50 + [False] * 50 + [True]
 
@@ -150,15 +153,13 @@ def test_a_restart_in_the_ascent_does_not_use_the_launch_attitude():
 
 
 def test_the_star_noise_follows_a_change_of_focus():
-    chance, simulated_px = np.random.default_rng(3), 0.4
+    rng, simulated_px = np.random.default_rng(3), 0.4
 
     def blurred(timed):
         for t_s, each in timed:
             if each.topic == "stars/main" and t_s > 4:
                 packet = msgpack.unpackb(each.payload)
-                moved = {
-                    k: chance.normal(packet[k], simulated_px).tolist() for k in ("x_px", "y_px")
-                }
+                moved = {k: rng.normal(packet[k], simulated_px).tolist() for k in ("x_px", "y_px")}
                 each = edited(each, **moved)
             yield t_s, each
 
@@ -171,9 +172,9 @@ def test_the_star_noise_follows_a_change_of_focus():
 
 
 def test_an_estimator_that_crashes_is_rebuilt_and_says_so(monkeypatch, caplog):
-    run_to, calls = Timeline.run_to, itertools.count()
+    run_to, calls = FixHistory.run_to, itertools.count()
     monkeypatch.setattr(
-        Timeline, "run_to", lambda *a: (1 / (next(calls) - 300) and run_to(*a)) or []
+        FixHistory, "run_to", lambda *a: (1 / (next(calls) - 300) and run_to(*a)) or []
     )
     flown = fly(FLIGHT)
     assert flown.told("restart") == [

@@ -141,8 +141,8 @@ def test_the_densest_milky_way_with_nebulosity():
 
 
 def test_half_the_sky_hidden_by_a_lit_and_ragged_foreground():
-    shot, chance = Shot(), np.random.default_rng(3)
-    leaves = 3e4 * ndimage.gaussian_filter(chance.standard_normal((768, 1024)), 1.2).clip(0)
+    shot, rng = Shot(), np.random.default_rng(3)
+    leaves = 3e4 * ndimage.gaussian_filter(rng.standard_normal((768, 1024)), 1.2).clip(0)
     shot.assert_solved(np.where(np.arange(768)[:, None] > 400, 3000 + leaves, shot.image))
 
 

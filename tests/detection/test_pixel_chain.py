@@ -10,14 +10,14 @@ from rtattitude.sim.simulation import Simulation
 from rtattitude import InputError, PixelCalibration, find_stars
 from rtattitude.config.settings import Config, load_config
 from rtattitude.service.offline import build_actors, run_offline
-from tests.detection.test_star_finding import grid, misses_px
+from tests.detection.test_star_finding import grid, residuals_px
 from tests.support.data import ROOT
 from tests.support.flights import config, edited, fly, message, scenario
 from tests.support.scenes import drawn, exposed
 
 
 @pytest.fixture
-def chance():
+def rng():
     return np.random.default_rng(10)
 
 
@@ -26,10 +26,10 @@ def stars_from(settings, frames):
     return [msgpack.unpackb(m.payload) for m in answers if m.topic.startswith("stars/")]
 
 
-def test_counts_become_electrons_at_another_exposure_and_temperature(chance):
-    light, dark_e_s = chance.uniform(100, 900, (20, 30)), chance.exponential(50, (20, 30))
+def test_counts_become_electrons_at_another_exposure_and_temperature(rng):
+    light, dark_e_s = rng.uniform(100, 900, (20, 30)), rng.exponential(50, (20, 30))
     flat, gain = (
-        chance.uniform(0.7, 1.3, (20, 30)),
+        rng.uniform(0.7, 1.3, (20, 30)),
         np.repeat([[2.0, 2.5]], 15, axis=1) * np.ones((20, 1)),
     )
     flat /= np.median(flat)
@@ -81,13 +81,13 @@ def test_mistakes_are_named(call, cause):
     ("method", "within_px"), [("moment", 0.04), ("gaussian", 0.013), ("psf", 0.014)]
 )
 def test_each_method_finds_the_stars_with_true_sigmas_and_a_chi_squared_near_one(
-    method, within_px, chance
+    method, within_px, rng
 ):
     errors, sigmas, chi2 = [], [], []
     for _ in range(8):
-        x, y = grid(chance)
-        stars = find_stars(exposed(drawn(x, y, 1e4), chance), method=method)
-        miss, nearest = misses_px(stars, x, y)
+        x, y = grid(rng)
+        stars = find_stars(exposed(drawn(x, y, 1e4), rng), method=method)
+        miss, nearest = residuals_px(stars, x, y)
         errors, sigmas, chi2 = (
             [*errors, miss],
             [*sigmas, stars.sigma_px[nearest]],
@@ -98,15 +98,15 @@ def test_each_method_finds_the_stars_with_true_sigmas_and_a_chi_squared_near_one
     assert np.std(errors) / np.mean(sigmas) == pytest.approx(1, abs=0.25)
 
 
-def test_chi_squared_shows_a_companion(chance):
-    x, y = grid(chance)
+def test_chi_squared_shows_a_companion(rng):
+    x, y = grid(rng)
     stars = find_stars(
-        exposed(drawn(x, y, 2e4) + drawn(x[:1] + 1.8, y[:1], 5e3), chance), method="gaussian"
+        exposed(drawn(x, y, 2e4) + drawn(x[:1] + 1.8, y[:1], 5e3), rng), method="gaussian"
     )
-    assert stars.chi2.argmax() == misses_px(stars, x, y)[1][0] and stars.chi2.max() > 3
+    assert stars.chi2.argmax() == residuals_px(stars, x, y)[1][0] and stars.chi2.max() > 3
 
 
-def test_a_measured_psf_beats_a_gaussian_on_stars_with_coma(chance):
+def test_a_measured_psf_beats_a_gaussian_on_stars_with_coma(rng):
     def coma(x, y, flux, **size):
         return drawn(x, y, 0.7 * flux, 0.45, **size) + drawn(
             x + 0.9, y + 0.5, 0.3 * flux, 0.9, **size
@@ -120,8 +120,8 @@ def test_a_measured_psf_beats_a_gaussian_on_stars_with_coma(chance):
         ]
         for dy in offsets
     ]
-    x, y = grid(chance)
-    image = exposed(coma(x, y, 5e4), chance)
+    x, y = grid(rng)
+    image = exposed(coma(x, y, 5e4), rng)
     gaussian, measured, given = (
         find_stars(image, **options)
         for options in (
@@ -130,9 +130,11 @@ def test_a_measured_psf_beats_a_gaussian_on_stars_with_coma(chance):
             {"method": "psf", "psf": table, "psf_oversample": 4},
         )
     )
-    scatter = [misses_px(stars, x, y)[0].std(axis=1).max() for stars in (gaussian, measured, given)]
+    scatter = [
+        residuals_px(stars, x, y)[0].std(axis=1).max() for stars in (gaussian, measured, given)
+    ]
     assert scatter[2] < 0.8 * scatter[0] and scatter[1] < scatter[0]
-    assert abs(misses_px(given, x, y)[0]).max() < 0.02  # and only a given PSF knows its centre
+    assert abs(residuals_px(given, x, y)[0]).max() < 0.02  # and only a given PSF knows its centre
     assert np.median(measured.chi2) < np.median(gaussian.chi2) / 3 and np.median(given.chi2) < 1.5
 
 

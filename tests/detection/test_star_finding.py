@@ -5,23 +5,23 @@ from scipy import ndimage
 from rtattitude import InputError, find_stars
 from rtattitude.detection import peaks
 from rtattitude.detection.finder import Finder
-from rtattitude.detection.frame_statistics import glance
+from rtattitude.detection.frame_statistics import frame_statistics
 from rtattitude.detection.pixels import as_pixels
 from tests.support.bounds import centroid_information
 from tests.support.scenes import drawn, exposed
 
 
 @pytest.fixture
-def chance():
+def rng():
     return np.random.default_rng(4)
 
 
-def grid(chance, step=32):
+def grid(rng, step=32):
     x, y = np.mgrid[step // 2 : 256 : step, step // 2 : 192 : step].reshape(2, -1)
-    return x + chance.uniform(-0.5, 0.5, len(x)), y + chance.uniform(-0.5, 0.5, len(y))
+    return x + rng.uniform(-0.5, 0.5, len(x)), y + rng.uniform(-0.5, 0.5, len(y))
 
 
-def misses_px(stars, x, y):
+def residuals_px(stars, x, y):
     """For each true star, the nearest detection's offset and number."""
     nearest = np.hypot(x[:, None] - stars.x_px, y[:, None] - stars.y_px).argmin(axis=1)
     return np.array([stars.x_px[nearest] - x, stars.y_px[nearest] - y]), nearest
@@ -36,14 +36,12 @@ def test_pixel_zero_is_the_centre_of_the_first_pixel_and_the_brightest_star_is_f
 
 @pytest.mark.parametrize("sigma_px", [0.45, 0.6, 0.9, 1.6, 3.0])
 @pytest.mark.parametrize("brightness", [1.0, 30.0])
-def test_centroids_are_near_the_cramer_rao_bound_and_their_sigmas_true(
-    sigma_px, brightness, chance
-):
+def test_centroids_are_near_the_cramer_rao_bound_and_their_sigmas_true(sigma_px, brightness, rng):
     electrons, errors, sigmas = 900 * max(sigma_px, 0.7) * brightness, [], []
     for _ in range(20):
-        x, y = grid(chance)
-        stars = find_stars(exposed(drawn(x, y, electrons, sigma_px), chance))
-        miss, nearest = misses_px(stars, x, y)
+        x, y = grid(rng)
+        stars = find_stars(exposed(drawn(x, y, electrons, sigma_px), rng))
+        miss, nearest = residuals_px(stars, x, y)
         found = abs(miss).max(axis=0) < 3
         errors.extend(miss.T[found])
         sigmas.extend(stars.sigma_px[nearest][found])
@@ -54,41 +52,41 @@ def test_centroids_are_near_the_cramer_rao_bound_and_their_sigmas_true(
     assert (0.7 if sigma_px > 0.5 else 0.4) < rms / np.sqrt(np.mean(np.square(sigmas))) < 1.3
 
 
-def test_saturated_stars_are_kept_however_large(chance):
+def test_saturated_stars_are_kept_however_large(rng):
     x, y = np.array([60.3, 180.6]), np.array([90.7, 100.2])
     light = drawn(x[:1], y[:1], 3e6, 1.0) + drawn(x[1:], y[1:], 1e9, 3.0)
     faint = drawn([20, 120, 230, 120], [20, 20, 170, 170], 3e3)
-    stars = find_stars(exposed(light + faint, chance))
-    miss, nearest = misses_px(stars, x, y)
+    stars = find_stars(exposed(light + faint, rng))
+    miss, nearest = residuals_px(stars, x, y)
     assert len(stars) == 6 and nearest.tolist() == [1, 0]
     assert abs(miss).max() < 0.1
 
 
-def test_hot_pixels_and_cosmic_rays_are_left_out(chance):
-    x, y = grid(chance, step=64)
+def test_hot_pixels_and_cosmic_rays_are_left_out(rng):
+    x, y = grid(rng, step=64)
     light = drawn(x, y, 4e3)
-    light[chance.choice([5, 64, 128, 180], 30), chance.choice(np.arange(6, 250, 8), 30, False)] += (
-        chance.uniform(200, 30_000, 30)
+    light[rng.choice([5, 64, 128, 180], 30), rng.choice(np.arange(6, 250, 8), 30, False)] += (
+        rng.uniform(200, 30_000, 30)
     )
     light[50, 50:57] += 3e3
     light[np.arange(110, 116), np.arange(120, 126)] += 3e3
     light[[112, 112, 113, 113, 114, 114], [190, 191, 191, 192, 192, 193]] += 2e3
-    stars = find_stars(exposed(light, chance))
+    stars = find_stars(exposed(light, rng))
     assert len(stars) == len(x)
-    assert abs(misses_px(stars, x, y)[0]).max() < 0.15
+    assert abs(residuals_px(stars, x, y)[0]).max() < 0.15
 
 
-def test_a_sloping_vignetted_sky_neither_hides_stars_nor_makes_them(chance):
+def test_a_sloping_vignetted_sky_neither_hides_stars_nor_makes_them(rng):
     rows, columns = np.mgrid[:192, :256]
     sky = 20_000 * np.exp(-((rows - 90) ** 2 + (columns - 60) ** 2) / 150**2)
-    x, y = grid(chance)
-    stars = find_stars(exposed(drawn(x, y, 2e4) + sky, chance))
+    x, y = grid(rng)
+    stars = find_stars(exposed(drawn(x, y, 2e4) + sky, rng))
     assert len(stars) == len(x)
-    assert abs(misses_px(stars, x, y)[0]).max() < 0.2
+    assert abs(residuals_px(stars, x, y)[0]).max() < 0.2
 
 
-def test_noise_alone_gives_next_to_nothing(chance):
-    assert len(find_stars(exposed(np.zeros((1024, 1024)), chance))) <= 2
+def test_noise_alone_gives_next_to_nothing(rng):
+    assert len(find_stars(exposed(np.zeros((1024, 1024)), rng))) <= 2
 
 
 @pytest.mark.parametrize(
@@ -104,8 +102,8 @@ def test_noise_alone_gives_next_to_nothing(chance):
         lambda image: image.tolist(),
     ],
 )
-def test_the_kind_of_array_makes_no_difference(convert, chance):
-    image = exposed(drawn(*grid(chance), np.linspace(2e3, 9e4, 48)), chance)
+def test_the_kind_of_array_makes_no_difference(convert, rng):
+    image = exposed(drawn(*grid(rng), np.linspace(2e3, 9e4, 48)), rng)
     wanted, found = find_stars(image), find_stars(convert(image))
     assert found.x_px == pytest.approx(wanted.x_px, abs=0.005)
 
@@ -131,9 +129,9 @@ def test_what_is_not_an_image_is_refused(image, cause):
         find_stars(image)
 
 
-def test_windows_give_the_centroids_that_the_whole_frame_does(chance):
-    x, y = grid(chance)
-    pixels = as_pixels(exposed(drawn(x, y, np.linspace(2e3, 9e4, 48)), chance))
+def test_windows_give_the_centroids_that_the_whole_frame_does(rng):
+    x, y = grid(rng)
+    pixels = as_pixels(exposed(drawn(x, y, np.linspace(2e3, 9e4, 48)), rng))
     finder, guesses = Finder(100), np.column_stack([x + 2.4, y - 1.7])
     assert finder.search_windows(pixels, guesses, 4) is None
     whole = finder.search_frame(pixels)
@@ -143,11 +141,11 @@ def test_windows_give_the_centroids_that_the_whole_frame_does(chance):
 
 
 def peaks_of(image):
-    return peaks.find_peaks(as_pixels(image), glance(as_pixels(image)))
+    return peaks.find_peaks(as_pixels(image), frame_statistics(as_pixels(image)))
 
 
-def test_the_sweep_matches_its_plain_twin(chance):
-    image = exposed(drawn(*grid(chance), 3e3), chance)
+def test_the_sweep_matches_its_plain_twin(rng):
+    image = exposed(drawn(*grid(rng), 3e3), rng)
     smooth = ndimage.correlate(image.astype(float), np.outer([1, 2, 1], [1, 2, 1]) / 16)
     response = smooth - sum(np.roll(smooth, by, axis) for by in (3, -3) for axis in (0, 1)) / 4
     rows, columns = np.nonzero((smooth == ndimage.maximum_filter(smooth, 3)) & (response > 100))
@@ -160,6 +158,6 @@ def test_the_sweep_matches_its_plain_twin(chance):
     assert strength == pytest.approx(response[y, x], rel=0.01)
 
 
-def test_each_levels_noise_map_reads_the_pixel_noise(chance):
-    maps = peaks_of(exposed(np.zeros((1024, 1024)), chance)).noise_maps
+def test_each_levels_noise_map_reads_the_pixel_noise(rng):
+    maps = peaks_of(exposed(np.zeros((1024, 1024)), rng)).noise_maps
     assert [each.mean() for each in maps] == pytest.approx([np.hypot(10, 5)] * 4, rel=0.04)

@@ -28,7 +28,7 @@ def test_quaternion_algebra_agrees_with_scipy():
         assert_same_rotation(quaternion.from_axes(*map(tuple, a.as_matrix().T)), a)
         assert_same_rotation(quaternion.from_rotation_vector(tuple(a.as_rotvec())), a)
         assert_same_rotation(
-            quaternion.turned(q_of(a), quaternion.turn_between(q_of(a), q_of(b))), b
+            quaternion.perturbed(q_of(a), quaternion.rotvec_between(q_of(a), q_of(b))), b
         )
         assert_allclose(quaternion.as_matrix(q_of(a)), a.as_matrix(), atol=1e-14)
 
@@ -71,8 +71,8 @@ def test_lens_inverts_and_its_gradients_match_finite_differences(k1, mirrored):
 
 
 def test_small_numerics_agree_with_numpy():
-    chance = np.random.default_rng(2)
-    tall, wide = chance.normal(size=(9, 5)), chance.normal(size=(2, 5))
+    rng = np.random.default_rng(2)
+    tall, wide = rng.normal(size=(9, 5)), rng.normal(size=(2, 5))
     assert_allclose(inverted(tall.T @ tall), np.linalg.inv(tall.T @ tall))
     lower = cholesky(wide.T @ wide)
     assert np.count_nonzero(lower.any(axis=0)) == 2

@@ -114,7 +114,7 @@ def stamped(error, has_counter=True, lost=(), stall_s=0.0, seed=0, **changes):
 
     At 7 s it may begin its count again, change its rate, or queue samples that then drain.
     """
-    chance, steps_s = np.random.default_rng(seed), np.full(14_000, 1e-3 / (1 + error))
+    rng, steps_s = np.random.default_rng(seed), np.full(14_000, 1e-3 / (1 + error))
     steps_s[7_000:] *= changes.get("slowed_by", 1)
     true_s = 100 + steps_s.cumsum()
     numbers = np.setdiff1d(np.arange(len(true_s)), lost)
@@ -127,7 +127,7 @@ def stamped(error, has_counter=True, lost=(), stall_s=0.0, seed=0, **changes):
     for flush_s in np.arange(100.016, true_s[-1], 0.016):
         if len(burst := counters[sent : np.searchsorted(ready_s, flush_s)]):
             sent += len(burst)
-            delay_s = chance.exponential(5e-4) + 0.02 * (chance.random() < 0.05)
+            delay_s = rng.exponential(5e-4) + 0.02 * (rng.random() < 0.05)
             steps = [stepper.step(n % 128 if has_counter else None) for n in burst.tolist()]
             new = clock.stamps(steps, flush_s + delay_s, stepper.periods_in_a_turn).tolist()
             stamps, periods = stamps + new, periods + [clock.period_s] * len(new)

@@ -8,20 +8,20 @@ from scipy.spatial.transform import Rotation
 from rtattitude.mekf import kalman
 from rtattitude.mekf.layout import BIAS, Q
 from rtattitude.mekf.state import State
-from rtattitude.navigation.gyro_buffer import Motion
+from rtattitude.navigation.gyro_buffer import GyroBuffer
 from rtattitude.sensors.gyro.model import Gyro
 from tests.support.flights import ARCSEC
 from tests.support.scenes import error_rad
 
-GYRO = Gyro(np.eye(3), 1e-4, 1e-5, 1e-6, 0.0).regime()
+GYRO = Gyro(np.eye(3), 1e-4, 1e-5, 1e-6, 0.0).noise_model()
 SIZE = 18
 
 
-def state_at(t_ns, body=None, chance=None):
+def state_at(t_ns, body=None, rng=None):
     state = State.zero(t_ns, 1, GYRO)
     state.track[Q : Q + 4] = [0, 0, 0, 1] if body is None else body.as_quat()
-    if chance:
-        root = chance.normal(0, 1e-3, (SIZE, SIZE))
+    if rng:
+        root = rng.normal(0, 1e-3, (SIZE, SIZE))
         state.covariance[:, :SIZE] = root @ root.T
     return state
 
@@ -39,7 +39,7 @@ def test_coning_is_followed_where_plain_integration_drifts():
     steps = np.diff(angle, axis=0)
     t_ns = np.round(t_s * 1e9).astype(np.int64)
 
-    motion, state = Motion(GYRO, 1.0), state_at(int(t_ns[1]), truth(t_s[1]))
+    motion, state = GyroBuffer(GYRO, 1.0), state_at(int(t_ns[1]), truth(t_s[1]))
     motion.extend(t_ns[1:], steps / step_s)
     motion.advance(state, int(t_ns[-1]))
     plain = truth(t_s[1])
@@ -52,7 +52,7 @@ def test_coning_is_followed_where_plain_integration_drifts():
 def test_a_time_inside_a_long_sample_allows_for_acceleration():
     acceleration = np.radians(2.0)
     ends_s = np.arange(1, 11) * 0.1
-    motion, state = Motion(GYRO, 1.0), state_at(10**8)
+    motion, state = GyroBuffer(GYRO, 1.0), state_at(10**8)
     motion.extend(
         (ends_s * 1e9).round().astype(np.int64), np.outer(ends_s - 0.05, [0, 0, acceleration])
     )
@@ -62,7 +62,7 @@ def test_a_time_inside_a_long_sample_allows_for_acceleration():
 
 
 def test_covariance_follows_the_riccati_equation():
-    rate, state = np.array([0.3, -0.2, 0.5]), state_at(0, chance=np.random.default_rng(8))
+    rate, state = np.array([0.3, -0.2, 0.5]), state_at(0, rng=np.random.default_rng(8))
     state.mean[BIAS : BIAS + 3] = bias = [0.01, 0.02, -0.03]
     dynamics = np.zeros((SIZE, SIZE))
     dynamics[:3, :3], dynamics[:3, 3:6] = np.cross(rate, np.eye(3)), -np.eye(3)
@@ -74,7 +74,7 @@ def test_covariance_follows_the_riccati_equation():
         return (dynamics @ covariance + covariance @ dynamics.T + noise).ravel()
 
     wanted = solve_ivp(growth, (0, 2), state.covariance[:, :SIZE].flatten(), rtol=1e-10, atol=1e-16)
-    motion = Motion(GYRO, 1.0)
+    motion = GyroBuffer(GYRO, 1.0)
     motion.extend(np.arange(401) * 5_000_000, np.tile(rate + bias, (401, 1)))
     motion.advance(state, 2 * 10**9)
     assert_allclose(state.covariance[:, :SIZE], wanted.y[:, -1].reshape(SIZE, SIZE), atol=1e-9)
@@ -84,19 +84,19 @@ def test_covariance_follows_the_riccati_equation():
 
 
 def test_update_matches_the_textbook_formulas():
-    chance = np.random.default_rng(9)
-    state = state_at(0, chance=chance)
+    rng = np.random.default_rng(9)
+    state = state_at(0, rng=rng)
     before, rows, values = (
         state.covariance[:, :SIZE].copy(),
-        chance.normal(0, 1e3, (5, SIZE)),
-        chance.normal(size=5),
+        rng.normal(0, 1e3, (5, SIZE)),
+        rng.normal(size=5),
     )
     spread = rows @ before @ rows.T + np.eye(5)
     gain = before @ rows.T @ np.linalg.inv(spread)
 
-    sighting = kalman.Sighting((0.0, 0.0, 0.0, 1.0), np.zeros(SIZE), rows, values, 0.25)
-    surprise = kalman.update(state.track, state.mean, state.covariance, sighting)
-    assert surprise == pytest.approx(values @ np.linalg.solve(spread, values))
+    measurement = kalman.Measurement((0.0, 0.0, 0.0, 1.0), np.zeros(SIZE), rows, values, 0.25)
+    nis = kalman.update(state.track, state.mean, state.covariance, measurement)
+    assert nis == pytest.approx(values @ np.linalg.solve(spread, values))
     assert_allclose(state.covariance[:, :SIZE], before - gain @ rows @ before, atol=1e-16)
     assert_allclose(state.covariance[:, SIZE:], 0.5 * gain, atol=1e-14)
     turn = Rotation.from_quat(state.q_icrs_from_body).as_rotvec()

@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from rtattitude.config.settings import Config
-from rtattitude.sensors.tracker import TrackerFix
+from rtattitude.sensors.tracker import QuaternionFix
 from tests.support.flights import (
     ARCSEC,
     STAR_LISTS,
@@ -130,7 +130,7 @@ def test_the_bias_goes_on_wandering_while_the_gyro_is_out():
 
 @pytest.mark.parametrize("spoiled_s", [0.0, 3.0], ids=["the first", "a later one"])
 def test_a_fix_that_comes_to_nan_is_gated(spoiled_s, monkeypatch):
-    read = TrackerFix.read
+    read = QuaternionFix.read
 
     def spoiled(fix, *args, **named):
         if 0 <= (fix.t_ns - flight.start_ns) * 1e-9 - spoiled_s < 0.3:
@@ -138,7 +138,7 @@ def test_a_fix_that_comes_to_nan_is_gated(spoiled_s, monkeypatch):
         return read(fix, *args, **named)
 
     flight = scenario("tracker", duration_s=5.0)
-    monkeypatch.setattr(TrackerFix, "read", spoiled)
+    monkeypatch.setattr(QuaternionFix, "read", spoiled)
     flown = fly(flight)
     assert flown.counts(f"tracker/{next(iter(flight.trackers))}")["gated"] >= 1
     assert not flown.column("resets").any() and flown.sigmas_off.max() < 6

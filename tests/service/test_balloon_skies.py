@@ -3,7 +3,7 @@
 import msgpack
 import numpy as np
 import pytest
-from rtattitude.sim.flight import Flight
+from rtattitude.sim.flight import Trajectory
 from rtattitude.sim.simulation import Simulation
 from rtattitude.sim.solar_system import SolarSystem
 
@@ -81,14 +81,14 @@ def test_keeps_tracking_on_stacks_alone():
 
 
 def test_star_lists_too_sparse_to_solve_are_pooled_through_the_gyro():
-    chance = np.random.default_rng(1)
+    rng = np.random.default_rng(1)
 
     def flickering(timed):
         for t_s, message in timed:
             if message.topic == "stars/main":
                 packet = msgpack.unpackb(message.payload)
-                seen = chance.choice(np.argsort(packet["flux"])[-8:], 3, replace=False)
-                false = {"x_px": chance.uniform(0, 1023, 4), "y_px": chance.uniform(0, 767, 4)}
+                seen = rng.choice(np.argsort(packet["flux"])[-8:], 3, replace=False)
+                false = {"x_px": rng.uniform(0, 1023, 4), "y_px": rng.uniform(0, 767, 4)}
                 false |= {
                     "flux": np.take(packet["flux"], seen[[0, 1, 2, 0]]),
                     "sigma_px": [0.05] * 4,
@@ -160,7 +160,7 @@ def test_keeps_lock_with_the_moon_in_the_field_and_satellites_crossing():
 
 
 def test_keeps_lock_with_jupiter_outshining_every_star():
-    earth = Flight(scenario("intruders")).earth
+    earth = Trajectory(scenario("intruders")).earth
     directions, magnitudes = SolarSystem(earth).planets(0.0, np.array([1.0, 0, 0]), np.pi)
     east, north, up = (
         earth.icrs_from_enu(np.zeros(1)).inv().apply(directions[magnitudes == -2.3])[0]

@@ -20,7 +20,7 @@ from rtattitude.sim.simulation import Simulation
 from rtattitude.bus.access import Bus
 from rtattitude.bus.broker import EmbeddedBroker, free_port
 from rtattitude.service import host
-from rtattitude.service.estimator.actor import Estimator
+from rtattitude.service.estimator.actor import EstimatorActor
 from rtattitude.service.identifier.actor import Identifier
 from rtattitude.service.live import chosen_actors, running_service
 from tests.support.data import ROOT
@@ -250,7 +250,9 @@ def test_a_crashed_actor_is_restarted_and_reported_and_a_hung_one_is_seen(monkey
     ):
         client.wait_until_ready()
         with monkeypatch.context() as broken:
-            broken.setattr(Estimator, "tick", lambda _: 1 / 0)  # it takes the whole event loop down
+            broken.setattr(
+                EstimatorActor, "tick", lambda _: 1 / 0
+            )  # it takes the whole event loop down
             wait_for(lambda: "estimator crashed" in caplog.text, "the crash")
         client.wait_for_event("estimator crashed (ZeroDivisionError")
         client.latest_when("health/actors/estimator", lambda each: each.get("restarts"), "health")

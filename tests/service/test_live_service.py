@@ -169,7 +169,7 @@ def test_no_kernel_is_loaded_or_compiled_after_the_rehearsal():
     script = """
 import sys
 from pathlib import Path
-from rtattitude.service.warm_up import rehearse
+from rtattitude.service.warm_up import warm_up
 from tests.support.flights import adding, config, fly, message, scenario
 from rtattitude.formats.stored.loads import order_fields
 
@@ -182,7 +182,7 @@ def loaded():
     values = [value for module in modules for value in vars(module).values()]
     return {(value, len(value.signatures)) for value in values if hasattr(value, "signatures")}
 
-rehearse(config())
+warm_up(config())
 before = loaded()
 for path in Path("configs/scenarios").glob("*.toml"):
     fly(scenario(path.stem, duration_s=2.5))

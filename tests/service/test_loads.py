@@ -9,7 +9,7 @@ from rtattitude.sim.simulation import Simulation
 from rtattitude.bus.broker import free_port
 from rtattitude.config.settings import load_config
 from rtattitude.errors import InputError
-from rtattitude.formats.stored.loads import order_fields, read_load
+from rtattitude.formats.stored.loads import command_fields, read_load
 from tests.support.data import ROOT
 from tests.support.flights import adding, config, fly, message, scenario
 from tests.support.hindsight import hindsight
@@ -164,7 +164,7 @@ def test_a_load_at_another_equinox_agrees_with_astropy_and_reads_back(
             (expected.ra.deg, expected.dec.deg), abs=2e-5
         )
 
-    direct, back = (order_fields(path, None, IPS) for path in (plain, moved))
+    direct, back = (command_fields(path, None, IPS) for path in (plain, moved))
     for one, two in zip(direct.pop("stars"), back.pop("stars"), strict=True):
         assert apart_deg(one, two) < 1e-5 and two["counts_s"] == pytest.approx(
             one["counts_s"], abs=2
@@ -176,7 +176,7 @@ def test_a_load_at_another_equinox_agrees_with_astropy_and_reads_back(
 def test_stored_loads_open(path):
     first, second = read_load(path, IPS).objectives
     assert (first.name, first.mode, second.name) == ("M 31", "idop", "Crab")
-    fields = order_fields(path, "M 31", IPS)
+    fields = command_fields(path, "M 31", IPS)
     assert (fields["ra_deg"], fields["roll_deg"]) == pytest.approx((11.2, 84.0), abs=1e-5)
     assert {star["camera"] for star in fields["stars"]} == set(TRACKERS)
 
@@ -196,7 +196,7 @@ def test_stored_loads_open(path):
 def test_a_damaged_load_is_refused(tmp_path, path, old, new, cause):
     (spoiled := tmp_path / path.name).write_text(path.read_text().replace(old, new))
     with pytest.raises(InputError, match=cause):
-        order_fields(spoiled, "1", IPS)
+        command_fields(spoiled, "1", IPS)
 
 
 def test_the_command_asks_for_a_file_and_an_objective():

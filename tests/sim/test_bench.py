@@ -14,7 +14,7 @@ import pytest
 from rtattitude.sim.outlets import outlet
 from rtattitude.sim.simulation import Simulation
 from rtattitude.sim.stand_in import standing_in
-from rtattitude.sim.verdict import Stream, figures
+from rtattitude.sim.verdict import AttitudeStream, figures
 from scipy.spatial.transform import Rotation
 
 from rtattitude.bus.access import Bus
@@ -190,7 +190,7 @@ def turning(t_s):
 
 
 def test_the_figures_of_a_stream_with_known_errors_at_times_of_its_own():
-    truth, theirs, chance = Stream(), Stream(), np.random.default_rng(0)
+    truth, theirs, rng = AttitudeStream(), AttitudeStream(), np.random.default_rng(0)
     for t_s in np.arange(0, 20, 0.04):
         truth.take(
             round(t_s * 1e9),
@@ -199,9 +199,7 @@ def test_the_figures_of_a_stream_with_known_errors_at_times_of_its_own():
             ),
         )
     for t_s in np.arange(0.003, 15, 0.007):
-        q = turning(t_s)[0] * Rotation.from_rotvec(
-            chance.normal(0, [5 * ARCSEC, ARCSEC, 2 * ARCSEC])
-        )
+        q = turning(t_s)[0] * Rotation.from_rotvec(rng.normal(0, [5 * ARCSEC, ARCSEC, 2 * ARCSEC]))
         fields = {
             "q": q.as_quat().tolist(),
             "cov_rad2": (np.diag([25, 1, 4]) * ARCSEC**2).ravel().tolist(),
@@ -223,7 +221,7 @@ def test_the_figures_of_a_stream_with_known_errors_at_times_of_its_own():
 
 
 def test_late_doubled_and_absurd_attitudes_all_count_against_a_stream():
-    truth, theirs = Stream(), Stream()
+    truth, theirs = AttitudeStream(), AttitudeStream()
     for t_ns in range(0, 10**10, 10**8):
         truth.take(t_ns, message("", t_ns=t_ns, q=[0, 0, 0, 1]))
         theirs.take(t_ns + 10**9, message("", t_ns=t_ns, q=[0, 0, 0, 1]))

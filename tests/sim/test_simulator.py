@@ -5,7 +5,7 @@ import pytest
 from astropy.coordinates import AltAz, EarthLocation, SkyCoord
 from astropy.time import Time
 from astropy.utils import iers
-from rtattitude.sim.flight import Flight
+from rtattitude.sim.flight import Trajectory
 from rtattitude.sim.simulation import Simulation
 
 from tests.support.flights import ARCSEC, scenario
@@ -50,7 +50,7 @@ def image(**camera):
 
 
 def azimuth_and_elevation(legs, t_s):
-    flight = Flight(scenario(flight={"legs": legs, "pendulum": [], "az_deg": 100.0}))
+    flight = Trajectory(scenario(flight={"legs": legs, "pendulum": [], "az_deg": 100.0}))
     east, north, up = flight.enu_from_body(t_s).apply([1, 0, 0]).T
     return np.degrees(np.unwrap(np.arctan2(east, north))), np.degrees(np.arcsin(up))
 
@@ -92,7 +92,7 @@ def test_a_tracked_star_is_where_astropy_has_it():
         {"kind": "track", "ra_deg": 279.2, "dec_deg": 38.8, "duration_s": 600.0, "rate_deg_s": 20.0}
     ]
     flight = scenario(start="2021-09-12T05:00:00Z", flight={"legs": legs, "pendulum": []})
-    flown, t_s = Flight(flight), np.array([500.0])
+    flown, t_s = Trajectory(flight), np.array([500.0])
     lat, lon = flown.earth.place(t_s)
     assert np.degrees(lon[0]) + 104.24 == pytest.approx(15 * 500 / 92_200, rel=0.01)
     place = EarthLocation(lat=lat[0] * u.rad, lon=lon[0] * u.rad)

@@ -40,9 +40,9 @@ def test_observed_places_agree_with_astropy(site, pressure_hpa):
     place = EarthLocation(lat=site.lat_deg, lon=site.lon_deg, height=site.height_m)
     weather = {"pressure": pressure_hpa * u.hPa, "temperature": 5 * u.deg_C, "obswl": 0.6 * u.um}
 
-    chance = np.random.default_rng(3)
-    ra = np.r_[0, 0, 0, chance.uniform(0, 360, 150)]
-    dec = np.r_[90, -90, 0, np.degrees(np.arcsin(chance.uniform(-1, 1, 150)))]
+    rng = np.random.default_rng(3)
+    ra = np.r_[0, 0, 0, rng.uniform(0, 360, 150)]
+    dec = np.r_[90, -90, 0, np.degrees(np.arcsin(rng.uniform(-1, 1, 150)))]
     stars = SkyCoord(ra, dec, unit="deg")
     with iers.earth_orientation_table.set(table):
         seen = stars.transform_to(AltAz(obstime=WHEN, location=place, **weather))

@@ -18,7 +18,7 @@ LENS = Lens.pinhole(1024, 768, 11.4)
 
 
 @pytest.fixture
-def chance():
+def rng():
     return np.random.default_rng(5)
 
 
@@ -27,12 +27,12 @@ def chart():
     return load_index(Scale.of(LENS)).chart
 
 
-def pairs_for(camera, chance, count=12):
-    pixels = chance.uniform(0, (1023, 767), (count, 2))
+def pairs_for(camera, rng, count=12):
+    pixels = rng.uniform(0, (1023, 767), (count, 2))
     sigma_px = np.linspace(0.05, 0.4, count)
     pairs = np.zeros((count, pose.PAIR_COLUMNS))
     pairs[:, :3] = camera.apply([back_project(LENS, *each) for each in pixels])
-    pairs[:, 3:5] = pixels + sigma_px[:, None] * chance.normal(size=(count, 2))
+    pairs[:, 3:5] = pixels + sigma_px[:, None] * rng.normal(size=(count, 2))
     pairs[:, pose.PAIR_VARIANCE], pairs[:, pose.PAIR_STAR] = sigma_px**2, np.arange(count)
     return pairs
 
@@ -41,18 +41,18 @@ def pairs_for(camera, chance, count=12):
     "turn", [[0, 0, 0], [np.pi, 0, 0], [0, np.pi, 0], [0, 0, np.pi], [1, -2, 2]]
 )
 @pytest.mark.parametrize("count", [2, 12])
-def test_q_method_agrees_with_scipy_even_at_180_degrees(turn, count, chance):
-    pairs = pairs_for(Rotation.from_rotvec(turn), chance, count)
+def test_q_method_agrees_with_scipy_even_at_180_degrees(turn, count, rng):
+    pairs = pairs_for(Rotation.from_rotvec(turn), rng, count)
     rays = np.array([back_project(LENS, *each) for each in pairs[:, 3:5]])
     weights = 1 / (pairs[:, pose.PAIR_VARIANCE] * rays[:, 2] ** 3)
     wanted = Rotation.align_vectors(pairs[:, :3], rays, weights)[0]
     assert np.linalg.norm(error_rad(q_method(pairs, LENS).q_icrs_from_camera, wanted)) < 1e-9
 
 
-def test_q_methods_covariance_and_taste_have_their_distributions(chance):
+def test_q_methods_covariance_and_taste_have_their_distributions(rng):
     nees, taste = [], []
-    for camera in Rotation.random(600, rng=chance):
-        found = q_method(pairs_for(camera, chance), LENS)
+    for camera in Rotation.random(600, rng=rng):
+        found = q_method(pairs_for(camera, rng), LENS)
         error = error_rad(found.q_icrs_from_camera, camera)
         nees.append(error @ np.linalg.solve(found.covariance, error))
         taste.append(found.taste)
@@ -60,8 +60,8 @@ def test_q_methods_covariance_and_taste_have_their_distributions(chance):
     assert np.mean(taste) == pytest.approx(2 * 12 - 3, abs=0.8)
 
 
-def test_taste_removes_the_bad_stars_and_only_those(chance):
-    pairs = pairs_for(Rotation.random(rng=chance), chance, 20)
+def test_taste_removes_the_bad_stars_and_only_those(rng):
+    pairs = pairs_for(Rotation.random(rng=rng), rng, 20)
     assert len(without_bad_stars(pairs, LENS)[0]) == 20
     pairs[0, pose.PAIR_X] += 2.0  # the heaviest, which drags the fit toward itself
     pairs[7, pose.PAIR_Y] -= 3.0
@@ -82,29 +82,27 @@ def test_the_view_is_the_brightest_of_all_chart_stars_on_the_sensor(place, chart
 
 def direct(stars, believed, sigma_rad, chart):
     start = pose.Pose(tuple((believed * BODY_FROM_CAMERA).as_quat()), LENS)
-    prior = pose.vague_belief(start, sigma_rad, 1e-4, 1e-4)
+    prior = pose.pose_prior(start, sigma_rad, 1e-4, 1e-4)
     return identify_direct(as_table(stars), 1024.0 * 768.0, chart, CATALOGUE_SKY, prior)
 
 
 @pytest.mark.parametrize(
     ("count", "false", "sigma_deg"), [(1, 0, 0.002), (3, 0, 0.3), (15, 8, 0.5)]
 )
-def test_direct_match_names_the_stars_within_the_priors_gates(
-    count, false, sigma_deg, chart, chance
-):
+def test_direct_match_names_the_stars_within_the_priors_gates(count, false, sigma_deg, chart, rng):
     found = 0
-    for body in Rotation.random(100, rng=chance):
-        stars = with_false_stars(scene(body, chance, count), false, chance)
-        believed = body * Rotation.from_rotvec(chance.normal(0, sigma_deg, 3), degrees=True)
+    for body in Rotation.random(100, rng=rng):
+        stars = with_false_stars(scene(body, rng, count), false, rng)
+        believed = body * Rotation.from_rotvec(rng.normal(0, sigma_deg, 3), degrees=True)
         if match := direct(stars, believed, np.radians(sigma_deg), chart):
-            error = error_rad(match.belief.pose.q_icrs_from_camera, body * BODY_FROM_CAMERA)
+            error = error_rad(match.estimate.pose.q_icrs_from_camera, body * BODY_FROM_CAMERA)
             assert np.hypot(*error[:2]) * LENS.focal_px < 3
             found += 1
     assert found >= 90
 
 
 @pytest.mark.parametrize("sigma_deg", [0.002, 0.5])
-def test_direct_match_refuses_another_sky_and_random_points(sigma_deg, chart, chance):
-    for body, believed in zip(*(Rotation.random(150, rng=chance) for _ in range(2)), strict=True):
-        for stars in (scene(body, chance, 40), with_false_stars(NO_STARS, 40, chance)):
+def test_direct_match_refuses_another_sky_and_random_points(sigma_deg, chart, rng):
+    for body, believed in zip(*(Rotation.random(150, rng=rng) for _ in range(2)), strict=True):
+        for stars in (scene(body, rng, 40), with_false_stars(NO_STARS, 40, rng)):
             assert direct(stars, believed, np.radians(sigma_deg), chart) is None

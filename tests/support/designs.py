@@ -13,8 +13,8 @@ from rtattitude.detection.finder import Finder
 from rtattitude.detection.pixels import as_pixels
 from rtattitude.detection.streaks.smear import Smear
 from rtattitude.geometry.camera import DEFAULT_MOUNT, focal_sigma
-from rtattitude.ground.plan.camera.coverage import tracking_belief
-from rtattitude.ground.plan.camera.job import Conditions, Study
+from rtattitude.ground.plan.camera.coverage import tracking_prior
+from rtattitude.ground.plan.camera.job import Scenery, Study
 from rtattitude.service.sensors import centroid_table, index_of, lens_of
 from rtattitude.sky.observer import geocentric_sky
 from rtattitude.starid.match import identify_blind, identify_direct
@@ -48,16 +48,16 @@ class Trial(NamedTuple):
 
     def study(self):
         settings = self.settings
-        conditions = Conditions(0.0, self.camera["sky_e_s"], self.scan_deg_s)
+        conditions = Scenery(0.0, self.camera["sky_e_s"], self.scan_deg_s)
         return Study(settings.cameras["main"], settings.gyros["imu"], conditions)
 
     def flight(self, seed, duration_s):
         """At a random place and time, so that the field is a random one."""
-        chance = np.random.default_rng(seed)
+        rng = np.random.default_rng(seed)
         rate_deg_s = self.scan_deg_s / np.cos(np.radians(45))
         plan = {
-            "lat_deg": np.degrees(np.arcsin(chance.uniform(-1, 1))),
-            "lon_deg": chance.uniform(-180, 180),
+            "lat_deg": np.degrees(np.arcsin(rng.uniform(-1, 1))),
+            "lon_deg": rng.uniform(-180, 180),
             "legs": [{"kind": "spin", "rate_deg_s": rate_deg_s, "duration_s": 600.0}],
         }
         camera = self.camera | {"k1": 0.0, "planets_and_moon": False}
@@ -123,9 +123,9 @@ def measure_frames(trial, count):
         were_found += (gaps.min(axis=1, initial=99.0) < 4.0).tolist()
 
         stars, sky = centroid_table(found[:, :4], lens), geocentric_sky(flight.start_ns)
-        belief = tracking_belief(Pose(tuple(middle.as_quat().tolist()), lens))
+        estimate = tracking_prior(Pose(tuple(middle.as_quat().tolist()), lens))
         blind = identify_blind(stars, index, sky, lens, focal_sigma(settings.fov_deg, None))
-        direct = identify_direct(stars, lens.width_px * lens.height_px, index.chart, sky, belief)
+        direct = identify_direct(stars, lens.width_px * lens.height_px, index.chart, sky, estimate)
         outcomes.append((bool(blind), bool(blind or direct)))
 
     def completeness(magnitude, limit, width, most):

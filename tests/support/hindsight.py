@@ -15,7 +15,7 @@ from rtattitude.formats.logs.reader import FlightLog
 from rtattitude.formats.logs.writer import whole_log
 from rtattitude.ground.reconstruct.job import reconstruct
 from rtattitude.ground.reconstruct.records import Flag
-from rtattitude.ground.reconstruct.request import Request
+from rtattitude.ground.reconstruct.request import Reconstruction
 from tests.support.flights import ARCSEC, STAR_LISTS, scenario
 
 # A Brownian bridge between perfect fixes 40 s apart, for a gyro with no error but its walk.
@@ -121,7 +121,7 @@ class Rebuilt:
 
 def rebuild(*logs, simulation=None, also=(), **options):
     output = logs[0].with_name("history.parquet")
-    summary = reconstruct(Request(list(logs), [output, *also], **options))
+    summary = reconstruct(Reconstruction(list(logs), [output, *also], **options))
     table = pyarrow.parquet.read_table(output)
     columns = {name: table[name].to_numpy() for name in table.column_names}
     return Rebuilt(columns, dict(summary), simulation)

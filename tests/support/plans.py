@@ -16,7 +16,7 @@ from rtattitude.config.loads import Aim, Guide
 from rtattitude.config.settings import load_config
 from rtattitude.formats.tables.target_list import Target
 from rtattitude.ground.plan.stars.job import Planner
-from rtattitude.ground.plan.stars.selection import Mode
+from rtattitude.ground.plan.stars.selection import GuideMode
 from tests.support.flights import message, scenario
 
 DATE = datetime(2026, 9, 12, tzinfo=UTC)
@@ -53,12 +53,12 @@ def apart_deg(one, other):
 
 def held(seed, duration_s=10.0, most_stars=1, **changes):
     """On a random field."""
-    chance = np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
     trackers = {name: {"most_stars": most_stars} for name in TRACKERS}
     place = {
-        "lat_deg": np.degrees(np.arcsin(chance.uniform(-1, 1))),
-        "lon_deg": chance.uniform(-180, 180),
-        "az_deg": chance.uniform(0, 360),
+        "lat_deg": np.degrees(np.arcsin(rng.uniform(-1, 1))),
+        "lon_deg": rng.uniform(-180, 180),
+        "az_deg": rng.uniform(0, 360),
         "legs": [{"kind": "hold", "duration_s": 600.0}],
     }
     return scenario(
@@ -72,7 +72,7 @@ def pointing_for(flight, off_deg, turn=None):
     error = Rotation.from_rotvec(axis / np.linalg.norm(axis) * off_deg, degrees=True)
     truth = Simulation(flight).flight.icrs_from_body(np.array([1.0]))[0]
     ra, down, roll = (truth * error).as_euler("ZYX", degrees=True).tolist()
-    return planner().point(Target("test", ra % 360, -down, roll), Mode.IDOP)
+    return planner().point(Target("test", ra % 360, -down, roll), GuideMode.IDOP)
 
 
 def load_order(pointing, **changes):

@@ -21,7 +21,7 @@ def _sky(depth):
     return cKDTree(places), stars.magnitude
 
 
-def scene(body, chance, count=20, noise_px=0.2, size=(1024, 768), fov_deg=11.4, k1=0.0):
+def scene(body, rng, count=20, noise_px=0.2, size=(1024, 768), fov_deg=11.4, k1=0.0):
     """The brightest stars that a camera at the default mount sees."""
     # Deep enough for the emptiest field, which has a quarter of the average.
     depth = 2 ** int(np.log2(4 * (count + 5) * 55_000 / fov_deg**2) + 1)
@@ -33,14 +33,14 @@ def scene(body, chance, count=20, noise_px=0.2, size=(1024, 768), fov_deg=11.4, 
     offsets = focal_px * rays[:, :2] / rays[:, 2:]
     offsets *= 1 + k1 * (offsets**2).sum(axis=1, keepdims=True) / (width / 2) ** 2
     on = np.flatnonzero((abs(offsets) < (width / 2 - 1, height / 2 - 1)).all(axis=1))[:count]
-    x, y = (offsets[on] + (np.array(size) - 1) / 2 + chance.normal(0, noise_px, (len(on), 2))).T
+    x, y = (offsets[on] + (np.array(size) - 1) / 2 + rng.normal(0, noise_px, (len(on), 2))).T
     return Stars(x, y, 1e6 * 10 ** (-0.4 * magnitudes[near[on]]))
 
 
-def with_false_stars(stars, count, chance, size=(1024, 768)):
+def with_false_stars(stars, count, rng, size=(1024, 768)):
     """They are brighter than all the real ones."""
-    x, y = chance.uniform(0, np.array(size) - 1, (count, 2)).T
-    flux = stars.flux.max(initial=1.0) * chance.uniform(1.1, 3, count)
+    x, y = rng.uniform(0, np.array(size) - 1, (count, 2)).T
+    flux = stars.flux.max(initial=1.0) * rng.uniform(1.1, 3, count)
     return Stars(np.r_[stars.x_px, x], np.r_[stars.y_px, y], np.r_[stars.flux, flux])
 
 
@@ -57,8 +57,8 @@ def drawn(x_px, y_px, flux, sigma_px=0.9, size=(256, 192)):
     return (shares(y_px, size[1]).T * flux) @ shares(x_px, size[0])
 
 
-def exposed(electrons, chance, sky=100.0, read_noise=5.0):
-    counts = chance.poisson(electrons + sky) + chance.normal(500, read_noise, electrons.shape)
+def exposed(electrons, rng, sky=100.0, read_noise=5.0):
+    counts = rng.poisson(electrons + sky) + rng.normal(500, read_noise, electrons.shape)
     return counts.round().clip(0, 65535).astype(np.uint16)
 
 

@@ -44,14 +44,14 @@ def camera(
     """A camera's limiting magnitude, sky coverage, accuracy and best exposure."""
     from rtattitude.config.planning import OpticsSettings
     from rtattitude.config.settings import (
-        CameraSettings,
+        CameraConfig,
         Config,
-        GyroSettings,
+        GyroConfig,
         config_path,
         load_config,
     )
     from rtattitude.config.toml_file import as_model
-    from rtattitude.ground.plan.camera.job import Conditions, Study
+    from rtattitude.ground.plan.camera.job import Scenery, Study
     from rtattitude.ground.plan.camera.report import put_out
     from rtattitude.ground.plan.outputs import Outputs
 
@@ -80,11 +80,9 @@ def camera(
     fields["optics"] = as_model(optics, OpticsSettings, _TYPED)
     gyro = next(iter(given.gyros.values()), None)
     if arw is not None:
-        gyro = as_model({"arw_deg_rth": arw, "bias_deg_h": 0.0}, GyroSettings, _TYPED)
+        gyro = as_model({"arw_deg_rth": arw, "bias_deg_h": 0.0}, GyroConfig, _TYPED)
 
-    study = Study(
-        as_model(fields, CameraSettings, _TYPED), gyro, Conditions(sky, sky_e_s, scan_rate)
-    )
+    study = Study(as_model(fields, CameraConfig, _TYPED), gyro, Scenery(sky, sky_e_s, scan_rate))
     put_out(study.record(), outputs, as_json)
 
 

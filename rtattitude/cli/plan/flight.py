@@ -11,7 +11,7 @@ from rtattitude.errors import InputError
 
 if TYPE_CHECKING:
     from rtattitude.config.settings import Config
-    from rtattitude.formats.tables.track import Track
+    from rtattitude.formats.tables.track import ForecastTrack
     from rtattitude.sky.observer import Site
 
 _USUAL_HOURS, _MOST_SAMPLES = 24.0, 2_000_000
@@ -79,7 +79,7 @@ def flight(
     raise typer.Exit(int(not any(each["windows"] for each in records)))
 
 
-def _within(track: "Track", start_ns: int | None, span_ns: int | None) -> tuple[int, int]:
+def _within(track: "ForecastTrack", start_ns: int | None, span_ns: int | None) -> tuple[int, int]:
     first_ns, last_ns = track.t_ns[[0, -1]].tolist()
     start_ns = first_ns if start_ns is None else start_ns
     span_ns = last_ns - start_ns if span_ns is None else span_ns

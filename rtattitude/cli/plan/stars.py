@@ -44,7 +44,7 @@ def stars(
     from rtattitude.ground.plan.outputs import Outputs
     from rtattitude.ground.plan.stars.job import Planner
     from rtattitude.ground.plan.stars.output import put_out
-    from rtattitude.ground.plan.stars.selection import Mode
+    from rtattitude.ground.plan.stars.selection import GuideMode
     from rtattitude.sky.equinox import Equinox
 
     given, stored_at = options.planning_config(config, settings), Equinox.parse(load_equinox)
@@ -60,9 +60,9 @@ def stars(
     if mode is Purpose.GYRO_CAL:
         pointings = list(planner.gyro_circuits(aims or planner.bright_targets()))
     elif aims:
-        pointings = [planner.point(each, Mode(mode)) for each in aims]
+        pointings = [planner.point(each, GuideMode(mode)) for each in aims]
     else:
-        pointings = list(planner.whole_sky(Mode(mode)))
+        pointings = list(planner.whole_sky(GuideMode(mode)))
     if not pointings:
         log.error(
             "no stars meet the rules for %s. See the plan table in docs/guide-stars.md.", mode

@@ -75,9 +75,11 @@ def enclose(
         spot = moments.measure(pixels, x_px, y_px, min(window, GREATEST_WINDOW), noise, patch)
         if spot.light > 0.0:
             short_fill, long_fill = moments.fills(spot)
-            doubt = 1.5 / moments.signal_to_noise(spot, noise)
+            tolerance = 1.5 / moments.signal_to_noise(spot, noise)
             # A window on one part of a trail must grow too, or it would call that part a star.
-            overfills = (short_fill + long_fill) / 2 > 0.6 + doubt or long_fill > 0.72 + doubt
+            overfills = (
+                short_fill + long_fill
+            ) / 2 > 0.6 + tolerance or long_fill > 0.72 + tolerance
         else:
             overfills = _is_plateau(pixels, round(x_px), round(y_px), patch)
         if not overfills or window >= GREATEST_WINDOW:
@@ -113,13 +115,13 @@ def is_spike(pixels: Pixels, x: int, y: int, noise: float, width: float, patch: 
 def _is_starlike(spot: Spot, snr: float, optics: Optics) -> bool:
     """False if it is clearly thinner or longer than the frame's stars, or has no edge."""
     short_fill, long_fill = moments.fills(spot)
-    doubt = 2.0 / snr
-    thickest = moments.unwindowed(short_fill + doubt, spot.window)
-    shortest = moments.unwindowed(long_fill - doubt, spot.window)
+    tolerance = 2.0 / snr
+    thickest = moments.unwindowed(short_fill + tolerance, spot.window)
+    shortest = moments.unwindowed(long_fill - tolerance, spot.window)
     return (
         thickest > 0.35 * optics.minor
         and shortest < 5.0 * optics.major / optics.minor * thickest
-        and long_fill - doubt < moments.GREATEST_FILL
+        and long_fill - tolerance < moments.GREATEST_FILL
     )
 
 

@@ -22,14 +22,14 @@ FITTED_WIDTH = 5  # an extra column of the result
 _GREATEST_REACH = 24
 
 
-class Method(StrEnum):
+class CentroidMethod(StrEnum):
     AUTO = "auto"  # windowed moments, or a Gaussian for stars too sharp for those
     MOMENT = "moment"
     GAUSSIAN = "gaussian"
     PSF = "psf"
 
 
-class Model(NamedTuple):
+class PsfModel(NamedTuple):
     """A measured PSF if `psf` is not empty, or else a Gaussian."""
 
     psf: Floats  # the share of a star's light in a pixel, by that pixel's offset; centred
@@ -41,7 +41,7 @@ class Model(NamedTuple):
 
 @kernel
 def fit_stars(
-    pixels: Pixels, stars: Floats, noise_map: Singles, model: Model, by_moments: bool
+    pixels: Pixels, stars: Floats, noise_map: Singles, model: PsfModel, by_moments: bool
 ) -> Floats:
     """`stars`, fitted. One that can't be keeps its values, with a chi-squared of -1."""
     fitted = np.empty((len(stars), 6))
@@ -92,7 +92,7 @@ def _mark_usable(pixels: Pixels, patch: Singles, left: int, top: int, usable: Fl
 
 @kernel
 def _fit(
-    patch: Singles, usable: Floats, model: Model, noise: float, guess: Floats, shapes: Floats
+    patch: Singles, usable: Floats, model: PsfModel, noise: float, guess: Floats, shapes: Floats
 ) -> tuple[float, float]:
     """Gauss–Newton on `guess`. Returns the centroid's sigma and the reduced chi-squared, or -1."""
     gradient, width_weight = np.ones(5), 1.0 / (model.width_freedom * model.width_px) ** 2
@@ -101,28 +101,28 @@ def _fit(
             _draw_psf(model, guess, shapes)
         else:
             _draw_gaussian(guess, shapes)
-        information, pull, chi2, count = np.zeros((5, 5)), np.zeros(5), 0.0, 0.0
+        information, weighted_residual, chi2, count = np.zeros((5, 5)), np.zeros(5), 0.0, 0.0
         information[_WIDTH, _WIDTH] = width_weight
-        pull[_WIDTH] = width_weight * (model.width_px - guess[_WIDTH])
+        weighted_residual[_WIDTH] = width_weight * (model.width_px - guess[_WIDTH])
         for j in range(len(patch)):
             for i in range(len(patch)):
                 light = guess[_FLUX] * shapes[_FLUX, j, i]
                 weight = usable[j, i] / (noise**2 + model.shot * max(light, 0.0))
-                miss = patch[j, i] - guess[_SKY] - light
+                residual = patch[j, i] - guess[_SKY] - light
                 for k in range(4):
                     gradient[k] = shapes[k, j, i] * (1.0 if k == _FLUX else guess[_FLUX])
                 for k in range(5):
-                    pull[k] += weight * gradient[k] * miss
+                    weighted_residual[k] += weight * gradient[k] * residual
                     for m in range(5):
                         information[k, m] += weight * gradient[k] * gradient[m]
-                chi2, count = chi2 + weight * miss**2, count + usable[j, i]
+                chi2, count = chi2 + weight * residual**2, count + usable[j, i]
 
         covariance, size2 = inverted(information), 0.0
         for k in range(5):
             step = 0.0
             for m in range(5):
-                step += covariance[k, m] * pull[m]
-            size2 += step * pull[k]
+                step += covariance[k, m] * weighted_residual[m]
+            size2 += step * weighted_residual[k]
             most = (0.5, 0.5, 0.5 * guess[_FLUX], 0.3 * guess[_WIDTH], np.inf)[k]
             guess[k] += min(max(step, -most), most)
         if not (size2 >= 0.0 and count > 6):
@@ -164,7 +164,7 @@ def _gaussian_profile(centre: float, sigma: float, side: int) -> Floats:
 
 
 @inner_kernel
-def _draw_psf(model: Model, guess: Floats, shapes: Floats) -> None:
+def _draw_psf(model: PsfModel, guess: Floats, shapes: Floats) -> None:
     """By Catmull–Rom interpolation, whose gradient is continuous."""
     psf, height, width = model.psf, *model.psf.shape
     for j in range(shapes.shape[1]):

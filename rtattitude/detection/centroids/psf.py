@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from rtattitude.arrays import Floats, Singles
-from rtattitude.detection.centroids.model_fit import Model, cubic_weights, fit_stars
+from rtattitude.detection.centroids.model_fit import PsfModel, cubic_weights, fit_stars
 from rtattitude.detection.pixels import Pixels, read_patch
 from rtattitude.detection.stars import CHI2, FLUX, X, Y
 from rtattitude.errors import InputError
@@ -22,17 +22,19 @@ _HALF_SAMPLES = 9
 _DEPARTURE = 0.05
 
 
-def psf_from_table(table: ArrayLike, oversample: int) -> Model:
+def psf_from_table(table: ArrayLike, oversample: int) -> PsfModel:
     psf = np.array(table, dtype=np.float64, order="C")
     if psf.ndim != 2 or min(psf.shape) < 3 or not np.isfinite(psf).all() or not psf.sum() > 0:
         raise InputError("a PSF must be a 2-D image of a star, with the sky taken out and no NaN")
     if not 1 <= oversample <= 100:
         raise InputError(f"a PSF must have 1 to 100 samples per pixel; got {oversample}")
     psf *= oversample**2 / psf.sum()
-    return Model(psf, float(oversample), float((2 * np.pi * psf.max()) ** -0.5), 1.0, 0.0)
+    return PsfModel(psf, float(oversample), float((2 * np.pi * psf.max()) ** -0.5), 1.0, 0.0)
 
 
-def psf_from_stars(pixels: Pixels, stars: Floats, noise_map: Singles, gaussian: Model) -> Model:
+def psf_from_stars(
+    pixels: Pixels, stars: Floats, noise_map: Singles, gaussian: PsfModel
+) -> PsfModel:
     """`stars` have been fitted with `gaussian`, which is kept if they are too few to improve on."""
     reach = int(3.2 * gaussian.width_px + 1.5)
     oversample = _HALF_SAMPLES / (reach + 0.5)
@@ -44,7 +46,7 @@ def psf_from_stars(pixels: Pixels, stars: Floats, noise_map: Singles, gaussian: 
     noise2 = float(np.median(noise_map)) ** 2
     for _ in range(2):
         information = np.eye(len(prior)) / (_DEPARTURE * prior.max()) ** 2
-        pull, used = information @ prior, 0
+        gradient, used = information @ prior, 0
         for x, y, flux in stars[stars[:, CHI2] >= 0][:_MEASURED_STARS, [X, Y, FLUX]]:
             left, top = round(x) - reach, round(y) - reach
             inside = 1 <= left < pixels.width - len(patch) and 1 <= top < pixels.height - len(patch)
@@ -61,11 +63,11 @@ def psf_from_stars(pixels: Pixels, stars: Floats, noise_map: Singles, gaussian: 
                 0.01 * prior.max()
             ) ** 2
             information += (rows.T / variance) @ rows
-            pull += rows.T @ (light / flux / variance)
+            gradient += rows.T @ (light / flux / variance)
             used += 1
         if used < _LEAST_STARS:
             return gaussian
-        psf = np.linalg.solve(information, pull).reshape(len(offsets), -1)
+        psf = np.linalg.solve(information, gradient).reshape(len(offsets), -1)
         model = gaussian._replace(psf=psf * oversample**2 / psf.sum(), oversample=oversample)
         stars = fit_stars(pixels, stars, noise_map, model, False)
     return model

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtattitude.arrays import Array, Floats, Singles
-from rtattitude.detection.exclusion_mask import no_claims
+from rtattitude.detection.exclusion_mask import empty_mask
 from rtattitude.detection.peaks import PEAK_NOISE, PEAK_SNR, PEAK_X, PEAK_Y
 from rtattitude.detection.pixels import Pixels, float_pixels
 from rtattitude.detection.stars import CHI2
@@ -46,5 +46,5 @@ class StreakFinder:
     def _fit(
         self, image: Singles, peaks: Singles, smear: Smear, reach_px: float, limit: int
     ) -> Array:
-        claimed = no_claims(*image.shape)
-        return fit_streaks(image, peaks, claimed, smear, self._width, reach_px, limit)
+        excluded = empty_mask(*image.shape)
+        return fit_streaks(image, peaks, excluded, smear, self._width, reach_px, limit)

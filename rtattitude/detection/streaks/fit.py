@@ -13,7 +13,7 @@ import numpy as np
 from rtattitude.arrays import Array, Floats, Singles
 from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.detection.centroids.centroid import LEAST_SNR
-from rtattitude.detection.exclusion_mask import claim, is_claimed
+from rtattitude.detection.exclusion_mask import exclude, is_excluded
 from rtattitude.detection.peaks import PEAK_NOISE, PEAK_X, PEAK_Y
 from rtattitude.detection.stars import FLUX, SIGMA, X, Y
 from rtattitude.detection.streaks.smear import Smear, streak_at
@@ -35,7 +35,7 @@ class _Line(NamedTuple):
 def fit_streaks(
     image: Singles,
     peaks: Singles,
-    claimed: Array,
+    excluded: Array,
     smear: Smear,
     width: float,
     reach_px: float,
@@ -47,18 +47,18 @@ def fit_streaks(
         x, y = np.float64(peaks[peak, PEAK_X]), np.float64(peaks[peak, PEAK_Y])
         if count == limit:
             break
-        if is_claimed(claimed, x, y):
+        if is_excluded(excluded, x, y):
             continue
         line = _line_at(smear, x, y)
         if _fit(image, line, width, np.float64(peaks[peak, PEAK_NOISE]), reach_px, table[count]):
             line = _line_at(smear, table[count, X], table[count, Y])
-            count += not is_claimed(claimed, line.x_px, line.y_px)
+            count += not is_excluded(excluded, line.x_px, line.y_px)
             # The filter rises from nothing a whole length before the streak's middle.
             for step in range(-int(line.length_px), int(line.length_px) + 1, 2):
                 place = _moved(line, float(step), 0.0)
-                claim(claimed, place.x_px, place.y_px, 1.5 + 2 * math.sqrt(width))
+                exclude(excluded, place.x_px, place.y_px, 1.5 + 2 * math.sqrt(width))
         else:
-            claim(claimed, x, y, 3.0)
+            exclude(excluded, x, y, 3.0)
     return table[:count]
 
 
@@ -213,12 +213,12 @@ def _posterior(
     temper = 1.0 + (height / noise * _BIN_PX) ** 2 / 2
     total = first_moment = second_moment = 0.0
     for step in range(len(gains)):
-        chance, s = (
+        probability, s = (
             math.exp(max((gains[step] - best) / (2 * temper), -60.0)),
             (step - steps) * _BIN_PX,
         )
-        total, first_moment = total + chance, first_moment + chance * s
-        second_moment += chance * s * s
+        total, first_moment = total + probability, first_moment + probability * s
+        second_moment += probability * s * s
     mean = first_moment / total
     return (
         mean,

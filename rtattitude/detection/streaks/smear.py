@@ -13,7 +13,7 @@ from rtattitude.geometry.vector import Vector
 
 class Smear(NamedTuple):
     lens: Lens
-    turn_rad: Vector  # about the camera's axes, during the exposure
+    rotvec_rad: Vector  # about the camera's axes, during the exposure
     x0_px: float = 0.0  # where on the sensor the image starts
     y0_px: float = 0.0
 
@@ -32,7 +32,7 @@ def streak_at(smear: Smear, x_px: float, y_px: float) -> tuple[float, float]:
     """From one end to the other, for a star whose middle is at this pixel of the image."""
     ray = camera.back_project(smear.lens, x_px + smear.x0_px, y_px + smear.y0_px)
     of_x, of_y = camera.pixel_gradients(smear.lens, ray)
-    x, y, z = smear.turn_rad
+    x, y, z = smear.rotvec_rad
     return of_x[0] * x + of_x[1] * y + of_x[2] * z, of_y[0] * x + of_y[1] * y + of_y[2] * z
 
 

@@ -28,7 +28,7 @@ class _Series(NamedTuple):
 
 
 @dataclass
-class Summary:
+class Differences:
     rows: int = 0
     interpolated: int = 0
     _sums: Floats = field(default_factory=lambda: np.zeros((4, 3)))
@@ -58,7 +58,7 @@ class Summary:
 
 
 def differences(
-    first: Path, second: Path, longest_step_ns: int, summary: Summary
+    first: Path, second: Path, longest_step_ns: int, summary: Differences
 ) -> Iterator[Rows]:
     """The turn from the first to the second, about the first's axes, at the sparser one's times.
 

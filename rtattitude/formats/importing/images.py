@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from rtattitude.bus.packets import FramePacket
-from rtattitude.config.settings import CameraSettings
+from rtattitude.config.settings import CameraConfig
 from rtattitude.config.values import unix_ns
 from rtattitude.errors import InputError
 from rtattitude.formats.images.reader import SUFFIXES, TIME_IN_NAME, as_counts, read_image
@@ -17,7 +17,7 @@ from rtattitude.formats.tables.times import patterned_ns
 log = logging.getLogger(__name__)
 
 
-def frame_packets(folder: Path, name: str, source: CameraSource, settings: CameraSettings) -> Timed:
+def frame_packets(folder: Path, name: str, source: CameraSource, settings: CameraConfig) -> Timed:
     try:
         paths = sorted(each for each in folder.iterdir() if _is_image(each))
     except OSError as error:

@@ -21,7 +21,7 @@ from rtattitude.bus.packets import (
     TrackerPacket,
     validated,
 )
-from rtattitude.config.settings import CameraSettings, GyroSettings
+from rtattitude.config.settings import CameraConfig, GyroConfig
 from rtattitude.errors import InputError
 from rtattitude.formats.importing.mapping import CameraSource, GpsSource, GyroSource, TrackerSource
 from rtattitude.formats.importing.sheet import Sheet, Values
@@ -40,7 +40,7 @@ _GYRO_NAMES = (
 )
 
 
-def gyro_packets(sheet: Sheet, name: str, source: GyroSource, settings: GyroSettings) -> Timed:
+def gyro_packets(sheet: Sheet, name: str, source: GyroSource, settings: GyroConfig) -> Timed:
     given, axes = source.columns, len(settings.axes)
     if axes != (len(given) if given else 3):
         raise sheet.unclear(
@@ -142,7 +142,7 @@ def tracker_packets(sheet: Sheet, name: str, source: TrackerSource) -> Timed:
         yield t_ns, _packet(sheet, line, TrackerPacket, f"tracker/{name}", fields)
 
 
-def star_packets(sheet: Sheet, name: str, source: CameraSource, settings: CameraSettings) -> Timed:
+def star_packets(sheet: Sheet, name: str, source: CameraSource, settings: CameraConfig) -> Timed:
     """A row for each star. Those of one time are one frame's."""
     x, y = (
         sheet.column(getattr(source, k), rf"(centroid_)?{k}(_?centroid|_image|pix)?", k)

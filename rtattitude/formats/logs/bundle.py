@@ -58,7 +58,7 @@ class Bundle(NamedTuple):
         return self._replace(table=self.table[self.table[:, ARRIVED_NS].argsort(kind="stable")])
 
 
-class Index(NamedTuple):
+class RecordIndex(NamedTuple):
     """The records of some blocks, before their channels are known."""
 
     data: bytes
@@ -74,15 +74,15 @@ class Index(NamedTuple):
         return {self.data[start:end] for start, end in rows[:, START:].tolist()}
 
 
-def index_of(blocks: Sequence[bytes]) -> Index:
+def index_of(blocks: Sequence[bytes]) -> RecordIndex:
     data, ends = b"".join(blocks), np.cumsum([len(block) for block in blocks])
     table = np.empty((len(data) // _RECORD_BYTES + 1, 4), np.int64)
     count, damaged_bytes = _index(np.frombuffer(data, np.uint8), ends, table)
-    return Index(data, table[:count].copy(), damaged_bytes)
+    return RecordIndex(data, table[:count].copy(), damaged_bytes)
 
 
 def bundle_of(
-    index: Index, topics: Mapping[int, str | None], stored_bytes: int
+    index: RecordIndex, topics: Mapping[int, str | None], stored_bytes: int
 ) -> tuple[Bundle, int]:
     """With it, how many bytes were lost: those of no known channel too."""
     orphans = index.table[~np.isin(index.table[:, CHANNEL], [_DECLARATION, *topics])]

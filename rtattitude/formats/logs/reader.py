@@ -36,7 +36,7 @@ class Entry(NamedTuple):
     payload: bytes
 
 
-class _Block(NamedTuple):
+class _Extent(NamedTuple):
     first_ns: int
     start: int
     length: int
@@ -95,7 +95,7 @@ class LogFile:
         parts: list[bytes] = []
         size = stored = latest_ns = 0
         for fields in blocks:
-            block = _Block(*fields.tolist())
+            block = _Extent(*fields.tolist())
             is_in_order = self.label.source or block.first_ns >= latest_ns
             if size > (_BUNDLE_BYTES if is_in_order else _MOST_BUNDLE_BYTES):
                 yield self._bundle(parts, stored)
@@ -107,7 +107,7 @@ class LogFile:
         if parts:
             yield self._bundle(parts, stored)
 
-    def _read(self, file: BinaryIO, block: _Block) -> bytes:
+    def _read(self, file: BinaryIO, block: _Extent) -> bytes:
         file.seek(block.start)
         data = file.read(block.length)
         try:
@@ -142,11 +142,11 @@ class LogFile:
             raise Damaged
         if opcode == Opcode.CHUNK:
             first_ns = CHUNK.unpack(file.read(min(length, CHUNK.size)))[0]
-            self._blocks.extend(_Block(first_ns, start, length, is_chunk=True))
+            self._blocks.extend(_Extent(first_ns, start, length, is_chunk=True))
         elif opcode == Opcode.MESSAGE:
             t_ns = MESSAGE.unpack(file.read(min(length, MESSAGE.size)))[2]
-            block = _Block(t_ns, start - RECORD.size, RECORD.size + length, is_chunk=False)
-            run = _Block(*self._blocks[-4:]) if self._blocks and not self._blocks[-1] else None
+            block = _Extent(t_ns, start - RECORD.size, RECORD.size + length, is_chunk=False)
+            run = _Extent(*self._blocks[-4:]) if self._blocks and not self._blocks[-1] else None
             if run and run.start + run.length == block.start and run.length < _RUN_BYTES:
                 del self._blocks[-4:]
                 block = run._replace(

@@ -72,7 +72,7 @@ def bright_stars(faintest_mag: float) -> Floats:
 
 
 @dataclass(frozen=True)
-class Joined:
+class CrossMatch:
     """A row for each of Gaia's stars, brightest first."""
 
     rows: Array
@@ -105,7 +105,7 @@ class Joined:
         )
 
 
-def read_joined() -> Joined:
+def read_joined() -> CrossMatch:
     gaia, hipparcos = _read_gaia(), _read_hipparcos()
     places = directions(np.radians(gaia["ra_deg"]), np.radians(gaia["dec_deg"]))
     gaps, nearest = cKDTree(places, balanced_tree=False).query(_at_gaia_epoch(hipparcos))
@@ -113,7 +113,7 @@ def read_joined() -> Joined:
     partners, gap_rad = np.full(len(gaia), -1), np.zeros(len(gaia))
     partners[nearest[known]], gap_rad[nearest[known]] = known, gaps[known]
     order = np.argsort(gaia["g"], kind="stable")
-    return Joined(gaia[order], hipparcos, partners[order], gap_rad[order])
+    return CrossMatch(gaia[order], hipparcos, partners[order], gap_rad[order])
 
 
 def read_catalogue() -> Catalogue:

@@ -21,7 +21,7 @@ Small = Annotated[Number, Field(ge=-1, le=1)]
 log = logging.getLogger(__name__)
 
 
-class Estimate(BaseModel):
+class StoredGaussian(BaseModel):
     """Departures from the config."""
 
     mean: list[Small]
@@ -42,13 +42,13 @@ class GyroRecord(BaseModel):
     setup: dict[str, Any]  # the settings that this holds for
     bias_rad_s: tuple[Rate, Rate, Rate]
     dropped_axes: list[Annotated[Whole, Field(ge=0)]]
-    matrix: Estimate | None = None  # of scale and alignment errors, row by row
+    matrix: StoredGaussian | None = None  # of scale and alignment errors, row by row
 
 
-class FixerRecord(BaseModel):
+class AidingRecord(BaseModel):
     setup: dict[str, Any]
     # The turn of its mount unless it is the first; its log focal length and k1; its time offset.
-    states: Estimate
+    states: StoredGaussian
     white_factor: Positive
     repeating_px2: NotNegative
 
@@ -60,8 +60,8 @@ class Checkpoint(BaseModel):
     resets: Annotated[Whole, Field(ge=0, lt=2**53)]
     disabled: list[str]
     gyros: dict[str, GyroRecord]
-    cameras: dict[str, FixerRecord]
-    trackers: dict[str, FixerRecord]
+    cameras: dict[str, AidingRecord]
+    trackers: dict[str, AidingRecord]
 
 
 def write_checkpoint(checkpoint: Checkpoint, path: Path) -> None:

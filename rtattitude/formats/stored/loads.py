@@ -46,7 +46,7 @@ def at_equinox(load: Load, equinox: Equinox) -> Load:
     return load.model_copy(update={"equinox": str(equinox), "objectives": objectives})
 
 
-def order_fields(path: Path, wanted: str | None, config: Config) -> dict[str, Any]:
+def command_fields(path: Path, wanted: str | None, config: Config) -> dict[str, Any]:
     """Those of the `load` command, for the objective of this number or name."""
     load = read_load(path, config)
     chosen = [each for each in load.objectives if wanted in (None, str(each.number))]

@@ -45,7 +45,7 @@ class Rank(NamedTuple):
     has_signed_minutes: bool
 
 
-class Found(NamedTuple):
+class CoordinatePair(NamedTuple):
     """A right ascension and a declination, side by side in a line."""
 
     rank: Rank
@@ -71,7 +71,7 @@ def parse_angle(text: str) -> Angle:
     return Angle(-value if plain.startswith("-") else value, unit, len(parts) > 1)
 
 
-def find_coordinates(line: str) -> Found | None:
+def find_coordinates(line: str) -> CoordinatePair | None:
     """The likeliest pair in a line whose separators are CELL. Of equals, the first."""
     plain, found = _plain(line), []
     for (first, second), pattern in _PAIRS.items():
@@ -79,7 +79,7 @@ def find_coordinates(line: str) -> Found | None:
             if rank := _rank(plain, match, first, second):
                 (start, middle), (resume, end) = match.span(1), match.span(2)
                 parts = line[:start], line[start:middle], line[resume:end], line[end:]
-                found.append(Found(rank, *parts))
+                found.append(CoordinatePair(rank, *parts))
     if not found:
         return None
     best = max(found, key=lambda each: (each.rank, -len(each.before)))

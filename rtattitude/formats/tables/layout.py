@@ -22,7 +22,7 @@ _REMARK = re.compile(r"\s#.*")
 COMMENTS = ("#", "%", "//")
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     encoding: str
     separator: str
     names: list[str]  # empty if it has no header
@@ -47,7 +47,7 @@ def split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def layout_of(path: Path) -> Layout:
+def layout_of(path: Path) -> TableLayout:
     encoding = encoding_of(path)
     with opened(path, encoding) as file:
         lines = list(islice(iter(lambda: file.readline(_LONGEST_LINE), ""), _SAMPLED_LINES))
@@ -84,7 +84,7 @@ def trimmed(cells: list[str]) -> list[str]:
 
 def _try(
     lines: list[str], separator: str, encoding: str
-) -> tuple[tuple[float, ...], Layout] | None:
+) -> tuple[tuple[float, ...], TableLayout] | None:
     """The layout with this separator, after how well it fits."""
     rows = {number: _cells(line, separator) for number, line in enumerate(lines, 1)}
     shares = {
@@ -106,7 +106,9 @@ def _try(
 
     sample, preamble = [rows[n] for n in shares if n >= first], [rows[n] for n in range(1, first)]
     share = round(sum(map(_share_of_values, sample)) / len(sample), 1)
-    layout = Layout(encoding, separator, names, max(width, len(names)), first, sample, preamble)
+    layout = TableLayout(
+        encoding, separator, names, max(width, len(names)), first, sample, preamble
+    )
     return (len(names) >= width > 1, share, len(names) == width, width > 1), layout
 
 

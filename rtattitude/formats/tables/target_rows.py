@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from rtattitude.errors import InputError
-from rtattitude.formats.tables.coordinates import CELL, Found, Unit, find_coordinates
+from rtattitude.formats.tables.coordinates import CELL, CoordinatePair, Unit, find_coordinates
 from rtattitude.formats.tables.layout import COMMENTS
 from rtattitude.formats.tables.target_header import Header, cells_of, header_in
 
@@ -91,7 +91,7 @@ def row_of(line: str, place: str) -> tuple[Row, bool]:
     return Row(place, cells), has_extras
 
 
-def _coordinates_in(line: str, place: str) -> Found:
+def _coordinates_in(line: str, place: str) -> CoordinatePair:
     separators = [mark for mark in "\t;|" if mark in re.sub('"[^"]*"', "", line)][:1] or [","]
     readings = [CELL.join(cells_of(line, separators[0]))]
     if separators == [","] and not re.search(r"(?<!\d),|,(?!\d)", line):

@@ -18,7 +18,7 @@ METRES_IN = {"m": 1.0, "km": 1_000.0, "ft": 0.3048}
 _LIMITS = {"latitude": (-90, 90), "longitude": (-180, 360), "height": (-1_000, 2_000_000)}
 
 
-class Track(NamedTuple):
+class ForecastTrack(NamedTuple):
     t_ns: Ints
     places: Floats  # latitude and longitude in degrees, and height in metres
 
@@ -29,7 +29,7 @@ class Track(NamedTuple):
         return Site(float(lat_deg), float(lon_deg + 180) % 360 - 180, float(height_m))
 
 
-def read_track(path: Path, times: TimeFormat) -> Track:
+def read_track(path: Path, times: TimeFormat) -> ForecastTrack:
     table = TextTable(path)
     patterns = TIME_NAMES, LATITUDE_NAMES, LONGITUDE_NAMES, HEIGHT_NAMES
     for name, pattern in zip(("time", "lat", "lon", "height"), patterns, strict=True):
@@ -50,4 +50,4 @@ def read_track(path: Path, times: TimeFormat) -> Track:
         stamps.append(t_ns)
     if not places:
         raise InputError(f"{path} has no rows")
-    return Track(np.concatenate(stamps[1:]), np.vstack(places))
+    return ForecastTrack(np.concatenate(stamps[1:]), np.vstack(places))

@@ -19,28 +19,28 @@ class Normal(NamedTuple):
     """Normal equations, for parameters in units of their widest priors."""
 
     shared: Floats
-    shared_pull: Floats
+    shared_gradient: Floats
     ties: Floats  # by frame: its own parameters against the shared ones
     own: Floats  # by frame
-    own_pull: Floats
+    own_gradient: Floats
 
 
-class Solution(NamedTuple):
+class LinearFit(NamedTuple):
     shared: Floats
     own: Floats  # by frame
     covariance: Floats  # of the shared ones
     own_variances: Floats
 
 
-def solve(normal: Normal, widths: Floats, own_widths: Floats) -> Solution:
+def solve(normal: Normal, widths: Floats, own_widths: Floats) -> LinearFit:
     own_inverse = np.linalg.inv(normal.own + np.diag(own_widths**-2.0))
     passed = own_inverse @ normal.ties
     flat_ties, flat_passed = (each.reshape(-1, len(widths)) for each in (normal.ties, passed))
     covariance = np.linalg.inv(normal.shared - flat_ties.T @ flat_passed + np.diag(widths**-2.0))
-    shared = covariance @ (normal.shared_pull - flat_passed.T @ normal.own_pull.ravel())
-    own = (own_inverse @ normal.own_pull[..., None])[..., 0] - passed @ shared
+    shared = covariance @ (normal.shared_gradient - flat_passed.T @ normal.own_gradient.ravel())
+    own = (own_inverse @ normal.own_gradient[..., None])[..., 0] - passed @ shared
     through = (flat_passed @ covariance * flat_passed).sum(axis=1).reshape(own.shape)
-    return Solution(shared, own, covariance, own_inverse.diagonal(axis1=1, axis2=2) + through)
+    return LinearFit(shared, own, covariance, own_inverse.diagonal(axis1=1, axis2=2) + through)
 
 
 def likeliest_widths(

@@ -11,8 +11,8 @@ from typing import Any
 from rtattitude.config.calibrations import (
     VERSION,
     Calibration,
-    Estimate,
     Posterior,
+    Quantity,
     read_calibration,
 )
 from rtattitude.errors import InputError
@@ -34,7 +34,7 @@ class NoCalibration(Exception):
 class Result:
     of: str
     settings: dict[Any, dict[str, dict[str, Any]]] = field(default_factory=dict)
-    found: dict[str, Estimate] = field(default_factory=dict)
+    found: dict[str, Quantity] = field(default_factory=dict)
     summary: list[tuple[str, str]] = field(default_factory=list)
     undetermined: list[str] = field(default_factory=list)  # each with what would determine it
     sections: list[Callable[[ReportPage], None]] = field(default_factory=list)  # of the report
@@ -42,7 +42,7 @@ class Result:
     posterior: Posterior | None = None
 
     def note(self, name: str, value: float, sigma: float, is_determined: bool = True) -> None:
-        self.found[name] = Estimate(
+        self.found[name] = Quantity(
             value=float(f"{value:.10g}"),
             sigma=float(f"{sigma:.3g}"),
             is_determined=bool(is_determined),

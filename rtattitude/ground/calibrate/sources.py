@@ -22,7 +22,7 @@ _LOG_MARK = b"\x89MCAP"
 log = logging.getLogger(__name__)
 
 
-class Picture(NamedTuple):
+class SourceFrame(NamedTuple):
     name: str
     counts: Array
     t_ns: int | None
@@ -61,18 +61,18 @@ class Sources:
             raise InputError(f"{self.files[0]} has no config inside. Give one with --config.")
         return config
 
-    def pictures(self, vehicle: str, camera: str, most: int) -> Iterator[Picture]:
+    def pictures(self, vehicle: str, camera: str, most: int) -> Iterator[SourceFrame]:
         """Every image; or of a log, up to `most` whole frames, spread over its length."""
         yield from map(_from_file, self.images)
         if self.log:
-            kept = Thinned[bytes](most)
+            kept = Subsample[bytes](most)
             for _, _, message in self.log.messages(vehicle):
                 if message.topic == f"frame/{camera}":
                     kept.add(message.payload)
             yield from from_packets(kept.items)
 
 
-class Thinned(Generic[Item]):
+class Subsample(Generic[Item]):
     """Keeps between half of `most` and all of it, at even steps, however many come."""
 
     def __init__(self, most: int) -> None:
@@ -87,7 +87,7 @@ class Thinned(Generic[Item]):
         self._count += 1
 
 
-def from_packets(payloads: Iterable[bytes]) -> Iterator[Picture]:
+def from_packets(payloads: Iterable[bytes]) -> Iterator[SourceFrame]:
     for payload in payloads:
         try:
             frame = decode(FramePacket, payload)
@@ -96,7 +96,9 @@ def from_packets(payloads: Iterable[bytes]) -> Iterator[Picture]:
             continue
         if frame.x0_px is None and frame.y0_px is None:
             name = f"the frame of {np.datetime64(frame.t_ns // 10**6, 'ms')}"
-            yield Picture(name, counts_of(frame), frame.t_ns, frame.exposure_s, frame.temperature_c)
+            yield SourceFrame(
+                name, counts_of(frame), frame.t_ns, frame.exposure_s, frame.temperature_c
+            )
 
 
 def chosen(sensors: Mapping[str, object], given: str | None, table: str) -> str:
@@ -131,7 +133,9 @@ def _is_log(path: Path) -> bool:
         raise InputError(f"{path}: {error.strerror}") from None
 
 
-def _from_file(path: Path) -> Picture:
+def _from_file(path: Path) -> SourceFrame:
     image = read_image(path)
     t_ns = unix_ns(image.time) if image.time else None
-    return Picture(str(path), as_counts(image.pixels), t_ns, image.exposure_s, image.temperature_c)
+    return SourceFrame(
+        str(path), as_counts(image.pixels), t_ns, image.exposure_s, image.temperature_c
+    )

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtattitude.arrays import Floats
 from rtattitude.ground.monitor import pointing, scene
-from rtattitude.ground.monitor.latest import Board
+from rtattitude.ground.monitor.latest import LatestValues
 
 ROWS_PER_S, _KEPT_S = 4, 1_800
 
@@ -21,14 +21,14 @@ COLUMNS = [
 ]
 
 
-class History:
+class ChartHistory:
     def __init__(self) -> None:
         self._rows = np.full((ROWS_PER_S * _KEPT_S, len(COLUMNS)), np.nan)
         self.count = 0
 
-    def sample(self, board: Board) -> None:
+    def sample(self, latest: LatestValues) -> None:
         """What is not live is left out, so a chart shows a gap and not a level line."""
-        values = {"time": time.time(), **_figures(board)}
+        values = {"time": time.time(), **_figures(latest)}
         self._rows[self.count % len(self._rows)] = [values.get(name) for name in COLUMNS]
         self.count += 1
 
@@ -37,31 +37,31 @@ class History:
         return self._rows[numbers % len(self._rows)]
 
 
-def _figures(board: Board) -> dict[str, float | None]:
+def _figures(latest: LatestValues) -> dict[str, float | None]:
     values: dict[str, float | None] = {}
-    if attitude := scene.live_attitude(board):
+    if attitude := scene.live_attitude(latest):
         values |= {"ra": attitude.ra_deg, "dec": attitude.dec_deg}
         values |= zip(_axes("rate"), np.degrees(attitude.rate_rad_s), strict=False)
         values |= zip(_axes("bias"), np.degrees(attitude.bias_rad_s) * 3600, strict=False)
         values |= zip(_axes("sigma"), pointing.body_sigmas_arcsec(attitude), strict=True)
-        latency_s = pointing.latency_s(board, attitude)
-        if compared := pointing.against_truth(board):
+        latency_s = pointing.latency_s(latest, attitude)
+        if compared := pointing.against_truth(latest):
             values |= zip(_axes("error"), compared[0], strict=True)
             values |= zip(_axes("band"), 3 * compared[1], strict=True)
             latency_s = compared[2]
         values["latency"] = None if latency_s is None else 1000 * latency_s
-    healths = scene.live_healths(board)
+    healths = scene.live_healths(latest)
     if lags_s := [
         health.lag_s for health in healths.values() if health.lag_s is not None and health.rate_hz
     ]:
         values["lag"] = 1000 * max(lags_s)
-    if cameras := scene.live_cameras(board).values():
+    if cameras := scene.live_cameras(latest).values():
         values["found"] = sum(each.stars for each in cameras)
         values["matched"] = sum(each.matched for each in cameras)
         values["star_noise"] = max(
             (each.star_noise_px for each in cameras if each.star_noise_px and each.matched),
             default=None,
         )
-    if attitude and (quality := scene.live_quality(board)) and "innovation" in quality.indicators:
+    if attitude and (quality := scene.live_quality(latest)) and "innovation" in quality.indicators:
         values["innovation"] = quality.indicators["innovation"].value
     return values

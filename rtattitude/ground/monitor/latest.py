@@ -47,7 +47,7 @@ class Timed(NamedTuple):
     arrived_ns: int
 
 
-class Board:
+class LatestValues:
     def __init__(self, config: Config, only_downlink: bool = False) -> None:
         self.config, self._receiver = config, Receiver(config)
         self.topics = (DOWNLINK,) if only_downlink else (*_DIRECT, DOWNLINK)

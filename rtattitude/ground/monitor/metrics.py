@@ -7,7 +7,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from rtattitude.ground.monitor import scene
-from rtattitude.ground.monitor.latest import Board
+from rtattitude.ground.monitor.latest import LatestValues
 from rtattitude.navigation.navigator import Mode
 
 # By name: what it means, and its labels besides the vehicle.
@@ -25,15 +25,15 @@ _METRICS = {
 }
 
 
-def metrics_text(board: Board) -> bytes:
+def metrics_text(latest: LatestValues) -> bytes:
     registry = CollectorRegistry()
-    registry.register(_Snapshot(board))
+    registry.register(_Snapshot(latest))
     return generate_latest(registry)
 
 
 class _Snapshot(Collector):
-    def __init__(self, board: Board) -> None:
-        self._board = board
+    def __init__(self, latest: LatestValues) -> None:
+        self._latest = latest
 
     def collect(self) -> Iterator[Metric]:
         families = {
@@ -42,19 +42,19 @@ class _Snapshot(Collector):
             )
             for name, (meaning, labels) in _METRICS.items()
         }
-        for name, value, *labels in _values(self._board):
+        for name, value, *labels in _values(self._latest):
             if value is not None:
-                families[name].add_metric([self._board.config.vehicle, *labels], value)
+                families[name].add_metric([self._latest.config.vehicle, *labels], value)
         return iter(families.values())
 
 
-def _values(board: Board) -> Iterator[tuple[str, float | None, *tuple[str, ...]]]:
-    status, quality = scene.live_status(board), scene.live_quality(board)
+def _values(latest: LatestValues) -> Iterator[tuple[str, float | None, *tuple[str, ...]]]:
+    status, quality = scene.live_status(latest), scene.live_quality(latest)
     yield "ready", bool(status and status.ready)
-    yield "attitude_age_seconds", board.age_s("attitude")
+    yield "attitude_age_seconds", latest.age_s("attitude")
     for name, each in quality.indicators.items() if quality else ():
         yield "indicator", each.value, name
-    for name, health in scene.live_healths(board).items():
+    for name, health in scene.live_healths(latest).items():
         yield "health_level", health.level.severity, name
         yield "rate_hertz", None if health.age_s is None else health.rate_hz, name
         yield "latency_seconds", health.latency_s, name
@@ -63,7 +63,7 @@ def _values(board: Board) -> Iterator[tuple[str, float | None, *tuple[str, ...]]
     yield "resets", status.resets
     for mode in Mode:
         yield "mode", status.mode == mode, mode.value
-    for name, camera in scene.live_cameras(board).items():
+    for name, camera in scene.live_cameras(latest).items():
         yield "stars", camera.stars, name, "found"
         yield "stars", camera.matched, name, "matched"
     for topic, counts in status.counts.items():

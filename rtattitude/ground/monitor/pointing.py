@@ -12,7 +12,7 @@ from rtattitude.bus.packets import AttitudePacket, GpsPacket, TruthPacket, decod
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
 from rtattitude.geometry.vector import ARCSEC
-from rtattitude.ground.monitor.latest import Board
+from rtattitude.ground.monitor.latest import LatestValues
 from rtattitude.sky import bodies
 from rtattitude.sky.observer import Site
 
@@ -21,11 +21,11 @@ _WIDEST_TRUTH_GAP_NS = 200_000_000
 _DAY_NS = 86_400 * 10**9
 
 
-def site_of(board: Board) -> Site | None:
-    for name in board.config.gps:
-        if fix := board.read(GpsPacket, f"gps/{name}"):
+def site_of(latest: LatestValues) -> Site | None:
+    for name in latest.config.gps:
+        if fix := latest.read(GpsPacket, f"gps/{name}"):
             return Site(fix.lat_deg, fix.lon_deg, fix.height_m)
-    site = board.config.site
+    site = latest.config.site
     return (
         None
         if site.lat_deg is None or site.lon_deg is None
@@ -64,10 +64,10 @@ def _sigmas_along(attitude: AttitudePacket, pole: Floats) -> tuple[float, float]
     return around, toward
 
 
-def against_truth(board: Board) -> tuple[Floats, Floats, float] | None:
+def against_truth(latest: LatestValues) -> tuple[Floats, Floats, float] | None:
     """The latest error and its sigmas in arcseconds, and how long after the truth it came."""
-    attitudes, truths = board.timed["attitude"], board.timed["truth"]
-    if not (attitudes and truths and board.is_live("truth", 1.0)):
+    attitudes, truths = latest.timed["attitude"], latest.timed["truth"]
+    if not (attitudes and truths and latest.is_live("truth", 1.0)):
         return None
     true_ns = list(truths)[-50:]
     # At a time that both have, if there is one; or else between two truths.
@@ -91,9 +91,9 @@ def against_truth(board: Board) -> tuple[Floats, Floats, float] | None:
     return None
 
 
-def latency_s(board: Board, attitude: AttitudePacket) -> float | None:
+def latency_s(latest: LatestValues, attitude: AttitudePacket) -> float | None:
     """From its stamp to its arrival here, unless it is of another day."""
-    timed = board.timed["attitude"].get(attitude.t_ns)
+    timed = latest.timed["attitude"].get(attitude.t_ns)
     late_ns = timed.arrived_ns - attitude.t_ns if timed else _DAY_NS
     return late_ns * 1e-9 if abs(late_ns) < _DAY_NS else None
 

@@ -13,7 +13,7 @@ from rtattitude.bus.operations import (
 )
 from rtattitude.bus.packets import AttitudePacket
 from rtattitude.ground.monitor import pointing
-from rtattitude.ground.monitor.latest import Board
+from rtattitude.ground.monitor.latest import LatestValues
 
 Scene = dict[str, Any]
 
@@ -22,56 +22,62 @@ _THUMBNAIL_HOLDS_S, _BEHIND_S = 90.0, 5.0
 _LEVELS = {"tracking": Level.GREEN, "coasting": Level.YELLOW, "stars_only": Level.YELLOW}
 
 
-def live_attitude(board: Board) -> AttitudePacket | None:
+def live_attitude(latest: LatestValues) -> AttitudePacket | None:
     return (
-        board.read(AttitudePacket, "attitude")
-        if board.is_live("attitude", _ATTITUDE_HOLDS_S)
+        latest.read(AttitudePacket, "attitude")
+        if latest.is_live("attitude", _ATTITUDE_HOLDS_S)
         else None
     )
 
 
-def live_status(board: Board) -> StatusPacket | None:
-    return board.read(StatusPacket, "status") if board.is_live("status", _STATUS_HOLDS_S) else None
+def live_status(latest: LatestValues) -> StatusPacket | None:
+    return (
+        latest.read(StatusPacket, "status") if latest.is_live("status", _STATUS_HOLDS_S) else None
+    )
 
 
-def live_healths(board: Board) -> dict[str, HealthPacket]:
+def live_healths(latest: LatestValues) -> dict[str, HealthPacket]:
     """By the end of each one's topic."""
     topics = (
         each
-        for each in board.heard
-        if each.startswith("health/") and board.is_live(each, _HEALTH_HOLDS_S)
+        for each in latest.heard
+        if each.startswith("health/") and latest.is_live(each, _HEALTH_HOLDS_S)
     )
     return {
-        t.removeprefix("health/"): health for t in topics if (health := board.read(HealthPacket, t))
+        t.removeprefix("health/"): health
+        for t in topics
+        if (health := latest.read(HealthPacket, t))
     }
 
 
-def live_quality(board: Board) -> QualityPacket | None:
+def live_quality(latest: LatestValues) -> QualityPacket | None:
     return (
-        board.read(QualityPacket, "quality") if board.is_live("quality", _HEALTH_HOLDS_S) else None
+        latest.read(QualityPacket, "quality")
+        if latest.is_live("quality", _HEALTH_HOLDS_S)
+        else None
     )
 
 
-def live_cameras(board: Board) -> dict[str, CameraStatus]:
+def live_cameras(latest: LatestValues) -> dict[str, CameraStatus]:
     """The status keeps a camera's last counts, however long it has been silent."""
-    status, healths = live_status(board), live_healths(board)
+    status, healths = live_status(latest), live_healths(latest)
     return {
         name: each
         for name, each in (status.cameras.items() if status and status.ready else ())
-        if board.is_live(f"named/{name}", _PICTURE_HOLDS_S)
+        if latest.is_live(f"named/{name}", _PICTURE_HOLDS_S)
         or ((health := healths.get(f"cameras/{name}")) and health.level is not Level.RED)
     }
 
 
-def headline(board: Board, broker_trouble: str | None) -> Scene:
+def headline(latest: LatestValues, broker_trouble: str | None) -> Scene:
     """What changes fast. `live` says whether the angles are of now."""
     last, status, quality = (
-        board.read(AttitudePacket, "attitude"),
-        live_status(board),
-        board.read(QualityPacket, "quality"),
+        latest.read(AttitudePacket, "attitude"),
+        live_status(latest),
+        latest.read(QualityPacket, "quality"),
     )
-    now = None if broker_trouble else live_attitude(board)
-    last_status = board.read(StatusPacket, "status")
+    now = None if broker_trouble else live_attitude(latest)
+    last_status = latest.read(StatusPacket, "status")
     why: str | None
     if broker_trouble:
         mode, why = "no broker", broker_trouble
@@ -86,10 +92,10 @@ def headline(board: Board, broker_trouble: str | None) -> Scene:
             "no data",
             "no attitude is coming." if status else "nothing is coming from the service.",
         )
-    site, fix_age = pointing.site_of(board), quality and quality.indicators.get("fix_age_s")
+    site, fix_age = pointing.site_of(latest), quality and quality.indicators.get("fix_age_s")
     # Its age is counted in packet time, which stands still between attitudes.
-    fix_age_s = fix_age.value + (board.age_s("attitude") or 0.0) if fix_age else None
-    level, behind_s = _LEVELS.get(mode, Level.RED), now and pointing.latency_s(board, now)
+    fix_age_s = fix_age.value + (latest.age_s("attitude") or 0.0) if fix_age else None
+    level, behind_s = _LEVELS.get(mode, Level.RED), now and pointing.latency_s(latest, now)
     if behind_s and abs(behind_s) > _BEHIND_S:
         level, side = Level.YELLOW, "behind" if behind_s > 0 else "ahead of"
         why = (
@@ -101,8 +107,8 @@ def headline(board: Board, broker_trouble: str | None) -> Scene:
         "level": level,
         "why": why,
         "live": now is not None,
-        "via_downlink": board.by_downlink("attitude") or board.by_downlink("status"),
-        "attitude_age_s": board.age_s("attitude"),
+        "via_downlink": latest.by_downlink("attitude") or latest.by_downlink("status"),
+        "attitude_age_s": latest.age_s("attitude"),
         "fix_age_s": fix_age_s,
         "t_ms": last and last.t_ns // 10**6,
         "resets": last and last.resets,
@@ -111,13 +117,13 @@ def headline(board: Board, broker_trouble: str | None) -> Scene:
     }
 
 
-def details(board: Board, broker_trouble: str | None) -> Scene:
+def details(latest: LatestValues, broker_trouble: str | None) -> Scene:
     """What changes once a second."""
-    last, quality = board.read(AttitudePacket, "attitude"), live_quality(board)
-    sending = live_cameras(board)
-    healths = {} if broker_trouble else live_healths(board)
-    sensors = [name.replace(".", "/", 1) for name in board.config.sensors]
-    others = sorted(t.removeprefix("health/") for t in board.heard if t.startswith("health/"))
+    last, quality = latest.read(AttitudePacket, "attitude"), live_quality(latest)
+    sending = live_cameras(latest)
+    healths = {} if broker_trouble else live_healths(latest)
+    sensors = [name.replace(".", "/", 1) for name in latest.config.sensors]
+    others = sorted(t.removeprefix("health/") for t in latest.heard if t.startswith("health/"))
     return {
         "health": [
             {
@@ -131,30 +137,30 @@ def details(board: Board, broker_trouble: str | None) -> Scene:
             for name, each in (quality.indicators.items() if quality and not broker_trouble else ())
         ],
         "cameras": [
-            _camera(board, name, sending.get(name), bool(broker_trouble))
-            for name in board.config.cameras
+            _camera(latest, name, sending.get(name), bool(broker_trouble))
+            for name in latest.config.cameras
         ],
-        "sky": last and pointing.sky(last, pointing.site_of(board), board.config),
+        "sky": last and pointing.sky(last, pointing.site_of(latest), latest.config),
     }
 
 
-def _camera(board: Board, name: str, seen: CameraStatus | None, is_cut_off: bool) -> Scene:
-    camera = board.config.cameras[name]
+def _camera(latest: LatestValues, name: str, seen: CameraStatus | None, is_cut_off: bool) -> Scene:
+    camera = latest.config.cameras[name]
     preview, named = (
-        board.read(PreviewPacket, f"preview/{name}"),
-        board.read(NamedPacket, f"named/{name}"),
+        latest.read(PreviewPacket, f"preview/{name}"),
+        latest.read(NamedPacket, f"named/{name}"),
     )
     if preview and named and named.t_ns != preview.t_ns:
         # Marks must never be drawn on another frame than their own.
-        is_behind = (board.age_s(f"preview/{name}") or 0.0) > (
-            board.age_s(f"named/{name}") or 0.0
+        is_behind = (latest.age_s(f"preview/{name}") or 0.0) > (
+            latest.age_s(f"named/{name}") or 0.0
         ) + _PICTURE_HOLDS_S
         preview, named = (None, named) if is_behind else (preview, None)
     topic = f"{'preview' if preview else 'named'}/{name}"
-    age_s, is_live = board.age_s(topic), board.is_live(topic, _PICTURE_HOLDS_S)
-    if age_s is None or board.by_downlink(topic):
+    age_s, is_live = latest.age_s(topic), latest.is_live(topic, _PICTURE_HOLDS_S)
+    if age_s is None or latest.by_downlink(topic):
         # A thumbnail is long on its way, so the camera is judged by its health.
-        if preview and age_s is not None and (last := board.read(AttitudePacket, "attitude")):
+        if preview and age_s is not None and (last := latest.read(AttitudePacket, "attitude")):
             age_s = max(age_s, (last.t_ns - preview.t_ns) * 1e-9)
         is_live = seen is not None and (age_s or 0.0) < _THUMBNAIL_HOLDS_S
     return {

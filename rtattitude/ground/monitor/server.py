@@ -20,7 +20,7 @@ from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
 from rtattitude.formats.stored.catalogues import bright_stars
 from rtattitude.ground.monitor.gate import Gate
-from rtattitude.ground.monitor.latest import Board
+from rtattitude.ground.monitor.latest import LatestValues
 from rtattitude.ground.monitor.metrics import metrics_text
 from rtattitude.ground.monitor.viewers import Viewers
 
@@ -64,11 +64,11 @@ async def serving(config: Config, bus: Bus, only_downlink: bool = False) -> Asyn
 class _Monitor:
     def __init__(self, config: Config, bus: Bus, only_downlink: bool) -> None:
         self._config, self._gate = config, Gate(config.monitor)
-        self._board = Board(config, only_downlink)
-        topics = [*self._board.topics, *["ack"] * config.monitor.commands]
-        self.link = Link(bus, topics, self._take, deliver_stored=self._board.take_stored)
+        self._latest = LatestValues(config, only_downlink)
+        topics = [*self._latest.topics, *["ack"] * config.monitor.commands]
+        self.link = Link(bus, topics, self._take, deliver_stored=self._latest.take_stored)
         self._commander = Commander(self.link)
-        self.viewers = Viewers(self._board, lambda: self.link.loss)
+        self.viewers = Viewers(self._latest, lambda: self.link.loss)
         self._files = {
             p.relative_to(_PAGE).as_posix(): p for p in _PAGE.rglob("*") if p.suffix in _TYPES
         }
@@ -90,7 +90,7 @@ class _Monitor:
         return app
 
     def _take(self, message: Message) -> None:
-        (self._commander.hear if message.topic == "ack" else self._board.take)(message)
+        (self._commander.hear if message.topic == "ack" else self._latest.take)(message)
 
     @web.middleware
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -142,7 +142,7 @@ class _Monitor:
 
     async def _preview(self, request: web.Request) -> web.Response:
         names = list(self._config.cameras)[int(request.match_info["number"]) :][:1]
-        preview = self._board.read(PreviewPacket, f"preview/{names[0]}") if names else None
+        preview = self._latest.read(PreviewPacket, f"preview/{names[0]}") if names else None
         if preview is None or request.query.get("t_ns", str(preview.t_ns)) != str(preview.t_ns):
             raise web.HTTPNoContent
         kind = "webp" if preview.image.startswith(b"RIFF") else "jpeg"
@@ -167,7 +167,7 @@ class _Monitor:
 
     async def _metrics(self, _: web.Request) -> web.Response:
         return web.Response(
-            body=metrics_text(self._board), headers={"Content-Type": CONTENT_TYPE_LATEST}
+            body=metrics_text(self._latest), headers={"Content-Type": CONTENT_TYPE_LATEST}
         )
 
 

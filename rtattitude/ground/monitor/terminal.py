@@ -8,19 +8,19 @@ from rich.text import Text
 
 from rtattitude.bus.operations import Level, printable
 from rtattitude.ground.monitor import scene
-from rtattitude.ground.monitor.latest import Board
+from rtattitude.ground.monitor.latest import LatestValues
 
 # Colour is never the only sign.
 _MARKS = {Level.GREEN: "ok", Level.YELLOW: "WARN", Level.RED: "ALARM", None: "?"}
 _EVENTS = 8
 
 
-def view(board: Board, broker_trouble: str | None) -> RenderableType:
-    news, details = scene.headline(board, broker_trouble), scene.details(board, broker_trouble)
+def view(latest: LatestValues, broker_trouble: str | None) -> RenderableType:
+    news, details = scene.headline(latest, broker_trouble), scene.details(latest, broker_trouble)
     ages = f"attitude {_age(news['attitude_age_s'])}, fix {_age(news['fix_age_s'])}"
     top = Text.assemble(
         _text(f" {news['mode'].upper()} ", f"bold reverse {news['level']}"),
-        _text(f"  {board.config.vehicle}  {ages}" + "  by downlink" * news["via_downlink"]),
+        _text(f"  {latest.config.vehicle}  {ages}" + "  by downlink" * news["via_downlink"]),
     )
     angles = Table.grid(padding=(0, 2))
     for name, (degrees, sigma) in news["angles"].items():
@@ -51,7 +51,7 @@ def view(board: Board, broker_trouble: str | None) -> RenderableType:
         if (seen := each["status"]) and each["live"]
     ]
     events = Table.grid(padding=(0, 2))
-    for event in list(board.events)[-_EVENTS:]:
+    for event in list(latest.events)[-_EVENTS:]:
         when = f"{datetime.fromtimestamp((event.t_ns or 0) // 10**9, UTC):%H:%M:%S}"
         events.add_row(when, _mark(event.level), _text(event.text))
     return Group(top, _text(news["why"] or ""), angles, *cameras, "", health, "", events)

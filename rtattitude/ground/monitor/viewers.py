@@ -9,8 +9,8 @@ import pydantic_core
 from aiohttp import web
 
 from rtattitude.ground.monitor import scene
-from rtattitude.ground.monitor.history import COLUMNS, ROWS_PER_S, History
-from rtattitude.ground.monitor.latest import Board
+from rtattitude.ground.monitor.history import COLUMNS, ROWS_PER_S, ChartHistory
+from rtattitude.ground.monitor.latest import LatestValues
 
 _MOST_VIEWERS = 100
 _DROPPED_AFTER_S = 10.0
@@ -24,9 +24,9 @@ def _json(value: object) -> str:
 
 
 class Viewers:
-    def __init__(self, board: Board, broker_trouble: Callable[[], str | None]) -> None:
-        self._board, self._broker_trouble = board, broker_trouble
-        self._history = History()
+    def __init__(self, latest: LatestValues, broker_trouble: Callable[[], str | None]) -> None:
+        self._latest, self._broker_trouble = latest, broker_trouble
+        self._history = ChartHistory()
         self._headline = self._details = "null"  # as JSON, made once for all
         self._updated = asyncio.Event()
         self._transports: set[asyncio.Transport] = set()
@@ -64,10 +64,10 @@ class Viewers:
 
     def _update(self) -> None:
         trouble = self._broker_trouble()
-        self._history.sample(self._board)
-        self._headline = _json(scene.headline(self._board, trouble))
+        self._history.sample(self._latest)
+        self._headline = _json(scene.headline(self._latest, trouble))
         if self._history.count % 2:
-            self._details = _json(scene.details(self._board, trouble))
+            self._details = _json(scene.details(self._latest, trouble))
         self._updated.set()
         self._updated.clear()
 
@@ -80,21 +80,21 @@ class Viewers:
     ) -> None:
         """Each update waits until the last is shown. So none can queue up, and pass for new."""
         rows_sent = events_sent = 0
-        details, history, board = "", self._history, self._board
+        details, history, latest = "", self._history, self._latest
         with suppress(TimeoutError, ConnectionError):
             await socket.send_str(_json({"welcome": welcome | {"columns": COLUMNS}}))
             while True:
                 if history.count - rows_sent <= _ROWS_AT_ONCE:
                     await self._updated.wait()
-                rows, new_events = history.since(rows_sent), board.events_seen - events_sent
+                rows, new_events = history.since(rows_sent), latest.events_seen - events_sent
                 rows_sent, events_sent = (
                     history.count - max(len(rows) - _ROWS_AT_ONCE, 0),
-                    board.events_seen,
+                    latest.events_seen,
                 )
                 parts = {
                     "headline": self._headline,
                     "rows": _json(rows[:_ROWS_AT_ONCE].round(5).tolist()),
-                    "events": _json(list(board.events)[-new_events:] if new_events else []),
+                    "events": _json(list(latest.events)[-new_events:] if new_events else []),
                 }
                 if details is not self._details:
                     parts["details"] = details = self._details

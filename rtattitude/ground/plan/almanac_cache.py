@@ -9,7 +9,7 @@ from rtattitude.arrays import Array, Floats, frozen
 from rtattitude.formats.stored.array_cache import cache_folder, kept_arrays
 from rtattitude.formats.stored.catalogues import (
     HIPPARCOS_EPOCH_YEAR,
-    Joined,
+    CrossMatch,
     catalogue_edition,
     read_joined,
 )
@@ -69,7 +69,7 @@ def _timeless_columns(band: str) -> dict[str, Array]:
     return {name: columns[name][order] for name in _COLUMNS}
 
 
-def _colours(joined: Joined) -> tuple[Floats, Floats]:
+def _colours(joined: CrossMatch) -> tuple[Floats, Floats]:
     """BP - RP and B - V. The stars that have both give the one from the other."""
     gaia, hipparcos = joined.catalogue.colour, joined.column("b_less_v", np.nan)
     hipparcos[hipparcos == 0] = np.nan  # which stands for unknown
@@ -80,7 +80,7 @@ def _colours(joined: Joined) -> tuple[Floats, Floats]:
     return colour, np.where(np.isnan(hipparcos), np.interp(colour, *trend), hipparcos)
 
 
-def _v_mag(joined: Joined) -> Floats:
+def _v_mag(joined: CrossMatch) -> Floats:
     """From G and its colour; or with no colour, from Hipparcos's magnitude, which is near V."""
     stars, hp_mag = joined.catalogue, joined.column("hp_mag", np.nan)
     v_mag = stars.magnitude - polyval(stars.colour.clip(*_COLOUR_RANGE), _G_LESS_V)
@@ -97,7 +97,7 @@ def _temperature_k(b_less_v: Floats) -> Floats:
     return 4_600 * (1 / (scaled + 1.7) + 1 / (scaled + 0.62))
 
 
-def _variability_mag(joined: Joined) -> Floats:
+def _variability_mag(joined: CrossMatch) -> Floats:
     """The scatter of a star's magnitudes, beyond that of others as bright."""
     magnitude, scatter = (joined.column(name, np.nan) for name in ("hp_mag", "scatter_mag"))
     noise = _typical(scatter, magnitude, np.isfinite(magnitude))

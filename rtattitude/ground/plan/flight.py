@@ -14,7 +14,7 @@ from rtattitude.geometry.angles import attitude_of, direction_of, wrapped_deg
 from rtattitude.geometry.vector import vector_at
 from rtattitude.ground.plan.outputs import Record
 from rtattitude.ground.plan.stars.job import Planner
-from rtattitude.ground.plan.stars.selection import Mode
+from rtattitude.ground.plan.stars.selection import GuideMode
 from rtattitude.service.sensors import observer_of
 from rtattitude.sky import bodies
 from rtattitude.sky.astrometry import EARTH_RATE_RAD_S, apparent
@@ -55,7 +55,10 @@ class Voyage:
         rolls_deg = wrapped_deg(-np.degrees(np.arctan2(zenith_east, zenith_north)))
         rate_rad_s = EARTH_RATE_RAD_S * np.cos(self._latitudes) * np.cos(az) / np.cos(el)
         aims = upright * Rotation.from_rotvec(np.outer(rolls_deg, [1, 0, 0]), degrees=True)
-        axes = {eye.name: aims.apply(eye.camera_from_aim[2]) for eye in planner.eyes}
+        axes = {
+            guide_camera.name: aims.apply(guide_camera.camera_from_aim[2])
+            for guide_camera in planner.guide_cameras
+        }
         angles = {
             "az_deg": np.degrees(az) % 360,
             "el_deg": np.degrees(el),
@@ -67,7 +70,7 @@ class Voyage:
         counts = {
             name: ring.counts(rolls_deg) * (self._elevations_deg(axis) > self._horizon_deg)
             for (name, axis), ring in zip(
-                axes.items(), planner.survey(target, Mode.IDOP).rings, strict=True
+                axes.items(), planner.survey(target, GuideMode.IDOP).rings, strict=True
             )
         }
         watched = {"": star} | {f" to cameras.{name}": axis for name, axis in axes.items()}

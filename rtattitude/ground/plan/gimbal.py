@@ -13,8 +13,8 @@ from rtattitude.geometry.angles import attitude_of, direction_of, ra_dec_roll_de
 from rtattitude.ground.plan import gimbal_angles
 from rtattitude.ground.plan.gimbal_angles import Limits
 from rtattitude.ground.plan.outputs import Record
-from rtattitude.ground.plan.stars.job import Planner, Pointing
-from rtattitude.ground.plan.stars.selection import ROLLS_DEG, Mode
+from rtattitude.ground.plan.stars.job import PlannedPointing, Planner
+from rtattitude.ground.plan.stars.selection import ROLLS_DEG, GuideMode
 from rtattitude.sky.equinox import Equinox
 
 _LEAST_LEVER_DEG = 1e-3
@@ -62,14 +62,14 @@ def scheduled(
     carriers: Sequence[Rotation],
     limits: Limits,
     least_cameras: int,
-) -> list[Pointing]:
+) -> list[PlannedPointing]:
     """A target with no roll gets one with guides in that many cameras, or in the most it can."""
     sky_rolls, gimbal_rolls, merits = [], [], []
     for target, carrier in zip(targets, carriers, strict=True):
         offset_deg = gimbal_angles.gimbals_for(carrier, attitude_of(*target[1:3], 0.0)).roll_deg
         rolls, merit = np.array([target.roll_deg or 0.0]), np.ones(1)
         if target.roll_deg is None:
-            survey, (least, most) = planner.survey(target, Mode.IDOP), limits.roll_deg
+            survey, (least, most) = planner.survey(target, GuideMode.IDOP), limits.roll_deg
             turned = wrapped_deg(ROLLS_DEG + offset_deg)
             # What the gimbal can't reach ranks below any roll that it can.
             guided = np.where((turned >= least) & (turned <= most), survey.cameras_guided, -1)
@@ -80,13 +80,13 @@ def scheduled(
         merits.append(merit)
     path = gimbal_angles.least_travel(gimbal_rolls, merits)
     return [
-        planner.point(target._replace(roll_deg=float(rolls[best])), Mode.IDOP)
+        planner.point(target._replace(roll_deg=float(rolls[best])), GuideMode.IDOP)
         for target, rolls, best in zip(targets, sky_rolls, path, strict=True)
     ]
 
 
 def schedule_records(
-    pointings: Sequence[Pointing], carriers: Sequence[Rotation], limits: Limits
+    pointings: Sequence[PlannedPointing], carriers: Sequence[Rotation], limits: Limits
 ) -> list[Record]:
     records: list[Record] = []
     for each, carrier in zip(pointings, carriers, strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rtattitude.config.planning import GimbalSettings, OpticsSettings, PlanSettings
-from rtattitude.config.settings import CameraSettings, Config
+from rtattitude.config.settings import CameraConfig, Config
 from rtattitude.config.values import unix_ns
 from rtattitude.errors import InputError
 from rtattitude.formats.stored.suspects import read_suspects
@@ -18,7 +18,7 @@ from rtattitude.ground.plan.almanac_cache import read_almanac
 from rtattitude.ground.plan.count_rates import CurveResponse, Response, ZeroPointResponse
 from rtattitude.ground.plan.gimbal_angles import Limits
 from rtattitude.ground.plan.stars.screening import Rivalry, Rules, Screen
-from rtattitude.ground.plan.stars.sweep import Eye
+from rtattitude.ground.plan.stars.sweep import GuideCamera
 from rtattitude.service.priors import mount_sigma_rad
 from rtattitude.service.sensors import distortion_of, lens_of
 from rtattitude.sky.observer import UNIX_EPOCH_JD
@@ -27,7 +27,7 @@ from rtattitude.sky.observer import UNIX_EPOCH_JD
 _PHOTONS_AT_ZERO = 3.7e10
 
 
-def eyes_of(config: Config, instrument: str | None = None) -> list[Eye]:
+def guide_cameras_of(config: Config, instrument: str | None = None) -> list[GuideCamera]:
     if not config.cameras:
         raise InputError("the config has no camera to plan for. Add a [cameras.<name>] table.")
     if instrument is not None and instrument not in config.instruments:
@@ -35,7 +35,7 @@ def eyes_of(config: Config, instrument: str | None = None) -> list[Eye]:
         raise InputError(f"the config has no instrument {instrument!r:.70}. It has {known}.")
     aim = Rotation.from_quat(config.instruments[instrument].mount if instrument else [0, 0, 0, 1])
     return [
-        Eye(
+        GuideCamera(
             name=name,
             lens=lens_of(camera),
             camera_from_aim=(Rotation.from_quat(camera.mount).inv() * aim).as_matrix(),
@@ -85,7 +85,7 @@ def zero_point_e_s(optics: OpticsSettings) -> float | None:
     return _PHOTONS_AT_ZERO * optics.efficiency * math.pi * (optics.aperture_mm / 2_000) ** 2
 
 
-def _response_of(camera: CameraSettings) -> Response | None:
+def _response_of(camera: CameraConfig) -> Response | None:
     """As measured, or failing that in electrons, as designed."""
     given = camera.response
     if given and given.curves:

@@ -52,13 +52,13 @@ class Flight:
         self, intake: Intake, cameras: dict[str, Camera], places: Array, orders: range
     ) -> None:
         self.config, self.cameras, self.places = intake.config, cameras, places
-        self.intake, self._orders = intake, orders
+        self.intake, self._commands = intake, orders
         self.gyros = [priors.gyro_of(each) for each in self.config.gyros.values()]
         self._lights = [sensors.lights_of(self.config, name) for name in cameras]
-        self.fixers: list[Stream] = [*intake.cameras, *intake.trackers]  # by rank
+        self.aiding: list[Stream] = [*intake.cameras, *intake.trackers]  # by rank
         self.window_ns = self._window_ns()
         self._numbers = self._windows_with_data()
-        self.seats = priors.seats_of(self.config)
+        self.seats = priors.aiding_of(self.config)
         # By window and rank: how late the stamps have been found to be, beyond the config's.
         self.late_ns = np.zeros((len(self), len(self.seats)), np.int64)
 
@@ -74,13 +74,13 @@ class Flight:
         return len(self.places) > 0 or self.config.site.lat_deg is not None
 
     def records(self, stream: Stream, start_ns: int, end_ns: int) -> Array:
-        return stream.between(start_ns, end_ns, self._orders)
+        return stream.between(start_ns, end_ns, self._commands)
 
     def fixes(self, rank: int, window: Window) -> tuple[Array, Array]:
         """A sensor's records, less any fiducial lights; and which are copies of the one before."""
         late_ns = self.late_ns.item(window.number, rank)
         start_ns, end_ns = window.start_ns + late_ns, window.end_ns + late_ns
-        rows = self.records(self.fixers[rank], start_ns - 10**9, end_ns)
+        rows = self.records(self.aiding[rank], start_ns - 10**9, end_ns)
         rows["t_ns"] -= late_ns
         is_camera = rank < len(self.cameras)
         # A real sensor's noise never repeats.
@@ -131,17 +131,17 @@ class Flight:
         flat = []
         for sky, later in pairwise(map(observer.sky_at, knots_ns.tolist())):
             horizon = sky.q_icrs_from_enu
-            turn = quaternion.rotate(
-                horizon, quaternion.turn_between(horizon, later.q_icrs_from_enu)
+            rotvec = quaternion.rotate(
+                horizon, quaternion.rotvec_between(horizon, later.q_icrs_from_enu)
             )
-            x, y, z = (part / (EARTH_RATE_RAD_S * KNOT_NS * 1e-9) for part in turn)
+            x, y, z = (part / (EARTH_RATE_RAD_S * KNOT_NS * 1e-9) for part in rotvec)
             flat.append(flattened(sky._replace(pole=(x, y, z))))
         return Skies(int(knots_ns[0]), np.array(flat))
 
     def _window_ns(self) -> int:
         periods_ns = (
             np.ptp(s.table.spans_ns, axis=1).sum() / len(s.table)
-            for s in self.fixers
+            for s in self.aiding
             if len(s.table)
         )
         span_s = _FIXES_PER_WINDOW * min(periods_ns, default=np.inf) * 1e-9

@@ -12,7 +12,7 @@ from rtattitude.ground.reconstruct.flight import Flight, Window
 from rtattitude.ground.reconstruct.passes.interpolation import carried_to
 from rtattitude.ground.reconstruct.records import MADE_UP, NO_FIX, NO_GYRO, NODE, STEP
 from rtattitude.ground.reconstruct.spool import Scratch, Spool
-from rtattitude.sensors.aiding import Seat
+from rtattitude.sensors.aiding import AidingSensor
 
 # The sum of the doubts is rough where they all but cancel.
 _LEAST_RAD2 = ARCSEC**2
@@ -46,11 +46,11 @@ class History:
                 self.mounts[windows, seat.rank] = mean[mount]
                 self.mounts_rad2[windows, seat.rank] = covariance[mount, mount] + shared + shared.T
 
-    def mount_of(self, seat: Seat, window: Window) -> Quaternion:
+    def mount_of(self, seat: AidingSensor, window: Window) -> Quaternion:
         turn = quaternion.from_rotation_vector(vector_at(self.mounts[window.number, seat.rank], 0))
         return quaternion.multiply(turn, seat.q_body_from_sensor)
 
-    def seen_by(self, seat: Seat, window: Window, t_ns: Ints) -> tuple[Array, Array]:
+    def seen_by(self, seat: AidingSensor, window: Window, t_ns: Ints) -> tuple[Array, Array]:
         """As `at`, but the covariance is that of this sensor's own attitude."""
         carried, nodes = self.at(t_ns)
         if seat.prior.mount_rad:

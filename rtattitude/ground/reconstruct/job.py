@@ -28,11 +28,11 @@ from rtattitude.ground.reconstruct.outputs.digest import Digest
 from rtattitude.ground.reconstruct.outputs.intervals import Intervals
 from rtattitude.ground.reconstruct.outputs.products import Products
 from rtattitude.ground.reconstruct.outputs.report import write_report
-from rtattitude.ground.reconstruct.outputs.rows import Finished, Layout, event_rows, own_rows
+from rtattitude.ground.reconstruct.outputs.rows import Finished, RowFormat, event_rows, own_rows
 from rtattitude.ground.reconstruct.outputs.star_table import Star, stars_of
 from rtattitude.ground.reconstruct.outputs.summary import summary_of
 from rtattitude.ground.reconstruct.records import UNKNOWN
-from rtattitude.ground.reconstruct.request import Method, Request
+from rtattitude.ground.reconstruct.request import Method, Reconstruction
 from rtattitude.ground.reconstruct.solve import Tallies, solve
 from rtattitude.ground.reconstruct.spool import Scratch
 
@@ -43,7 +43,7 @@ class NoAttitude(Exception):
     """The input was sound, and gives none. Its text says why."""
 
 
-def reconstruct(request: Request) -> list[tuple[str, str]]:
+def reconstruct(request: Reconstruction) -> list[tuple[str, str]]:
     """Returns the summary. All that can be checked is, before the long work begins."""
     mappings = [read_toml(path, Mapping) for path in request.logs if _is_import(path)]
     logs = FlightLog([path for path in request.logs if not _is_import(path)], by_time=True)
@@ -55,7 +55,7 @@ def reconstruct(request: Request) -> list[tuple[str, str]]:
     mount = as_quaternion(frame.mount)
     spread = quaternion.as_matrix(mount) * np.array(frame.mount_sigma_arcsec) * ARCSEC
     has_drift = instrument is not None and request.method is not Method.ONBOARD
-    layout = Layout(mount, spread @ spread.T, request.method is Method.GYRO_FIT, has_drift)
+    layout = RowFormat(mount, spread @ spread.T, request.method is Method.GYRO_FIT, has_drift)
     events = _begun(event_times(request.events)) if request.events else None
     page = ReportPage(f"The attitude of {config.vehicle}") if request.report else None
 
@@ -82,7 +82,7 @@ def reconstruct(request: Request) -> list[tuple[str, str]]:
             _write_events(events, flights, layout, products)
 
         intervals, first = cutter.finish(), flights[0].history.flight
-        sensors, stars = [each.topic for each in first.fixers], list[Star]()
+        sensors, stars = [each.topic for each in first.aiding], list[Star]()
         for name, camera in first.cameras.items() if tallies.stars else ():
             stars += stars_of(name, camera, tallies.stars[camera.number])
         summary = list(summary_of(request.method, digest, intervals, tallies, sensors))
@@ -100,7 +100,7 @@ def _is_import(path: Path) -> bool:
     return path.suffix.lower() == ".toml"
 
 
-def _check(request: Request, config: Config) -> None:
+def _check(request: Reconstruction, config: Config) -> None:
     method = request.method
     is_windowed = method in (Method.GYRO_FIT, Method.PHOTOGRAPHIC)
     if method is not Method.ONBOARD and not (config.cameras or config.trackers):
@@ -117,7 +117,7 @@ def _check(request: Request, config: Config) -> None:
         raise InputError("--method onboard names no stars, so it has no --stars or --suspects")
 
 
-def _frame(request: Request, config: Config) -> tuple[InstrumentSettings, str | None]:
+def _frame(request: Reconstruction, config: Config) -> tuple[InstrumentSettings, str | None]:
     """The frame that is wanted, and the instrument whose drift goes with it."""
     lit = [name for name, each in config.instruments.items() if each.fiducials]
     if request.frame is None:
@@ -136,7 +136,11 @@ def _begun(batches: Iterator[Ints]) -> Iterator[Ints]:
 
 
 def _read(
-    intake: Intake, request: Request, logs: FlightLog, mappings: list[Mapping], scratch: Scratch
+    intake: Intake,
+    request: Reconstruction,
+    logs: FlightLog,
+    mappings: list[Mapping],
+    scratch: Scratch,
 ) -> None:
     with (
         scratch.in_use(),
@@ -152,7 +156,7 @@ def _read(
 
 
 def _rows(
-    flights: list[Finished], layout: Layout, digest: Digest, cutter: Intervals
+    flights: list[Finished], layout: RowFormat, digest: Digest, cutter: Intervals
 ) -> Iterator[Rows]:
     with progress_bar("Writing", sum(len(each.history.flight) for each in flights)) as advance:
         for flight in flights:
@@ -165,7 +169,7 @@ def _rows(
 
 
 def _write_events(
-    events: Iterator[Ints], flights: list[Finished], layout: Layout, products: Products
+    events: Iterator[Ints], flights: list[Finished], layout: RowFormat, products: Products
 ) -> None:
     total = unknown = 0
     for rows in _continuous(event_rows(flights, t_ns, layout) for t_ns in events):
@@ -191,12 +195,12 @@ def _continuous(batches: Iterator[Rows]) -> Iterator[Rows]:
         yield rows
 
 
-def _why_none(request: Request, intake: Intake, tallies: Tallies) -> str:
+def _why_none(request: Reconstruction, intake: Intake, tallies: Tallies) -> str:
     if request.method is Method.ONBOARD:
         return "the log has no attitude packets. Make them with `replay LOG -o LIVE`; give both."
-    fixers = [*intake.cameras, *intake.trackers]
-    if any(len(each.table) for each in fixers):
-        reasons = [f"{fixers[rank].topic}: {reason}" for rank, reason in tallies.reasons.items()]
+    aiding = [*intake.cameras, *intake.trackers]
+    if any(len(each.table) for each in aiding):
+        reasons = [f"{aiding[rank].topic}: {reason}" for rank, reason in tallies.reasons.items()]
         return "; ".join(reasons) or "no fix could be used"
     if intake.has_unused_frames:
         return "the log has no star lists, and only some of the frames. Try --from frames."

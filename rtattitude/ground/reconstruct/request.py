@@ -23,7 +23,7 @@ class Events:
 
 
 @dataclass(frozen=True)
-class Request:
+class Reconstruction:
     logs: list[Path]
     outputs: list[Path]
     config: str | None = None

@@ -20,7 +20,7 @@ from rtattitude.ground.reconstruct.passes.first_pass import FirstPass
 from rtattitude.ground.reconstruct.passes.second_pass import SecondPass
 from rtattitude.ground.reconstruct.passes.smoother import ROUNDS, Smoother
 from rtattitude.ground.reconstruct.records import NEVER_NS
-from rtattitude.ground.reconstruct.request import Method, Request
+from rtattitude.ground.reconstruct.request import Method, Reconstruction
 from rtattitude.ground.reconstruct.spool import Scratch
 from rtattitude.service.sensors import rig_of
 
@@ -42,13 +42,17 @@ class Tallies:
 
 
 def solve(
-    flight: Flight, request: Request, instrument: str | None, scratch: Scratch, tallies: Tallies
+    flight: Flight,
+    request: Reconstruction,
+    instrument: str | None,
+    scratch: Scratch,
+    tallies: Tallies,
 ) -> Finished | None:
     """None if it has no attitude. The drift is that of `instrument`."""
     track, findings = GyroTrack(flight, scratch), Findings(flight, scratch)
     with progress_bar("Filtering", len(flight)) as advance:
         FirstPass(flight, track, findings).run(advance)
-    regimes = track.finish(findings.refits.as_made)
+    noise_models = track.finish(findings.refits.as_made)
     tallies.reasons |= findings.reasons
     tallies.edited_samples += track.edited
     tallies.filled_samples += track.filled
@@ -62,7 +66,7 @@ def solve(
         return None
 
     history = _smoothed(
-        Smoother(flight, track.samples, regimes, findings.refits, scratch),
+        Smoother(flight, track.samples, noise_models, findings.refits, scratch),
         flight,
         findings,
         tallies,
@@ -112,7 +116,7 @@ def _drifts(history: History, instrument: str | None) -> Array:
             max(start_ns // span_ns * span_ns, stop_ns),
             -(-end_ns // span_ns) * span_ns,
         )
-        lists = flight.records(flight.fixers[camera.number], first_ns, stop_ns)
+        lists = flight.records(flight.aiding[camera.number], first_ns, stop_ns)
         lists = lists[lists["stacked"] == 0]
         lens = adjusted(camera.lens, *history.lenses[number, camera.number, :2].tolist())
         if len(lists) and len(found := drifts_of(lists, rig, lens, span_ns)):

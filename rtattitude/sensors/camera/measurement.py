@@ -13,13 +13,13 @@ from rtattitude.geometry import camera
 from rtattitude.geometry.camera import POSE_SIZE, Lens
 from rtattitude.geometry.matrix import cholesky, solve_lower
 from rtattitude.geometry.quaternion import Quaternion
-from rtattitude.mekf.kalman import Sighting
-from rtattitude.mekf.state import Standing, State
-from rtattitude.sensors.aiding import Placing, Seat
+from rtattitude.mekf.kalman import Measurement
+from rtattitude.mekf.state import AidStatus, State
+from rtattitude.sensors.aiding import AidingSensor, Extrinsics
 from rtattitude.sensors.camera import noise as star_noise
 from rtattitude.sensors.camera.model import Camera
 from rtattitude.sensors.camera.noise import StarNoise
-from rtattitude.sensors.tracker import Fix, Reading
+from rtattitude.sensors.tracker import Fix, Observation
 from rtattitude.sky.observer import Observer
 from rtattitude.starid.colour import decolour
 from rtattitude.starid.direct import LEAST_LOG_ODDS as DIRECT_LOG_ODDS
@@ -34,8 +34,8 @@ from rtattitude.starid.pose import (
     PAIR_Y,
     Pose,
     normal_equations,
+    pose_prior,
     residual_px,
-    vague_belief,
 )
 from rtattitude.starid.wahba import leverage, q_method
 
@@ -74,7 +74,7 @@ class StarFix:
     is_unchecked: bool
 
     @property
-    def seat(self) -> Seat:
+    def seat(self) -> AidingSensor:
         return self.camera.seat
 
     @property
@@ -94,8 +94,8 @@ class StarFix:
     def is_explained_by(self, pairs: Floats | None) -> bool:
         return pairs is not None and len(pairs) >= max(PLENTY, _LEAST_SHARE_OF_BLIND * self.size)
 
-    def read(self, state: State, attitude_known: bool) -> Reading | None:
-        noise = state.standings.get(self.rank, Standing()).star_noise
+    def read(self, state: State, attitude_known: bool) -> Observation | None:
+        noise = state.statuses.get(self.rank, AidStatus()).star_noise
         if self.blind is not None and noise.frames == 1:
             guess_px2 = max(noise.repeating_px2, self.blind.scatter_px**2)
             noise = noise._replace(mean_repeating_px2=guess_px2)
@@ -104,7 +104,7 @@ class StarFix:
         if match is None:
             return None
 
-        (q, lens), _ = match.belief
+        (q, lens), _ = match.estimate
         residuals, repeating_share, lower, values = _condensed(
             match.pairs,
             self.camera.chart.stars,
@@ -119,17 +119,17 @@ class StarFix:
         rows = lower.T @ placing.pose_from_state
         if not self.seat.prior.k1:
             values *= rows.any(axis=1)  # what speaks only of a frozen lens is no surprise
-        q, mean = self.camera.as_state(match.belief.pose, state, placing)
-        sighting = Sighting(q, mean, rows, values, repeating_share, POSE_SIZE * self.rank)
-        return Reading(sighting, self.blind is not None, match.pairs, noise.after(residuals))
+        q, mean = self.camera.as_state(match.estimate.pose, state, placing)
+        measurement = Measurement(q, mean, rows, values, repeating_share, POSE_SIZE * self.rank)
+        return Observation(measurement, self.blind is not None, match.pairs, noise.after(residuals))
 
-    def _identify(self, state: State | None, placing: Placing, noise: StarNoise) -> Match | None:
+    def _identify(self, state: State | None, placing: Extrinsics, noise: StarNoise) -> Match | None:
         stars = self.stars.copy()
         stars[:, SIGMA] = np.sqrt(noise.white * stars[:, SIGMA] ** 2 + noise.repeating_px2)
         scene = stars, self.searched_px2, self.camera.chart, self.observer.sky_at(self.t_ns)
         match = None
         if state is not None:
-            prior = self.camera.belief(state, placing)
+            prior = self.camera.estimate(state, placing)
             match = identify_direct(*scene, prior, self._least_log_odds(state))
         blind = self.blind
         if blind is None or (match and len(match.pairs) >= _LEAST_SHARE_OF_BLIND * blind.matched):
@@ -137,14 +137,14 @@ class StarFix:
         sigma_rad, least_log_odds = (
             (_NEAR_SIGMA_RAD, 0.0) if blind.is_near_guess else (_BLIND_SIGMA_RAD, DIRECT_LOG_ODDS)
         )
-        prior = vague_belief(blind.pose, sigma_rad, _BLIND_FOCAL_SIGMA, K1_SIGMA / 4)
+        prior = pose_prior(blind.pose, sigma_rad, _BLIND_FOCAL_SIGMA, K1_SIGMA / 4)
         return identify_direct(*scene, prior, least_log_odds)
 
     def _least_log_odds(self, state: State) -> float:
         """Each blind frame is another chance for a speck to fall in a gate, so the bar rises."""
         if state.is_assumed:
             return BLIND_LOG_ODDS
-        misses = state.standings.get(self.rank, Standing()).misses
+        misses = state.statuses.get(self.rank, AidStatus()).misses
         return min(DIRECT_LOG_ODDS + math.log1p(misses), BLIND_LOG_ODDS)
 
 
@@ -209,9 +209,9 @@ def condense(
         weight = 1.0 / pairs[pair, PAIR_VARIANCE]
         repeating += (total - white * table[pair, star_noise.STATED_VARIANCE]) * weight**2
         weights += weight
-    information, pull = normal_equations(pairs, pose)
+    information, gradient = normal_equations(pairs, pose)
     lower = cholesky(information)
-    return max(repeating / weights, 0.0), lower, solve_lower(lower, pull)
+    return max(repeating / weights, 0.0), lower, solve_lower(lower, gradient)
 
 
 @kernel
@@ -223,6 +223,6 @@ def _measure_misses(pairs: Floats, lens: Lens, table: Floats) -> None:
         ray = camera.back_project(lens, pairs[pair, PAIR_X], pairs[pair, PAIR_Y])
         weight = lens.focal_px**2 / pairs[pair, PAIR_VARIANCE]
         left = math.sqrt(max(1.0 - leverage(attitude.covariance, ray, weight), 0.05))
-        miss_x, miss_y = residual_px(pairs, pair, pose)
-        table[pair, star_noise.MISS_X] = miss_x / left
-        table[pair, star_noise.MISS_Y] = miss_y / left
+        residual_x, residual_y = residual_px(pairs, pair, pose)
+        table[pair, star_noise.RESIDUAL_X] = residual_x / left
+        table[pair, star_noise.RESIDUAL_Y] = residual_y / left

@@ -13,11 +13,11 @@ from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.geometry.vector import vector_at
 from rtattitude.mekf.layout import RATE
 from rtattitude.mekf.state import State
-from rtattitude.sensors.aiding import Placing, Seat
+from rtattitude.sensors.aiding import AidingSensor, Extrinsics
 from rtattitude.sky.astrometry import Sky
 from rtattitude.starid.chart import Chart
 from rtattitude.starid.direct import gate_radius_px
-from rtattitude.starid.pose import PAIR_X, PAIR_Y, Belief, Pose
+from rtattitude.starid.pose import PAIR_X, PAIR_Y, Pose, PoseEstimate
 from rtattitude.starid.view import pixel_velocities, stars_in_view
 
 _GUIDE_STARS = 100
@@ -35,7 +35,7 @@ class Forecast(NamedTuple):
 
 @dataclass(frozen=True)
 class Camera:
-    seat: Seat
+    seat: AidingSensor
     lens: Lens  # as configured
     focal_sigma: float  # for a blind solve
     chart: Chart
@@ -53,13 +53,13 @@ class Camera:
     def lens_in(self, state: State) -> Lens:
         return camera.adjusted(self.lens, *state.mean[self.seat.lens_states].tolist())
 
-    def belief(self, state: State, placing: Placing) -> Belief:
+    def estimate(self, state: State, placing: Extrinsics) -> PoseEstimate:
         mount, matrix = placing
         pose = Pose(quaternion.multiply(state.q_icrs_from_body, mount), self.lens_in(state))
         covariance = matrix @ state.covariance[:, : len(state.mean)] @ matrix.T
-        return Belief(pose, covariance + _LEAST_COVARIANCE)
+        return PoseEstimate(pose, covariance + _LEAST_COVARIANCE)
 
-    def as_state(self, pose: Pose, state: State, placing: Placing) -> tuple[Quaternion, Floats]:
+    def as_state(self, pose: Pose, state: State, placing: Extrinsics) -> tuple[Quaternion, Floats]:
         """The body's attitude and the state's mean that would put the camera at `pose`."""
         mean = state.mean.copy()
         log_focal = math.log(pose.lens.focal_px / self.lens.focal_px)
@@ -70,8 +70,8 @@ class Camera:
     def forecast(self, state: State, sky: Sky, is_timed: bool = False) -> Forecast:
         """For an exposure at the state's own time, or for the fix that it `is_timed` for."""
         placing = self.seat.placing(state, is_timed)
-        belief, to_camera = self.belief(state, placing), quaternion.inverse(placing[0])
-        view = stars_in_view(self.chart, sky, belief.pose, 0.0, _GUIDE_STARS)
+        estimate, to_camera = self.estimate(state, placing), quaternion.inverse(placing[0])
+        view = stars_in_view(self.chart, sky, estimate.pose, 0.0, _GUIDE_STARS)
         rate = np.array(quaternion.rotate(to_camera, vector_at(state.track, RATE)))
-        velocities = pixel_velocities(view, belief.pose, rate)
-        return Forecast(view[:, PAIR_X : PAIR_Y + 1], velocities, gate_radius_px(belief))
+        velocities = pixel_velocities(view, estimate.pose, rate)
+        return Forecast(view[:, PAIR_X : PAIR_Y + 1], velocities, gate_radius_px(estimate))

@@ -16,7 +16,7 @@ from rtattitude.arrays import Floats
 from rtattitude.compiled import inner_kernel
 
 # The columns of a residual table. Residuals are in px, scaled up for the fit's share of them.
-MISS_X, MISS_Y, STAR, STATED_VARIANCE, CATALOGUE_VARIANCE, TOTAL_VARIANCE = range(6)
+RESIDUAL_X, RESIDUAL_Y, STAR, STATED_VARIANCE, CATALOGUE_VARIANCE, TOTAL_VARIANCE = range(6)
 
 _MEMORY_FRAMES, _SIGMA_MEMORY_FRAMES = 200, 10
 _LEAST_STARS = 5
@@ -61,7 +61,7 @@ class StarNoise(NamedTuple):
 def _rms_px(residuals: Floats) -> float:
     total = 0.0
     for i in range(len(residuals)):
-        total += residuals[i, MISS_X] ** 2 + residuals[i, MISS_Y] ** 2
+        total += residuals[i, RESIDUAL_X] ** 2 + residuals[i, RESIDUAL_Y] ** 2
     return (total / (2 * len(residuals))) ** 0.5
 
 
@@ -72,7 +72,10 @@ def _shared_variance(now: Floats, before: Floats) -> tuple[float, int]:
     for i in range(len(now)):
         for j in range(len(before)):
             if now[i, STAR] == before[j, STAR]:
-                product = now[i, MISS_X] * before[j, MISS_X] + now[i, MISS_Y] * before[j, MISS_Y]
+                product = (
+                    now[i, RESIDUAL_X] * before[j, RESIDUAL_X]
+                    + now[i, RESIDUAL_Y] * before[j, RESIDUAL_Y]
+                )
                 weight = 1.0 / (now[i, TOTAL_VARIANCE] * before[j, TOTAL_VARIANCE])
                 total += weight * (product / 2 - now[i, CATALOGUE_VARIANCE])
                 weights, count = weights + weight, count + 1
@@ -84,7 +87,7 @@ def _white_factor(residuals: Floats, repeating_px2: float) -> float:
     """The weighted regression of squared residuals on stated variances."""
     total = weights = 0.0
     for i in range(len(residuals)):
-        square = (residuals[i, MISS_X] ** 2 + residuals[i, MISS_Y] ** 2) / 2
+        square = (residuals[i, RESIDUAL_X] ** 2 + residuals[i, RESIDUAL_Y] ** 2) / 2
         weight = residuals[i, STATED_VARIANCE] / residuals[i, TOTAL_VARIANCE] ** 2
         total += weight * (square - repeating_px2 - residuals[i, CATALOGUE_VARIANCE])
         weights += weight * residuals[i, STATED_VARIANCE]

@@ -4,7 +4,7 @@ import numpy as np
 
 from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.geometry import quaternion
-from rtattitude.geometry.attitude_history import Turns
+from rtattitude.geometry.attitude_history import AttitudeHistory
 from rtattitude.geometry.quaternion import IDENTITY, Quaternion
 from rtattitude.geometry.vector import Vector, norm
 from rtattitude.mekf.state import State
@@ -32,7 +32,7 @@ class Trial:
         others = {k: used & (np.arange(len(used)) != k) for k in np.flatnonzero(used).tolist()}
         self._mixings = {k: gyro.body_from_channels(o) for k, o in others.items() if gyro.spans(o)}
         self._attitudes = dict.fromkeys(self._mixings, IDENTITY)
-        self._turns = {suspect: Turns(_KEPT) for suspect in self._mixings}
+        self._turns = {suspect: AttitudeHistory(_KEPT) for suspect in self._mixings}
         self._start_ns = self._end_ns = self._kept_ns = start_ns
         self._first: tuple[int, Quaternion, float, dict[int, Quaternion]] | None = None
 
@@ -42,7 +42,7 @@ class Trial:
         is_kept = self._end_ns - self._kept_ns >= _KEPT_EVERY_NS
         for suspect, mixing in self._mixings.items():
             x, y, z = ((channel_rates @ mixing - self._bias_rad_s) * steps_s).sum(axis=0).tolist()
-            self._attitudes[suspect] = q = quaternion.turned(self._attitudes[suspect], (x, y, z))
+            self._attitudes[suspect] = q = quaternion.perturbed(self._attitudes[suspect], (x, y, z))
             if is_kept:
                 self._turns[suspect].add(self._end_ns, q, run=0)
         self._kept_ns = self._end_ns if is_kept else self._kept_ns
@@ -64,7 +64,7 @@ class Trial:
         first_ns, first, first_sigma_rad, then = self._first
         seen = quaternion.between(first, q_icrs_from_body)
         (best, suspect), (second, _), *_ = sorted(
-            (norm(quaternion.turn_between(seen, quaternion.between(then[k], now[k]))), k)
+            (norm(quaternion.rotvec_between(seen, quaternion.between(then[k], now[k]))), k)
             for k in now
         )
         gyro, span_s = self._gyro, abs(t_ns - first_ns) * 1e-9

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 
 from rtattitude.mekf.layout import BIAS, MATRIX, SENSORS
-from rtattitude.mekf.state import Known, State
+from rtattitude.mekf.state import Gaussian, State
 from rtattitude.navigation.gyro_buffer import SILENCE_NS
 from rtattitude.sensors.gyro.clock import Break
 from rtattitude.sensors.gyro.unit import Batch, GyroUnit
@@ -67,12 +67,19 @@ class GyroBank:
     def remember(self, state: State) -> None:
         """Keep the active unit's bias and S for its next start, if they were measured well."""
         unit, bias = self.units[self.active], slice(BIAS, BIAS + 3)
-        is_known = np.trace(state.covariance[bias, bias]) <= np.trace(state.regime.bias_covariance)
-        if state.regime is unit.regime and unit.is_sound and is_known and state.doubt is None:
+        is_known = np.trace(state.covariance[bias, bias]) <= np.trace(
+            state.noise_model.bias_covariance
+        )
+        if (
+            state.noise_model is unit.noise_model
+            and unit.is_sound
+            and is_known
+            and state.doubt is None
+        ):
             x, y, z = state.mean[bias].tolist()
             unit.bias_rad_s, own = (x, y, z), slice(MATRIX, SENSORS)
-            if unit.regime.body_from_channels.any(axis=1).all():
-                unit.matrix = Known(state.mean[own].copy(), state.covariance[own, own].copy())
+            if unit.noise_model.body_from_channels.any(axis=1).all():
+                unit.matrix = Gaussian(state.mean[own].copy(), state.covariance[own, own].copy())
 
     def _hear_active(self, batch: Batch) -> None:
         if self._end_ns is not None and 0 < batch.end_ns - self._end_ns < SILENCE_NS:
@@ -97,10 +104,10 @@ class GyroBank:
         self._tell(number, cause)
         recent, end_ns, unit = self._spares.pop(number).recent, self._end_ns, self.units[number]
         self._spares[self.active], self.active = _Spare(), number
-        unit.renew_regime()
+        unit.renew_noise_model()
         if end_ns is not None and recent[-1].end_ns < end_ns - SILENCE_NS:
             recent[0], end_ns = recent[0]._replace(after=Break.RESTART), None
         for batch in recent:
             if end_ns is None or batch.end_ns > end_ns:
                 self._hear_active(batch)
-                yield batch._replace(regime=unit.regime)
+                yield batch._replace(noise_model=unit.noise_model)

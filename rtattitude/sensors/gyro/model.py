@@ -8,7 +8,7 @@ import numpy as np
 from rtattitude.arrays import Array, Floats
 from rtattitude.geometry.vector import ZERO, Vector
 from rtattitude.mekf.kalman import ANGLE_WALK, BIAS_WALK, MATRIX_WALK, PATH_ERROR
-from rtattitude.mekf.state import Known, Regime
+from rtattitude.mekf.state import Gaussian, GyroNoiseModel
 
 _LEAST_SINGULAR_VALUE = 0.05
 # Scale and alignment move by their whole tolerance in about a day.
@@ -49,9 +49,9 @@ class Gyro:
         """Multiplies rows of readings from the right: the least-squares body rate."""
         return np.ascontiguousarray(np.linalg.pinv(self.axes_body * used[:, None]).T)
 
-    def regime(
-        self, used: Array | None = None, bias_rad_s: Vector = ZERO, matrix: Known | None = None
-    ) -> Regime:
+    def noise_model(
+        self, used: Array | None = None, bias_rad_s: Vector = ZERO, matrix: Gaussian | None = None
+    ) -> GyroNoiseModel:
         """That of sound channels, as if just switched on. `matrix` was learned of them all."""
         used = np.ones(self.channels, bool) if used is None else used
         mixing = self.body_from_channels(used)
@@ -65,12 +65,12 @@ class Gyro:
         noise[MATRIX_WALK:PATH_ERROR] = self.tolerance**2 / _MATRIX_MEMORY_S * is_free.reshape(3, 3)
         noise[PATH_ERROR] = self.tolerance * (_NONLINEAR_SHARE if is_free.all() else 1.0)
 
-        start = Known(np.zeros(9), prior)
+        start = Gaussian(np.zeros(9), prior)
         if matrix is not None:
             # It may have moved since, with temperature, by a day's worth.
             moved = matrix.covariance + np.diag(self.tolerance**2 * is_free)
-            start = Known(matrix.mean, moved if used.all() else prior)
-        return Regime(
+            start = Gaussian(matrix.mean, moved if used.all() else prior)
+        return GyroNoiseModel(
             body_from_channels=mixing,
             noise=noise,
             bias_rad_s=bias_rad_s,
@@ -92,21 +92,23 @@ class Gyro:
         return prior * np.outer(is_free, is_free)
 
 
-NO_GYRO = Gyro(np.eye(3), 0.0, 0.0, 0.0, 0.0).regime()
+NO_GYRO = Gyro(np.eye(3), 0.0, 0.0, 0.0, 0.0).noise_model()
 
 
-def doubted(regime: Regime, rate_rad_s: Floats, walk_rad_s_rts: Floats, unseen_s: float) -> Regime:
+def doubted(
+    noise_model: GyroNoiseModel, rate_rad_s: Floats, walk_rad_s_rts: Floats, unseen_s: float
+) -> GyroNoiseModel:
     """The regime when each channel may be wrong by that rate, which wanders by that walk.
 
     The error goes into the bias, where the stars can measure it. So a sound axis keeps its full
     worth beside a failed one. It may have gone on for `unseen_s` before it was noticed.
     """
-    mixing, noise = regime.body_from_channels, regime.noise.copy()
+    mixing, noise = noise_model.body_from_channels, noise_model.noise.copy()
     spread = mixing.T * rate_rad_s**2 @ mixing
     noise[BIAS_WALK : BIAS_WALK + 3] += mixing.T * walk_rad_s_rts**2 @ mixing
     return replace(
-        regime,
+        noise_model,
         noise=noise,
-        bias_covariance=regime.bias_covariance + spread,
-        lost_covariance=regime.lost_covariance + spread * unseen_s**2,
+        bias_covariance=noise_model.bias_covariance + spread,
+        lost_covariance=noise_model.lost_covariance + spread * unseen_s**2,
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.geometry.vector import ZERO
-from rtattitude.mekf.state import Known, Regime, State
+from rtattitude.mekf.state import Gaussian, GyroNoiseModel, State
 from rtattitude.sensors.gyro.bad_axis import Trial, named_by_parity
 from rtattitude.sensors.gyro.clock import Break, GyroClock, Readings
 from rtattitude.sensors.gyro.conditioner import (
@@ -33,7 +33,7 @@ class Batch(NamedTuple):
     channel_rates: Floats
     end_ns: int  # of the packet, whose last samples may have been held back
     withheld_rad: float
-    regime: Regime
+    noise_model: GyroNoiseModel
     flags: int = 0
     after: Break = Break.NONE
     spans_gaps: bool = False  # from counts, so a rate is the mean since the sample before
@@ -56,7 +56,7 @@ class GyroUnit:
         self._conditioner = Conditioner(gyro, acceleration_rad_s2)
         self.is_enabled = True
         self.bias_rad_s = ZERO  # in body axes, as last known
-        self.matrix: Known | None = None  # likewise S, of all its channels
+        self.matrix: Gaussian | None = None  # likewise S, of all its channels
         self.trouble: str | None = None
         # While the channels disagree: how wrong one may be, when it last showed, and the search.
         self._fault_rad_s, self._discord_ns = 0.0, 0
@@ -88,7 +88,7 @@ class GyroUnit:
         t_ns, rates, flags, withheld_rad = self._conditioner.clean(t_ns, channel_rates)
         if flags or self.trouble:
             flags |= self._examine(flags, t_ns, rates, end_ns)
-        return Batch(t_ns, rates, end_ns, withheld_rad, self.regime, flags, after, spans_gaps)
+        return Batch(t_ns, rates, end_ns, withheld_rad, self.noise_model, flags, after, spans_gaps)
 
     def judge(self, fixed: State) -> None:
         """Take note of a fix, which may show which channel is the bad one."""
@@ -99,18 +99,20 @@ class GyroUnit:
         self.dropped[channels] = True
         self._choose_channels()
 
-    def renew_regime(self) -> None:
+    def renew_noise_model(self) -> None:
         """Have the filter start on the bias afresh, from `bias_rad_s`."""
-        regime = self.gyro.regime(self._used, self.bias_rad_s, self.matrix)
+        noise_model = self.gyro.noise_model(self._used, self.bias_rad_s, self.matrix)
         blind = self._used & (self._states != 0)
         self._unknown_rad_s: Floats = self._conditioner.unknown_rad_s * blind
         if blind.any():
             walk = self._acceleration * blind
-            regime = doubted(regime, self._unknown_rad_s, walk, self._conditioner.unseen_s)
+            noise_model = doubted(
+                noise_model, self._unknown_rad_s, walk, self._conditioner.unseen_s
+            )
         if self._fault_rad_s:
             fault = self._fault_rad_s * self._used
-            regime = doubted(regime, fault, fault, 2 * QUICK_S)
-        self.regime, self.is_sound = regime, not (blind.any() or self._fault_rad_s)
+            noise_model = doubted(noise_model, fault, fault, 2 * QUICK_S)
+        self.noise_model, self.is_sound = noise_model, not (blind.any() or self._fault_rad_s)
         if (trouble := self._describe()) != self.trouble:
             self.trouble = trouble
             self._tell(trouble)
@@ -121,7 +123,7 @@ class GyroUnit:
         self._trial = None
         if after is Break.REBOOT:
             self._count("reboots", 1)
-            self.renew_regime()
+            self.renew_noise_model()
         else:
             self._count("time_jumps", 1)
 
@@ -140,8 +142,8 @@ class GyroUnit:
             self._states = states
             self._choose_channels()
             span_s = (len(t_ns) + 1) * self._conditioner.period_s
-            lost = doubted(self.regime, missed_rad_s, 0 * missed_rad_s, span_s).lost_covariance
-            self.regime = replace(self.regime, lost_covariance=lost)
+            lost = doubted(self.noise_model, missed_rad_s, 0 * missed_rad_s, span_s).lost_covariance
+            self.noise_model = replace(self.noise_model, lost_covariance=lost)
         elif flags & INCONSISTENT:
             self._discord_ns = end_ns
             self._weigh_discord()
@@ -166,7 +168,7 @@ class GyroUnit:
         fault_rad_s = size / np.sqrt(weights[weights > 1e-3].min())
         if fault_rad_s > self._fault_rad_s:
             self._fault_rad_s = 3 * float(fault_rad_s)
-            self.renew_regime()
+            self.renew_noise_model()
 
     def _choose_channels(self) -> None:
         """Do without failed channels where the rest are enough."""
@@ -174,7 +176,7 @@ class GyroUnit:
         self._used: Array = sound if self.gyro.spans(sound) else ~self.dropped
         self._conditioner.use(~self.dropped, sound)
         self._fault_rad_s, self._trial = 0.0, None
-        self.renew_regime()
+        self.renew_noise_model()
 
     def _describe(self) -> str | None:
         faults = [

@@ -32,7 +32,7 @@ _LEAST_GUIDED_STARS = 5
 _MOST_WINDOWS = 256
 
 
-class _Found(NamedTuple):
+class _Detections(NamedTuple):
     t_ns: int
     exposure_s: float
     stars: Floats
@@ -69,7 +69,7 @@ class CameraActor(Actor):
         self._motion = MotionFeed(config)
         self._guides: deque[GuidePacket] = deque(maxlen=hints_kept(config))
         self._whole_frame_ns, self._whole_frame_stars = 0, 0
-        self._windows: dict[tuple[int, int], _Found] = {}  # of one exposure, by their origins
+        self._windows: dict[tuple[int, int], _Detections] = {}  # of one exposure, by their origins
         self._windows_expected = 1
         self._last_pixels, self._previews = b"", EachSecond()
 
@@ -89,12 +89,12 @@ class CameraActor(Actor):
             if self._previews.picks(frame.t_ns):
                 yield preview_of(frame, self._finder.star_width_px).on(f"preview/{sensor}")
 
-    def _search(self, frame: Frame, is_copy: bool) -> Iterator[_Found]:
+    def _search(self, frame: Frame, is_copy: bool) -> Iterator[_Detections]:
         attitude, smear = None, None
         if moving := self._motion.turns.at(frame.t_ns - self._late_ns, self._mount):
             attitude, (x, y, z) = moving
-            turn_rad = (x * frame.exposure_s, y * frame.exposure_s, z * frame.exposure_s)
-            smear = Smear(self._lens, turn_rad, *map(float, frame.origin_px))
+            rotvec_rad = (x * frame.exposure_s, y * frame.exposure_s, z * frame.exposure_s)
+            smear = Smear(self._lens, rotvec_rad, *map(float, frame.origin_px))
         if not frame.is_whole:
             yield from self._join_windows(frame, self._search_all(frame, smear))
             return
@@ -112,14 +112,18 @@ class CameraActor(Actor):
         elif stack := self._stacker.add(frame, attitude, run, smear, news.is_lost):
             self.tally.count(f"frame/{self._camera}", "stacked", stack.frames)
             area_px2 = self._lens.width_px * self._lens.height_px
-            yield _Found(stack.t_ns, frame.exposure_s, stack.stars, area_px2, stacked=stack.frames)
+            yield _Detections(
+                stack.t_ns, frame.exposure_s, stack.stars, area_px2, stacked=stack.frames
+            )
 
-    def _search_all(self, frame: Frame, smear: Smear | None) -> _Found:
+    def _search_all(self, frame: Frame, smear: Smear | None) -> _Detections:
         stars = self._finder.search_frame(frame.pixels, frame.origin_px, smear)
         self._whole_frame_ns, self._whole_frame_stars = frame.t_ns, len(stars)
-        return _Found(frame.t_ns, frame.exposure_s, stars, frame.pixels.width * frame.pixels.height)
+        return _Detections(
+            frame.t_ns, frame.exposure_s, stars, frame.pixels.width * frame.pixels.height
+        )
 
-    def _search_guided(self, frame: Frame, smear: Smear | None) -> _Found | None:
+    def _search_guided(self, frame: Frame, smear: Smear | None) -> _Detections | None:
         """None if it is time for a whole frame, or the stars are not where they should be."""
         if not self._guides or abs(frame.t_ns - self._whole_frame_ns) >= _WHOLE_FRAME_EVERY_NS:
             return None
@@ -141,9 +145,9 @@ class CameraActor(Actor):
         if stars is None or len(stars) < max(expected / 2, _LEAST_GUIDED_STARS):
             return None
         searched_px2 = len(centres_px) * (2 * radius_px + 1) ** 2
-        return _Found(frame.t_ns, frame.exposure_s, stars, searched_px2, guided=True)
+        return _Detections(frame.t_ns, frame.exposure_s, stars, searched_px2, guided=True)
 
-    def _join_windows(self, frame: Frame, found: _Found) -> Iterator[_Found]:
+    def _join_windows(self, frame: Frame, found: _Detections) -> Iterator[_Detections]:
         """A camera's own windows of one exposure come as separate packets, and make one list.
 
         It is sent once there are as many as last time, and again, longer, for any more that come.
@@ -157,7 +161,7 @@ class CameraActor(Actor):
         if len(self._windows) >= self._windows_expected:
             yield self._joined()
 
-    def _joined(self) -> _Found:
+    def _joined(self) -> _Detections:
         windows = list(self._windows.values())
         columns = min(each.stars.shape[1] for each in windows)
         stars = brightest_first(np.vstack([each.stars[:, :columns] for each in windows]))
@@ -173,7 +177,7 @@ class CameraActor(Actor):
         if len(peaks) and self._hot_pixels.learn(peaks, t_ns, q_start_from_camera, drift_px_s):
             self._finder.avoid(np.vstack([self._bad_px, self._hot_pixels.places_px]))
 
-    def _packet(self, found: _Found, frame: FramePacket, is_copy: bool) -> Message:
+    def _packet(self, found: _Detections, frame: FramePacket, is_copy: bool) -> Message:
         x_px, y_px, flux, sigma_px, *chi2 = found.stars.T.tolist()
         zero_point, magnitude = self._guides[-1].zero_point_mag if self._guides else None, None
         if zero_point is not None and found.exposure_s > 0:

@@ -7,10 +7,10 @@ import numpy as np
 
 from rtattitude.arrays import Array, Floats
 from rtattitude.bus.packets import FramePacket
-from rtattitude.config.settings import CameraSettings
+from rtattitude.config.settings import CameraConfig
 from rtattitude.detection.calibration import PixelCalibration, bad_places_px
 from rtattitude.detection.centroids.fitter import Fitter
-from rtattitude.detection.centroids.model_fit import Method
+from rtattitude.detection.centroids.model_fit import CentroidMethod
 from rtattitude.detection.centroids.psf import psf_from_table
 from rtattitude.detection.finder import Finder
 from rtattitude.detection.pixels import Pixels, counted_pixels, float_pixels
@@ -28,7 +28,7 @@ class Frame(NamedTuple):
 
 
 class FrameReader:
-    def __init__(self, name: str, camera: CameraSettings) -> None:
+    def __init__(self, name: str, camera: CameraConfig) -> None:
         self._name, self._camera = name, camera
         given = camera.pixels
         self._psf = given.psf and psf_from_table(read_image(given.psf).pixels, given.psf_oversample)
@@ -54,7 +54,7 @@ class FrameReader:
     def new_finder(self, most_stars: int = MOST_STARS) -> Finder:
         given = self._camera.pixels
         shot = None if given.gain_e_per_count is None else 1.0
-        return Finder(most_stars, Fitter(Method(given.centroid), self._psf or None, shot))
+        return Finder(most_stars, Fitter(CentroidMethod(given.centroid), self._psf or None, shot))
 
     def read(self, packet: FramePacket) -> Frame:
         origin_px, counts = self._origin_px(packet), counts_of(packet)

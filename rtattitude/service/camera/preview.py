@@ -7,7 +7,7 @@ from PIL import Image
 
 from rtattitude.arrays import Array, Floats
 from rtattitude.bus.operations import NamedPacket, PreviewPacket
-from rtattitude.detection.frame_summary import look_at, shrunk
+from rtattitude.detection.frame_summary import shrunk, summarise_frame
 from rtattitude.detection.stars import X, Y
 from rtattitude.navigation.fusion import Outcome
 from rtattitude.sensors.camera.measurement import StarFix
@@ -33,7 +33,7 @@ class EachSecond:
 
 
 def preview_of(frame: Frame, star_width_px: float | None) -> PreviewPacket:
-    pixels, look = frame.pixels, look_at(frame.pixels)
+    pixels, look = frame.pixels, summarise_frame(frame.pixels)
     small = shrunk(pixels.array, -(-max(pixels.width, pixels.height) // _WIDEST_PX))
     sigma = max(look.noise / pixels.unit, pixels.least_noise, 1e-6)
     steps = (small.astype(np.float32) - look.sky / pixels.unit) * (_STEPS_PER_SIGMA / sigma)

@@ -52,7 +52,7 @@ class Stacker:
         first_ns, first = self._taken[0]
         self._stack.add(frame.pixels, quaternion.between(q_start_from_camera, first))
 
-        x, y, _ = quaternion.turn_between(first, q_start_from_camera)
+        x, y, _ = quaternion.rotvec_between(first, q_start_from_camera)
         has_slid = max(abs(x), abs(y)) * self._lens.focal_px > _MOST_SLIDE * self._lens.width_px
         stack = self._stack
         if stack.frames == _MOST_FRAMES or frame.t_ns - first_ns >= self._longest_ns or has_slid:

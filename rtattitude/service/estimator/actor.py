@@ -7,10 +7,10 @@ from itertools import chain
 
 from rtattitude.bus.internal import FilterReport, ReportPacket
 from rtattitude.bus.operations import (
-    ORDERS,
+    COMMANDS,
+    Command,
     Launch,
     Level,
-    Order,
     SetAttitude,
     SetLoad,
     Switch,
@@ -29,10 +29,10 @@ from rtattitude.sensors.gyro.unit import GyroUnit
 from rtattitude.sensors.tracker import Fix
 from rtattitude.service import sensors
 from rtattitude.service.actor import Actor, configured
-from rtattitude.service.commands import Orders
+from rtattitude.service.commands import CommandHandler
 from rtattitude.service.estimator.attitude import AttitudeWriter
 from rtattitude.service.estimator.calibration import estimates_of
-from rtattitude.service.estimator.checkpointing import Memory
+from rtattitude.service.estimator.checkpointing import Checkpointer
 from rtattitude.service.estimator.explanation import cause_of_mode, filter_indicators, why_no_fix
 from rtattitude.service.estimator.fix_input import FixInput
 from rtattitude.service.estimator.given_attitude import GivenAttitude
@@ -47,7 +47,7 @@ _SAVE_EVERY_NS = 2 * 10**9
 _LEVELS = {Mode.TRACKING: Level.GREEN, Mode.SEARCHING: Level.RED}
 
 
-class Estimator(Actor):
+class EstimatorActor(Actor):
     name = "estimator"
     topics = ("gyro/+", "matches/+", "tracker/+", "gps/+", "command")
 
@@ -68,7 +68,7 @@ class Estimator(Actor):
         cameras = {name: each.camera for name, each in self._fixes.cameras.items()}
         self._load = HeldLoad(config, cameras, self._position.star_observer)
         self._writer = AttitudeWriter(self._position.observer, config.instruments)
-        self._orders = Orders(ORDERS, self._obey)
+        self._commands = CommandHandler(COMMANDS, self._obey)
         self._disabled = set(checkpoint.disabled if checkpoint else ()) & set(config.sensors)
         self._quiet_ticks: int | None = None  # since the last gyro packet, if there are ticks
         self._mode = Mode.SEARCHING
@@ -78,7 +78,7 @@ class Estimator(Actor):
         self._build(self.checkpoint, self._navigator.resets + 1)
 
     def _build(self, checkpoint: Checkpoint | None, resets: int) -> None:
-        config, tuning = self._config, sensors.tuning_of(self._config.filter)
+        config, tuning = self._config, sensors.limits_of(self._config.filter)
         self._navigator = Navigator(
             bool(config.gyros), self._fixes.seats, tuning, self._on_fix, self._on_reset
         )
@@ -96,7 +96,7 @@ class Estimator(Actor):
             units[-1].is_enabled = f"gyros.{name}" not in self._disabled
         self._bank = GyroBank(units, self._on_takeover)
         self.tally.faults.clear()
-        self._memory = Memory(config, self._navigator, self._bank)
+        self._memory = Checkpointer(config, self._navigator, self._bank)
         if checkpoint:
             self._memory.restore(checkpoint)
         self._save()
@@ -113,7 +113,7 @@ class Estimator(Actor):
             if (changed_ns := self._position.take(sensor, payload, is_enabled)) is not None:
                 self._navigator.reconsider_from(changed_ns)
         else:
-            yield self._orders.answer(payload, self.tally.arrived_ns).on("ack")
+            yield self._commands.answer(payload, self.tally.arrived_ns).on("ack")
 
         if self._given.waiting and (news := self._given.offer(self._navigator)):
             self._tell("attitude", Level.YELLOW, news)
@@ -186,13 +186,13 @@ class Estimator(Actor):
     def _written(self, estimates: Iterable[Estimate]) -> Iterator[Message]:
         return chain.from_iterable(map(self._writer.write, estimates))
 
-    def _obey(self, order: Order) -> str:
-        if isinstance(order, Switch):
-            done = self._switch(order.sensor, order.do == "enable")
-        elif isinstance(order, Launch | SetAttitude):
-            done = self._given.take(order, self._navigator)
-        elif isinstance(order, SetLoad | Unload):
-            done = self._load.take(order)
+    def _obey(self, command: Command) -> str:
+        if isinstance(command, Switch):
+            done = self._switch(command.sensor, command.do == "enable")
+        elif isinstance(command, Launch | SetAttitude):
+            done = self._given.take(command, self._navigator)
+        elif isinstance(command, SetLoad | Unload):
+            done = self._load.take(command)
         else:
             self._on_reset("it was commanded", self._navigator.resets + 1)
             self._build(None, self._navigator.resets + 1)

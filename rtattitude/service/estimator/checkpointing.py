@@ -7,34 +7,39 @@ from typing import Any
 import numpy as np
 
 from rtattitude.config.settings import Config
-from rtattitude.formats.stored.checkpoint import Checkpoint, Estimate, FixerRecord, GyroRecord
-from rtattitude.mekf.state import Known
+from rtattitude.formats.stored.checkpoint import (
+    AidingRecord,
+    Checkpoint,
+    GyroRecord,
+    StoredGaussian,
+)
+from rtattitude.mekf.state import Gaussian
 from rtattitude.navigation.navigator import Mode, Navigator
-from rtattitude.sensors.aiding import Learned
+from rtattitude.sensors.aiding import SensorCalibration
 from rtattitude.sensors.camera.noise import StarNoise
 from rtattitude.sensors.gyro.bank import GyroBank
 
 # A record is void once any of these has been changed in the config, or the body has.
 _GYRO_SETUP = {"axes", "rad_per_count", "scale_positive", "scale_negative", "freeze"}
-_FIXER_SETUP = {"width_px", "height_px", "fov_deg", "k1", "mirrored", "lens"}
-_FIXER_SETUP |= {"mount", "time_offset_s", "freeze"}
+_AIDING_SETUP = {"width_px", "height_px", "fov_deg", "k1", "mirrored", "lens"}
+_AIDING_SETUP |= {"mount", "time_offset_s", "freeze"}
 # The noise that was learned counts for this many frames, so a change of focus soon outweighs it.
 _NOISE_WEIGHT = 10
 
 log = logging.getLogger(__name__)
 
 
-class Memory:
+class Checkpointer:
     def __init__(self, config: Config, navigator: Navigator, bank: GyroBank) -> None:
         self._config, self._navigator, self._bank = config, navigator, bank
-        self._fixers: dict[str, FixerRecord] = {}
-        first, settings = next(iter(config.fixers.items()))
+        self._aiding: dict[str, AidingRecord] = {}
+        first, settings = next(iter(config.aiding.items()))
         self._setups: dict[str, dict[str, Any]] = {
             name: each.model_dump(mode="json", include=keys, exclude_none=True)
             | {"body": [first, *settings.mount]}
             for keys, sensors in (
                 (_GYRO_SETUP, {f"gyros.{name}": each for name, each in config.gyros.items()}),
-                (_FIXER_SETUP, config.fixers),
+                (_AIDING_SETUP, config.aiding),
             )
             for name, each in sensors.items()
         }
@@ -48,7 +53,7 @@ class Memory:
                 unit.bias_rad_s, unit.matrix = gyro.bias_rad_s, _known(gyro.matrix, 9)
                 unit.drop(dropped if unit.gyro.spans(~dropped) else unit.dropped)
         fusion = self._navigator.fusion
-        for seat, full_name in zip(fusion.seats, self._config.fixers, strict=True):
+        for seat, full_name in zip(fusion.seats, self._config.aiding, strict=True):
             table, _, name = full_name.partition(".")
             record = getattr(checkpoint, table).get(name)
             if not (record and self._still_holds(record.setup, full_name)):
@@ -56,7 +61,10 @@ class Memory:
             if states := _known(record.states, len(seat.states)):
                 weights = _NOISE_WEIGHT, _NOISE_WEIGHT
                 noise = StarNoise(record.white_factor, record.repeating_px2, *weights)
-                self._fixers[full_name], fusion.learned[seat.rank] = record, Learned(states, noise)
+                self._aiding[full_name], fusion.learned[seat.rank] = (
+                    record,
+                    SensorCalibration(states, noise),
+                )
 
     def learn(self) -> None:
         state = self._navigator.state
@@ -64,9 +72,9 @@ class Memory:
             return
         if self._bank.units:
             self._bank.remember(state)
-        for seat, name in zip(self._navigator.fusion.seats, self._config.fixers, strict=True):
+        for seat, name in zip(self._navigator.fusion.seats, self._config.aiding, strict=True):
             if learned := seat.learned_in(state):
-                self._fixers[name] = FixerRecord(
+                self._aiding[name] = AidingRecord(
                     setup=self._setups[name],
                     states=_estimate(learned.states),
                     white_factor=learned.star_noise.white,
@@ -92,8 +100,8 @@ class Memory:
             trackers=self._records_of("trackers."),
         )
 
-    def _records_of(self, start: str) -> dict[str, FixerRecord]:
-        records = self._fixers.items()
+    def _records_of(self, start: str) -> dict[str, AidingRecord]:
+        records = self._aiding.items()
         return {name.removeprefix(start): each for name, each in records if name.startswith(start)}
 
     def _still_holds(self, setup: dict[str, Any], sensor: str) -> bool:
@@ -102,13 +110,13 @@ class Memory:
         return holds
 
 
-def _estimate(known: Known) -> Estimate:
+def _estimate(known: Gaussian) -> StoredGaussian:
     """It is checked when it is read."""
     mean, covariance = known.mean.tolist(), known.covariance.tolist()
-    return Estimate.model_construct(mean=mean, covariance=covariance)
+    return StoredGaussian.model_construct(mean=mean, covariance=covariance)
 
 
-def _known(estimate: Estimate | None, size: int) -> Known | None:
+def _known(estimate: StoredGaussian | None, size: int) -> Gaussian | None:
     if estimate is None or len(estimate.mean) != size:
         return None
-    return Known(np.array(estimate.mean), np.array(estimate.covariance))
+    return Gaussian(np.array(estimate.mean), np.array(estimate.covariance))

@@ -11,11 +11,11 @@ from rtattitude.navigation.fusion import Outcome, Verdict
 from rtattitude.navigation.out_of_sequence import Applied
 from rtattitude.sensors.camera.measurement import BlindSolution, StarFix
 from rtattitude.sensors.gyro.clock import Refusal
-from rtattitude.sensors.tracker import Fix, TrackerFix
+from rtattitude.sensors.tracker import Fix, QuaternionFix
 from rtattitude.service.actor import configured
 from rtattitude.service.camera.preview import EachSecond, named
 from rtattitude.service.estimator.hints import CameraNews
-from rtattitude.service.priors import seats_of
+from rtattitude.service.priors import aiding_of
 from rtattitude.service.sensors import cameras_of
 from rtattitude.service.tally import Tally
 from rtattitude.sky.observer import Observer
@@ -36,7 +36,7 @@ class FixInput:
     def __init__(self, config: Config, observer: Observer, tally: Tally) -> None:
         self._trackers, self._observer, self._tally = config.trackers, observer, tally
         self.cameras = {name: CameraNews(camera) for name, camera in cameras_of(config).items()}
-        self.seats = seats_of(config)
+        self.seats = aiding_of(config)
         self.topics = [  # by rank
             *(f"stars/{name}" for name in config.cameras),
             *(f"tracker/{name}" for name in config.trackers),
@@ -85,7 +85,7 @@ class FixInput:
             del self.problems[topic]
         seat, q = self.seats[self.topics.index(topic)], as_quaternion(packet.q)
         is_copy, self._last_q[sensor] = q == self._last_q.get(sensor), q
-        fix = TrackerFix(packet.t_ns - seat.late_ns, seat, q, packet.sigma_rad, is_copy=is_copy)
+        fix = QuaternionFix(packet.t_ns - seat.late_ns, seat, q, packet.sigma_rad, is_copy=is_copy)
         return fix, packet.seq
 
     def refused(self, fix: Fix, refusal: Refusal) -> None:

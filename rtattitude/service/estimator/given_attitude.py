@@ -11,7 +11,7 @@ from rtattitude.errors import InputError
 from rtattitude.geometry.quaternion import as_quaternion
 from rtattitude.navigation.navigator import Mode, Navigator
 from rtattitude.sensors import given_attitude
-from rtattitude.sensors.tracker import TrackerFix
+from rtattitude.sensors.tracker import QuaternionFix
 from rtattitude.service.sensors import observer_of
 from rtattitude.sky.observer import Observer
 
@@ -22,21 +22,23 @@ class GivenAttitude:
         self._oldest_ns = round(config.filter.max_latency_s * 1e9)
         self._t_ns: int | None = None
         self._is_configured = config.launch is not None
-        self.waiting: Callable[[int], TrackerFix] | None = None
+        self.waiting: Callable[[int], QuaternionFix] | None = None
         if config.launch:
             self._t_ns, self.waiting = unix_ns(config.launch.time), self._standing(config.launch)
 
-    def take(self, order: Launch | SetAttitude, navigator: Navigator) -> str:
-        if isinstance(order, Launch):
-            make = self._standing(order)
+    def take(self, command: Launch | SetAttitude, navigator: Navigator) -> str:
+        if isinstance(command, Launch):
+            make = self._standing(command)
         else:
-            angles = order.ra_deg or 0.0, order.dec_deg or 0.0, order.roll_deg or 0.0
-            q = as_quaternion(order.q) if order.q else given_attitude.from_angles(*angles)
-            make = partial(given_attitude.given_fix, q_icrs_from_body=q, sigma_deg=order.sigma_deg)
-        if order.t_ns is not None and (why := self._why_stale(order.t_ns, navigator)):
+            angles = command.ra_deg or 0.0, command.dec_deg or 0.0, command.roll_deg or 0.0
+            q = as_quaternion(command.q) if command.q else given_attitude.from_angles(*angles)
+            make = partial(
+                given_attitude.given_fix, q_icrs_from_body=q, sigma_deg=command.sigma_deg
+            )
+        if command.t_ns is not None and (why := self._why_stale(command.t_ns, navigator)):
             raise InputError(why)
-        self._t_ns, self._is_configured, self.waiting = order.t_ns, False, make
-        return "the attitude will be set " + ("at once" if order.t_ns is None else "at that time")
+        self._t_ns, self._is_configured, self.waiting = command.t_ns, False, make
+        return "the attitude will be set " + ("at once" if command.t_ns is None else "at that time")
 
     def offer(self, navigator: Navigator) -> str | None:
         """Give it to the filter if its time has come. Says so, or says why it is not used."""
@@ -58,14 +60,14 @@ class GivenAttitude:
             return None
         return f"its time was {ago_ns * 1e-9:.0f} s ago, and how it has turned since is not known"
 
-    def _standing(self, given: Stance) -> Callable[[int], TrackerFix]:
+    def _standing(self, given: Stance) -> Callable[[int], QuaternionFix]:
         observer = self._observer
         if given.lat_deg is not None:
             place = {"lat_deg": given.lat_deg, "lon_deg": given.lon_deg}
             observer = observer_of(self._site.model_copy(update=place))
         if not observer.has_position:
             raise InputError("there is no GPS fix yet, so give lat_deg and lon_deg")
-        stance = given_attitude.Stance(
+        stance = given_attitude.HeadingAndTilt(
             given.heading_deg + given.declination_deg,
             given.pitch_deg,
             given.roll_deg,

@@ -4,13 +4,13 @@ import numpy as np
 
 from rtattitude.bus.packets import GyroPacket, decode
 from rtattitude.bus.quick_readers import GyroReader
-from rtattitude.config.settings import GyroSettings
+from rtattitude.config.settings import GyroConfig
 from rtattitude.errors import InputError
 from rtattitude.sensors.gyro.clock import Readings
 
 
 class GyroInput:
-    def __init__(self, name: str, number: int, settings: GyroSettings) -> None:
+    def __init__(self, name: str, number: int, settings: GyroConfig) -> None:
         self.topic, self.number = f"gyro/{name}", number
         self._name, self._settings = name, settings
         self._quick = GyroReader(len(settings.axes))

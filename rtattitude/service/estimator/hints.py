@@ -13,7 +13,7 @@ from rtattitude.bus.packets import Message
 from rtattitude.config.settings import Config
 from rtattitude.detection.search import GREATEST_WINDOW_RADIUS_PX
 from rtattitude.mekf.state import State
-from rtattitude.navigation.dead_reckoning import Reckoner
+from rtattitude.navigation.dead_reckoning import DeadReckoning
 from rtattitude.navigation.navigator import Mode, Navigator
 from rtattitude.sensors.camera.measurement import StarFix
 from rtattitude.sensors.camera.model import Camera
@@ -52,7 +52,7 @@ class CameraNews:
 
     def status(self, state: State | None) -> CameraStatus:
         lens = self.camera.lens_in(state) if state else self.camera.lens
-        standing = state.standings.get(self.camera.number) if state else None
+        standing = state.statuses.get(self.camera.number) if state else None
         return CameraStatus(
             stars=self.found,
             matched=self.matched,
@@ -71,7 +71,7 @@ class Hints:
         observer: Observer,
     ) -> None:
         self._cameras, self._navigator, self._observer = cameras, navigator, observer
-        self._reckoner, self._sent_ns = Reckoner(navigator), 0
+        self._reckoner, self._sent_ns = DeadReckoning(navigator), 0
         self._has_rolling_shutter = any(each.line_time_s for each in config.cameras.values())
         self._motion_ns, self._was_lost = 0, True
 

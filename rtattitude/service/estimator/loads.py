@@ -30,7 +30,7 @@ from rtattitude.starid.view import stars_in_view
 _RESEND_NS = 2 * 10**9
 # A load's star is the chart's nearest within this, or within two pixels, where pairs are merged.
 _SAME_STAR_RAD = 30 * ARCSEC
-_DOUBTED_SIGMAS, _NAMED_STRAYS = 6.0, 3
+_DISPUTED_SIGMAS, _NAMED_STRAYS = 6.0, 3
 
 
 class HeldLoad:
@@ -40,13 +40,13 @@ class HeldLoad:
         self._guess: Guess | None = None
         self._sent_ns: int | None = None
 
-    def take(self, order: SetLoad | Unload) -> str:
+    def take(self, command: SetLoad | Unload) -> str:
         load, guess = None, None
         done = "the load is dropped" if self._guess else "there was no load"
-        if isinstance(order, SetLoad):
-            load, (guess, strays) = order, guess_of(order, self._config, self._cameras)
-            count, about = len(order.stars) - len(strays), f" for {printable(order.name)}"
-            done = f"{count} stars of the load{about * bool(order.name)} will be looked for"
+        if isinstance(command, SetLoad):
+            load, (guess, strays) = command, guess_of(command, self._config, self._cameras)
+            count, about = len(command.stars) - len(strays), f" for {printable(command.name)}"
+            done = f"{count} stars of the load{about * bool(command.name)} will be looked for"
             done += "".join(
                 f"; none is in cameras.{star.camera} at {star.ra_deg:.4f}, {star.dec_deg:+.4f}"
                 for star in strays[:_NAMED_STRAYS]
@@ -59,44 +59,46 @@ class HeldLoad:
         if self.packet and (self._sent_ns is None or abs(now_ns - self._sent_ns) >= _RESEND_NS):
             self._sent_ns = now_ns
             sky = flattened(self._observer.sky_at(now_ns)).tolist() if now_ns else None
-            news = {"sky": sky, "is_doubted": self._is_doubted_by(state)}
+            news = {"sky": sky, "is_disputed": self._is_disputed_by(state)}
             yield self.packet.model_copy(update=news).on("load")
 
-    def _is_doubted_by(self, state: State | None) -> bool:
+    def _is_disputed_by(self, state: State | None) -> bool:
         """As while the body is still slewing there, or once it has moved on."""
         if self._guess is None or state is None or state.is_assumed:
             return False
-        apart = quaternion.turn_between(state.q_icrs_from_body, self._guess.q_icrs_from_body)
+        apart = quaternion.rotvec_between(state.q_icrs_from_body, self._guess.q_icrs_from_body)
         sigma_rad = math.hypot(self._guess.sigma_rad, state.attitude_sigma_rad)
-        return math.hypot(*apart) > _DOUBTED_SIGMAS * sigma_rad
+        return math.hypot(*apart) > _DISPUTED_SIGMAS * sigma_rad
 
 
 def guess_of(
-    order: SetLoad, config: Config, cameras: Mapping[str, Camera]
+    command: SetLoad, config: Config, cameras: Mapping[str, Camera]
 ) -> tuple[Guess, list[Guide]]:
     """And its stars that aren't there. If most aren't, as in another equinox, it is refused."""
-    if unknown := [star.camera for star in order.stars if star.camera not in cameras]:
+    if unknown := [star.camera for star in command.stars if star.camera not in cameras]:
         raise InputError(f"the load has stars for cameras.{unknown[0]}, which the config lacks")
-    if order.instrument is not None and order.instrument not in config.instruments:
-        raise InputError(f"the load is for instruments.{order.instrument}, which the config lacks")
-    mount = config.instruments[order.instrument].mount if order.instrument else IDENTITY
-    aim = from_angles(order.ra_deg, order.dec_deg, order.roll_deg)
+    if command.instrument is not None and command.instrument not in config.instruments:
+        raise InputError(
+            f"the load is for instruments.{command.instrument}, which the config lacks"
+        )
+    mount = config.instruments[command.instrument].mount if command.instrument else IDENTITY
+    aim = from_angles(command.ra_deg, command.dec_deg, command.roll_deg)
     q = quaternion.multiply(aim, quaternion.inverse(as_quaternion(mount)))
-    views = {name: _view(each, q, order.epoch_year) for name, each in cameras.items()}
+    views = {name: _view(each, q, command.epoch_year) for name, each in cameras.items()}
     guides, strays = {name: dict[int, float]() for name in cameras}, []
-    for star in order.stars:
+    for star in command.stars:
         view, focal_px = views[star.camera], cameras[star.camera].lens.focal_px
         gaps = np.linalg.norm(view[:, :3] - direction_of(star.ra_deg, star.dec_deg), axis=1)
         if gaps.min(initial=1.0) < max(_SAME_STAR_RAD, 2 / focal_px):
             guides[star.camera][int(view[gaps.argmin(), PAIR_STAR])] = star.counts_s or math.nan
         else:
             strays.append(star)
-    if 2 * len(strays) >= len(order.stars):
+    if 2 * len(strays) >= len(command.stars):
         raise InputError(
-            f"{len(strays)} of the load's {len(order.stars)} stars are not catalogue stars in "
+            f"{len(strays)} of the load's {len(command.stars)} stars are not catalogue stars in "
             "their cameras' fields. Check its equinox, and that it was planned with this config."
         )
-    return Guess(q, math.radians(order.sigma_deg), guides), strays
+    return Guess(q, math.radians(command.sigma_deg), guides), strays
 
 
 def _view(camera: Camera, q_icrs_from_body: Quaternion, year: float) -> Floats:

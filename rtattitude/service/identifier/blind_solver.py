@@ -12,7 +12,7 @@ from rtattitude.sensors.camera.measurement import BlindSolution
 from rtattitude.sensors.camera.model import Camera
 from rtattitude.service.sensors import index_of
 from rtattitude.sky.observer import geocentric_sky
-from rtattitude.starid.lost_in_space.joint import Field, identify_jointly
+from rtattitude.starid.lost_in_space.joint import CameraStars, identify_jointly
 from rtattitude.starid.lost_in_space.pool import pooled
 from rtattitude.starid.match import identify_blind
 from rtattitude.starid.reasons import why_mirrored, why_unsolved
@@ -63,9 +63,9 @@ class BlindSolver:
         match = identify_blind(stars, index, geocentric_sky(t_ns), lens, camera.focal_sigma)
         if match is None:
             return why_unsolved(len(stars), lens.fov_deg)
-        if match.belief.pose.lens.mirrored != lens.mirrored:
+        if match.estimate.pose.lens.mirrored != lens.mirrored:
             return why_mirrored(lens.mirrored)
-        return BlindSolution(match.belief.pose, len(match.pairs), match.scatter_px)
+        return BlindSolution(match.estimate.pose, len(match.pairs), match.scatter_px)
 
     def try_harder(self, sensor: str) -> Harder | None:
         """For the list that was remembered last, with the help of the others."""
@@ -101,9 +101,11 @@ class BlindSolver:
                 lists.append(Together(name, then, self._cameras[name].q_body_from_camera))
         return lists
 
-    def _field(self, each: Together) -> Field:
+    def _field(self, each: Together) -> CameraStars:
         camera = self._cameras[each.name]
-        return Field(each.seen.stars, camera.lens, camera.focal_sigma, each.mount, camera.chart)
+        return CameraStars(
+            each.seen.stars, camera.lens, camera.focal_sigma, each.mount, camera.chart
+        )
 
 
 def _turn_since(then: Seen, now: Seen, within_ns: int) -> Quaternion | None:

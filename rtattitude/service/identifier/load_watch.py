@@ -34,4 +34,4 @@ class LoadWatch:
     def solve(self, lists: Sequence[Together], guess: Guess) -> dict[str, BlindSolution]:
         flat = self._packet.sky
         sky = unflattened(np.array(flat)) if flat else geocentric_sky(lists[0].seen.t_ns)
-        return self._solver.solve(lists, guess._replace(is_doubted=self._packet.is_doubted), sky)
+        return self._solver.solve(lists, guess._replace(is_disputed=self._packet.is_disputed), sky)

@@ -38,7 +38,7 @@ class Guess(NamedTuple):
     sigma_rad: float
     # By camera, and then by its chart's numbers: the guides' count rates, or NaN.
     guides: Mapping[str, Mapping[int, float]] = {}
-    is_doubted: bool = False  # something else says that it is wrong
+    is_disputed: bool = False  # something else says that it is wrong
 
 
 class NearSolver:
@@ -56,16 +56,18 @@ class NearSolver:
             return {}
         self._tried_ns[name] = now.t_ns
         least_log_odds = (
-            blind.LEAST_LOG_ODDS if guess.is_doubted else self._least_log_odds(name, now)
+            blind.LEAST_LOG_ODDS if guess.is_disputed else self._least_log_odds(name, now)
         )
         watches = [self._watch(each, guess, sky) for each in lists]
-        naming = name_sought(watches, guess.q_icrs_from_body, guess.sigma_rad)
-        if naming is None or naming.log_odds <= least_log_odds:
+        assignment = name_sought(watches, guess.q_icrs_from_body, guess.sigma_rad)
+        if assignment is None or assignment.log_odds <= least_log_odds:
             return {}
         self._scenes, self._scene = 0, {}
         return {
-            lists[number].name: BlindSolution(naming.pose(number), count, 0.0, is_near_guess=True)
-            for number, count in Counter(camera for camera, *_ in naming.named).items()
+            lists[number].name: BlindSolution(
+                assignment.pose(number), count, 0.0, is_near_guess=True
+            )
+            for number, count in Counter(camera for camera, *_ in assignment.named).items()
         }
 
     def _watch(self, each: Together, guess: Guess, sky: Sky) -> Watch:
@@ -97,5 +99,7 @@ class NearSolver:
         is_linked = now.gyro_run is not None and now.gyro_run == then.gyro_run
         if not (is_linked and then.q_start_from_camera and now.q_start_from_camera):
             return abs(now.t_ns - then.t_ns) >= _NEW_SCENE_NS
-        turn = quaternion.turn_between(then.q_start_from_camera, now.q_start_from_camera)
-        return math.degrees(math.hypot(*turn)) > _NEW_SCENE_SHARE * self._cameras[name].lens.fov_deg
+        rotvec = quaternion.rotvec_between(then.q_start_from_camera, now.q_start_from_camera)
+        return (
+            math.degrees(math.hypot(*rotvec)) > _NEW_SCENE_SHARE * self._cameras[name].lens.fov_deg
+        )

@@ -11,8 +11,8 @@ from rtattitude.config.settings import Config
 from rtattitude.navigation.navigator import Mode
 from rtattitude.service.actor import Actor
 from rtattitude.service.estimator.fix_input import NO_PACKET
-from rtattitude.service.status.health import ActorWatch, Joined, sensor_health
-from rtattitude.service.status.history import History
+from rtattitude.service.status.health import ActorWatch, MergedReports, sensor_health
+from rtattitude.service.status.history import CountHistory
 from rtattitude.service.status.quality import indicators
 
 _STALE_S = 2.0
@@ -45,7 +45,7 @@ class StatusActor(Actor):
 
     def begin(self) -> None:
         self._watches: dict[str, ActorWatch] = {}
-        self._history = History()
+        self._history = CountHistory()
         self._judged_s, self._level = 0.0, Level.RED
 
     def on_connection(self) -> None:
@@ -114,7 +114,7 @@ class StatusActor(Actor):
             )
             self.tell("mode", level, f"{mode}: {cause}", mode=mode)
 
-        joined = Joined.of(watch.report for watch in self._watches.values())
+        joined = MergedReports.of(watch.report for watch in self._watches.values())
         causes = [f"{topic}: malformed: {bad.cause}." for topic, bad in joined.malformed.items()]
         return StatusPacket(
             ready=not missing,
@@ -138,7 +138,7 @@ class StatusActor(Actor):
 
     def _judge(self, now_s: float) -> Iterator[Message]:
         news, t_ns = self._filter(now_s), time.time_ns()
-        joined = Joined.of(watch.report for watch in self._watches.values())
+        joined = MergedReports.of(watch.report for watch in self._watches.values())
         self._history.add(now_s, joined.counts)
         healths = {f"actors.{name}": watch.health(now_s) for name, watch in self._watches.items()}
         for name in set(self._needed) - set(self._watches):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from rtattitude.bus.internal import ReportPacket
 from rtattitude.bus.operations import HealthPacket, Level, Malformed
 from rtattitude.service.estimator.fix_input import NO_PACKET
-from rtattitude.service.status.history import History
+from rtattitude.service.status.history import CountHistory
 
 REJECTIONS = (
     *("malformed", "failed", "repeated", "too_late", "too_early", "too_fast", "disabled"),
@@ -19,7 +19,7 @@ _TOLERATED_SHARE = 0.05
 
 
 @dataclass
-class Joined:
+class MergedReports:
     """All the reports in one, by topic."""
 
     counts: defaultdict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
@@ -30,7 +30,7 @@ class Joined:
     devices: dict[str, dict[str, float]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, reports: Iterable[ReportPacket]) -> "Joined":
+    def of(cls, reports: Iterable[ReportPacket]) -> "MergedReports":
         joined = cls()
         for report in reports:
             for topic, events in report.counts.items():
@@ -44,7 +44,11 @@ class Joined:
 
 
 def sensor_health(
-    topics: Sequence[str], joined: Joined, history: History, now_s: float, is_enabled: bool
+    topics: Sequence[str],
+    joined: MergedReports,
+    history: CountHistory,
+    now_s: float,
+    is_enabled: bool,
 ) -> HealthPacket:
     """A camera has two topics. Its own packets are on the first that has any."""
     own = next((topic for topic in topics if history.heard_s(topic) is not None), topics[-1])

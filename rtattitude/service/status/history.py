@@ -8,7 +8,7 @@ Counts = Mapping[str, Mapping[str, int]]  # by topic, then by what became of the
 _KEPT_S = 60.0
 
 
-class History:
+class CountHistory:
     def __init__(self) -> None:
         self._snapshots: deque[tuple[float, Counts]] = deque()
         self._heard_s: dict[str, float] = {}

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 from rtattitude.bus.operations import Indicator
 from rtattitude.config.settings import Config
-from rtattitude.service.status.history import History
+from rtattitude.service.status.history import CountHistory
 
 _FIXES_SPAN_S, _MINUTE_S = 10.0, 60.0
 
 
 def indicators(
-    config: Config, of_filter: Mapping[str, float], gyro: str | None, history: History
+    config: Config, of_filter: Mapping[str, float], gyro: str | None, history: CountHistory
 ) -> dict[str, Indicator]:
     """Those that have a value. `gyro` is the unit in use."""
     values = dict(of_filter)

@@ -19,9 +19,9 @@ from rtattitude.starid.pose import (
     PAIR_COLUMNS,
     PAIR_X,
     PAIR_Y,
-    Belief,
     Pose,
-    vague_belief,
+    PoseEstimate,
+    pose_prior,
 )
 from rtattitude.starid.view import Scene, depth_for, describe_star, join, stars_in_view
 
@@ -57,10 +57,10 @@ _PASSES = (
 
 
 @kernel
-def blind_prior(pose: Pose, lens: Lens, focal_sigma: float) -> Belief:
+def blind_prior(pose: Pose, lens: Lens, focal_sigma: float) -> PoseEstimate:
     """Next to nothing about the attitude, and the nominal `lens` with the parity of `pose`."""
     seen = Lens(lens.width_px, lens.height_px, lens.focal_px, lens.k1, pose.lens.parity)
-    return vague_belief(Pose(pose.q_icrs_from_camera, seen), _WIDE_RAD, focal_sigma, K1_SIGMA)
+    return pose_prior(Pose(pose.q_icrs_from_camera, seen), _WIDE_RAD, focal_sigma, K1_SIGMA)
 
 
 @kernel

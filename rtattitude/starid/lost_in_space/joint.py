@@ -23,7 +23,7 @@ from rtattitude.sky.astrometry import Sky
 from rtattitude.starid.chart import Chart
 from rtattitude.starid.lost_in_space.blind import LEAST_LOG_ODDS, LEAST_STARS, pose_from_pair
 from rtattitude.starid.match import identify_direct
-from rtattitude.starid.pose import K1_SIGMA, PAIR_COLUMNS, Belief, Pose, fit, vague_belief
+from rtattitude.starid.pose import K1_SIGMA, PAIR_COLUMNS, Pose, PoseEstimate, fit, pose_prior
 from rtattitude.starid.view import describe_star, join
 
 _STARS_PER_CAMERA = 5
@@ -37,7 +37,7 @@ _ABERRATION_RAD = 40 * ARCSEC
 NARROW_K1_SIGMA = K1_SIGMA / 8
 
 
-class Field(NamedTuple):
+class CameraStars(NamedTuple):
     """One camera's stars. Its mount also allows for any turn between its frame and the others'."""
 
     stars: Floats  # a centroid table
@@ -47,7 +47,7 @@ class Field(NamedTuple):
     chart: Chart
 
 
-def identify_jointly(fields: Sequence[Field], sky: Sky) -> tuple[Pose, int] | None:
+def identify_jointly(fields: Sequence[CameraStars], sky: Sky) -> tuple[Pose, int] | None:
     """The first field's pose, and how many of its stars were named. It must have at least two."""
     fields = [each._replace(stars=each.stars[:_STARS_PER_CAMERA]) for each in fields]
     base, total = fields[0], sum(len(each.stars) for each in fields)
@@ -64,11 +64,11 @@ def identify_jointly(fields: Sequence[Field], sky: Sky) -> tuple[Pose, int] | No
 
     for two in itertools.islice(_pairs_brightest_first(len(base.stars)), _BASE_PAIRS):
         for named, log_prior in _likeliest(fields, two, tree, typical_rank):
-            belief = _belief_from(base, two, named, sky)
+            estimate = _estimate_from(base, two, named, sky)
             log_odds, matched = log_prior - math.log(_BASE_PAIRS), 2
             for field in fields:
                 stars = np.delete(field.stars, two, axis=0) if field is base else field.stars
-                prior = belief if field is base else _carried(belief, base, field)
+                prior = estimate if field is base else _carried(estimate, base, field)
                 area_px2 = field.lens.width_px * field.lens.height_px
                 match = identify_direct(
                     stars, area_px2, field.chart, sky, prior, least_log_odds=0.0
@@ -77,7 +77,7 @@ def identify_jointly(fields: Sequence[Field], sky: Sky) -> tuple[Pose, int] | No
                 log_odds += np.logaddexp(0.0, match.log_odds if match else -np.inf) - math.log(2)
                 matched += len(match.pairs) if match and field is base else 0
             if log_odds > LEAST_LOG_ODDS:
-                return belief.pose, matched
+                return estimate.pose, matched
     return None
 
 
@@ -86,7 +86,7 @@ def _pairs_brightest_first(count: int) -> Iterator[tuple[int, int]]:
 
 
 def _likeliest(
-    fields: Sequence[Field], two: tuple[int, int], tree: cKDTree, typical_rank: float
+    fields: Sequence[CameraStars], two: tuple[int, int], tree: cKDTree, typical_rank: float
 ) -> Iterator[tuple[Ints, float]]:
     """Catalogue pairs for the base pair, best backed first, each with its log prior chance."""
     rays, doubts = (
@@ -126,7 +126,7 @@ def _log_brightness(ranks: Ints, typical_rank: float) -> Floats:
     return -2 * np.log1p(ranks / typical_rank)
 
 
-def _rays_and_doubts(field: Field) -> tuple[Floats, Floats]:
+def _rays_and_doubts(field: CameraStars) -> tuple[Floats, Floats]:
     """Directions in the body, and their sigmas in radians."""
     seen = np.array(
         [camera.back_project(field.lens, *star[X : Y + 1]) for star in field.stars]
@@ -145,7 +145,7 @@ def _axes(first: Floats, second: Floats) -> Floats:
     return axes / np.linalg.norm(axes, axis=2, keepdims=True)
 
 
-def _belief_from(base: Field, two: tuple[int, int], named: Ints, sky: Sky) -> Belief:
+def _estimate_from(base: CameraStars, two: tuple[int, int], named: Ints, sky: Sky) -> PoseEstimate:
     seeds = np.empty((2, PAIR_COLUMNS))
     for seed, detection, star in zip(seeds, two, named.tolist(), strict=True):
         describe_star(seed, base.chart.stars, star, sky, base.lens.focal_px)
@@ -153,15 +153,15 @@ def _belief_from(base: Field, two: tuple[int, int], named: Ints, sky: Sky) -> Be
     start = pose_from_pair(seeds, base.lens)
     return fit(
         seeds,
-        vague_belief(start._replace(lens=base.lens), 0.1, base.focal_sigma, NARROW_K1_SIGMA),
+        pose_prior(start._replace(lens=base.lens), 0.1, base.focal_sigma, NARROW_K1_SIGMA),
         start,
     )
 
 
-def _carried(belief: Belief, base: Field, other: Field) -> Belief:
+def _carried(estimate: PoseEstimate, base: CameraStars, other: CameraStars) -> PoseEstimate:
     q_base_from_other = quaternion.between(base.q_body_from_camera, other.q_body_from_camera)
-    q = quaternion.multiply(belief.pose.q_icrs_from_camera, q_base_from_other)
-    prior = vague_belief(Pose(q, other.lens), MOUNT_SIGMA_RAD, other.focal_sigma, NARROW_K1_SIGMA)
-    turn = quaternion.as_matrix(q_base_from_other)
-    prior.covariance[:3, :3] += turn.T @ belief.covariance[:3, :3] @ turn
+    q = quaternion.multiply(estimate.pose.q_icrs_from_camera, q_base_from_other)
+    prior = pose_prior(Pose(q, other.lens), MOUNT_SIGMA_RAD, other.focal_sigma, NARROW_K1_SIGMA)
+    rotvec = quaternion.as_matrix(q_base_from_other)
+    prior.covariance[:3, :3] += rotvec.T @ estimate.covariance[:3, :3] @ rotvec
     return prior

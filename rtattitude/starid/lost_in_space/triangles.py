@@ -164,8 +164,8 @@ def _has_witness(
         reach2 = np.float32(tolerance.place_rad**2 + give**2 * _length2(place))
         x, y = np.float32(place.real), np.float32(place.imag)
         for other in range(_WITNESSES):
-            miss_x, miss_y = others[0, other] - x, others[1, other] - y
-            hits += miss_x * miss_x + miss_y * miss_y < reach2
+            residual_x, residual_y = others[0, other] - x, others[1, other] - y
+            hits += residual_x * residual_x + residual_y * residual_y < reach2
     return hits > 0
 
 

@@ -77,13 +77,13 @@ def flawed(tmp_path_factory):
 
 @given(st.integers(0, 2**32))
 def test_the_inverse_is_exact_and_the_centre_stays_put(seed):
-    chance, lens = np.random.default_rng(seed), Lens.pinhole(1024, 768, 30.0)._replace(k1=-0.01)
-    terms = {name: chance.normal(0, 1e-3) for name in (*NAMED_TERMS, "dx_xyt", "dy_xxy")}
+    rng, lens = np.random.default_rng(seed), Lens.pinhole(1024, 768, 30.0)._replace(k1=-0.01)
+    terms = {name: rng.normal(0, 1e-3) for name in (*NAMED_TERMS, "dx_xyt", "dy_xxy")}
     shape = {"phase_px": (2, 4), "transfer_px": (2, 2), "map_px": (2, 7, 9)}
-    tables = {name: chance.uniform(-0.02, 0.02, size) for name, size in shape.items()}
-    principal = tuple(CENTRE + chance.normal(0, 20, 2))
+    tables = {name: rng.uniform(-0.02, 0.02, size) for name, size in shape.items()}
+    principal = tuple(CENTRE + rng.normal(0, 20, 2))
     distortion = Distortion(lens, principal, terms | {"radial_1": 0.012}, (-30.0, 10.0), **tables)
-    places, flux = chance.uniform(0, 2 * CENTRE, (50, 2)), chance.uniform(0.1, 10, 50)
+    places, flux = rng.uniform(0, 2 * CENTRE, (50, 2)), rng.uniform(0.1, 10, 50)
     ideal = distortion.corrected(places, flux, 3.0)
     assert abs(ideal - places).max() > 0.05
     assert abs(distortion.distorted(ideal, flux, 3.0) - places).max() < 1e-8

@@ -20,26 +20,22 @@ class Ccd:
     """Its dark current doubles every 7 °C, and goes on while the rows are shifted out."""
 
     def __init__(self, readout_s=0.0):
-        self.chance = chance = np.random.default_rng(5)
+        self.rng = rng = np.random.default_rng(5)
         self.rate = np.full(SHAPE, 20.0)
-        self.hot = chance.choice(self.rate.size, 60, replace=False)
-        self.rate.flat[self.hot] = chance.uniform(100, 1_500, 60)
-        self.bias = 500 + chance.normal(0, 3, SHAPE[1])
-        self.flat = chance.normal(1, 0.03, SHAPE) * np.linspace(0.8, 1.1, SHAPE[1])
+        self.hot = rng.choice(self.rate.size, 60, replace=False)
+        self.rate.flat[self.hot] = rng.uniform(100, 1_500, 60)
+        self.bias = 500 + rng.normal(0, 3, SHAPE[1])
+        self.flat = rng.normal(1, 0.03, SHAPE) * np.linspace(0.8, 1.1, SHAPE[1])
         self.flat[50, 60], self.row_s = 0.1, readout_s / SHAPE[0]
 
     def frame(self, exposure_s, temperature_c, light=0.0, stars=0):
-        chance, rate = self.chance, self.rate * 2 ** (temperature_c / 7)
-        x, y = chance.uniform(0, SHAPE[::-1], (stars, 2)).T
+        rng, rate = self.rng, self.rate * 2 ** (temperature_c / 7)
+        x, y = rng.uniform(0, SHAPE[::-1], (stars, 2)).T
         charge = rate * exposure_s + (light + drawn(x, y, np.full(stars, 5e3))) * self.flat
         for row in range(1, SHAPE[0]):
             charge[row] += self.row_s * rate[:row].sum(axis=0)
-        charge.flat[chance.integers(charge.size, size=25)] += chance.uniform(100, 5e3, 25)
-        return (
-            (chance.poisson(charge) + chance.normal(self.bias, NOISE, SHAPE))
-            .round()
-            .astype(np.uint16)
-        )
+        charge.flat[rng.integers(charge.size, size=25)] += rng.uniform(100, 5e3, 25)
+        return (rng.poisson(charge) + rng.normal(self.bias, NOISE, SHAPE)).round().astype(np.uint16)
 
     def folder(self, path, exposures, **more):
         path.mkdir()
@@ -119,7 +115,7 @@ def test_what_could_not_make_a_dark_is_refused(tmp_path):
         "it takes 3 darks"
         in calibrate("dark", output, ccd.folder(tmp_path / "a", [(1.0, 0.0)] * 2)).text
     )
-    x, y = ccd.chance.uniform(9, 180, (2, 30))
+    x, y = ccd.rng.uniform(9, 180, (2, 30))
     fixed = ccd.folder(tmp_path / "b", [(1.0, 0.0)] * 4, light=drawn(x, y, np.full(30, 5e3)))
     assert "stars are in the same places" in calibrate("dark", output, fixed).text
     darks, dim = (

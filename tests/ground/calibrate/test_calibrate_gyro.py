@@ -74,10 +74,9 @@ def test_real_captures_are_searched_for_a_rest_and_give_a_mems_gyros_noise(
 def test_the_noise_terms_are_true_within_their_sigmas():
     misses = []
     for seed in range(12):
-        chance = np.random.default_rng(seed)
+        rng = np.random.default_rng(seed)
         rates = (
-            chance.normal(0, 1e-4 / 0.1**0.5, 60_000)
-            + chance.normal(0, 3e-6 * 0.1**0.5, 60_000).cumsum()
+            rng.normal(0, 1e-4 / 0.1**0.5, 60_000) + rng.normal(0, 3e-6 * 0.1**0.5, 60_000).cumsum()
         )
         tau_s, deviation = allan_deviation(rates[:, None], 0.1)
         _, walk, _, bias_walk, misfit = fit_noise(tau_s, deviation[:, 0], 6_000.0)

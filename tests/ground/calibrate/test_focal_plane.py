@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from rtattitude.errors import InputError
 from rtattitude.ground.calibrate.focal_plane import states as focal_states
-from rtattitude.ground.calibrate.focal_plane.filter import Belief, run_filter
+from rtattitude.ground.calibrate.focal_plane.filter import SquareRootEstimate, run_filter
 from rtattitude.ground.calibrate.focal_plane.gyro_offsets import gyro_offsets
 from rtattitude.ground.calibrate.focal_plane.model import Manoeuvre, predict
 from rtattitude.ground.reconstruct.records import SAMPLE
@@ -22,21 +22,21 @@ AXIS = np.array([0.0, 0.8, 0.6])
 SIGMAS = np.r_[focal_states.default_sigmas(1e-3, 4e-4, 1e-6), np.full(9, 1e-3)]
 
 
-def made_up_manoeuvre(chance, count=12):
-    mounts = Rotation.from_rotvec(chance.normal(0, 3e-3, (count, 3)))
-    bodies = Rotation.random(count, chance)
-    sources = (bodies * mounts).apply(np.c_[np.ones(count), chance.normal(0, 5e-4, (count, 2))])
-    shared = chance.normal(0, 1e-6, (3 * count, 3))
+def made_up_manoeuvre(rng, count=12):
+    mounts = Rotation.from_rotvec(rng.normal(0, 3e-3, (count, 3)))
+    bodies = Rotation.random(count, rng)
+    sources = (bodies * mounts).apply(np.c_[np.ones(count), rng.normal(0, 5e-4, (count, 2))])
+    shared = rng.normal(0, 1e-6, (3 * count, 3))
     return Manoeuvre(
-        t_s=chance.uniform(0, 3_600, count),
+        t_s=rng.uniform(0, 3_600, count),
         places_rad=np.zeros((count, 2)),
         sigmas_rad=np.full((count, 2), 1e-6),
         is_science=np.arange(count) % 4 > 0,
-        mirror_rad=chance.normal(0, 4e-4, count),
+        mirror_rad=rng.normal(0, 4e-4, count),
         sensor_from_telescope=mounts.inv().as_matrix(),
         body_from_icrs=bodies.inv().as_matrix(),
         sources=sources / np.linalg.norm(sources, axis=1, keepdims=True),
-        turns=chance.normal(0, 1, (count, 3, 15)) * np.r_[[100.0] * 3, [1e5] * 3, [1e-2] * 9],
+        turns=rng.normal(0, 1, (count, 3, 15)) * np.r_[[100.0] * 3, [1e5] * 3, [1e-2] * 9],
         attitude_rad2=shared @ shared.T,
     )
 
@@ -49,8 +49,8 @@ def example(tmp_path_factory):
 
 def test_there_are_37_states_and_their_jacobians_match_finite_differences():
     assert focal_states.SIZE == 37
-    chance = np.random.default_rng(2)
-    manoeuvre, x = made_up_manoeuvre(chance), 0.3 * SIGMAS * chance.standard_normal(len(SIGMAS))
+    rng = np.random.default_rng(2)
+    manoeuvre, x = made_up_manoeuvre(rng), 0.3 * SIGMAS * rng.standard_normal(len(SIGMAS))
     _, per_state, per_turn = predict(manoeuvre, x, AXIS)
     for k, step in enumerate(np.diag(SIGMAS * 1e-3)):
         change = (predict(manoeuvre, x + step, AXIS)[0] - predict(manoeuvre, x - step, AXIS)[0]) / 2
@@ -84,30 +84,30 @@ def test_the_gyros_sensitivities_match_finite_differences():
 
 
 def test_the_square_root_filter_equals_batch_least_squares():
-    chance = np.random.default_rng(3)
-    truth, manoeuvres = 0.1 * SIGMAS * chance.standard_normal(len(SIGMAS)), []
-    for each in (made_up_manoeuvre(chance) for _ in range(4)):
+    rng = np.random.default_rng(3)
+    truth, manoeuvres = 0.1 * SIGMAS * rng.standard_normal(len(SIGMAS)), []
+    for each in (made_up_manoeuvre(rng) for _ in range(4)):
         manoeuvres.append(
-            each._replace(
-                places_rad=predict(each, truth, AXIS)[0] + chance.normal(0, 1e-6, (12, 2))
-            )
+            each._replace(places_rad=predict(each, truth, AXIS)[0] + rng.normal(0, 1e-6, (12, 2)))
         )
-    belief = run_filter(manoeuvres, Belief(0 * SIGMAS, np.diag(SIGMAS)), AXIS).belief
-    information, pull = np.eye(len(SIGMAS)), -belief.mean / SIGMAS
+    estimate = run_filter(
+        manoeuvres, SquareRootEstimate(0 * SIGMAS, np.diag(SIGMAS)), AXIS
+    ).estimate
+    information, gradient = np.eye(len(SIGMAS)), -estimate.mean / SIGMAS
     for each in manoeuvres:
-        places, per_state, per_turn = predict(each, belief.mean, AXIS)
+        places, per_state, per_turn = predict(each, estimate.mean, AXIS)
         through = np.einsum("iak,ij->iajk", per_turn, np.eye(12)).reshape(24, 36)
         rows, weights = (
             per_state.reshape(24, -1) * SIGMAS,
             np.linalg.inv(through @ each.attitude_rad2 @ through.T + 1e-12 * np.eye(24)),
         )
-        information, pull = (
+        information, gradient = (
             information + rows.T @ weights @ rows,
-            pull + rows.T @ weights @ (each.places_rad - places).ravel(),
+            gradient + rows.T @ weights @ (each.places_rad - places).ravel(),
         )
     covariance = np.linalg.inv(information)
-    assert belief.sigmas / SIGMAS == pytest.approx(np.sqrt(covariance.diagonal()), rel=1e-3)
-    assert abs(covariance @ pull / np.sqrt(covariance.diagonal())).max() < 0.01
+    assert estimate.sigmas / SIGMAS == pytest.approx(np.sqrt(covariance.diagonal()), rel=1e-3)
+    assert abs(covariance @ gradient / np.sqrt(covariance.diagonal())).max() < 0.01
 
 
 def test_the_papers_example_converges_in_ten_iterations_to_its_requirement(example):

@@ -28,7 +28,7 @@ from rtattitude.config.address import Address
 from rtattitude.config.operations import MonitorSettings
 from rtattitude.ground.monitor import pointing, scene, terminal, viewers
 from rtattitude.ground.monitor.gate import Gate
-from rtattitude.ground.monitor.latest import Board
+from rtattitude.ground.monitor.latest import LatestValues
 from rtattitude.ground.monitor.server import serving
 from rtattitude.sky import bodies
 from rtattitude.sky.observer import Site
@@ -142,28 +142,31 @@ def test_a_viewer_that_stops_reading_is_dropped_and_the_other_misses_nothing(bro
 
 
 def test_old_numbers_are_not_live_and_text_reaches_a_terminal_as_text(monkeypatch):
-    board, console = Board(config()), Console(width=120, force_terminal=True, color_system=None)
+    latest, console = (
+        LatestValues(config()),
+        Console(width=120, force_terminal=True, color_system=None),
+    )
     for t_ns in range(5):
-        board.take(message("attitude", **ATTITUDE | {"t_ns": t_ns}))
+        latest.take(message("attitude", **ATTITUDE | {"t_ns": t_ns}))
     text = "[bold]x[/] \x1b[2J"
-    board.take(message("event", seq=1, source="a", kind="b", level="red", text=text))
-    assert scene.headline(board, None)["live"]
+    latest.take(message("event", seq=1, source="a", kind="b", level="red", text=text))
+    assert scene.headline(latest, None)["live"]
     later_s = time.monotonic() + 1.1
     monkeypatch.setattr(time, "monotonic", lambda: later_s)
-    board.take(message("attitude", **ATTITUDE | {"t_ns": t_ns}))  # a stream that is frozen
+    latest.take(message("attitude", **ATTITUDE | {"t_ns": t_ns}))  # a stream that is frozen
     with console.capture() as captured:
-        console.print(terminal.view(board, None))
+        console.print(terminal.view(latest, None))
     assert all(each in captured.get() for each in ("NO DATA", "OLD", "ALARM", "[bold]x[/] ?[2J"))
 
 
 def test_a_delayed_stream_is_flagged_and_a_fix_is_never_newer_than_the_attitude(monkeypatch):
-    board, fresh = Board(config()), {"value": 0, "yellow": 1, "red": 2, "level": "green"}
+    latest, fresh = LatestValues(config()), {"value": 0, "yellow": 1, "red": 2, "level": "green"}
     slow = {"t_ns": time.time_ns() - 600 * 10**9, "mode": "stars_only"}
-    board.take(message("attitude", **ATTITUDE | slow))
-    board.take(message("quality", t_ns=1, indicators={"fix_age_s": fresh}))
+    latest.take(message("attitude", **ATTITUDE | slow))
+    latest.take(message("quality", t_ns=1, indicators={"fix_age_s": fresh}))
     later_s = time.monotonic() + 5
     monkeypatch.setattr(time, "monotonic", lambda: later_s)
-    news = scene.headline(board, None)
+    news = scene.headline(latest, None)
     assert news["live"] and news["fix_age_s"] >= 5 and "600 s behind" in news["why"]
 
 

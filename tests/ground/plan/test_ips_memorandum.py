@@ -90,7 +90,7 @@ def test_table_viii_3_todays_catalogues_give_the_same_doublet(tmp_path):
     assert found["FHST_CR_CMD(1,1)"] == pytest.approx(2628, rel=0.1)
     assert found["FHST_CR_CMD(3,1)"] == 32767
     # The text puts FM5 on the right, but this load's count rate there is that of FM1.
-    almanac, fm1 = planner().almanac, planner().eyes[2]
+    almanac, fm1 = planner().almanac, planner().guide_cameras[2]
     star = np.flatnonzero(almanac.hipparcos == 3231)
     counts_s = fm1.response.counts_s(almanac, star, fm1.lens, np.array([85.0]))
     assert counts_s / 2.55 == pytest.approx(112, rel=0.1)
@@ -135,14 +135,14 @@ def test_table_viii_5_the_places_in_the_skewed_trackers():
 )
 def test_appendix_b_the_leading_constant_of_fm5(edge_share, printed):
     temperatures_k = np.array(list(printed)) * 1e3
-    response = planner().eyes[1].response
+    response = planner().guide_cameras[1].response
     leading = response.constants(temperatures_k, np.full(len(printed), edge_share))[:, 0]
     assert leading == pytest.approx(list(printed.values()), abs=1)
 
 
 def test_appendix_b_the_exponential_constant_of_fm5():
     temperatures_k = np.array([5e3, 10e3, 15e3, 20e3])
-    exponent = planner().eyes[1].response.constants(temperatures_k, np.zeros(4))[:, 1]
+    exponent = planner().guide_cameras[1].response.constants(temperatures_k, np.zeros(4))[:, 1]
     assert exponent == pytest.approx([-0.924, -0.928, -0.922, -0.914], abs=1e-3)
 
 

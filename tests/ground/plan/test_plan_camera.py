@@ -5,7 +5,7 @@ import csv
 import numpy as np
 import pytest
 
-from rtattitude.config.settings import GyroSettings
+from rtattitude.config.settings import GyroConfig
 from rtattitude.ground.plan.camera.coverage import filtered_rad
 from rtattitude.service.priors import gyro_of
 from tests.support.designs import TRIALS, measure_frames
@@ -23,7 +23,7 @@ def test_the_limiting_magnitude_is_that_of_rendered_frames(name):
 
 
 def test_the_steady_error_is_what_a_kalman_filter_settles_to():
-    gyro = gyro_of(GyroSettings(arw_deg_rth=0.15, bias_walk_deg_h_rth=10.0))
+    gyro = gyro_of(GyroConfig(arw_deg_rth=0.15, bias_walk_deg_h_rth=10.0))
     step = np.array([[1, -0.01], [0, 1]])
     noise = np.diag([gyro.angle_walk_rad_rts**2, gyro.bias_walk_rad_s_rts**2]) * 0.01
     covariance = np.eye(2) * 1e-8

@@ -43,12 +43,12 @@ def by_the_memorandum(carrier, target, guide):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_angles_are_the_memorandums_and_the_inverse_undoes_them(seed):
-    chance = np.random.default_rng(seed)
-    carrier, ra, dec = chance.uniform(-180, 180, 3), chance.uniform(0, 360), chance.uniform(-75, 75)
+    rng = np.random.default_rng(seed)
+    carrier, ra, dec = rng.uniform(-180, 180, 3), rng.uniform(0, 360), rng.uniform(-75, 75)
     target = {"ra_deg": ra, "dec_deg": dec}
     guide = {
-        "ra_deg": (ra + chance.uniform(-12, 12)) % 360,
-        "dec_deg": dec + chance.uniform(-12, 12),
+        "ra_deg": (ra + rng.uniform(-12, 12)) % 360,
+        "dec_deg": dec + rng.uniform(-12, 12),
     }
     held = f"--carrier={','.join(map(str, carrier))}"
     places = (

@@ -11,7 +11,7 @@ from rtattitude.sim.simulation import Simulation
 from rtattitude.config.export import as_toml
 from rtattitude.formats.tables.target_list import Target
 from rtattitude.ground.plan.stars.job import Planner
-from rtattitude.ground.plan.stars.selection import Mode
+from rtattitude.ground.plan.stars.selection import GuideMode
 from tests.support.browser import browser_page
 from tests.support.data import attitude
 from tests.support.flights import config, scenario
@@ -127,8 +127,8 @@ def test_the_listed_rolls_give_the_doublets_and_triplets_that_they_promise():
     sparse = Planner(config("ips", plan={"magnitudes": (2, 6.5)}), DATE)
     most = 0
     for roll in range(-180, 180, 5):
-        fields = sparse.point(target._replace(roll_deg=roll), Mode.IDOP).fields
-        guided = [field.eye.name for field in fields if field.guides]
+        fields = sparse.point(target._replace(roll_deg=roll), GuideMode.IDOP).fields
+        guided = [field.guide_camera.name for field in fields if field.guides]
         promised = [
             window["cameras"]
             for window in best["rolls"]

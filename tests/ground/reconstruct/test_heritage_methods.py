@@ -26,7 +26,7 @@ def test_herschels_pseudoinverse():
     """Stephenson (2016), note 35."""
     axes = np.array([[-1, -1, 1], [1, -1, 1], [1, -1, -1], [-1, -1, -1]]) / 3**0.5
     printed = np.array([[-1, 1, 1, -1], [-1, -1, -1, -1], [1, 1, -1, -1]]) * 3**0.5 / 4
-    assert pytest.approx(printed) == Gyro(axes, 0, 0, 0, 0).regime().body_from_channels.T
+    assert pytest.approx(printed) == Gyro(axes, 0, 0, 0, 0).noise_model().body_from_channels.T
 
 
 def test_herschels_error_ellipse():

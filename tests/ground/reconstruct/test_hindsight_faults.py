@@ -251,7 +251,7 @@ def test_a_sensor_that_the_operator_switched_off_stays_unused(tmp_path):
 
 def test_a_gap_in_gps_is_crossed_by_a_curve_and_flagged():
     t_s = np.r_[0:3000:10, 6600:9000:10]
-    fixes, chance = np.zeros(len(t_s), PLACE), np.random.default_rng(0)
+    fixes, rng = np.zeros(len(t_s), PLACE), np.random.default_rng(0)
 
     def circling_the_pole(t_s):
         return np.column_stack(
@@ -259,7 +259,7 @@ def test_a_gap_in_gps_is_crossed_by_a_curve_and_flagged():
         )
 
     fixes["t_ns"] = t_s * 10**9
-    fixes["site"][:, :3] = circling_the_pole(t_s) + [3e-5, 3e-4, 3.0] * chance.standard_normal(
+    fixes["site"][:, :3] = circling_the_pole(t_s) + [3e-5, 3e-4, 3.0] * rng.standard_normal(
         (len(t_s), 3)
     )
     wanted_s = np.arange(5, 8900, 50)

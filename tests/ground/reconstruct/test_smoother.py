@@ -33,6 +33,10 @@ def batch_solution(t_s, readings, fixes, gyro):
     at = np.array(sorted(fixes))
     measured = Rotation.concatenate([fixes[k][0] for k in at])
     sigmas = np.array([fixes[k][1] for k in at])
+    # A tenth of the tolerance adds up along the path from each fix, or from the first sample.
+    since = np.arange(1, count) - np.r_[0, at][np.searchsorted(at, np.arange(1, count))]
+    per_step = 0.1e-6 * gyro["scale_error_ppm"] * np.linalg.norm(readings.mean(axis=0)) * step_s
+    walk = np.sqrt(walk**2 + per_step**2 * (2 * since - 1))[:, None]
 
     def misses(near, x):
         attitude = near * Rotation.from_rotvec(x[: 3 * count].reshape(-1, 3))
@@ -75,11 +79,11 @@ def test_it_equals_a_dense_batch_solution(tmp_path):
     truth = Rotation.from_rotvec([0.3, -1.0, 0.5]) * Rotation.from_rotvec(
         np.outer(t_s := np.arange(1, 81) * 0.08, [0.02, 0.03, -0.025])
     )
-    chance, sigmas = np.random.default_rng(3), np.array([20.0, 4.0, 5.0]) * ARCSEC
-    readings = np.array([0.02, 0.03, -0.025]) @ (np.eye(3) + 4e-4 * chance.standard_normal((3, 3)))
-    readings = readings + (15 + 3 / 0.08**0.5 * chance.standard_normal((80, 3))) * ARCSEC
+    rng, sigmas = np.random.default_rng(3), np.array([20.0, 4.0, 5.0]) * ARCSEC
+    readings = np.array([0.02, 0.03, -0.025]) @ (np.eye(3) + 4e-4 * rng.standard_normal((3, 3)))
+    readings = readings + (15 + 3 / 0.08**0.5 * rng.standard_normal((80, 3))) * ARCSEC
     fixes = {
-        k: (truth[k] * Rotation.from_rotvec(sigmas * chance.standard_normal(3)), sigmas)
+        k: (truth[k] * Rotation.from_rotvec(sigmas * rng.standard_normal(3)), sigmas)
         for k in (10, 13, 14, 22, 45, 46, 58, 69)
     }
     t_ns = (START_NS + np.arange(1, 81) * 80_000_000).tolist()
@@ -157,16 +161,16 @@ def test_on_a_real_gyro_it_is_below_the_live_filter_between_fixes(trial, data, t
 
 def test_a_gyro_at_rest_is_not_taken_for_one_with_a_scale_error(tmp_path):
     """Its noise would teach a naive filter to cancel it, and a blind turn would then fall short."""
-    chance, step_s, turn_from = np.random.default_rng(1), 0.1, 4_000
+    rng, step_s, turn_from = np.random.default_rng(1), 0.1, 4_000
     settings = Config(gyros={"imu": {"scale_error_ppm": 3_000.0}}, trackers={"st": {}})
-    rates = 9 * ARCSEC / step_s**0.5 * chance.standard_normal((turn_from + 100, 3))
+    rates = 9 * ARCSEC / step_s**0.5 * rng.standard_normal((turn_from + 100, 3))
     rates[turn_from:, 2] += 0.1
     timed = []
     for k, rate in enumerate(rates.tolist()):
         t_ns = START_NS + k * 100_000_000
         timed.append((k * step_s, message("gyro/imu", t_ns=[t_ns], rate_rad_s=[rate])))
         if k < turn_from:
-            q = Rotation.from_rotvec(ARCSEC * chance.standard_normal(3)).as_quat().tolist()
+            q = Rotation.from_rotvec(ARCSEC * rng.standard_normal(3)).as_quat().tolist()
             timed.append(
                 (k * step_s, message("tracker/st", t_ns=t_ns, q=q, sigma_rad=[ARCSEC] * 3))
             )

@@ -21,7 +21,7 @@ class Pairs(NamedTuple):
 
     start_s: Floats
     end_s: Floats
-    turns_rad: Floats  # about its own axes
+    rotvecs_rad: Floats  # about its own axes
 
 
 class Angles(NamedTuple):
@@ -44,7 +44,7 @@ class Axes(NamedTuple):
     likeness: Floats  # the squared correlations, for the best direction to the worst
     worst_direction: Floats  # in the sensor's frame
     is_kept: Array
-    misses_rad: Floats  # of each pair, about the sensor's axes
+    residuals_rad: Floats  # of each pair, about the sensor's axes
 
 
 def find_axes(pairs: Pairs, gyro: Angles, most_offset_s: float) -> Axes:
@@ -54,7 +54,7 @@ def find_axes(pairs: Pairs, gyro: Angles, most_offset_s: float) -> Axes:
     def unlikeness(late_s: float) -> float:
         both = (
             _less_bias(each, spans_s, is_kept)
-            for each in (pairs.turns_rad, gyro.over(pairs, late_s))
+            for each in (pairs.rotvecs_rad, gyro.over(pairs, late_s))
         )
         return float(np.log(1 - _correlations(*(each[is_kept] for each in both))[0] + 1e-15).sum())
 
@@ -64,20 +64,20 @@ def find_axes(pairs: Pairs, gyro: Angles, most_offset_s: float) -> Axes:
             tried_s = late_s + np.linspace(-reach_s, reach_s, _TRIED_OFFSETS)
             late_s, reach_s = min(tried_s.tolist(), key=unlikeness), 4 * reach_s / _TRIED_OFFSETS
         late_s = minimize_scalar(unlikeness, bounds=(late_s - reach_s, late_s + reach_s)).x
-        turns, sums = (
+        rotvecs, sums = (
             _less_bias(each, spans_s, is_kept)
-            for each in (pairs.turns_rad, gyro.over(pairs, late_s))
+            for each in (pairs.rotvecs_rad, gyro.over(pairs, late_s))
         )
-        misses = turns - sums @ np.linalg.lstsq(sums[is_kept], turns[is_kept])[0]
+        residuals = rotvecs - sums @ np.linalg.lstsq(sums[is_kept], rotvecs[is_kept])[0]
         was_kept = is_kept
-        limits = _OUTLIER_SIGMAS * mad_sigma(misses, axis=0)
-        is_kept = (abs(misses) - limits).max(axis=1) <= 0
+        limits = _OUTLIER_SIGMAS * mad_sigma(residuals, axis=0)
+        is_kept = (abs(residuals) - limits).max(axis=1) <= 0
         if (is_kept == was_kept).all():
             break
-    likeness, directions = _correlations(turns[is_kept], sums[is_kept])
-    rows = np.linalg.lstsq(turns[is_kept], sums[is_kept])[0].T.astype(np.float64)
+    likeness, directions = _correlations(rotvecs[is_kept], sums[is_kept])
+    rows = np.linalg.lstsq(rotvecs[is_kept], sums[is_kept])[0].T.astype(np.float64)
     worst = directions[:, -1] / np.linalg.norm(directions[:, -1])
-    return Axes(rows, float(late_s), likeness, worst, is_kept, misses)
+    return Axes(rows, float(late_s), likeness, worst, is_kept, residuals)
 
 
 def _less_bias(values: Floats, spans_s: Floats, is_kept: Array) -> Floats:
@@ -86,9 +86,9 @@ def _less_bias(values: Floats, spans_s: Floats, is_kept: Array) -> Floats:
     return values - np.outer(spans_s, kept_s @ values[is_kept] / (kept_s @ kept_s))
 
 
-def _correlations(turns: Floats, sums: Floats) -> tuple[Floats, Floats]:
+def _correlations(rotvecs: Floats, sums: Floats) -> tuple[Floats, Floats]:
     """The squared canonical correlations, and the combinations of the turns that have them."""
-    own, upper = np.linalg.qr(turns)
+    own, upper = np.linalg.qr(rotvecs)
     axes, sizes, _ = np.linalg.svd(sums, full_matrices=False)
     combinations, correlations, _ = np.linalg.svd(own.T @ (axes * (sizes > 1e-9 * sizes[0])))
     return correlations.clip(max=1.0) ** 2, np.linalg.pinv(upper) @ combinations

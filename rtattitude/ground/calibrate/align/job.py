@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Floats
-from rtattitude.config.settings import Config, GyroSettings
+from rtattitude.config.settings import Config, GyroConfig
 from rtattitude.errors import InputError
 from rtattitude.formats.logs.reader import FlightLog
 from rtattitude.formats.progress import progress_bar
@@ -38,7 +38,7 @@ _PASSES, _LEAST_FIXES = 2, 12
 # Wide enough to say nothing, about what the pass before has found.
 _OPEN_GYRO: dict[str, Any] = {"alignment_error_deg": 3.0, "freeze": []}
 _OPEN_SCALE = 0.05
-_OPEN_FIXER = {"time_offset_error_s": 0.05, "mount_error_deg": None}
+_OPEN_AIDING = {"time_offset_error_s": 0.05, "mount_error_deg": None}
 # Beyond these, a user would do as well to trust a ruler and the data sheet.
 _USEFUL_MATRIX, _USEFUL_MOUNT_RAD, _USEFUL_OFFSET_S = 2e-3, 1e-3, 5e-3
 # A structure moves with temperature, so the filter is left at least this much to follow.
@@ -66,7 +66,7 @@ def _doubt(state: State) -> float:
 def calibrate_alignment(
     logs: FlightLog, config: Config, name: str, most_offset_s: float, folder: Path
 ) -> Result:
-    if not config.fixers:
+    if not config.aiding:
         raise InputError("the config has no [cameras.<name>] or [trackers.<name>] to align against")
     given = config.gyros[name]
     with read_flight(logs, config.model_copy(update={"gyros": {name: given}}), folder) as (
@@ -88,31 +88,31 @@ def calibrate_alignment(
             mounts = [Rotation.from_quat(s.placing(state, is_timed=False)[0]) for s in flight.seats]
             late_s = late_s + state.mean[[s.offset_state for s in flight.seats]]
 
-    result = Result(f"gyros.{name} against {next(iter(config.fixers))}")
+    result = Result(f"gyros.{name} against {next(iter(config.aiding))}")
     _describe_gyro(result, name, given, rows, state)
     is_clock = name == next(iter(config.gyros))  # the offsets are against the one that leads
-    _describe_fixers(result, config, flight, state, (mounts, late_s), is_clock)
+    _describe_aiding(result, config, flight, state, (mounts, late_s), is_clock)
     if rough.rows_body is None:
         result.undetermined.append(
             "swapped axes: the first sensor never solves alone, so the config's were only refined"
         )
-    result.sections.append(partial(_draw, rough, list(config.fixers)))
+    result.sections.append(partial(_draw, rough, list(config.aiding)))
     return result
 
 
 def _flight_with(
     intake: Intake,
     name: str,
-    given: GyroSettings,
+    given: GyroConfig,
     rows: Floats,
     mounts: list[Rotation],
     late_s: Floats,
 ) -> Flight:
     config, changes = intake.config, dict[str, Any](cameras={}, trackers={})
-    for (full_name, settings), mount in zip(config.fixers.items(), mounts, strict=True):
+    for (full_name, settings), mount in zip(config.aiding.items(), mounts, strict=True):
         table, _, own = full_name.partition(".")
         frozen = [each for each in settings.freeze if each not in ("mount", "time_offset")]
-        update = _OPEN_FIXER | {"mount": mount.as_quat().tolist(), "freeze": frozen}
+        update = _OPEN_AIDING | {"mount": mount.as_quat().tolist(), "freeze": frozen}
         changes[table][own] = settings.model_copy(update=update)
     changes["gyros"] = {name: given.model_copy(update=_OPEN_GYRO | _as_axes(given, rows))}
     intake.config = config.model_copy(update=changes)
@@ -128,7 +128,7 @@ def _filtered(flight: Flight, scratch: Scratch) -> State:
         FirstPass(flight, GyroTrack(flight, scratch), findings, tries_all=True).run(advance)
     if findings.state is None or findings.fused < _LEAST_FIXES:
         causes = "".join(
-            f" {flight.fixers[rank].topic}: {why}" for rank, why in findings.reasons.items()
+            f" {flight.aiding[rank].topic}: {why}" for rank, why in findings.reasons.items()
         )
         raise NoCalibration(
             f"{findings.fused} fixes agree with the gyro, and it takes {_LEAST_FIXES}.{causes}"
@@ -136,7 +136,7 @@ def _filtered(flight: Flight, scratch: Scratch) -> State:
     return findings.state
 
 
-def _as_axes(given: GyroSettings, rows: Floats) -> dict[str, Any]:
+def _as_axes(given: GyroConfig, rows: Floats) -> dict[str, Any]:
     lengths = np.linalg.norm(rows, axis=1)
     found = {"axes": (rows / lengths[:, None]).round(8).tolist()}
     for key in ("scale_positive", "scale_negative"):
@@ -145,7 +145,7 @@ def _as_axes(given: GyroSettings, rows: Floats) -> dict[str, Any]:
 
 
 def _describe_gyro(
-    result: Result, name: str, given: GyroSettings, rows: Floats, state: State
+    result: Result, name: str, given: GyroConfig, rows: Floats, state: State
 ) -> None:
     typed, lengths = np.array(given.axes), np.linalg.norm(rows, axis=1)
     covariance = state.covariance[MATRIX:SENSORS, MATRIX:SENSORS].reshape(3, 3, 3, 3)
@@ -201,7 +201,7 @@ def _place_of(k: int, axis: Floats, typed: Floats, turn_deg: float) -> str:
     )
 
 
-def _describe_fixers(
+def _describe_aiding(
     result: Result,
     config: Config,
     flight: Flight,
@@ -211,10 +211,10 @@ def _describe_fixers(
 ) -> None:
     sigmas = np.sqrt(state.covariance.diagonal())
     for seat, (full_name, given), mount, late_s in zip(
-        flight.seats, config.fixers.items(), *found, strict=True
+        flight.seats, config.aiding.items(), *found, strict=True
     ):
         own, (table, _, name), texts = dict[str, Any](), full_name.partition("."), []
-        if not state.standings.get(seat.rank) or not state.standings[seat.rank].agreements:
+        if not state.statuses.get(seat.rank) or not state.statuses[seat.rank].agreements:
             result.undetermined.append(
                 f"all of {full_name}: it needs fixes while the first sensor has them"
             )
@@ -230,11 +230,11 @@ def _describe_fixers(
             own |= {"time_offset_s": round(float(offset_s), 6), "time_offset_error_s": error_s}
         texts.append(f"stamped {offset_s * 1e3:+.2f} ± {sigma_s * 1e3:.2f} ms late")
         if seat.rank:
-            turn_rad, turn_sigmas = (
+            rotvec_rad, turn_sigmas = (
                 (mount * Rotation.from_quat(given.mount).inv()).as_rotvec(),
                 sigmas[seat.mount_states],
             )
-            for axis, part, sigma in zip("xyz", turn_rad, turn_sigmas, strict=True):
+            for axis, part, sigma in zip("xyz", rotvec_rad, turn_sigmas, strict=True):
                 result.note(
                     f"{full_name}.turn_{axis}_arcsec",
                     part / ARCSEC,
@@ -255,7 +255,7 @@ def _describe_fixers(
                 table == "cameras"
             )
             turn_deg, sigma_arcsec = (
-                np.degrees(np.linalg.norm(turn_rad)),
+                np.degrees(np.linalg.norm(rotvec_rad)),
                 turn_sigmas.max() / ARCSEC,
             )
             texts.append(f"{turn_deg:.4f}° ± {sigma_arcsec:.2g}″ from its mount{looks}")
@@ -272,15 +272,17 @@ def _draw(rough: Rough, names: list[str], page: ReportPage) -> None:
             "turn differs from the gyro's.",
         )
         t_s, spans_s = pairs.end_s[axes.is_kept], (pairs.end_s - pairs.start_s)[axes.is_kept]
-        with page.plots("rates and residuals", 2, 1, 2.3) as (rates, misses):
+        with page.plots("rates and residuals", 2, 1, 2.3) as (rates, residuals):
             for axis, letter in enumerate("XYZ"):
                 rates.plot(
                     t_s,
-                    np.degrees(pairs.turns_rad[axes.is_kept, axis] / spans_s),
+                    np.degrees(pairs.rotvecs_rad[axes.is_kept, axis] / spans_s),
                     ".",
                     markersize=3,
                     label=letter,
                 )
-                misses.plot(t_s, axes.misses_rad[axes.is_kept, axis] / ARCSEC, ".", markersize=3)
+                residuals.plot(
+                    t_s, axes.residuals_rad[axes.is_kept, axis] / ARCSEC, ".", markersize=3
+                )
             rates.set(ylabel="°/s")
-            misses.set(xlabel="s", ylabel="arcsec")
+            residuals.set(xlabel="s", ylabel="arcsec")

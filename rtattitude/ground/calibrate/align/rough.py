@@ -44,7 +44,7 @@ def rough_alignment(flight: Flight, most_offset_s: float) -> Rough:
         raise NoCalibration(f"the gyro's axis {flat[0]} never changes. Check that it is working.")
     gaps_s = t_s[steps_s > max(5 * np.median(steps_s), 0.05)]
 
-    names, records = list(flight.config.fixers), {}
+    names, records = list(flight.config.aiding), {}
     for rank in range(len(names)):
         pairs = _pairs(flight, rank, t_ns.item(0))
         edges = np.searchsorted(gaps_s, [pairs.start_s - 0.1, pairs.end_s + 0.1])
@@ -63,9 +63,9 @@ def rough_alignment(flight: Flight, most_offset_s: float) -> Rough:
     for rank, (pairs, own) in records.items():
         if own.likeness[1] >= _LEAST_LIKENESS:
             sums = gyro.over(pairs, own.late_s)[own.is_kept] @ np.linalg.pinv(rows_body).T
-            turns = pairs.turns_rad[own.is_kept]
+            rotvecs = pairs.rotvecs_rad[own.is_kept]
             mounts[rank] = Rotation.align_vectors(
-                sums - sums.mean(axis=0), turns - turns.mean(axis=0)
+                sums - sums.mean(axis=0), rotvecs - rotvecs.mean(axis=0)
             )[0]
             late_s[rank] = own.late_s
     return Rough(rows_body, mounts | {0: first}, late_s, records)
@@ -82,7 +82,7 @@ def named_direction(direction: Floats, is_signed: bool = True) -> str:
 
 def _pairs(flight: Flight, rank: int, zero_ns: int) -> Pairs:
     """Each is as long as it may be, so that the turn stands far above the fixes' noise."""
-    starts, ends, turns = [], [], []
+    starts, ends, rotvecs = [], [], []
     for t_ns, q in _fixes(flight, rank):
         t_s, attitudes, first = (t_ns - zero_ns) * 1e-9, Rotation.from_quat(q), 0
         path_rad = np.r_[0.0, (attitudes[:-1].inv() * attitudes[1:]).magnitude().cumsum()]
@@ -94,18 +94,18 @@ def _pairs(flight: Flight, rank: int, zero_ns: int) -> Pairs:
             if is_near and t_s[last] - t_s[first] < _LONGEST_PAIR_S:
                 starts.append(t_s[first])
                 ends.append(t_s[last])
-                turns.append((attitudes[first].inv() * attitudes[last]).as_rotvec())
+                rotvecs.append((attitudes[first].inv() * attitudes[last]).as_rotvec())
             first = last
     step = len(starts) // _MOST_PAIRS + 1
     return Pairs(
-        np.array(starts[::step]), np.array(ends[::step]), np.reshape(turns[::step], (-1, 3))
+        np.array(starts[::step]), np.array(ends[::step]), np.reshape(rotvecs[::step], (-1, 3))
     )
 
 
 def _fixes(flight: Flight, rank: int) -> Iterator[tuple[Array, Array]]:
     """A sensor's own attitudes, in runs of two or more, from all over the flight."""
     solver, names = BlindSolver(flight.config, flight.cameras), list(flight.cameras)
-    every = max(len(flight.fixers[rank].table) // (10 * _MOST_PAIRS), 1)
+    every = max(len(flight.aiding[rank].table) // (10 * _MOST_PAIRS), 1)
     for window in list(flight.windows())[::every]:
         rows, is_copy = flight.fixes(rank, window)
         rows = rows[~is_copy]

@@ -10,14 +10,19 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Array, Floats
-from rtattitude.config.settings import CameraSettings, Config
+from rtattitude.config.settings import CameraConfig, Config
 from rtattitude.formats.images.reader import read_image
 from rtattitude.formats.progress import progress_bar
 from rtattitude.geometry.camera import Lens
 from rtattitude.ground.calibrate.camera import report
-from rtattitude.ground.calibrate.camera.lens_fit import LensFit, Recipe, fit_lens, misses_of_frame
-from rtattitude.ground.calibrate.camera.lens_terms import Model, terms_of
-from rtattitude.ground.calibrate.camera.shots import Camera, Solved
+from rtattitude.ground.calibrate.camera.lens_fit import (
+    LensFit,
+    Recipe,
+    fit_lens,
+    residuals_of_frame,
+)
+from rtattitude.ground.calibrate.camera.lens_terms import LensModel, terms_of
+from rtattitude.ground.calibrate.camera.shots import ShotCamera, Solved
 from rtattitude.ground.calibrate.camera.star_shapes import CELLS, SHAPE, across_the_field
 from rtattitude.ground.calibrate.camera.zero_point import fit_zero_point
 from rtattitude.ground.calibrate.result import NoCalibration, Result
@@ -28,7 +33,7 @@ _LEAST_STARS, _LEAST_CELLS, _LEAST_IN_FRAME = 40, 8, 6
 _LEAST_WARMING_C = 2.0
 _FOLDS = 8
 # What the filter learns in flight without any calibration.
-_SIMPLE = Recipe(terms_of(Model.BROWN, has_temperatures=False)[:1])
+_SIMPLE = Recipe(terms_of(LensModel.BROWN, has_temperatures=False)[:1])
 # A lens is refocused, and cools. The filter is left this much to follow.
 _LEAST_FOCAL_ERROR, _LEAST_K1_ERROR = 0.003, 1e-3
 _CURES = {
@@ -47,15 +52,15 @@ def config_for_images(images: list[Path], name: str, fov_deg: float | None) -> C
         height, width = image.pixels.shape[:2]
         if found := Solver(width, height, fov_deg).solve(image.pixels, thorough=True):
             size = {"width_px": width, "height_px": height, "mirrored": found.mirrored}
-            camera = CameraSettings.model_validate(size | {"fov_deg": found.fov_deg})
+            camera = CameraConfig.model_validate(size | {"fov_deg": found.fov_deg})
             return Config(cameras={name: camera})
     raise NoCalibration(f"{path} can't be solved: {found.reason}")
 
 
 def calibrate_camera(
-    sources: Sources, config: Config, name: str, model: Model, t_ns: int | None
+    sources: Sources, config: Config, name: str, model: LensModel, t_ns: int | None
 ) -> Result:
-    camera, result = Camera(config, name), Result(f"cameras.{name}")
+    camera, result = ShotCamera(config, name), Result(f"cameras.{name}")
     frames, offered = _solved_frames(camera, sources, t_ns)
     lens = frames[0].lens._replace(
         focal_px=float(np.median([each.lens.focal_px for each in frames]))
@@ -64,7 +69,9 @@ def calibrate_camera(
         each.shot.temperature_c for each in frames if each.shot.temperature_c is not None
     ]
     has_temperatures = np.ptp(temperatures_c or [0.0]) >= _LEAST_WARMING_C
-    recipe = Recipe(terms_of(model, bool(has_temperatures)), model is Model.BROWN, has_extras=True)
+    recipe = Recipe(
+        terms_of(model, bool(has_temperatures)), model is LensModel.BROWN, has_extras=True
+    )
 
     attitudes, fit = Rotation.concatenate([each.attitude for each in frames]), None
     folds = (
@@ -78,10 +85,10 @@ def calibrate_camera(
             advance()
         assert fit
         left_out = np.zeros((2, len(seen), 2))
-        for misses, each in zip(left_out, (_SIMPLE, recipe), strict=True):
+        for residuals, each in zip(left_out, (_SIMPLE, recipe), strict=True):
             for fold in folds:
                 is_out = np.isin(seen["frame"], fold)
-                misses[is_out] = _validated(seen, is_out, attitudes, lens, each, fit)
+                residuals[is_out] = _validated(seen, is_out, attitudes, lens, each, fit)
                 advance()
 
     stars = len(np.unique(seen["star"][fit.is_kept]))
@@ -103,7 +110,9 @@ def calibrate_camera(
     return result
 
 
-def _solved_frames(camera: Camera, sources: Sources, t_ns: int | None) -> tuple[list[Solved], int]:
+def _solved_frames(
+    camera: ShotCamera, sources: Sources, t_ns: int | None
+) -> tuple[list[Solved], int]:
     """And how many there were to solve."""
     frames, failures = [], []
     with progress_bar("Solving", len(sources.images) or 1) as advance:
@@ -143,14 +152,14 @@ def _validated(
     """The misses of the stars that are out, by a lens that is fitted to the other frames."""
     rest, weights = seen[~is_out], whole.is_kept / whole.variances_px2
     used, rest["frame"] = np.unique(rest["frame"], return_inverse=True)
-    fit, misses = fit_lens(rest, attitudes[used], lens, recipe), []
+    fit, residuals = fit_lens(rest, attitudes[used], lens, recipe), []
     for frame in np.unique(seen["frame"][is_out]).tolist():
         own = seen["frame"] == frame
-        misses.append(misses_of_frame(seen[own], attitudes[frame], fit, weights[own]))
-    return np.vstack(misses)
+        residuals.append(residuals_of_frame(seen[own], attitudes[frame], fit, weights[own]))
+    return np.vstack(residuals)
 
 
-def _describe_lens(result: Result, fit: LensFit, given: CameraSettings, name: str) -> None:
+def _describe_lens(result: Result, fit: LensFit, given: CameraConfig, name: str) -> None:
     distortion, lens = fit.distortion, fit.distortion.lens
     per_focal_deg = math.degrees(math.sin(math.radians(lens.fov_deg)))
     result.note("fov_deg", lens.fov_deg, fit.sigmas[0] * per_focal_deg)
@@ -199,8 +208,8 @@ def _describe_residuals(result: Result, fit: LensFit, left_out: Floats | None) -
     weights = fit.is_kept / fit.variances_px2
     arcsec_per_px = 3600 * math.degrees(1 / fit.distortion.lens.focal_px)
 
-    def rms(misses_px: Floats) -> str:
-        rms_px = math.sqrt(np.average((misses_px**2).mean(axis=1), weights=weights))
+    def rms(residuals_px: Floats) -> str:
+        rms_px = math.sqrt(np.average((residuals_px**2).mean(axis=1), weights=weights))
         return f"{rms_px:.3f} px ({rms_px * arcsec_per_px:.2f}″)"
 
     result.summary.append(("residuals", f"{rms(fit.residuals_px)} a star and axis, weighted"))

@@ -77,16 +77,18 @@ def fit_lens(seen: Array, attitudes: Rotation, lens: Lens, recipe: Recipe) -> Le
     values, variances = np.zeros(len(sigmas)), seen["variance_px2"] + seen["catalogue_px2"] + 0.3**2
     weights = 1 / variances
     for number in range(_PASSES):
-        design, own = plan.design(values) * sigmas, plan.own_design(values) * _OWN_SIGMAS
-        wanted = plan.misses_px(values, attitudes) + design @ (values / sigmas)
-        normal = _normal(seen["frame"], design, own, wanted, weights)
+        jacobian, own = plan.jacobian(values) * sigmas, plan.own_jacobian(values) * _OWN_SIGMAS
+        wanted = plan.residuals_px(values, attitudes) + jacobian @ (values / sigmas)
+        normal = _normal(seen["frame"], jacobian, own, wanted, weights)
         if number:
             widths = least_squares.likeliest_widths(normal, groups, widths)
         found = least_squares.solve(normal, *widths)
         values = found.shared * sigmas
         attitudes = attitudes * Rotation.from_rotvec(found.own[:, _TURN])
         residuals = (
-            wanted - design @ found.shared - np.einsum("nij,nj->ni", own, found.own[seen["frame"]])
+            wanted
+            - jacobian @ found.shared
+            - np.einsum("nij,nj->ni", own, found.own[seen["frame"]])
         )
         variances, weights = _weighed(seen, residuals, variances, 3 * len(attitudes))
 
@@ -96,7 +98,8 @@ def fit_lens(seen: Array, attitudes: Rotation, lens: Lens, recipe: Recipe) -> Le
         colour=colour,
         parameters=plan.parameters,
         values=values,
-        sigmas=sigmas * _spread(seen, normal, widths[1], design, own, residuals * weights[:, None]),
+        sigmas=sigmas
+        * _sandwich_factors(seen, normal, widths[1], jacobian, own, residuals * weights[:, None]),
         attitudes=attitudes,
         residuals_px=-residuals,
         variances_px2=variances,
@@ -105,19 +108,19 @@ def fit_lens(seen: Array, attitudes: Rotation, lens: Lens, recipe: Recipe) -> Le
     )
 
 
-def misses_of_frame(seen: Array, attitude: Rotation, fit: LensFit, weights: Floats) -> Floats:
+def residuals_of_frame(seen: Array, attitude: Rotation, fit: LensFit, weights: Floats) -> Floats:
     """In pixels, once its attitude and scale are fitted, as they are in flight."""
     tangents = fit.distortion.tangents(seen["place_px"], seen["flux"], seen["temperature_c"])
     lens, scale = fit.distortion.lens, 1 + fit.colour * seen["colour"][:, None]
     for _ in range(3):
         predicted = _tangents(attitude.inv().apply(seen["direction"]), lens)
-        design = _pose_design(predicted, lens)
-        misses, roots = tangents - predicted * scale, np.sqrt(weights)[:, None]
+        jacobian = _pose_jacobian(predicted, lens)
+        residuals, roots = tangents - predicted * scale, np.sqrt(weights)[:, None]
         step = np.linalg.lstsq(
-            (design * roots[..., None]).reshape(-1, 4), (misses * roots).ravel()
+            (jacobian * roots[..., None]).reshape(-1, 4), (residuals * roots).ravel()
         )[0]
         attitude, scale = attitude * Rotation.from_rotvec(step[_TURN]), scale * (1 + step[_SCALE])
-    return (misses - design @ step) * lens.focal_px
+    return (residuals - jacobian @ step) * lens.focal_px
 
 
 class _Plan:
@@ -154,11 +157,11 @@ class _Plan:
             found, phase_px=phase, transfer_px=transfer, map_px=taken(start.map_px)
         ), colour
 
-    def misses_px(self, values: Floats, attitudes: Rotation) -> Floats:
+    def residuals_px(self, values: Floats, attitudes: Rotation) -> Floats:
         """Catalogue less measured."""
         return (self._predicted(attitudes) - self._measured(values)) * self._lens.focal_px
 
-    def design(self, values: Floats) -> Floats:
+    def jacobian(self, values: Floats) -> Floats:
         """By star and axis, how the measured place moves with each parameter."""
         (distortion, _), seen, recipe = self.model(values), self._seen, self._recipe
         here, places_px = self._measured(values), seen["place_px"]
@@ -184,12 +187,12 @@ class _Plan:
                 columns.append(np.einsum("nak,ab->nabk", each, np.eye(2)).reshape(len(seen), 2, -1))
         return np.concatenate(columns, axis=2)
 
-    def own_design(self, values: Floats) -> Floats:
+    def own_jacobian(self, values: Floats) -> Floats:
         """At the measured places, as the lens's is, or the two together could shrink the noise."""
         tangents, colour = self._measured(values), self._seen["colour"][:, None, None]
         a, b = tangents.T
         shears = np.array([[a, b], [-b, a]]).transpose(2, 0, 1)
-        columns = _pose_design(tangents, self._lens), shears, colour * np.eye(2)
+        columns = _pose_jacobian(tangents, self._lens), shears, colour * np.eye(2)
         return -np.concatenate(columns, axis=2) * self._lens.focal_px
 
     def _predicted(self, attitudes: Rotation) -> Floats:
@@ -226,7 +229,7 @@ def _tangents(rays: Floats, lens: Lens) -> Floats:
     return rays[:, :2] / rays[:, 2:] * (lens.parity, 1.0)
 
 
-def _pose_design(tangents: Floats, lens: Lens) -> Floats:
+def _pose_jacobian(tangents: Floats, lens: Lens) -> Floats:
     """How they move with a turn of the camera, and with its scale."""
     a, b = (tangents * (lens.parity, 1.0)).T
     along_x = lens.parity * np.array([a * b, -1 - a * a, b, a])
@@ -234,10 +237,10 @@ def _pose_design(tangents: Floats, lens: Lens) -> Floats:
 
 
 def _normal(
-    frames: Ints, design: Floats, own: Floats, wanted: Floats, weights: Floats
+    frames: Ints, jacobian: Floats, own: Floats, wanted: Floats, weights: Floats
 ) -> least_squares.Normal:
-    roots, size = np.sqrt(weights)[:, None, None], design.shape[2]
-    rows = (np.concatenate([design, wanted[..., None]], axis=2) * roots).reshape(-1, size + 1)
+    roots, size = np.sqrt(weights)[:, None, None], jacobian.shape[2]
+    rows = (np.concatenate([jacobian, wanted[..., None]], axis=2) * roots).reshape(-1, size + 1)
     own_rows = (own * roots).reshape(-1, own.shape[2])
     edges = 2 * np.searchsorted(frames, np.arange(frames[-1] + 2))
     parts = [(own_rows[a:b], rows[a:b]) for a, b in pairwise(edges)]
@@ -266,23 +269,23 @@ def _weighed(
     return variances, student / variances * (chi2 < _OUTLIER_CHI2)
 
 
-def _spread(
+def _sandwich_factors(
     seen: Array,
     normal: least_squares.Normal,
     own_widths: Floats,
-    design: Floats,
+    jacobian: Floats,
     own: Floats,
-    pulls: Floats,
+    weighted_residuals: Floats,
 ) -> Floats:
     """Sigmas that allow for a star's being wrong in the same way in every frame that has it.
 
     They are the larger of the formal ones and the sandwich estimate of Liang and Zeger (1986).
     """
-    widths = np.ones(design.shape[2])
+    widths = np.ones(jacobian.shape[2])
     covariance = least_squares.solve(normal, widths, own_widths).covariance
     passed = np.linalg.solve(normal.own + np.diag(own_widths**-2.0), normal.ties)
-    scores = np.einsum("nak,na->nk", design, pulls)
-    own_scores = np.einsum("naj,na->nj", own, pulls)
+    scores = np.einsum("nak,na->nk", jacobian, weighted_residuals)
+    own_scores = np.einsum("naj,na->nj", own, weighted_residuals)
     for frame, each in enumerate(passed):
         inside = seen["frame"] == frame
         scores[inside] -= own_scores[inside] @ each

@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 
-class Model(StrEnum):
+class LensModel(StrEnum):
     BROWN = "brown"
     HERSCHEL = "herschel"
     CHANDRA = "chandra"
@@ -17,15 +17,15 @@ class Term(NamedTuple):
     sigma: float  # the most that it is expected to be
 
 
-def terms_of(model: Model, has_temperatures: bool) -> list[Term]:
+def terms_of(model: LensModel, has_temperatures: bool) -> list[Term]:
     """None of them is a shift or turn of the image, or its scale: the pose has those."""
     thermal = [Term("thermal", "temperature", 1e-3)] * has_temperatures
     linear = [Term(name, "linear", 2e-3) for name in ("aspect", "skew")]
-    if model is Model.BROWN:
+    if model is LensModel.BROWN:
         radial = [Term(f"radial_{k}", f"radial {k}", 0.04 / 2**k) for k in (1, 2, 3)]
         tangential = [Term(f"tangential_{axis}", "tangential", 2e-3) for axis in "xy"]
         return [*radial, *tangential, *linear, *thermal]
-    if model is Model.HERSCHEL:
+    if model is LensModel.HERSCHEL:
         # Equation 2 of Stephenson (2016). Each axis's radial terms are the shared ones and a rest.
         radial = [Term(f"radial_{k}", f"radial {k}", 0.04 / 2**k) for k in (1, 2)]
         unequal = [Term(name, "unequal axes", 2e-3) for name in ("dy_yr", "dy_yrr")]

@@ -90,7 +90,7 @@ def draw_photometry(seen: Array, found: ZeroPoint, page: ReportPage) -> None:
         f"{found.scatter_mag:.2f} mag, and saturated ones curl up on the left.",
     )
     with page.plots("magnitude residuals", 1, 1, 2.6) as (panel,):
-        panel.plot(seen["magnitude"], found.misses_mag, ".", markersize=2)
+        panel.plot(seen["magnitude"], found.residuals_mag, ".", markersize=2)
         panel.set(xlabel="G", ylabel="mag", ylim=(-1.5, 1.5))
 
 

@@ -17,7 +17,7 @@ from rtattitude.errors import InputError
 from rtattitude.geometry.camera import Lens, are_on_sensor
 from rtattitude.ground.calibrate.camera.lens_fit import SEEN, LensFit
 from rtattitude.ground.calibrate.camera.star_shapes import shapes_of
-from rtattitude.ground.calibrate.sources import Picture, Sources, Thinned, from_packets
+from rtattitude.ground.calibrate.sources import SourceFrame, Sources, Subsample, from_packets
 from rtattitude.service import sensors
 from rtattitude.service.camera.frames import FrameReader
 from rtattitude.sky.astrometry import CATALOGUE_SKY, Sky
@@ -49,7 +49,7 @@ class Solved(NamedTuple):
     view: Floats  # the catalogue's stars, as a pair table
 
 
-class Camera:
+class ShotCamera:
     def __init__(self, config: Config, name: str) -> None:
         self._config, self._name, self._settings = config, name, config.cameras[name]
         self._camera, self._index = (
@@ -79,7 +79,7 @@ class Camera:
         match = identify_blind(shot.stars, self._index, shot.sky, camera.lens, camera.focal_sigma)
         if match is None:
             return why_unsolved(len(shot.stars), camera.lens.fov_deg)
-        pose = match.belief.pose
+        pose = match.estimate.pose
         if pose.lens.mirrored != camera.lens.mirrored:
             return why_mirrored(camera.lens.mirrored)
         depth = min(2 * len(shot.stars) + 20, 2 * _DEEPEST_STARS)
@@ -119,7 +119,9 @@ class Camera:
 
     def _from_log(self, sources: Sources) -> Iterator[Shot]:
         """The lists that were made in flight have had streaks allowed for, so they come first."""
-        lists, frames = (Thinned[tuple[bytes, bytes]](most) for most in (_MOST_LISTS, _MOST_FRAMES))
+        lists, frames = (
+            Subsample[tuple[bytes, bytes]](most) for most in (_MOST_LISTS, _MOST_FRAMES)
+        )
         kept, gps = {f"stars/{self._name}": lists, f"frame/{self._name}": frames}, b""
         for _, _, (topic, payload) in sources.flight_log().messages(self._config.vehicle):
             if topic.startswith("gps/"):
@@ -154,7 +156,7 @@ class Camera:
             observer.add_fix(t_ns, Site(fix.lat_deg, fix.lon_deg, fix.height_m))
         return observer.sky_at(t_ns)
 
-    def _shot(self, picture: Picture, sky: Sky) -> Shot:
+    def _shot(self, picture: SourceFrame, sky: Sky) -> Shot:
         size = self._settings.height_px, self._settings.width_px
         if picture.counts.shape != size:
             raise InputError(

@@ -16,7 +16,7 @@ class ZeroPoint(NamedTuple):
     # At the centre, for the Sun's colour; for each magnitude of BP - RP; lost at a corner.
     values_mag: Floats
     sigmas_mag: Floats
-    misses_mag: Floats  # of each star: fainter than it should be
+    residuals_mag: Floats  # of each star: fainter than it should be
     scatter_mag: float
 
 
@@ -30,13 +30,13 @@ def fit_zero_point(seen: Array, exposures_s: Floats, lens: Lens) -> ZeroPoint:
     for _ in range(5):  # saturated and variable stars drop out
         covariance = np.linalg.pinv(design[is_kept].T @ design[is_kept])
         found = covariance @ design[is_kept].T @ levels[is_kept]
-        misses = design @ found - levels
-        scatter = float(mad_sigma(misses))
-        is_kept = abs(misses) <= _CLIP_SIGMAS * scatter
+        residuals = design @ found - levels
+        scatter = float(mad_sigma(residuals))
+        is_kept = abs(residuals) <= _CLIP_SIGMAS * scatter
     used = np.unique(frames[is_kept])
     mean = np.eye(len(found))[used].mean(axis=0)
     # A star that is seen again is wrong by as much again.
     variance = scatter**2 * is_kept.sum() / len(np.unique(seen["star"][is_kept]))
     variances = variance * np.r_[mean @ covariance @ mean, covariance.diagonal()[-2:]]
     variances[0] += found[used].var() / max(len(used) - 1, 1) + _SYSTEMATIC_MAG**2
-    return ZeroPoint(np.r_[mean @ found, found[-2:]], np.sqrt(variances), misses, scatter)
+    return ZeroPoint(np.r_[mean @ found, found[-2:]], np.sqrt(variances), residuals, scatter)

@@ -17,7 +17,7 @@ from rtattitude.formats.images.reader import read_image
 from rtattitude.formats.report_page import ReportPage
 from rtattitude.ground.calibrate.dark import stacking
 from rtattitude.ground.calibrate.result import NoCalibration, Output, Result
-from rtattitude.ground.calibrate.sources import Picture
+from rtattitude.ground.calibrate.sources import SourceFrame
 
 _LEAST_FRAMES, _LEAST_WARMING_C, _LEAST_SCALE_RANGE = 3, 3.0, 1.5
 # In the noise of one frame: what is listed, and what is too hot for subtraction to mend.
@@ -30,9 +30,9 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Frames:
-    darks: list[Picture]
-    biases: list[Picture]
-    flats: list[Picture]
+    darks: list[SourceFrame]
+    biases: list[SourceFrame]
+    flats: list[SourceFrame]
     readout_s: float | None  # from the first row to the last; negative if the last is first
 
 
@@ -43,7 +43,7 @@ class _Dark(NamedTuple):
     noise: float  # of one such frame
     settings: dict[str, Any]
 
-    def under(self, picture: Picture) -> Singles:
+    def under(self, picture: SourceFrame) -> Singles:
         given = self.settings
         share = (picture.exposure_s or given["dark_exposure_s"]) / given["dark_exposure_s"]
         if picture.temperature_c is not None and "dark_temperature_c" in given:
@@ -160,7 +160,11 @@ def _dark_of(result: Result, frames: Frames, given: PixelSettings) -> _Dark:
 
 
 def _scales(
-    result: Result, pictures: list[Picture], exposures_s: Floats, noise: float, given: PixelSettings
+    result: Result,
+    pictures: list[SourceFrame],
+    exposures_s: Floats,
+    noise: float,
+    given: PixelSettings,
 ) -> tuple[Floats, dict[str, Any]]:
     """Each frame's dark current over that of the map, and the settings that say what the map is."""
     settings = {"dark_exposure_s": float(exposures_s.max())}
@@ -234,7 +238,7 @@ def _bias_of(
     return np.full(shape, np.median(levels), np.float32)
 
 
-def _flat_of(result: Result, flats: list[Picture], dark: _Dark) -> Singles:
+def _flat_of(result: Result, flats: list[SourceFrame], dark: _Dark) -> Singles:
     lights = [each.counts - dark.under(each) for each in flats]
     levels = np.array([_level(each) for each in lights])
     for picture, level in zip(flats, levels, strict=True):
@@ -301,7 +305,7 @@ def _as_list(dark: _Dark, is_hot: Array, is_bad: Array) -> bytes:
     return file.getvalue()
 
 
-def _draw(dark: _Dark, flat: Array | None, first: Picture, page: ReportPage) -> None:
+def _draw(dark: _Dark, flat: Array | None, first: SourceFrame, page: ReportPage) -> None:
     left = first.counts - dark.under(first)
     maps = {"The dark current, in counts": dark.current, "The bias, with the ramp": dark.bias}
     maps |= {"The first frame, less both": left} | (

@@ -92,8 +92,8 @@ def doubling_of(scales_per_s: Floats, temperatures_c: Floats) -> tuple[float, fl
     """The warming that doubles the dark current, and its sigma."""
     apart_c, doublings = temperatures_c - temperatures_c.mean(), np.log2(scales_per_s)
     slope = float(apart_c @ doublings / (apart_c @ apart_c))
-    misses = doublings - doublings.mean() - slope * apart_c
-    sigma = math.sqrt(misses @ misses / max(len(misses) - 2, 1) / (apart_c @ apart_c))
+    residuals = doublings - doublings.mean() - slope * apart_c
+    sigma = math.sqrt(residuals @ residuals / max(len(residuals) - 2, 1) / (apart_c @ apart_c))
     return (1 / slope, sigma / slope**2) if slope > 0 else (math.inf, math.inf)
 
 

@@ -19,7 +19,7 @@ _CONVERGED_SIGMAS = 0.01
 _OUTLIER_SIGMAS, _MOST_OUTLIERS = 5.0, 0.1
 
 
-class Belief(NamedTuple):
+class SquareRootEstimate(NamedTuple):
     mean: Floats
     root: Floats  # the covariance is root rootᵀ
 
@@ -28,8 +28,8 @@ class Belief(NamedTuple):
         return np.linalg.norm(self.root, axis=1)
 
 
-class Survey(NamedTuple):
-    belief: Belief
+class SurveyFit(NamedTuple):
+    estimate: SquareRootEstimate
     has_converged: bool
     steps: Floats  # by iteration: the largest correction, in sigmas
     sigmas: Floats  # of each state, after each manoeuvre
@@ -39,32 +39,34 @@ class Survey(NamedTuple):
 
 
 class _Update(NamedTuple):
-    misses: Floats
+    residuals: Floats
     rows: Floats
     noise_root: Floats
 
 
-def run_filter(manoeuvres: Sequence[Manoeuvre], prior: Belief, mirror_axis: Floats) -> Survey:
+def run_filter(
+    manoeuvres: Sequence[Manoeuvre], prior: SquareRootEstimate, mirror_axis: Floats
+) -> SurveyFit:
     """It is run again without the worst centroid of each manoeuvre, while there are wild ones."""
     used = [np.isfinite(each.places_rad) for each in manoeuvres]
     offered = sum(each.sum() for each in used)
     x, first_steps = prior.mean, None
     while True:
-        belief, steps, sigmas = _iterate(manoeuvres, used, prior, mirror_axis, x)
-        x, first_steps = belief.mean, steps if first_steps is None else first_steps
+        estimate, steps, sigmas = _iterate(manoeuvres, used, prior, mirror_axis, x)
+        x, first_steps = estimate.mean, steps if first_steps is None else first_steps
         updates = [
             _linearised(*each, x, mirror_axis) for each in zip(manoeuvres, used, strict=True)
         ]
-        checks = [_checked(each, belief.root) for each in updates]
+        checks = [_checked(each, estimate.root) for each in updates]
         surprises = np.concatenate([abs(own) for _, own, _ in checks])
         # The stated sigmas may all be too small, which is not to say that any centroid is wild.
         limit = _OUTLIER_SIGMAS * max(float(mad_sigma(surprises)), 1.0)
         outliers, has_converged = int(offered - len(surprises)), steps[-1] < _CONVERGED_SIGMAS
         if not has_converged or surprises.max() < limit or outliers > _MOST_OUTLIERS * offered:
             break
-        for own, (_, surprise, _) in zip(used, checks, strict=True):
-            if abs(surprise).max(initial=0.0) >= max(limit, surprises.max() / 2):
-                own.ravel()[np.flatnonzero(own)[abs(surprise).argmax()]] = False
+        for own, (_, nis, _) in zip(used, checks, strict=True):
+            if abs(nis).max(initial=0.0) >= max(limit, surprises.max() / 2):
+                own.ravel()[np.flatnonzero(own)[abs(nis).argmax()]] = False
 
     residuals = [np.full(own.shape, np.nan) for own in used]
     for manoeuvre, own, residual, (pulls, *_) in zip(
@@ -72,12 +74,12 @@ def run_filter(manoeuvres: Sequence[Manoeuvre], prior: Belief, mirror_axis: Floa
     ):
         residual[own] = pulls * manoeuvre.sigmas_rad[own] ** 2
     squares = sum(
-        update.misses @ pulls for update, (pulls, *_) in zip(updates, checks, strict=True)
+        update.residuals @ pulls for update, (pulls, *_) in zip(updates, checks, strict=True)
     )
     freedom = len(surprises) - sum(fitted for *_, fitted in checks)
     chi2 = float(squares / freedom) if freedom >= 1 else 1.0
-    return Survey(
-        belief, bool(has_converged), first_steps, sigmas, np.vstack(residuals), outliers, chi2
+    return SurveyFit(
+        estimate, bool(has_converged), first_steps, sigmas, np.vstack(residuals), outliers, chi2
     )
 
 
@@ -89,13 +91,13 @@ def triangular(root: Floats) -> Floats:
 def _iterate(
     manoeuvres: Sequence[Manoeuvre],
     used: list[Array],
-    prior: Belief,
+    prior: SquareRootEstimate,
     mirror_axis: Floats,
     x: Floats,
-) -> tuple[Belief, Floats, Floats]:
+) -> tuple[SquareRootEstimate, Floats, Floats]:
     steps: list[float] = []
     while len(steps) < MOST_ITERATIONS and not (steps and steps[-1] < _CONVERGED_SIGMAS):
-        error, sigmas = Belief(prior.mean - x, prior.root), []
+        error, sigmas = SquareRootEstimate(prior.mean - x, prior.root), []
         for manoeuvre, own in zip(manoeuvres, used, strict=True):
             error = _updated(error, _linearised(manoeuvre, own, x, mirror_axis))
             sigmas.append(error.sigmas)
@@ -103,7 +105,7 @@ def _iterate(
         steps.append(
             float((abs(error.mean) / np.maximum(sigmas[-1], 1e-300))[sigmas[-1] > 0].max())
         )
-    return Belief(x, error.root), np.array(steps), np.array(sigmas)
+    return SquareRootEstimate(x, error.root), np.array(steps), np.array(sigmas)
 
 
 def _linearised(manoeuvre: Manoeuvre, used: Array, x: Floats, mirror_axis: Floats) -> _Update:
@@ -117,23 +119,25 @@ def _linearised(manoeuvre: Manoeuvre, used: Array, x: Floats, mirror_axis: Float
     )
 
 
-def _updated(error: Belief, update: _Update) -> Belief:
+def _updated(error: SquareRootEstimate, update: _Update) -> SquareRootEstimate:
     count, size = update.rows.shape
     before = np.block(
         [[update.noise_root, update.rows @ error.root], [np.zeros((size, count)), error.root]]
     )
     after = triangular(before)
     innovation = solve_triangular(
-        after[:count, :count], update.misses - update.rows @ error.mean, lower=True
+        after[:count, :count], update.residuals - update.rows @ error.mean, lower=True
     )
-    return Belief(error.mean + after[count:, :count] @ innovation, after[count:, count:])
+    return SquareRootEstimate(
+        error.mean + after[count:, :count] @ innovation, after[count:, count:]
+    )
 
 
 def _checked(update: _Update, root: Floats) -> tuple[Floats, Floats, float]:
     """R⁻¹ r; that in its sigmas, which is each value against all the rest; and the fit's share."""
-    whitener = solve_triangular(update.noise_root, np.eye(len(update.misses)), lower=True)
+    whitener = solve_triangular(update.noise_root, np.eye(len(update.residuals)), lower=True)
     explained = whitener @ update.rows @ root
-    pulls = whitener.T @ whitener @ update.misses
+    pulls = whitener.T @ whitener @ update.residuals
     whole = (whitener**2).sum(axis=0)
     left = np.maximum(whole - ((whitener.T @ explained) ** 2).sum(axis=1), 1e-6 * whole)
     return pulls, pulls / np.sqrt(left), float((explained**2).sum())

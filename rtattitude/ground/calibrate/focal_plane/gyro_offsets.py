@@ -16,18 +16,18 @@ from rtattitude.mekf.layout import BIAS, MATRIX, SENSORS
 _STEP_NS = 10**9  # the bias's drift is taken as level over this
 
 
-class Offsets(NamedTuple):
+class GyroOffsets(NamedTuple):
     """A row for each time."""
 
     body_from_start: Floats
     per_bias: Floats  # of the rate that is added to the nominal one
     per_drift: Floats  # of that, in a second, from the survey's start
     per_matrix: Floats  # S, the scale and alignment errors
-    doubts_rad2: Floats  # what gaps in the samples have added by then
+    gap_rad2: Floats  # what gaps in the samples have added by then
     flags: int
 
 
-def gyro_offsets(samples: Array, t_ns: Ints, zero_ns: int, bias_rad_s: Floats) -> Offsets:
+def gyro_offsets(samples: Array, t_ns: Ints, zero_ns: int, bias_rad_s: Floats) -> GyroOffsets:
     """From the first of `t_ns`, which don't fall. `samples` are the smoother's."""
     gyro, rows = np.r_[bias_rad_s, np.zeros(SENSORS - MATRIX)], np.empty((3, SENSORS))
     stops_ns = np.union1d(t_ns, np.arange(t_ns[0], t_ns[-1], _STEP_NS))
@@ -40,17 +40,21 @@ def gyro_offsets(samples: Array, t_ns: Ints, zero_ns: int, bias_rad_s: Floats) -
         moved.append(
             back @ moved[-1] + np.hstack([per_rate, per_rate * middle_s, rows[:, MATRIX:]])
         )
-        doubts.append(doubts[-1] + way.doubt_rad2)
+        doubts.append(doubts[-1] + way.extra_rad2)
         flags |= way.flags
     wanted = np.searchsorted(stops_ns, t_ns)
     per_bias, per_drift, per_matrix = np.split(np.array(moved)[wanted], [3, 6], axis=2)
-    return Offsets(
+    return GyroOffsets(
         np.array(turned)[wanted], per_bias, per_drift, per_matrix, np.array(doubts)[wanted], flags
     )
 
 
 def attitude_errors(
-    offsets: Offsets, t_s: Floats, start_rad2: Floats, walks: tuple[float, float], survey_s: float
+    offsets: GyroOffsets,
+    t_s: Floats,
+    start_rad2: Floats,
+    walks: tuple[float, float],
+    survey_s: float,
 ) -> Floats:
     """The covariance of the attitudes at all the times, three rows for each.
 
@@ -59,7 +63,7 @@ def attitude_errors(
     since_s, turned = t_s - t_s[0], offsets.body_from_start
     early_s, late_s = np.minimum.outer(since_s, since_s), np.maximum.outer(since_s, since_s)
     angle_walk, bias_walk = walks
-    noise = angle_walk * early_s + np.minimum.outer(offsets.doubts_rad2, offsets.doubts_rad2)
+    noise = angle_walk * early_s + np.minimum.outer(offsets.gap_rad2, offsets.gap_rad2)
     # The bias walks on during the manoeuvre, and has already left the line that the states draw.
     noise += bias_walk * (early_s**2 * (3 * late_s - early_s) + survey_s * early_s * late_s) / 6
     shared = np.einsum("iak,kl,jbl->iajb", turned, start_rad2, turned)

@@ -23,15 +23,15 @@ from rtattitude.ground.calibrate.focal_plane import report, states
 from rtattitude.ground.calibrate.focal_plane.centroids import read_centroids
 from rtattitude.ground.calibrate.focal_plane.filter import (
     MOST_ITERATIONS,
-    Belief,
-    Survey,
+    SquareRootEstimate,
+    SurveyFit,
     run_filter,
     triangular,
 )
 from rtattitude.ground.calibrate.focal_plane.manoeuvres import Prepared, in_radians, prepare
 from rtattitude.ground.calibrate.focal_plane.model import body_from_telescope, frame_at, predict
 from rtattitude.ground.calibrate.result import NoCalibration, Result
-from rtattitude.ground.reconstruct.request import Request
+from rtattitude.ground.reconstruct.request import Reconstruction
 from rtattitude.ground.reconstruct.solve import Tallies, solve
 
 _LEAST_CENTROIDS = 3
@@ -62,7 +62,7 @@ def calibrate_focal_plane(
 
     with read_flight(logs, config, folder) as (intake, scratch):
         uses_gyro = not options.is_gyroless and any(len(each.table) for each in intake.gyros)
-        finished = solve(longest_flight(intake), Request([], []), None, scratch, Tallies())
+        finished = solve(longest_flight(intake), Reconstruction([], []), None, scratch, Tallies())
         if finished is None:
             raise NoCalibration("the log gives no attitude. `rtattitude reconstruct` says why.")
         survey = prepare(centroids, finished.history, config, name, uses_gyro)
@@ -81,13 +81,13 @@ def calibrate_focal_plane(
 
     result = Result(f"instruments.{name}")
     _describe_run(result, survey, found, uses_gyro)
-    _describe_states(result, found.belief, sigmas, survey)
-    _describe_frames(result, name, config.instruments[name], found.belief, survey)
+    _describe_states(result, found.estimate, sigmas, survey)
+    _describe_frames(result, name, config.instruments[name], found.estimate, survey)
     runs_ns = [*(earlier.setup["runs_ns"] if earlier else []), start_ns]
-    lasting = triangular(found.belief.root[states.LASTING])
+    lasting = triangular(found.estimate.root[states.LASTING])
     result.posterior = Posterior(
         names=states.NAMES[states.LASTING],
-        mean=found.belief.mean[states.LASTING].tolist(),
+        mean=found.estimate.mean[states.LASTING].tolist(),
         root=lasting.tolist(),
         setup={
             "mount": config.instruments[name].mount,
@@ -100,7 +100,7 @@ def calibrate_focal_plane(
 
 
 def _check(config: Config, options: Options) -> None:
-    if not config.fixers:
+    if not config.aiding:
         raise InputError(
             "the config has no [cameras.<name>] or [trackers.<name>] to give an attitude"
         )
@@ -183,7 +183,7 @@ def _prior_sigmas(survey: Prepared, config: Config, options: Options, uses_gyro:
     return sigmas
 
 
-def _prior(sigmas: Floats, earlier: Posterior | None, nuisance_root: Floats) -> Belief:
+def _prior(sigmas: Floats, earlier: Posterior | None, nuisance_root: Floats) -> SquareRootEstimate:
     root = block_diag(np.diag(sigmas), nuisance_root)
     mean = np.zeros(len(root))
     if earlier:
@@ -194,11 +194,11 @@ def _prior(sigmas: Floats, earlier: Posterior | None, nuisance_root: Floats) -> 
             earlier.mean,
             triangular(np.hstack([known, fresh])),
         )
-    return Belief(mean, root)
+    return SquareRootEstimate(mean, root)
 
 
-def _filtered(survey: Prepared, prior: Belief, axis: Floats, table: Path) -> Survey:
-    misses_rad = np.vstack(
+def _filtered(survey: Prepared, prior: SquareRootEstimate, axis: Floats, table: Path) -> SurveyFit:
+    residuals_rad = np.vstack(
         [each.places_rad - predict(each, prior.mean, axis).places_rad for each in survey.manoeuvres]
     )
     is_behind = np.concatenate(
@@ -210,7 +210,7 @@ def _filtered(survey: Prepared, prior: Belief, axis: Floats, table: Path) -> Sur
             for each in survey.manoeuvres
         ]
     )
-    if (is_far := (abs(misses_rad) > _FURTHEST_RAD).any(axis=1) | is_behind).any():
+    if (is_far := (abs(residuals_rad) > _FURTHEST_RAD).any(axis=1) | is_behind).any():
         raise InputError(
             f"{table}, line {survey.centroids['line'][is_far.argmax()]}: the source is over 1° "
             "from that pixel. Check its RA and Dec, the time, and the sensor's mount."
@@ -225,7 +225,7 @@ def _filtered(survey: Prepared, prior: Belief, axis: Floats, table: Path) -> Sur
         raise NoCalibration(
             f"the filter has not converged in {MOST_ITERATIONS} iterations. {advice}"
         )
-    surprises = abs(found.belief.mean - prior.mean)[: states.SIZE] / np.maximum(
+    surprises = abs(found.estimate.mean - prior.mean)[: states.SIZE] / np.maximum(
         prior.sigmas[: states.SIZE], 1e-300
     )
     if surprises.max() > _MOST_SIGMAS_FROM_PRIOR:
@@ -239,11 +239,11 @@ def _filtered(survey: Prepared, prior: Belief, axis: Floats, table: Path) -> Sur
         )
     # Residuals that are larger than their sigmas are believed.
     return found._replace(
-        belief=found.belief._replace(root=found.belief.root * max(found.chi2, 1.0) ** 0.5)
+        estimate=found.estimate._replace(root=found.estimate.root * max(found.chi2, 1.0) ** 0.5)
     )
 
 
-def _describe_run(result: Result, survey: Prepared, found: Survey, uses_gyro: bool) -> None:
+def _describe_run(result: Result, survey: Prepared, found: SurveyFit, uses_gyro: bool) -> None:
     text = f"{len(survey.centroids)} centroids in {len(survey.manoeuvres)} manoeuvres"
     outliers = f"; {found.outliers} wild values left out" * bool(found.outliers)
     rms_arcsec = math.sqrt(np.nanmean(found.residuals_rad**2)) / ARCSEC
@@ -254,8 +254,10 @@ def _describe_run(result: Result, survey: Prepared, found: Survey, uses_gyro: bo
     ]
 
 
-def _describe_states(result: Result, belief: Belief, priors: Floats, survey: Prepared) -> None:
-    values, sigmas = (each[: states.SIZE].copy() for each in (belief.mean, belief.sigmas))
+def _describe_states(
+    result: Result, estimate: SquareRootEstimate, priors: Floats, survey: Prepared
+) -> None:
+    values, sigmas = (each[: states.SIZE].copy() for each in (estimate.mean, estimate.sigmas))
     values[states.GYRO][:3] -= survey.bias_rad_s
     is_known = sigmas < np.where(priors > 0, priors / 2, np.inf)
     for k in np.flatnonzero(sigmas).tolist():
@@ -280,7 +282,11 @@ def _describe_states(result: Result, belief: Belief, priors: Floats, survey: Pre
 
 
 def _describe_frames(
-    result: Result, name: str, given: InstrumentSettings, belief: Belief, survey: Prepared
+    result: Result,
+    name: str,
+    given: InstrumentSettings,
+    estimate: SquareRootEstimate,
+    survey: Prepared,
 ) -> None:
     """The prime frame and the inferred ones, against the telescope and against the body."""
     assert given.array
@@ -298,7 +304,7 @@ def _describe_frames(
             frame_at, in_radians(place_px, given.array), instrument_from_telescope=nominal
         )
         (turned, sigmas), (mount, mount_sigmas) = (
-            _with_sigmas(each, belief)
+            _with_sigmas(each, estimate)
             for each in (
                 in_telescope,
                 lambda x, own=in_telescope: body_from_telescope(x, middle_s) * own(x),
@@ -318,10 +324,12 @@ def _describe_frames(
         result.summary.append((frame, f"{text}; turned by {about_x:+.0f}″ ± {sigmas[0]:.0f}″"))
 
 
-def _with_sigmas(frame_of: Callable[[Floats], Rotation], belief: Belief) -> tuple[Rotation, Floats]:
+def _with_sigmas(
+    frame_of: Callable[[Floats], Rotation], estimate: SquareRootEstimate
+) -> tuple[Rotation, Floats]:
     """In arcseconds, about its own axes."""
-    frame, root = frame_of(belief.mean), belief.root[: states.GYRO.start]
+    frame, root = frame_of(estimate.mean), estimate.root[: states.GYRO.start]
     columns = triangular(root).T
-    steps = np.pad(columns, ((0, 0), (0, len(belief.mean) - len(root)))) * 1e-3
-    turns = np.array([(frame.inv() * frame_of(belief.mean + step)).as_rotvec() for step in steps])
+    steps = np.pad(columns, ((0, 0), (0, len(estimate.mean) - len(root)))) * 1e-3
+    turns = np.array([(frame.inv() * frame_of(estimate.mean + step)).as_rotvec() for step in steps])
     return frame, np.linalg.norm(turns, axis=0) / 1e-3 / ARCSEC

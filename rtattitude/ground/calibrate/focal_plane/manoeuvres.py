@@ -52,7 +52,7 @@ def prepare(
     source_sigmas = centroids["source_sigma_rad"][centroids["source_sigma_rad"] > 0][first]
     matrix_root = np.zeros((9, 9))
     if uses_gyro:
-        variances, axes = np.linalg.eigh(history.flight.gyros[0].regime().matrix_prior)
+        variances, axes = np.linalg.eigh(history.flight.gyros[0].noise_model().matrix_prior)
         matrix_root = axes * np.sqrt(variances.clip(0))
 
     groups, manoeuvres, bias_rad_s = list[Array](), [], np.zeros(3)

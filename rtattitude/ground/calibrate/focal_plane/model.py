@@ -117,12 +117,12 @@ def body_from_telescope(x: Floats, t_s: float) -> Rotation:
     )
 
 
-def _turning(turns_rad: Floats) -> tuple[Floats, Floats]:
+def _turning(rotvecs_rad: Floats) -> tuple[Floats, Floats]:
     """The matrices into axes that are so turned, and the further turn for a change in each."""
-    angles = np.maximum(np.linalg.norm(turns_rad, axis=1), 1e-6)[:, None, None]
-    cross = np.cross(np.eye(3), turns_rad[:, None, :])
+    angles = np.maximum(np.linalg.norm(rotvecs_rad, axis=1), 1e-6)[:, None, None]
+    cross = np.cross(np.eye(3), rotvecs_rad[:, None, :])
     first, second = 2 * (np.sin(angles / 2) / angles) ** 2, (angles - np.sin(angles)) / angles**3
-    return Rotation.from_rotvec(-turns_rad).as_matrix(), np.eye(
+    return Rotation.from_rotvec(-rotvecs_rad).as_matrix(), np.eye(
         3
     ) - first * cross + second * cross @ cross
 
@@ -140,8 +140,8 @@ def _stretch(places_rad: Floats, plate: Floats, mirror_rad: Floats, science: Arr
 def _solve_plate(tangents: Floats, plate: Floats, mirror_rad: Floats, science: Array) -> Floats:
     places = tangents.copy()
     for _ in range(6):
-        misses = tangents - places - plate_terms(places, mirror_rad) @ plate * science
-        places += np.linalg.solve(_stretch(places, plate, mirror_rad, science), misses[..., None])[
-            ..., 0
-        ]
+        residuals = tangents - places - plate_terms(places, mirror_rad) @ plate * science
+        places += np.linalg.solve(
+            _stretch(places, plate, mirror_rad, science), residuals[..., None]
+        )[..., 0]
     return places

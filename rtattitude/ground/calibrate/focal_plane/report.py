@@ -4,12 +4,12 @@ import numpy as np
 
 from rtattitude.formats.report_page import ReportPage
 from rtattitude.geometry.vector import ARCSEC
-from rtattitude.ground.calibrate.focal_plane.filter import Survey
+from rtattitude.ground.calibrate.focal_plane.filter import SurveyFit
 from rtattitude.ground.calibrate.focal_plane.manoeuvres import Prepared
 from rtattitude.ground.calibrate.focal_plane.states import FRAME
 
 
-def draw(survey: Prepared, found: Survey, name: str, page: ReportPage) -> None:
+def draw(survey: Prepared, found: SurveyFit, name: str, page: ReportPage) -> None:
     centroids, residuals = survey.centroids, found.residuals_rad / ARCSEC
     t_s, is_science = (centroids["t_ns"] - centroids["t_ns"][0]) * 1e-9, centroids["sensor"] == name
     places = np.vstack([each.places_rad for each in survey.manoeuvres])[is_science] / ARCSEC

@@ -18,7 +18,7 @@ _BLOCK_S, _DRIFT_BLOCKS, _STILL_SIGMAS = 0.25, 241, 6.0
 _LEAST_BLOCKS = 32
 
 
-class Noise(NamedTuple):
+class NoiseTerms(NamedTuple):
     """Each has a value and its sigma."""
 
     quantum_rad: tuple[float, float]
@@ -43,7 +43,7 @@ def allan_deviation(rates: Floats, step_s: float) -> tuple[Floats, Floats]:
     return tau_s, np.sqrt(np.array(squares) / 2) / tau_s[:, None]
 
 
-def fit_noise(tau_s: Floats, deviation: Floats, span_s: float) -> Noise:
+def fit_noise(tau_s: Floats, deviation: Floats, span_s: float) -> NoiseTerms:
     """Terms that the curve doesn't clearly show are dropped, the least clear first."""
     is_used = tau_s >= min(_SHORTEST_FITTED_S, tau_s[-1] / 16) * 0.99
     shapes, variance = _shapes(tau_s[is_used]), deviation[is_used] ** 2
@@ -60,7 +60,7 @@ def fit_noise(tau_s: Floats, deviation: Floats, span_s: float) -> Noise:
     values, highs = np.sqrt([squares, squares + sigmas])
     quantum, angle_walk, instability, bias_walk = zip(values, highs - values, strict=True)
     misfit = ((variance / (shapes @ squares) - 1) / np.hypot(shares, 0.1)).max()
-    return Noise(quantum, angle_walk, instability, bias_walk, float(misfit))
+    return NoiseTerms(quantum, angle_walk, instability, bias_walk, float(misfit))
 
 
 def _fitted(

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from rtattitude.arrays import Floats
-from rtattitude.config.settings import Config, GyroSettings
+from rtattitude.config.settings import Config, GyroConfig
 from rtattitude.formats.logs.reader import FlightLog
 from rtattitude.formats.report_page import ReportPage
 from rtattitude.ground.calibrate.flights import channel_rates, longest_flight, read_flight
 from rtattitude.ground.calibrate.gyro.allan import (
     FLICKER_FLOOR,
-    Noise,
+    NoiseTerms,
     allan_deviation,
     fit_noise,
     longest_rest,
@@ -77,7 +77,7 @@ def calibrate_gyro(logs: FlightLog, config: Config, name: str, folder: Path) -> 
 
 
 def _settings(
-    result: Result, noises: list[Noise], means: Floats, given: GyroSettings, span_s: float
+    result: Result, noises: list[NoiseTerms], means: Floats, given: GyroConfig, span_s: float
 ) -> dict[str, float]:
     """The filter has one figure for all the axes, so each is the worst."""
     found = np.array([each[:4] for each in noises]) * np.array(list(_TERMS.values()))[:, None]
@@ -121,7 +121,7 @@ def _settings(
 def _draw(
     tau_s: Floats,
     deviations: Floats,
-    noises: list[Noise],
+    noises: list[NoiseTerms],
     rates: Floats,
     span_s: float,
     page: ReportPage,

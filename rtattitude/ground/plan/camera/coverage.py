@@ -16,7 +16,7 @@ from rtattitude.sensors.gyro.model import Gyro
 from rtattitude.sky.astrometry import CATALOGUE_SKY
 from rtattitude.starid.chart import MAGNITUDE
 from rtattitude.starid.match import MOST_STARS, Index, identify_blind, identify_direct
-from rtattitude.starid.pose import PAIR_STAR, PAIR_X, PAIR_Y, Belief, Pose, vague_belief
+from rtattitude.starid.pose import PAIR_STAR, PAIR_X, PAIR_Y, Pose, PoseEstimate, pose_prior
 from rtattitude.starid.view import stars_in_view
 
 _DEPTH = 150
@@ -44,16 +44,16 @@ class Reach(NamedTuple):
 
 def patches_of_sky(index: Index, lens: Lens, count: int) -> list[Patch]:
     """Evenly spread, on a Fibonacci spiral. The draws are fixed, so that exposures compare."""
-    chance, steps = np.random.default_rng(0), np.arange(count)
+    rng, steps = np.random.default_rng(0), np.arange(count)
     polar = np.arccos(1 - 2 * (steps + 0.5) / count)
-    angles = np.column_stack([steps * _GOLDEN_RAD, polar, chance.uniform(0, 2 * math.pi, count)])
+    angles = np.column_stack([steps * _GOLDEN_RAD, polar, rng.uniform(0, 2 * math.pi, count)])
     patches = []
     for q in Rotation.from_euler("ZYZ", angles).as_quat().tolist():
         pose = Pose(as_quaternion(q), lens)
         view = stars_in_view(index.chart, CATALOGUE_SKY, pose, 0.0, _DEPTH)
         magnitude = index.chart.stars[view[:, PAIR_STAR].astype(np.int64), MAGNITUDE]
-        magnitude = magnitude + _COLOUR_SCATTER_MAG * chance.standard_normal(len(view))
-        luck = np.column_stack([chance.random(len(view)), chance.standard_normal((len(view), 2))])
+        magnitude = magnitude + _COLOUR_SCATTER_MAG * rng.standard_normal(len(view))
+        luck = np.column_stack([rng.random(len(view)), rng.standard_normal((len(view), 2))])
         patches.append(Patch(pose, view[:, PAIR_X : PAIR_Y + 1], magnitude, luck))
     return patches
 
@@ -62,16 +62,16 @@ def reach_of(design: Design, patches: list[Patch], index: Index, focal_sigma: fl
     lens, rows, (mean_impostors, fluxes) = design.lens, [], design.impostors()
     draws = np.random.default_rng(1)
     for pose, places_px, magnitude, luck in patches:
-        electrons, chance, sigma_px = design.sightings(magnitude, places_px)
+        electrons, probability, sigma_px = design.sightings(magnitude, places_px)
         table = np.column_stack([places_px + sigma_px[:, None] * luck[:, 1:], electrons, sigma_px])
-        stars = brightest_first(table[luck[:, 0] < chance])[:MOST_STARS]
+        stars = brightest_first(table[luck[:, 0] < probability])[:MOST_STARS]
         x, y, level = draws.random((3, min(draws.poisson(mean_impostors), MOST_STARS)))
         flux, sharp_px = fluxes[0] * (fluxes[1] / fluxes[0]) ** level, np.full(len(x), 0.1)
         impostors = np.column_stack([x * lens.width_px, y * lens.height_px, flux, sharp_px])
         found = brightest_first(np.vstack([stars, impostors]))[:MOST_STARS]
         is_solved = identify_blind(found, index, CATALOGUE_SKY, lens, focal_sigma) is not None
         scene = found, lens.width_px * lens.height_px, index.chart, CATALOGUE_SKY
-        is_tracked = is_solved or identify_direct(*scene, tracking_belief(pose)) is not None
+        is_tracked = is_solved or identify_direct(*scene, tracking_prior(pose)) is not None
         errors = (
             _frame_errors_rad(stars, lens) if is_tracked and len(stars) else (math.inf, math.inf)
         )
@@ -79,10 +79,10 @@ def reach_of(design: Design, patches: list[Patch], index: Index, focal_sigma: fl
     return Reach(*np.array(rows, np.float64).T)
 
 
-def tracking_belief(pose: Pose) -> Belief:
+def tracking_prior(pose: Pose) -> PoseEstimate:
     """What the filter knows of a camera that it has been tracking."""
     share = _TRACKING_PX / pose.lens.width_px
-    return vague_belief(pose, _TRACKING_PX / pose.lens.focal_px, share, share)
+    return pose_prior(pose, _TRACKING_PX / pose.lens.focal_px, share, share)
 
 
 def filtered_rad(frame_rad: float, gyro: Gyro, period_s: float, latency_s: float) -> float:

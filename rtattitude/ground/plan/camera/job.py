@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Floats
-from rtattitude.config.settings import CameraSettings, GyroSettings
+from rtattitude.config.settings import CameraConfig, GyroConfig
 from rtattitude.errors import InputError
 from rtattitude.geometry.camera import focal_sigma
 from rtattitude.geometry.vector import ARCSEC
@@ -35,14 +35,14 @@ _FIGURES = (
 _SHARES = ("blind_percent", "tracking_percent")
 
 
-class Conditions(NamedTuple):
+class Scenery(NamedTuple):
     sky_mag_arcsec2: float
     sky_e_s: float | None  # in place of that
     scan_deg_s: float
 
 
 class Study:
-    def __init__(self, camera: CameraSettings, gyro: GyroSettings | None, sky: Conditions) -> None:
+    def __init__(self, camera: CameraConfig, gyro: GyroConfig | None, sky: Scenery) -> None:
         optics, lens = camera.optics, lens_of(camera)
         if (electrons_s := zero_point_e_s(optics)) is None:
             raise InputError(

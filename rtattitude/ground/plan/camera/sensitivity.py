@@ -83,14 +83,18 @@ class Design(NamedTuple):
         throughput = 1 - self.vignetting * (from_centre_px**2).sum(axis=1) / (half_px @ half_px)
         electrons = self.zero_point_e_s * self.exposure_s * throughput * 10 ** (-0.4 * magnitude)
         noise_e = self._noise_e(throughput)
-        chance = ndtr((electrons / noise_e / self._handicap - _HALF_FOUND_SNR) / _SPREAD_SNR)
-        chance *= (half_px - from_centre_px).min(axis=1) > self._sigma_px + self.streak_px / 4
+        probability = ndtr((electrons / noise_e / self._handicap - _HALF_FOUND_SNR) / _SPREAD_SNR)
+        probability *= (half_px - from_centre_px).min(axis=1) > self._sigma_px + self.streak_px / 4
 
         # Along a streak, only its ends say where it is.
         across2 = self._sigma_px**2
         width2 = across2 + math.sqrt(math.pi) * self._sigma_px * self.streak_px / 4
         bound_px = np.sqrt(width2 * (electrons + 2 * noise_e**2)) / electrons
-        return electrons, chance, np.hypot(_OVER_CRAMER_RAO * self._handicap * bound_px, _FLOOR_PX)
+        return (
+            electrons,
+            probability,
+            np.hypot(_OVER_CRAMER_RAO * self._handicap * bound_px, _FLOOR_PX),
+        )
 
     def impostors(self) -> tuple[float, Floats]:
         """How many hot pixels pass for stars in a frame, and the range of their fluxes."""

@@ -8,7 +8,7 @@ from rtattitude.formats.report_page import ReportPage
 from rtattitude.geometry.angles import attitude_of
 from rtattitude.ground.plan.outputs import Record, cell_text
 from rtattitude.ground.plan.stars.report import headline, roll_lines, star_table
-from rtattitude.ground.plan.stars.sweep import Eye
+from rtattitude.ground.plan.stars.sweep import GuideCamera
 
 _ACROSS = 3
 _GUIDE, _DROPPED = "#13795b", "#b3261e"
@@ -16,16 +16,16 @@ _MOST_ROWS, _MOST_DRAWN = 25, 200
 _KEY = "Guides are ringed, the brightest flawed stars are boxed, and a cross marks the target."
 
 
-def draw_finder(page: ReportPage, record: Record, eyes: list[Eye]) -> None:
+def draw_finder(page: ReportPage, record: Record, guide_cameras: list[GuideCamera]) -> None:
     page.section(f"{record['number']}  {record['name']}", f"{headline(record)} {_KEY}")
-    rows, columns = -(-len(eyes) // _ACROSS), min(len(eyes), _ACROSS)
+    rows, columns = -(-len(guide_cameras) // _ACROSS), min(len(guide_cameras), _ACROSS)
     height_in = 7.5 / columns + 1.1
     with page.plots(
         "The stars in each camera", rows, columns, height_in, are_alike=False
     ) as panels:
-        for panel, eye in zip(panels, eyes, strict=False):
-            _draw_field(panel, record, eye)
-        for panel in panels[len(eyes) :]:
+        for panel, guide_camera in zip(panels, guide_cameras, strict=False):
+            _draw_field(panel, record, guide_camera)
+        for panel in panels[len(guide_cameras) :]:
             panel.set_visible(False)
     table = [
         {"camera": name} | row
@@ -37,8 +37,8 @@ def draw_finder(page: ReportPage, record: Record, eyes: list[Eye]) -> None:
     page.table([line] for line in roll_lines(record))
 
 
-def _draw_field(panel: Any, record: Record, eye: Eye) -> None:
-    camera, (width_px, height_px) = record["cameras"][eye.name], eye.lens[:2]
+def _draw_field(panel: Any, record: Record, guide_camera: GuideCamera) -> None:
+    camera, (width_px, height_px) = record["cameras"][guide_camera.name], guide_camera.lens[:2]
     stars = [*camera["guides"], *camera["dropped"][:_MOST_DRAWN]]
     x, y, magnitude = (np.array([s[key] for s in stars]) for key in ("x_px", "y_px", "magnitude"))
     panel.scatter(
@@ -62,21 +62,21 @@ def _draw_field(panel: Any, record: Record, eye: Eye) -> None:
         text = {"fontsize": 7, "color": _GUIDE, "ha": side, "textcoords": "offset points"}
         panel.annotate(name, place, shift, **text)
 
-    target_px = np.ravel(eye.pixels(eye.camera_from_aim[:, :1]))
+    target_px = np.ravel(guide_camera.pixels(guide_camera.camera_from_aim[:, :1]))
     panel.plot(*target_px, "+", color="#1f5fbf", markersize=14)
-    _draw_compass(panel, record, eye)
+    _draw_compass(panel, record, guide_camera)
     panel.set(
         xlim=(-0.5, width_px - 0.5), ylim=(height_px - 0.5, -0.5), box_aspect=height_px / width_px
     )
-    panel.set_title(eye.name, parse_math=False)
+    panel.set_title(guide_camera.name, parse_math=False)
 
 
-def _draw_compass(panel: Any, record: Record, eye: Eye) -> None:
+def _draw_compass(panel: Any, record: Record, guide_camera: GuideCamera) -> None:
     aim = attitude_of(record["ra_deg"], record["dec_deg"], record["roll_deg"])
-    x, y, _ = eye.camera_from_aim @ aim.inv().apply([0.0, 0.0, 1.0])
+    x, y, _ = guide_camera.camera_from_aim @ aim.inv().apply([0.0, 0.0, 1.0])
     north = np.array([x, y]) / max(np.hypot(x, y), 1e-12)
-    origin, length_px = 0.16 * np.array(eye.lens[:2]), 0.12 * min(eye.lens[:2])
+    origin, length_px = 0.16 * np.array(guide_camera.lens[:2]), 0.12 * min(guide_camera.lens[:2])
     for label, step in (("N", north), ("E", np.array([north[1], -north[0]]))):
-        tip = origin + length_px * step * (eye.lens.parity, 1.0)
+        tip = origin + length_px * step * (guide_camera.lens.parity, 1.0)
         line = {"arrowstyle": "-", "color": "grey", "shrinkA": 0, "shrinkB": 0}
         panel.annotate(label, origin, tip, arrowprops=line, color="grey", ha="center", va="center")

@@ -57,8 +57,8 @@ def _best_rolls(
     path, stray_deg = [starts], np.zeros(len(starts))
     for anchor, step_deg in ((second, carried_deg), (second, quarters), (first, -carried_deg)):
         choices = ROLLS_DEG[anchor.is_guided]
-        misses = abs(wrapped_deg(choices - (path[-1] + step_deg)[:, None]))
-        path.append(choices[misses.argmin(axis=1)])
-        stray_deg += misses.min(axis=1)
+        residuals = abs(wrapped_deg(choices - (path[-1] + step_deg)[:, None]))
+        path.append(choices[residuals.argmin(axis=1)])
+        stray_deg += residuals.min(axis=1)
     best = stray_deg.argmin()
     return float(stray_deg[best]), [float(rolls[best]) for rolls in path]

@@ -13,21 +13,21 @@ from rtattitude.config.settings import Config
 from rtattitude.config.toml_file import as_model
 from rtattitude.formats.tables.target_list import Target
 from rtattitude.geometry.angles import ra_dec_deg, wrapped_deg
-from rtattitude.ground.plan.rig import eyes_of, screen_of
+from rtattitude.ground.plan.rig import guide_cameras_of, screen_of
 from rtattitude.ground.plan.stars import gyro_cal
 from rtattitude.ground.plan.stars.prospects import expected_log_odds
-from rtattitude.ground.plan.stars.screening import Fault
-from rtattitude.ground.plan.stars.selection import Field, Mode, Survey, Window
+from rtattitude.ground.plan.stars.screening import Rejection
+from rtattitude.ground.plan.stars.selection import Field, GuideMode, RollWindow, Survey
 
 _CIRCUITS = 3
 
 
-class Pointing(NamedTuple):
+class PlannedPointing(NamedTuple):
     target: Target
-    mode: Mode
+    mode: GuideMode
     roll_deg: float
     fields: list[Field]
-    windows: list[Window]
+    windows: list[RollWindow]
     log_odds: float  # that its load is expected to reach
 
     @property
@@ -38,41 +38,45 @@ class Pointing(NamedTuple):
 class Planner:
     def __init__(self, config: Config, date: datetime, instrument: str | None = None) -> None:
         self.config, self.instrument = config, instrument
-        self.eyes = eyes_of(config, instrument)
+        self.guide_cameras = guide_cameras_of(config, instrument)
         self.screen = screen_of(config, date)
         self.almanac = self.screen.almanac
 
-    def survey(self, target: Target, mode: Mode) -> Survey:
-        return Survey(self.screen, self.eyes, mode, target.ra_deg, target.dec_deg)
+    def survey(self, target: Target, mode: GuideMode) -> Survey:
+        return Survey(self.screen, self.guide_cameras, mode, target.ra_deg, target.dec_deg)
 
-    def point(self, target: Target, mode: Mode) -> Pointing:
+    def point(self, target: Target, mode: GuideMode) -> PlannedPointing:
         """At the target's own roll, or else at the best."""
         survey = self.survey(target, mode)
         roll_deg = survey.best_roll_deg() if target.roll_deg is None else target.roll_deg
         roll_deg = roll_deg if abs(roll_deg) <= 180 else float(wrapped_deg(roll_deg))
         fields = [ring.field(roll_deg) for ring in survey.rings]
         log_odds = expected_log_odds(self.screen, fields, target.ra_deg, target.dec_deg, roll_deg)
-        return Pointing(target, mode, roll_deg, fields, list(survey.windows()), log_odds)
+        return PlannedPointing(target, mode, roll_deg, fields, list(survey.windows()), log_odds)
 
     def bright_targets(self) -> list[Target]:
         """The whole sky's stars that are bright and lonely enough to start from."""
         almanac = self.almanac
         stars = np.arange(almanac.count_to(self.screen.rules.initial_magnitudes[1]))
-        stars = stars[self.screen.initial_on_axis(stars).faults == Fault.NONE]
+        stars = stars[self.screen.initial_on_axis(stars).faults == Rejection.NONE]
         places = np.transpose(ra_dec_deg(almanac.directions[stars])).tolist()
         return [Target(almanac.name(k), *place) for k, place in zip(stars, places, strict=True)]
 
-    def whole_sky(self, mode: Mode) -> Iterator[Pointing]:
+    def whole_sky(self, mode: GuideMode) -> Iterator[PlannedPointing]:
         """Those of them that give a doublet; or for an OSP-CAL, a pair in every camera."""
-        least = len(self.eyes) if mode is Mode.OSP_CAL else min(len(self.eyes), 2)
+        least = (
+            len(self.guide_cameras)
+            if mode is GuideMode.OSP_CAL
+            else min(len(self.guide_cameras), 2)
+        )
         pointings = (self.point(target, mode) for target in self.bright_targets())
         return (each for each in pointings if each.cameras_guided >= least)
 
-    def gyro_circuits(self, targets: Sequence[Target]) -> Iterator[Pointing]:
+    def gyro_circuits(self, targets: Sequence[Target]) -> Iterator[PlannedPointing]:
         """Four pointings for each of the best few. They pass IDIN's rules, and load as IDOP."""
-        least = min(len(self.eyes), 2)
+        least = min(len(self.guide_cameras), 2)
         anchors = [
-            gyro_cal.Anchor(*each[1:3], self.survey(each, Mode.IDIN).cameras_guided >= least)
+            gyro_cal.Anchor(*each[1:3], self.survey(each, GuideMode.IDIN).cameras_guided >= least)
             for each in targets
         ]
         slew_deg = 2 * self.config.plan.gimbal.cone_deg
@@ -80,9 +84,9 @@ class Planner:
             for leg, anchor, roll in zip("abcd", circuit.anchors, circuit.rolls_deg, strict=True):
                 target = targets[anchor]
                 target = target._replace(name=f"{target.name} ({number}{leg})", roll_deg=roll)
-                yield self.point(target, Mode.IDIN)._replace(mode=Mode.IDOP)
+                yield self.point(target, GuideMode.IDIN)._replace(mode=GuideMode.IDOP)
 
-    def load_of(self, pointings: Sequence[Pointing]) -> Load:
+    def load_of(self, pointings: Sequence[PlannedPointing]) -> Load:
         objectives = [
             {
                 "number": number,
@@ -107,7 +111,7 @@ class Planner:
             field.guides, np.round(places, 7).T.tolist(), strict=True
         ):
             yield {
-                "camera": field.eye.name,
+                "camera": field.guide_camera.name,
                 "name": almanac.name(each.star),
                 "ra_deg": ra_deg,
                 "dec_deg": dec_deg,

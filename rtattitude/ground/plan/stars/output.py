@@ -7,12 +7,12 @@ from rtattitude.formats.stored.loads import at_equinox, load_as_bytes
 from rtattitude.ground.plan.outputs import Outputs, print_json, print_table
 from rtattitude.ground.plan.stars import report
 from rtattitude.ground.plan.stars.finder_chart import draw_finder
-from rtattitude.ground.plan.stars.job import Planner, Pointing
+from rtattitude.ground.plan.stars.job import PlannedPointing, Planner
 from rtattitude.sky.equinox import Equinox
 
 
 def add_load(
-    planner: Planner, pointings: Sequence[Pointing], outputs: Outputs, equinox: Equinox
+    planner: Planner, pointings: Sequence[PlannedPointing], outputs: Outputs, equinox: Equinox
 ) -> None:
     if outputs.load:
         load = at_equinox(planner.load_of(pointings), equinox)
@@ -21,7 +21,7 @@ def add_load(
 
 def put_out(
     planner: Planner,
-    pointings: Sequence[Pointing],
+    pointings: Sequence[PlannedPointing],
     outputs: Outputs,
     equinox: Equinox,
     as_json: bool,
@@ -38,7 +38,7 @@ def put_out(
     if outputs.page:
         with progress_bar("Drawing", len(records)) as advance:
             for record in records:
-                draw_finder(outputs.page, record, planner.eyes)
+                draw_finder(outputs.page, record, planner.guide_cameras)
                 advance()
     outputs.save()
     if as_json:

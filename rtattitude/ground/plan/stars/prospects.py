@@ -18,17 +18,19 @@ def expected_log_odds(
 ) -> float:
     """If every guide is seen, and every brighter star, with the usual errors."""
     almanac, aim, watches = screen.almanac, attitude_of(ra_deg, dec_deg, roll_deg), []
-    for eye, guides, dropped, _ in (field for field in fields if field.guides):
+    for guide_camera, guides, dropped, _ in (field for field in fields if field.guides):
         stars, _, _, fluxes, *_ = map(np.array, zip(*sorted([*guides, *dropped]), strict=True))
         sought, seen = (
             Sought(almanac.directions[stars], almanac.g_mag[stars], fluxes),
             stars <= guides[-1].star,
         )
-        places_px = eye.pixels(eye.camera_from_aim @ (sought.directions[seen] @ aim.as_matrix()).T)
+        places_px = guide_camera.pixels(
+            guide_camera.camera_from_aim @ (sought.directions[seen] @ aim.as_matrix()).T
+        )
         table = np.column_stack([*places_px, fluxes[seen], np.full(seen.sum(), ASSUMED_SIGMA_PX)])
-        seat = eye.q_aim_from_camera, eye.mount_sigma_rad
-        watches.append(Watch(table, sought, eye.lens, eye.focal_sigma, *seat))
+        seat = guide_camera.q_aim_from_camera, guide_camera.mount_sigma_rad
+        watches.append(Watch(table, sought, guide_camera.lens, guide_camera.focal_sigma, *seat))
     q = as_quaternion(aim.as_quat().tolist())
-    naming = name_sought(watches, q, screen.rules.pointing_sigma_rad, kept=1)
+    assignment = name_sought(watches, q, screen.rules.pointing_sigma_rad, kept=1)
     # These stars are just where they should be. A real one's χ²/2 averages 1.
-    return naming.log_odds - len(naming.named) if naming else -math.inf
+    return assignment.log_odds - len(assignment.named) if assignment else -math.inf

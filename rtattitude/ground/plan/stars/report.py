@@ -11,9 +11,9 @@ from rtattitude.bus.operations import printable
 from rtattitude.geometry.angles import ra_dec_deg
 from rtattitude.geometry.vector import ARCSEC
 from rtattitude.ground.plan.outputs import Record, print_table, rounded
-from rtattitude.ground.plan.stars.job import Pointing
+from rtattitude.ground.plan.stars.job import PlannedPointing
 from rtattitude.ground.plan.stars.screening import Screen
-from rtattitude.ground.plan.stars.selection import Sighting
+from rtattitude.ground.plan.stars.selection import PredictedStar
 from rtattitude.starid.direct import LEAST_LOG_ODDS
 
 _KINDS = ("none", "single", "doublet", "triplet")
@@ -21,13 +21,13 @@ _MOST_LOG10_ODDS = 9.0
 _SHOWN = ("name", "magnitude", "colour", "x_px", "y_px", "counts_s")
 
 
-def record_of(number: int, pointing: Pointing, screen: Screen, is_full: bool) -> Record:
+def record_of(number: int, pointing: PlannedPointing, screen: Screen, is_full: bool) -> Record:
     """Unless it `is_full`, it has the guide stars and not the dropped ones."""
     target, guided = pointing.target, pointing.cameras_guided
     lists = [(field.guides, field.dropped if is_full else []) for field in pointing.fields]
     stars = iter(_stars([each for both in lists for each in chain(*both)], screen))
     cameras = {
-        field.eye.name: {
+        field.guide_camera.name: {
             "guides": list(islice(stars, len(guides))),
             "dropped": list(islice(stars, len(dropped))),
             "fainter": field.unlisted,
@@ -101,7 +101,7 @@ def print_in_full(records: Sequence[Record]) -> None:
         print("", *roll_lines(record), "", sep="\n")
 
 
-def _stars(sightings: Sequence[Sighting], screen: Screen) -> list[Record]:
+def _stars(sightings: Sequence[PredictedStar], screen: Screen) -> list[Record]:
     if not sightings:
         return []
     almanac, stars = screen.almanac, [each.star for each in sightings]

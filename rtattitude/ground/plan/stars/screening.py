@@ -44,7 +44,7 @@ class Rules(NamedTuple):
     pointing_sigma_rad: float
 
 
-class Fault(IntEnum):
+class Rejection(IntEnum):
     """In the order in which they are looked for."""
 
     NONE = 0
@@ -73,13 +73,13 @@ class Screen:
         """`avoided` are the catalogue directions of stars that a flight found poor."""
         self.almanac, self.rules = almanac, rules
         self._faults = np.zeros(len(almanac.magnitude), np.int8)
-        self._faults[almanac.place_sigma_rad > rules.place_sigma_rad] = Fault.POSITION
+        self._faults[almanac.place_sigma_rad > rules.place_sigma_rad] = Rejection.POSITION
         is_variable = almanac.variability_mag > rules.variability_mag
         self._faults[is_variable | (almanac.is_periodic & (not rules.allows_periodic))] = (
-            Fault.VARIABLE
+            Rejection.VARIABLE
         )
         for near in almanac.tree.query_ball_point(avoided, _SAME_STAR_RAD):
-            self._faults[near] = Fault.AVOIDED
+            self._faults[near] = Rejection.AVOIDED
         self._rivals: dict[Rivalry, Ints] = {}
 
     def operational(self, stars: Ints) -> Verdicts:
@@ -95,11 +95,11 @@ class Screen:
 
     def initial(self, stars: Sweep, ring: Sweep) -> Verdicts:
         """For IDIN, with the pointing degrees off. `ring` has all that could stray into view."""
-        if stars.eye.is_on_axis:
+        if stars.guide_camera.is_on_axis:
             return self.initial_on_axis(stars.stars)
-        eye, magnitude = stars.eye, self.almanac.magnitude
-        nearest_rad = min(eye.off_axis_rad, math.pi - eye.off_axis_rad)
-        nearest_rad -= eye.half_field_rad * _INNER_SHARE
+        guide_camera, magnitude = stars.guide_camera, self.almanac.magnitude
+        nearest_rad = min(guide_camera.off_axis_rad, math.pi - guide_camera.off_axis_rad)
+        nearest_rad -= guide_camera.half_field_rad * _INNER_SHARE
         reach_deg = roll_subtended_deg(self.rules.initial_sideways_deg, math.degrees(nearest_rad))
         bearings, ring_bearings = stars.bearings_deg, ring.bearings_deg
         ring_magnitude = magnitude[ring.stars]
@@ -117,50 +117,50 @@ class Screen:
             return rivals
 
         verdicts = self._sound(stars.stars, self.rules.magnitudes)
-        return _with_rivals(verdicts, Fault.NOT_UNIQUE, rivals_of)
+        return _with_rivals(verdicts, Rejection.NOT_UNIQUE, rivals_of)
 
-    def explain(self, star: int, fault: Fault, rival: int) -> str:
+    def explain(self, star: int, fault: Rejection, rival: int) -> str:
         almanac, rules = self.almanac, self.rules
         match fault:
-            case Fault.AVOIDED:
+            case Rejection.AVOIDED:
                 return "it is in avoid_stars"
-            case Fault.VARIABLE if almanac.variability_mag[star] > rules.variability_mag:
+            case Rejection.VARIABLE if almanac.variability_mag[star] > rules.variability_mag:
                 return f"it varies by {almanac.variability_mag[star]:.2f} mag rms"
-            case Fault.VARIABLE:
+            case Rejection.VARIABLE:
                 return "it is a periodic variable"
-            case Fault.POSITION:
+            case Rejection.POSITION:
                 return f"its place is uncertain by {almanac.place_sigma_rad[star] / ARCSEC:.2f}″"
-            case Fault.SPOILED | Fault.NOT_UNIQUE:
+            case Rejection.SPOILED | Rejection.NOT_UNIQUE:
                 apart_deg = math.degrees(almanac.apart_rad(star, rival))
                 apart = f"{apart_deg * 3600:.0f}″" if apart_deg < 0.05 else f"{apart_deg:.2f}°"
-                harm = "spoils it" if fault is Fault.SPOILED else "could be taken for it"
+                harm = "spoils it" if fault is Rejection.SPOILED else "could be taken for it"
                 brightness = f"{almanac.band} = {almanac.magnitude[rival]:.1f}"
                 return f"{almanac.name(rival)}, {brightness} and {apart} away, {harm}"
-            case Fault.DOUBLE:
+            case Rejection.DOUBLE:
                 return "it is a close double"
-            case Fault.EDGE:
+            case Rejection.EDGE:
                 return f"it is within {rules.edge_px:g} px of the edge"
-            case Fault.UNPAIRED:
+            case Rejection.UNPAIRED:
                 return "no star in the field makes a bright and dim pair with it"
-            case Fault.SURPLUS:
+            case Rejection.SURPLUS:
                 return "there are enough better stars"
-        return "it is too bright" if fault is Fault.TOO_BRIGHT else "it is too faint"
+        return "it is too bright" if fault is Rejection.TOO_BRIGHT else "it is too faint"
 
     def _unique(self, stars: Ints, magnitudes: tuple[float, float], rivalry: Rivalry) -> Verdicts:
         verdicts = self._sound(stars, magnitudes)
         return _with_rivals(
-            verdicts, Fault.NOT_UNIQUE, lambda rows: self._near(stars[rows], rivalry)
+            verdicts, Rejection.NOT_UNIQUE, lambda rows: self._near(stars[rows], rivalry)
         )
 
     def _sound(self, stars: Ints, magnitudes: tuple[float, float]) -> Verdicts:
         faults, magnitude = self._faults[stars], self.almanac.magnitude[stars]
-        faults[magnitude < magnitudes[0]] = Fault.TOO_BRIGHT
-        faults[magnitude > magnitudes[1]] = Fault.TOO_FAINT
+        faults[magnitude < magnitudes[0]] = Rejection.TOO_BRIGHT
+        faults[magnitude > magnitudes[1]] = Rejection.TOO_FAINT
         verdicts, spoiler = Verdicts(faults, np.full(len(stars), -1)), self.rules.spoiler
-        _with_rivals(verdicts, Fault.SPOILED, lambda rows: self._near(stars[rows], spoiler))
+        _with_rivals(verdicts, Rejection.SPOILED, lambda rows: self._near(stars[rows], spoiler))
         # The companion is often missing from Gaia's list, and would be a spoiler.
         is_double = self.almanac.is_double[stars] & (min(spoiler) > 0)
-        faults[(faults == Fault.NONE) & is_double] = Fault.DOUBLE
+        faults[(faults == Rejection.NONE) & is_double] = Rejection.DOUBLE
         return verdicts
 
     def _near(self, stars: Ints, rivalry: Rivalry) -> Ints:
@@ -173,9 +173,11 @@ class Screen:
         return known[stars]
 
 
-def _with_rivals(verdicts: Verdicts, fault: Fault, rivals_of: Callable[[Ints], Ints]) -> Verdicts:
+def _with_rivals(
+    verdicts: Verdicts, fault: Rejection, rivals_of: Callable[[Ints], Ints]
+) -> Verdicts:
     """Only the rows that have passed so far are looked into."""
-    rows = np.flatnonzero(verdicts.faults == Fault.NONE)
+    rows = np.flatnonzero(verdicts.faults == Rejection.NONE)
     verdicts.rivals[rows] = rivals = rivals_of(rows)
     verdicts.faults[rows[rivals >= 0]] = fault
     return verdicts

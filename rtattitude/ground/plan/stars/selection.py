@@ -10,8 +10,8 @@ import numpy as np
 
 from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.geometry.angles import attitude_of
-from rtattitude.ground.plan.stars.screening import RING_SHARE, Fault, Screen, Verdicts
-from rtattitude.ground.plan.stars.sweep import Eye, Sweep
+from rtattitude.ground.plan.stars.screening import RING_SHARE, Rejection, Screen, Verdicts
+from rtattitude.ground.plan.stars.sweep import GuideCamera, Sweep
 
 ROLLS_DEG = np.arange(-180.0, 180.0)
 # Rolls are compared by about this many of each field's brightest guides.
@@ -20,29 +20,29 @@ _LISTED_FAINT = 20
 _DIMMER_MAG = 1.0
 
 
-class Mode(StrEnum):
+class GuideMode(StrEnum):
     IDOP = "idop"
     IDIN = "idin"
     OSP_CAL = "osp-cal"
 
 
-class Sighting(NamedTuple):
+class PredictedStar(NamedTuple):
     star: int
     x_px: float
     y_px: float
     counts_s: float  # NaN if the camera's response is not known
-    fault: Fault
+    fault: Rejection
     rival: int
 
 
 class Field(NamedTuple):
-    eye: Eye
-    guides: list[Sighting]  # brightest first
-    dropped: list[Sighting]
+    guide_camera: GuideCamera
+    guides: list[PredictedStar]  # brightest first
+    dropped: list[PredictedStar]
     unlisted: int  # how many more are too faint
 
 
-class Window(NamedTuple):
+class RollWindow(NamedTuple):
     """A span of rolls, which may run through 180°, in which the same cameras have guides."""
 
     from_deg: float
@@ -54,15 +54,27 @@ class Survey:
     """All that the cameras could see about one target."""
 
     def __init__(
-        self, screen: Screen, eyes: Sequence[Eye], mode: Mode, ra_deg: float, dec_deg: float
+        self,
+        screen: Screen,
+        guide_cameras: Sequence[GuideCamera],
+        mode: GuideMode,
+        ra_deg: float,
+        dec_deg: float,
     ) -> None:
         almanac, axes = screen.almanac, attitude_of(ra_deg, dec_deg, 0.0).as_matrix()
-        bands = [eye.cosines(max(eye.corner_rad, RING_SHARE * eye.half_field_rad)) for eye in eyes]
+        bands = [
+            guide_camera.cosines(
+                max(guide_camera.corner_rad, RING_SHARE * guide_camera.half_field_rad)
+            )
+            for guide_camera in guide_cameras
+        ]
         near = almanac.within(axes[:, 0], min(least for least, _ in bands))
         rays, self.rings = almanac.directions.take(near, axis=0) @ axes, []
-        for eye, (least, most) in zip(eyes, bands, strict=True):
+        for guide_camera, (least, most) in zip(guide_cameras, bands, strict=True):
             rows = np.flatnonzero((rays[:, 0] > least) & (rays[:, 0] < most))
-            self.rings.append(Ring(screen, Sweep(eye, near[rows], rays.take(rows, axis=0)), mode))
+            self.rings.append(
+                Ring(screen, Sweep(guide_camera, near[rows], rays.take(rows, axis=0)), mode)
+            )
 
     @cached_property
     def _merits(self) -> Floats:
@@ -83,39 +95,39 @@ class Survey:
         """Of equals, the nearest to zero."""
         return float(ROLLS_DEG[(self.merits - 1e-9 * abs(ROLLS_DEG)).argmax()])
 
-    def windows(self) -> Iterator[Window]:
+    def windows(self) -> Iterator[RollWindow]:
         """The doublets and triplets."""
         has = self._merits > 0
         starts = np.flatnonzero((has != np.roll(has, 1, axis=1)).any(axis=0)).tolist() or [0]
         for start, after in zip(starts, [*starts[1:], starts[0]], strict=True):
-            names = [self.rings[k].eye.name for k in np.flatnonzero(has[:, start])]
+            names = [self.rings[k].guide_camera.name for k in np.flatnonzero(has[:, start])]
             if len(names) > 1:
-                yield Window(float(ROLLS_DEG[start]), float(ROLLS_DEG[after - 1]), names)
+                yield RollWindow(float(ROLLS_DEG[start]), float(ROLLS_DEG[after - 1]), names)
 
 
 class Ring:
     """One camera's share of a survey."""
 
-    def __init__(self, screen: Screen, sweep: Sweep, mode: Mode) -> None:
-        self.eye, self._sweep, self._mode = sweep.eye, sweep, mode
+    def __init__(self, screen: Screen, sweep: Sweep, mode: GuideMode) -> None:
+        self.guide_camera, self._sweep, self._mode = sweep.guide_camera, sweep, mode
         self._almanac, self._rules = screen.almanac, screen.rules
-        if mode is Mode.IDOP:
+        if mode is GuideMode.IDOP:
             self._verdicts = screen.operational(sweep.stars)
         else:
-            least, most = self.eye.cosines(RING_SHARE * self.eye.half_field_rad)
+            least, most = self.guide_camera.cosines(RING_SHARE * self.guide_camera.half_field_rad)
             in_ring = np.flatnonzero((sweep.rays[:, 0] > least) & (sweep.rays[:, 0] < most))
             self._verdicts = screen.initial(sweep, sweep.only(in_ring))
-        self._usable = np.flatnonzero(self._verdicts.faults == Fault.NONE)
-        if mode is Mode.OSP_CAL:
+        self._usable = np.flatnonzero(self._verdicts.faults == Rejection.NONE)
+        if mode is GuideMode.OSP_CAL:
             self._pairs, self._verdicts = self._paired(screen.dim(sweep.stars))
 
     def merits(self, rolls_deg: Floats) -> Floats:
         """Zero with no guide, and up to 1 for many bright ones well inside the field."""
-        if self._mode is Mode.OSP_CAL:
+        if self._mode is GuideMode.OSP_CAL:
             return self._pair_merits(rolls_deg).max(axis=0, initial=0.0)
-        eye = self.eye
-        sweep_rad = 2 * math.pi * math.sin(eye.off_axis_rad)
-        fields = 2 + sweep_rad / (2 * eye.half_field_rad)
+        guide_camera = self.guide_camera
+        sweep_rad = 2 * math.pi * math.sin(guide_camera.off_axis_rad)
+        fields = 2 + sweep_rad / (2 * guide_camera.half_field_rad)
         sweep = self._sweep.only(
             self._usable[: min(int(_COMPARED_PER_FIELD * fields), _MOST_COMPARED)]
         )
@@ -131,63 +143,76 @@ class Ring:
         return np.concatenate([(usable.depths_px(each) >= edge_px).sum(0) for each in batches])
 
     def field(self, roll_deg: float) -> Field:
-        eye, rolls = self.eye, np.array([roll_deg])
+        guide_camera, rolls = self.guide_camera, np.array([roll_deg])
         places_px = np.hstack(self._sweep.pixels(rolls), dtype=np.float64)
-        depths_px = eye.depths_px(*places_px.T)
+        depths_px = guide_camera.depths_px(*places_px.T)
         faults = self._verdicts.faults.copy()
-        faults[(faults == Fault.NONE) & (depths_px < self._rules.edge_px)] = Fault.EDGE
-        passed = np.flatnonzero(faults == Fault.NONE)
+        faults[(faults == Rejection.NONE) & (depths_px < self._rules.edge_px)] = Rejection.EDGE
+        passed = np.flatnonzero(faults == Rejection.NONE)
         guides = passed[: self._rules.most_stars]
-        if self._mode is Mode.OSP_CAL:
+        if self._mode is GuideMode.OSP_CAL:
             merits = self._pair_merits(rolls)[:, 0]
             guides = self._pairs[merits.argmax()] if merits.any() else passed[:0]
-            faults[np.setdiff1d(passed, self._pairs[merits > 0])] = Fault.UNPAIRED
-        faults[np.setdiff1d(np.flatnonzero(faults == Fault.NONE), guides)] = Fault.SURPLUS
+            faults[np.setdiff1d(passed, self._pairs[merits > 0])] = Rejection.UNPAIRED
+        faults[np.setdiff1d(np.flatnonzero(faults == Rejection.NONE), guides)] = Rejection.SURPLUS
 
         rows = np.flatnonzero(depths_px > 0)
-        too_faint = np.flatnonzero(faults[rows] == Fault.TOO_FAINT)[_LISTED_FAINT:]
+        too_faint = np.flatnonzero(faults[rows] == Rejection.TOO_FAINT)[_LISTED_FAINT:]
         sightings = self._sightings(np.delete(rows, too_faint), places_px, faults)
         chosen = [each for each in sightings if not each.fault]
-        return Field(eye, chosen, [each for each in sightings if each.fault], len(too_faint))
+        return Field(
+            guide_camera, chosen, [each for each in sightings if each.fault], len(too_faint)
+        )
 
-    def _sightings(self, rows: Ints, places_px: Floats, faults: Array) -> list[Sighting]:
-        eye, stars, places_px = self.eye, self._sweep.stars[rows], places_px[rows]
+    def _sightings(self, rows: Ints, places_px: Floats, faults: Array) -> list[PredictedStar]:
+        guide_camera, stars, places_px = self.guide_camera, self._sweep.stars[rows], places_px[rows]
         counts_s = np.full(len(rows), np.nan)
-        if eye.response:
+        if guide_camera.response:
             radii_px = np.hypot(*self._from_centre(*places_px.T))
-            counts_s = eye.response.counts_s(self._almanac, stars, eye.lens, radii_px)
-        if eye.distortion and len(rows):
-            places_px = eye.distortion.distorted(places_px, within_px=1e-3)
+            counts_s = guide_camera.response.counts_s(
+                self._almanac, stars, guide_camera.lens, radii_px
+            )
+        if guide_camera.distortion and len(rows):
+            places_px = guide_camera.distortion.distorted(places_px, within_px=1e-3)
         columns = stars.tolist(), *places_px.T.tolist(), counts_s.tolist()
-        verdicts = map(Fault, faults[rows].tolist()), self._verdicts.rivals[rows].tolist()
-        return list(map(Sighting, *columns, *verdicts))
+        verdicts = map(Rejection, faults[rows].tolist()), self._verdicts.rivals[rows].tolist()
+        return list(map(PredictedStar, *columns, *verdicts))
 
     def _from_centre(self, x_px: Floats, y_px: Floats) -> tuple[Floats, Floats]:
-        return x_px - (self.eye.lens.width_px - 1) / 2, y_px - (self.eye.lens.height_px - 1) / 2
+        return x_px - (self.guide_camera.lens.width_px - 1) / 2, y_px - (
+            self.guide_camera.lens.height_px - 1
+        ) / 2
 
     def _safeties(self, depths_px: Floats) -> Floats:
         """Zero if it can't be used; 1 if the pointing could be two sigmas off and keep it."""
-        eye, rules = self.eye, self._rules
-        safe_px = min(2 * rules.pointing_sigma_rad, eye.half_field_rad) * eye.lens.focal_px
+        guide_camera, rules = self.guide_camera, self._rules
+        safe_px = (
+            min(2 * rules.pointing_sigma_rad, guide_camera.half_field_rad)
+            * guide_camera.lens.focal_px
+        )
         return np.where(depths_px >= rules.edge_px, np.minimum(0.2 + depths_px / safe_px, 1.0), 0.0)
 
     def _paired(self, as_dim: Verdicts) -> tuple[Ints, Verdicts]:
         """Each bright star with each dim one that suits it. A star passes if it can be either."""
-        bright, dim = self._usable, np.flatnonzero(as_dim.faults == Fault.NONE)
+        bright, dim = self._usable, np.flatnonzero(as_dim.faults == Rejection.NONE)
         rays, magnitude = self._sweep.rays, self._almanac.magnitude[self._sweep.stars]
-        shares = np.arccos((rays[bright] @ rays[dim].T).clip(-1, 1)) / (2 * self.eye.half_field_rad)
+        shares = np.arccos((rays[bright] @ rays[dim].T).clip(-1, 1)) / (
+            2 * self.guide_camera.half_field_rad
+        )
         least, most = self._rules.pair_share
         suits = (shares >= least) & (shares <= most)
         first, second = np.nonzero(suits & (magnitude[dim] > magnitude[bright, None] + _DIMMER_MAG))
-        as_dim.faults[bright], as_dim.rivals[bright] = Fault.NONE, -1
+        as_dim.faults[bright], as_dim.rivals[bright] = Rejection.NONE, -1
         return np.column_stack([bright[first], dim[second]])[:_MOST_COMPARED], as_dim
 
     def _pair_merits(self, rolls_deg: Floats) -> Floats:
         """A pair tells most about a tracker if it lies along a diagonal, clear of the centre."""
         places = [self._sweep.only(rows).pixels(rolls_deg) for rows in self._pairs.T]
-        safety = np.minimum(*(self._safeties(self.eye.depths_px(*each)) for each in places))
+        safety = np.minimum(
+            *(self._safeties(self.guide_camera.depths_px(*each)) for each in places)
+        )
         (x, y), (other_x, other_y) = places
         diagonal = abs(np.sin(2 * np.arctan2(y - other_y, x - other_x)))
         radius_px = np.minimum(*(np.hypot(*self._from_centre(*each)) for each in places))
-        clear = np.minimum(radius_px / (0.1 * self.eye.lens.width_px), 1.0)
+        clear = np.minimum(radius_px / (0.1 * self.guide_camera.lens.width_px), 1.0)
         return (safety > 0) * (safety + 2 * diagonal + clear) / 4

@@ -15,7 +15,7 @@ from rtattitude.ground.plan.count_rates import Response
 
 
 @dataclass(frozen=True)
-class Eye:
+class GuideCamera:
     """A camera, as the planner sees it. The aim is the frame whose +X is put on the target."""
 
     name: str
@@ -63,24 +63,24 @@ class Eye:
 
 @dataclass(frozen=True)
 class Sweep:
-    eye: Eye
+    guide_camera: GuideCamera
     stars: Ints  # by their numbers in the almanac
     rays: Floats  # in the aim's axes, at roll 0
 
     def only(self, chosen: Ints) -> "Sweep":
-        return Sweep(self.eye, self.stars[chosen], self.rays.take(chosen, axis=0))
+        return Sweep(self.guide_camera, self.stars[chosen], self.rays.take(chosen, axis=0))
 
     def pixels(self, rolls_deg: Floats) -> tuple[Array, Array]:
         """A row for each star, and a column for each roll. Singles are good to 0.03″."""
         x, y, z = self.rays.T
-        ahead, left, up = self.eye.camera_from_aim.T[..., None]
+        ahead, left, up = self.guide_camera.camera_from_aim.T[..., None]
         parts = np.stack([ahead * x, left * y + up * z, left * z - up * y], axis=-1)
         rolls = np.radians(rolls_deg)
         terms = np.array([np.ones(len(rolls)), np.cos(rolls), np.sin(rolls)], np.float32)
-        return self.eye.pixels(parts.astype(np.float32) @ terms)
+        return self.guide_camera.pixels(parts.astype(np.float32) @ terms)
 
     def depths_px(self, rolls_deg: Floats) -> Floats:
-        return self.eye.depths_px(*self.pixels(rolls_deg))
+        return self.guide_camera.depths_px(*self.pixels(rolls_deg))
 
     @property
     def bearings_deg(self) -> Floats:

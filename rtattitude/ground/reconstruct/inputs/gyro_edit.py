@@ -34,13 +34,13 @@ def _wild(values: Floats, noise_rad_s: float) -> Array:
     least = max(_LEAST_SIGMAS * noise_rad_s, _LEAST_QUANTA * quantum)
     if steps.max() <= least:
         return np.zeros(len(values), bool)
-    misses = np.abs(values - median_filter(values, 2 * _LONGEST_GLITCH + 1, mode="nearest"))
-    is_wild = misses > np.maximum(least, 2 * uniform_filter1d(steps, 2 * _NEIGHBOURS + 1))
+    residuals = np.abs(values - median_filter(values, 2 * _LONGEST_GLITCH + 1, mode="nearest"))
+    is_wild = residuals > np.maximum(least, 2 * uniform_filter1d(steps, 2 * _NEIGHBOURS + 1))
 
     suspects = np.flatnonzero(is_wild)
     starts = (suspects - _NEIGHBOURS).clip(0, len(values) - 2 * _NEIGHBOURS)
     around = steps[starts[:, None] + np.arange(2 * _NEIGHBOURS)]
-    is_wild[suspects] = misses[suspects] > _QUARTILES * np.quantile(around, 0.75, axis=1)
+    is_wild[suspects] = residuals[suspects] > _QUARTILES * np.quantile(around, 0.75, axis=1)
     # More than a glitch's worth together is a structure that rings.
     crowd = np.convolve(is_wild, np.ones(4 * _LONGEST_GLITCH + 1, np.int64), "same")
     return is_wild & (crowd <= _LONGEST_GLITCH)

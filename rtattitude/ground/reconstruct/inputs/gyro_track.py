@@ -23,7 +23,7 @@ from rtattitude.ground.reconstruct.records import (
 from rtattitude.ground.reconstruct.spool import Scratch, Spool
 from rtattitude.mekf.kalman import ANGLE_WALK, BIAS_WALK, MATRIX_WALK, PATH_ERROR
 from rtattitude.mekf.layout import BIAS
-from rtattitude.mekf.state import Regime, State
+from rtattitude.mekf.state import GyroNoiseModel, State
 from rtattitude.navigation.gyro_buffer import SILENCE_NS
 from rtattitude.sensors.gyro.bank import GyroBank
 from rtattitude.sensors.gyro.clock import Break
@@ -47,8 +47,8 @@ class GyroTrack:
         acceleration = math.radians(flight.config.filter.acceleration_deg_s2)
         self.units = [GyroUnit(each, acceleration, _unheard, _unheard) for each in flight.gyros]
         self._bank, self._heard_ns = GyroBank(self.units, _unheard), [NEVER_NS] * len(self.units)
-        self._regimes: dict[Regime, int] = {}
-        self._biases: dict[Regime, Array] = {}
+        self._noise_models: dict[GyroNoiseModel, int] = {}
+        self._biases: dict[GyroNoiseModel, Array] = {}
         self.setups: list[str] = []  # what each regime is, in words
         self.edited = self.filled = 0
         verdicts = [stream.verdicts for stream in flight.intake.gyros]
@@ -88,7 +88,7 @@ class GyroTrack:
 
     def note_bias(self, state: State) -> None:
         """A bias far outside the config's would otherwise be taken for a jump."""
-        self._biases[state.regime] = state.mean[BIAS : BIAS + 3].copy()
+        self._biases[state.noise_model] = state.mean[BIAS : BIAS + 3].copy()
 
     def finish(self, as_made: Mapping[Hashable, bool]) -> Array:
         """Returns the table of regimes."""
@@ -96,22 +96,22 @@ class GyroTrack:
         self._write_silence(NEVER_NS)
         self.setups = self.setups or [""]
         rows, channels = [], dict[Hashable, int]()
-        for regime in self._regimes or [NO_GYRO_REGIME]:
-            found = self._biases.get(regime, np.zeros(3))
-            is_outside = found**2 > 9 * regime.bias_covariance.diagonal()
+        for noise_model in self._noise_models or [NO_GYRO_REGIME]:
+            found = self._biases.get(noise_model, np.zeros(3))
+            is_outside = found**2 > 9 * noise_model.bias_covariance.diagonal()
             widening = (found @ found) * np.eye(3) if is_outside.any() else 0.0
-            walks = (regime.noise[first : first + 3] for first in (ANGLE_WALK, BIAS_WALK))
-            prior = regime.matrix_prior
-            if as_made.get(regime.channels):
-                prior = np.diag(regime.matrix_tolerance**2 * (prior.diagonal() > 0))
-            matrix = prior, regime.noise[MATRIX_WALK:PATH_ERROR].ravel()
-            number = channels.setdefault(regime.channels, len(channels))
+            walks = (noise_model.noise[first : first + 3] for first in (ANGLE_WALK, BIAS_WALK))
+            prior = noise_model.matrix_prior
+            if as_made.get(noise_model.channels):
+                prior = np.diag(noise_model.matrix_tolerance**2 * (prior.diagonal() > 0))
+            matrix = prior, noise_model.noise[MATRIX_WALK:PATH_ERROR].ravel()
+            number = channels.setdefault(noise_model.channels, len(channels))
             rows.append(
                 (
                     *walks,
-                    regime.bias_covariance + widening,
+                    noise_model.bias_covariance + widening,
                     *matrix,
-                    regime.noise[PATH_ERROR, 0],
+                    noise_model.noise[PATH_ERROR, 0],
                     number,
                 )
             )
@@ -142,25 +142,28 @@ class GyroTrack:
         return t_ns - heard_ns > _SWITCHED_OFF_NS or any(heard_ns < t <= t_ns for t in reboots_ns)
 
     def _keep(self, batch: Batch, edited_ns: Ints) -> None:
-        regime, rows = batch.regime, np.zeros(len(batch.t_ns), SAMPLE)
-        if regime not in self._regimes:
-            self._enter(regime, batch.t_ns.item(0), batch.end_ns)
-        rows["t_ns"], rows["rate"] = batch.t_ns, batch.channel_rates @ regime.body_from_channels
+        noise_model, rows = batch.noise_model, np.zeros(len(batch.t_ns), SAMPLE)
+        if noise_model not in self._noise_models:
+            self._enter(noise_model, batch.t_ns.item(0), batch.end_ns)
+        rows["t_ns"], rows["rate"] = (
+            batch.t_ns,
+            batch.channel_rates @ noise_model.body_from_channels,
+        )
         rows["flags"] = batch.flags & _FAULTS | COUNTED * batch.spans_gaps
-        rows["regime"], self._end_ns = self._regimes[regime], batch.t_ns.item(-1)
+        rows["regime"], self._end_ns = self._noise_models[noise_model], batch.t_ns.item(-1)
         if len(edited_ns):
             rows["flags"][np.isin(batch.t_ns, edited_ns)] |= Flag.GYRO_EDITED
             self.edited += len(edited_ns)
         self._recent.append(rows)
 
-    def _enter(self, regime: Regime, first_ns: int, end_ns: int) -> None:
+    def _enter(self, noise_model: GyroNoiseModel, first_ns: int, end_ns: int) -> None:
         active = self._bank.active
         name, trouble = list(self._flight.config.gyros)[active], self.units[active].trouble
-        self._regimes[regime] = len(self.setups)
+        self._noise_models[noise_model] = len(self.setups)
         self.setups.append(f"{name}: {trouble}" if trouble else name)
         # The live filter pays for a fault once it is seen. Here that goes where the fault was.
-        if lost_rad2 := float(np.trace(regime.lost_covariance)):
-            unseen_s = math.sqrt(lost_rad2 / max(np.trace(regime.bias_covariance), 1e-30))
+        if lost_rad2 := float(np.trace(noise_model.lost_covariance)):
+            unseen_s = math.sqrt(lost_rad2 / max(np.trace(noise_model.bias_covariance), 1e-30))
             unseen_s = min(unseen_s, 10.0) if trouble else 0.1
             until_ns = min(end_ns, first_ns + _CHOICE_BLOCK_NS)
             self._losses.append((first_ns - round(unseen_s * 1e9), until_ns, lost_rad2 / unseen_s))

@@ -63,7 +63,7 @@ class Intake:
         self.onboard = OnboardStream(*shared, wants_onboard)
         self.streams: list[Stream] = [*self.gyros, *self.cameras, *self.trackers, self.onboard]
         self._by_topic = {stream.topic: stream for stream in self.streams}
-        self._track, self._order = _Track(), 0
+        self._track, self._order = _ThinnedGps(), 0
         self._disabled_at: dict[str, int] = {}  # by topic
         self._core: Core | None = None
         self._unknown_topics: set[str] = set()  # of sensors that the config lacks
@@ -159,7 +159,7 @@ class Intake:
                 stream.ignored.append(range(since, order))
 
 
-class _Track:
+class _ThinnedGps:
     """GPS, thinned to a fix at each of the sky's knots, and the last before each gap."""
 
     def __init__(self) -> None:

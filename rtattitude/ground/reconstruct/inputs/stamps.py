@@ -14,7 +14,7 @@ from rtattitude.sensors.gyro.clock import JUMP_NS, LEAP_NS, STEP_PACKETS
 _LEAST_STEP_AHEAD_NS, _YEAR_NS = 900_000_000, 365 * 86_400 * 10**9
 
 
-class _Jump(NamedTuple):
+class _ClockJump(NamedTuple):
     order: int
     packet: int  # how many of this sensor's came before
     before_ns: int
@@ -32,7 +32,7 @@ class _Jump(NamedTuple):
 
 
 @dataclass
-class Verdicts:
+class StampFaults:
     strays: list[range] = field(default_factory=list)  # the orders of packets to ignore
     steps_back: list[int] = field(default_factory=list)  # the order of the first after each
     # The times of the first samples after these.
@@ -43,7 +43,7 @@ class Verdicts:
 class Stamps:
     def __init__(self, is_steady: bool) -> None:
         """A sensor that is not steady, as a gyro is, may pause as it likes."""
-        self._is_steady, self._jumps = is_steady, list[_Jump]()
+        self._is_steady, self._jumps = is_steady, list[_ClockJump]()
         self._last: tuple[int, int] | None = None  # a time and a seq
         self.packets, self._period_ns = 0, 0.0
 
@@ -64,7 +64,7 @@ class Stamps:
             moved = int(seqs[k] - seqs_before[k]) if min(seqs[k], seqs_before[k]) >= 0 else None
             times_ns = int(before_ns[k]), int(first_ns[k])
             self._jumps.append(
-                _Jump(int(orders[k]), self.packets + k, *times_ns, moved, self._period_ns)
+                _ClockJump(int(orders[k]), self.packets + k, *times_ns, moved, self._period_ns)
             )
         self._last, self.packets = (last_ns[-1], seqs[-1]), self.packets + len(orders)
 
@@ -72,8 +72,8 @@ class Stamps:
         """The next packet is of another recording, and need not follow the last."""
         self._last = None
 
-    def verdicts(self) -> Verdicts:
-        verdicts, jumps, k = Verdicts(), self._jumps, 0
+    def verdicts(self) -> StampFaults:
+        verdicts, jumps, k = StampFaults(), self._jumps, 0
         while k < len(jumps):
             jump, after, third = (jumps[k + j] if k + j < len(jumps) else None for j in range(3))
             assert jump
@@ -97,7 +97,7 @@ class Stamps:
         return verdicts
 
 
-def _is_stray(out: _Jump, back: _Jump, third: _Jump | None) -> bool:
+def _is_stray(out: _ClockJump, back: _ClockJump, third: _ClockJump | None) -> bool:
     """A packet or two with a bad stamp. One from the near past may only be late, if seq agrees."""
     is_brief = back.packet - out.packet <= STEP_PACKETS
     returns = abs(back.after_ns - out.before_ns) < abs(out.by_ns) / 2
@@ -110,14 +110,14 @@ def _is_stray(out: _Jump, back: _Jump, third: _Jump | None) -> bool:
     return is_brief and returns and (out.misses_nothing or out.by_ns < -LEAP_NS)
 
 
-def _is_late(out: _Jump, back: _Jump) -> bool:
+def _is_late(out: _ClockJump, back: _ClockJump) -> bool:
     """Some old packets, and then the stream is where it was."""
     return (
         not out.misses_nothing and out.by_ns < 0 and back.before_ns <= out.before_ns < back.after_ns
     )
 
 
-def _is_sent_again(fall: _Jump) -> bool:
+def _is_sent_again(fall: _ClockJump) -> bool:
     """seq has gone back just as far as the time."""
     if fall.seqs is None or fall.seqs > 0:
         return False

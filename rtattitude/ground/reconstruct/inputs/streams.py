@@ -7,11 +7,11 @@ import numpy as np
 from rtattitude.arrays import Array, Ints
 from rtattitude.bus.bulk_readers import read_gyro_packets, read_star_packets
 from rtattitude.bus.packets import AttitudePacket, TrackerPacket, decode
-from rtattitude.config.settings import CameraSettings, GyroSettings, TrackerSettings
+from rtattitude.config.settings import CameraConfig, GyroConfig, TrackerConfig
 from rtattitude.detection.stars import FLUX, SIGMA
 from rtattitude.errors import InputError
 from rtattitude.formats.logs.bundle import START, Bundle
-from rtattitude.ground.reconstruct.inputs.stamps import Stamps, Verdicts
+from rtattitude.ground.reconstruct.inputs.stamps import StampFaults, Stamps
 from rtattitude.ground.reconstruct.records import Flag, taken
 from rtattitude.ground.reconstruct.spool import Scratch, Timetable
 from rtattitude.sensors.gyro.conditioner import FLAG_NAMES
@@ -64,7 +64,7 @@ class Stream:
     ) -> None:
         self.topic, self._tally, self._late_ns = topic, tally, late_ns
         self.table, self.stamps = Timetable(scratch, dtype), Stamps(is_steady)
-        self.verdicts = Verdicts()
+        self.verdicts = StampFaults()
         self.ignored: list[range] = []  # orders
 
     def take(self, bundle: Bundle, rows: Ints, orders: Ints) -> None:
@@ -110,9 +110,7 @@ class Stream:
 
 
 class TrackerStream(Stream):
-    def __init__(
-        self, name: str, settings: TrackerSettings, scratch: Scratch, tally: Tally
-    ) -> None:
+    def __init__(self, name: str, settings: TrackerConfig, scratch: Scratch, tally: Tally) -> None:
         super().__init__(f"tracker/{name}", scratch, tally, TRACKED, late_ns=late_ns(settings))
 
     def _read(self, payload: bytes, order: int) -> tuple[Any, ...]:
@@ -153,7 +151,7 @@ class OnboardStream(Stream):
 
 
 class ListStream(Stream):
-    def __init__(self, name: str, settings: CameraSettings, scratch: Scratch, tally: Tally) -> None:
+    def __init__(self, name: str, settings: CameraConfig, scratch: Scratch, tally: Tally) -> None:
         super().__init__(f"stars/{name}", scratch, tally, LIST, late_ns=late_ns(settings))
         self._lens, self._distortion = lens_of(settings), distortion_of(settings)
 
@@ -198,7 +196,7 @@ class ListStream(Stream):
 
 
 class GyroStream(Stream):
-    def __init__(self, name: str, settings: GyroSettings, scratch: Scratch, tally: Tally) -> None:
+    def __init__(self, name: str, settings: GyroConfig, scratch: Scratch, tally: Tally) -> None:
         self._channels, self._takes_counts = len(settings.axes), bool(settings.rad_per_count)
         # A count is stored bit for bit, in the place of a rate.
         dtype = np.dtype([*_STAMP, ("is_counted", "i8"), ("values", "f8", self._channels)])

@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 from rtattitude.arrays import Array
 from rtattitude.ground.reconstruct.flight import Flight, Window
 from rtattitude.ground.reconstruct.history import History
-from rtattitude.ground.reconstruct.methods.dead_reckoning import Reckoning, reckon
+from rtattitude.ground.reconstruct.methods.dead_reckoning import GyroPath, reckon
 from rtattitude.ground.reconstruct.methods.gyro_fit import attitudes_of, fit_windows
 from rtattitude.ground.reconstruct.methods.photograph import CENTROID, centroids_of, photograph
 from rtattitude.ground.reconstruct.passes.second_pass import SecondPass
@@ -37,7 +37,7 @@ _LEAST_FIXES, _LONGEST_WINDOW_S = 8, 400.0  # the second is Herschel's own
 _SAMPLED_STEPS = 5_000
 
 # Takes a run of nodes with their steps, those that are wanted, and the gyro. Says where it could.
-_Method = Callable[[Array, Array, range, Reckoning], Array]
+_Method = Callable[[Array, Array, range, GyroPath], Array]
 
 
 def best_window_s(smoothed: History) -> float:
@@ -59,7 +59,7 @@ def best_window_s(smoothed: History) -> float:
 def gyro_fit(
     smoothed: History, window_s: float, scratch: Scratch, advance: Callable[[], None]
 ) -> History:
-    def fit(nodes: Array, steps: Array, wanted: range, gyro: Reckoning) -> Array:
+    def fit(nodes: Array, steps: Array, wanted: range, gyro: GyroPath) -> Array:
         return fit_windows(nodes, wanted, gyro, attitudes_of(steps, nodes), window_s)
 
     return _windowed(smoothed, fit, window_s / 2, scratch, advance)
@@ -74,10 +74,10 @@ def photographic(
 ) -> History:
     def expose(window: Window) -> Array:
         photos = (namer.photo(rank, window) for rank in range(len(smoothed.flight.cameras)))
-        parts = [centroids_of(each.named, each.steps, each.eye) for each in photos if each]
+        parts = [centroids_of(each.named, each.steps, each.camera_model) for each in photos if each]
         return in_time_order(joined([np.empty(0, CENTROID), *parts]))
 
-    def develop(nodes: Array, _: Array, wanted: range, gyro: Reckoning) -> Array:
+    def develop(nodes: Array, _: Array, wanted: range, gyro: GyroPath) -> Array:
         seen = centroids.between(int(nodes["t_ns"][0]), int(nodes["t_ns"][-1]) + 1)
         return photograph(nodes, wanted, gyro, seen, interval_s)
 
@@ -107,7 +107,7 @@ def onboard(
         )
         nodes["fix_before_ns"] = nodes["fix_after_ns"] = rows["t_ns"]
         nodes["rank"], nodes["bias_variance"], nodes["p_values"] = (
-            len(flight.fixers),
+            len(flight.aiding),
             np.nan,
             np.nan,
         )

@@ -8,11 +8,11 @@ from rtattitude.arrays import Array, Floats
 from rtattitude.compiled import kernel
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import IDENTITY
-from rtattitude.ground.reconstruct.passes.preintegration import add_turned, put, stride
+from rtattitude.ground.reconstruct.passes.preintegration import add_rotated, put, stride
 from rtattitude.mekf.layout import BIAS, SENSORS
 
 
-class Reckoning(NamedTuple):
+class GyroPath(NamedTuple):
     """At each node, in the axes of the first."""
 
     t_s: Floats
@@ -21,10 +21,10 @@ class Reckoning(NamedTuple):
     walk_rad2: Floats  # the gyro's noise so far
 
 
-def reckon(nodes: Array, samples: Array) -> Reckoning:
+def reckon(nodes: Array, samples: Array) -> GyroPath:
     """With the bias, scale and alignment that the nodes have."""
     t_s, walk_rad2 = (nodes["t_ns"] - nodes["t_ns"][0]) * 1e-9, nodes["walk_rad2"]
-    return Reckoning(t_s, *_integrated(nodes, samples), walk_rad2.cumsum() - walk_rad2)
+    return GyroPath(t_s, *_integrated(nodes, samples), walk_rad2.cumsum() - walk_rad2)
 
 
 @kernel
@@ -37,8 +37,8 @@ def _integrated(nodes: Array, samples: Array) -> tuple[Floats, Floats]:
         way = stride(samples, node["t_ns"], nodes[k]["t_ns"], node["gyro"], rows)
         q = quaternion.multiply(q, way.q_start_from_end)
         put(attitudes[k], q)
-        add_turned(per_bias_s[k], IDENTITY, per_bias_s[k - 1], IDENTITY, 1.0)
-        add_turned(per_bias_s[k], q, rows[:, BIAS:], IDENTITY, 1.0)
+        add_rotated(per_bias_s[k], IDENTITY, per_bias_s[k - 1], IDENTITY, 1.0)
+        add_rotated(per_bias_s[k], q, rows[:, BIAS:], IDENTITY, 1.0)
     return attitudes, per_bias_s
 
 

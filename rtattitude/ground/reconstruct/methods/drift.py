@@ -52,14 +52,14 @@ def _track(lists: Array, place_px: Floats, radius_px: float) -> Floats:
 def _fit(rig: Rig, lens: Lens, places_px: Floats, variance_px2: Floats) -> tuple[Floats, Floats]:
     """By Gauss–Newton steps. Lights that fit worse than their noise widen the sigmas."""
 
-    def misses(drift: Floats) -> Floats:
+    def residuals(drift: Floats) -> Floats:
         dy, dz, dtheta = drift.tolist()
         return ((places_px - rig.places_px(lens, (dy, dz, dtheta))) / variance_px2**0.5).ravel()
 
     drift = np.zeros(3)
-    design = np.array([misses(drift) - misses(step) for step in np.diag(_STEPS)]).T / _STEPS
+    design = np.array([residuals(drift) - residuals(step) for step in np.diag(_STEPS)]).T / _STEPS
     covariance = np.linalg.inv(design.T @ design)
     for _ in range(3):
-        drift += covariance @ design.T @ misses(drift)
-    misfit = (misses(drift) ** 2).sum() / (places_px.size - 3)
+        drift += covariance @ design.T @ residuals(drift)
+    misfit = (residuals(drift) ** 2).sum() / (places_px.size - 3)
     return drift, np.sqrt(covariance.diagonal() * max(misfit, 1.0))

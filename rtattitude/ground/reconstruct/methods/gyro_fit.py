@@ -18,8 +18,8 @@ from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import inverted
 from rtattitude.geometry.quaternion import IDENTITY, quaternion_at
 from rtattitude.geometry.vector import ZERO, Vector, dot, plus, row
-from rtattitude.ground.reconstruct.methods.dead_reckoning import Reckoning, walk_about
-from rtattitude.ground.reconstruct.passes.preintegration import add_turned, put
+from rtattitude.ground.reconstruct.methods.dead_reckoning import GyroPath, walk_about
+from rtattitude.ground.reconstruct.passes.preintegration import add_rotated, put
 from rtattitude.ground.reconstruct.records import NO_FIX
 
 _LEAST_FIXES, _LEAST_STARS = 3, 3
@@ -43,8 +43,8 @@ def attitudes_of(steps: Array, nodes: Array) -> Attitudes:
     rows, lens_change = fixes["rows"][..., :3], nodes["lens"][places] - fixes["lens"]
     values = fixes["values"][..., None] - fixes["rows"][..., 3:] @ lens_change[..., None]
     covariance = np.linalg.inv(information := rows.mT @ rows)
-    turns = Rotation.from_rotvec((covariance @ rows.mT @ values)[..., 0])
-    q = (Rotation.from_quat(fixes["q"]) * turns).as_quat() if len(places) else np.empty((0, 4))
+    rotvecs = Rotation.from_rotvec((covariance @ rows.mT @ values)[..., 0])
+    q = (Rotation.from_quat(fixes["q"]) * rotvecs).as_quat() if len(places) else np.empty((0, 4))
     share = fixes["repeating_share"].copy()
     return Attitudes(places, np.ascontiguousarray(q), covariance, information, share)
 
@@ -56,7 +56,7 @@ def combined_p(p_values: Floats) -> Floats:
 
 
 def fit_windows(
-    nodes: Array, wanted: range, gyro: Reckoning, fixes: Attitudes, window_s: float
+    nodes: Array, wanted: range, gyro: GyroPath, fixes: Attitudes, window_s: float
 ) -> Array:
     """Replaces the attitude, bias and covariance of the `wanted` nodes. Returns where it could."""
     fixes_s, t_s = gyro.t_s[fixes.nodes], gyro.t_s[wanted.start : wanted.stop]
@@ -74,7 +74,7 @@ def fit_windows(
 
 @kernel
 def _fit_all(
-    nodes: Array, places: Ints, first: Ints, stop: Ints, gyro: Reckoning, fixes: Attitudes
+    nodes: Array, places: Ints, first: Ints, stop: Ints, gyro: GyroPath, fixes: Attitudes
 ) -> Floats:
     chi2 = np.empty((len(places), 3))
     for k, place in enumerate(places):
@@ -84,56 +84,60 @@ def _fit_all(
 
 @kernel
 def _fit(
-    node: Record, here: int, first: int, stop: int, gyro: Reckoning, fixes: Attitudes
+    node: Record, here: int, first: int, stop: int, gyro: GyroPath, fixes: Attitudes
 ) -> Vector:
     """Returns χ² about each of the body's axes."""
     q_start_from_here = quaternion_at(gyro.q_start_from_body[here], 0)
     anchor = quaternion.multiply(quaternion_at(node["q"], 0), quaternion.inverse(q_start_from_here))
     # For each fix, in its own axes: misses = design @ (offset in the start's axes, drift).
-    designs, misses = np.empty((stop - first, 6, 3)), np.empty((stop - first, 3))
-    information, pull = np.zeros((6, 6)), np.zeros(6)
+    jacobians, residuals = np.empty((stop - first, 6, 3)), np.empty((stop - first, 3))
+    information, gradient = np.zeros((6, 6)), np.zeros(6)
     for k in range(stop - first):
         there, weight = fixes.nodes[first + k], fixes.information[first + k]
         q_start_from_there = quaternion_at(gyro.q_start_from_body[there], 0)
         expected = quaternion.multiply(anchor, q_start_from_there)
         back = quaternion.inverse(q_start_from_there)
-        put(misses[k], quaternion.turn_between(expected, quaternion_at(fixes.q[first + k], 0)))
+        put(residuals[k], quaternion.rotvec_between(expected, quaternion_at(fixes.q[first + k], 0)))
         for j in range(3):
             drift = plus(row(gyro.per_bias_s[there].T, j), row(gyro.per_bias_s[here].T, j), -1.0)
             put(
-                designs[k, j],
+                jacobians[k, j],
                 quaternion.rotate(back, (1.0 * (j == 0), 1.0 * (j == 1), 1.0 * (j == 2))),
             )
-            put(designs[k, 3 + j], quaternion.rotate(back, drift))
+            put(jacobians[k, 3 + j], quaternion.rotate(back, drift))
         for i in range(6):
-            column = row(designs[k], i)
+            column = row(jacobians[k], i)
             weighed = (
                 dot(row(weight, 0), column),
                 dot(row(weight, 1), column),
                 dot(row(weight, 2), column),
             )
-            pull[i] += dot(weighed, row(misses, k))
+            gradient[i] += dot(weighed, row(residuals, k))
             for j in range(6):
-                information[i, j] += dot(weighed, row(designs[k], j))
+                information[i, j] += dot(weighed, row(jacobians[k], j))
     covariance = inverted(information)
-    answer = np.dot(covariance, pull)
+    answer = np.dot(covariance, gradient)
 
     chi2, stated = ZERO, np.zeros((3, 3))
     for k in range(stop - first):
-        miss, own = row(misses, k), fixes.covariance[first + k]
+        residual, own = row(residuals, k), fixes.covariance[first + k]
         for i in range(6):
-            miss = plus(miss, row(designs[k], i), -answer[i])
+            residual = plus(residual, row(jacobians[k], i), -answer[i])
         chi2 = plus(
             chi2,
-            (miss[0] ** 2 / own[0, 0], miss[1] ** 2 / own[1, 1], miss[2] ** 2 / own[2, 2]),
+            (
+                residual[0] ** 2 / own[0, 0],
+                residual[1] ** 2 / own[1, 1],
+                residual[2] ** 2 / own[2, 2],
+            ),
             1.0,
         )
-        add_turned(
+        add_rotated(
             stated, IDENTITY, own, IDENTITY, fixes.repeating_share[first + k] / (stop - first)
         )
     walk_rad2 = _walk(gyro, fixes.nodes[first:stop], here)
 
-    q_icrs_from_start = quaternion.turned(anchor, (answer[0], answer[1], answer[2]))
+    q_icrs_from_start = quaternion.perturbed(anchor, (answer[0], answer[1], answer[2]))
     q = quaternion.multiply(q_icrs_from_start, q_start_from_here)
     put(node["q"], q)
     for i in range(3):
@@ -141,13 +145,13 @@ def _fit(
         node["bias_variance"][i] = covariance[3 + i, 3 + i]
         put(node["covariance"][i], ZERO)
         stated[i, i] += walk_rad2
-    add_turned(node["covariance"], anchor, covariance, anchor, 1.0)
-    add_turned(node["covariance"], q, stated, q, 1.0)
+    add_rotated(node["covariance"], anchor, covariance, anchor, 1.0)
+    add_rotated(node["covariance"], q, stated, q, 1.0)
     return chi2
 
 
 @kernel
-def _walk(gyro: Reckoning, fixes: Ints, here: int) -> float:
+def _walk(gyro: GyroPath, fixes: Ints, here: int) -> float:
     """What the gyro's noise leaves in a straight line through the fixes."""
     mean_s, spread_s2 = 0.0, 0.0
     for fix in fixes:

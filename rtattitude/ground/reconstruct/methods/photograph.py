@@ -15,9 +15,9 @@ from rtattitude.geometry import camera, quaternion
 from rtattitude.geometry.matrix import inverted
 from rtattitude.geometry.quaternion import Quaternion, quaternion_at
 from rtattitude.geometry.vector import ZERO, cross, dot, plus, row, scaled, unit, vector_at
-from rtattitude.ground.reconstruct.methods.dead_reckoning import Reckoning, walk_about
-from rtattitude.ground.reconstruct.passes.frames import Eye, Named
-from rtattitude.ground.reconstruct.passes.preintegration import add_turned, put
+from rtattitude.ground.reconstruct.methods.dead_reckoning import GyroPath, walk_about
+from rtattitude.ground.reconstruct.passes.frames import CameraModel, Named
+from rtattitude.ground.reconstruct.passes.preintegration import add_rotated, put
 from rtattitude.ground.reconstruct.passes.star_measurements import pose_of
 from rtattitude.sensors.camera.noise import STATED_VARIANCE
 from rtattitude.starid.pose import PAIR_STAR, PAIR_VARIANCE, PAIR_X, PAIR_Y
@@ -42,17 +42,17 @@ class _Exposed(NamedTuple):
     centroids: Array
     nodes: Ints  # of each centroid
     stars: Ints  # numbered from zero
-    gyro: Reckoning
+    gyro: GyroPath
 
 
-def centroids_of(named: Named, steps: Array, eye: Eye) -> Array:
+def centroids_of(named: Named, steps: Array, camera_model: CameraModel) -> Array:
     """Those that were kept, of the frames that were. `steps` has a row for each frame."""
     centroids = np.zeros(len(named.pairs), CENTROID)
-    return centroids[: _gather(named, steps, eye, centroids)]
+    return centroids[: _gather(named, steps, camera_model, centroids)]
 
 
 def photograph(
-    nodes: Array, wanted: range, gyro: Reckoning, centroids: Array, interval_s: float
+    nodes: Array, wanted: range, gyro: GyroPath, centroids: Array, interval_s: float
 ) -> Array:
     """Replaces the attitude and covariance of the `wanted` nodes. Returns where it could."""
     t_ns = nodes["t_ns"]
@@ -74,19 +74,19 @@ def photograph(
 
 
 @kernel
-def _gather(named: Named, steps: Array, eye: Eye, centroids: Array) -> int:
+def _gather(named: Named, steps: Array, camera_model: CameraModel, centroids: Array) -> int:
     count = 0
     for k in range(len(steps)):
         frame = named.frames[k]
-        lens = pose_of(frame["prior_q"], frame["prior_lens"], eye).lens
+        lens = pose_of(frame["prior_q"], frame["prior_lens"], camera_model).lens
         for pair in range(frame["first"], frame["first"] + frame["count"]):
             if named.is_kept[pair] and steps[k]["stars"]:
                 star, centroid, count = named.pairs[pair], centroids[count], count + 1
                 ray = camera.back_project(lens, star[PAIR_X], star[PAIR_Y])
-                white_px2 = eye.white * named.residuals[pair, STATED_VARIANCE]
+                white_px2 = camera_model.white * named.residuals[pair, STATED_VARIANCE]
                 centroid["t_ns"] = steps[k]["t_ns"]
                 centroid["star"] = int(star[PAIR_STAR]) * 256 + steps[k]["rank"]
-                put(centroid["ray"], quaternion.rotate(eye.q_body_from_camera, ray))
+                put(centroid["ray"], quaternion.rotate(camera_model.q_body_from_camera, ray))
                 put(centroid["place"], vector_at(star, 0))
                 centroid["white_rad2"] = white_px2 / lens.focal_px**2
                 centroid["repeating_rad2"] = (star[PAIR_VARIANCE] - white_px2) / lens.focal_px**2
@@ -99,7 +99,7 @@ def _blend(
 ) -> Floats:
     """Returns each node's total weight."""
     gyro, weights = exposed.gyro, np.zeros(len(nodes))
-    turns, covariances = np.zeros((len(nodes), 3)), np.zeros((len(nodes), 3, 3))
+    rotvecs, covariances = np.zeros((len(nodes), 3)), np.zeros((len(nodes), 3, 3))
     for k, middle_ns in enumerate(middles_ns):
         if seen[k, 0] == seen[k, 1]:
             continue
@@ -114,10 +114,10 @@ def _blend(
             q = quaternion.multiply(
                 q_icrs_from_start, quaternion_at(gyro.q_start_from_body[here], 0)
             )
-            turn = quaternion.turn_between(quaternion_at(nodes[here]["q"], 0), q)
-            put(turns[here], plus(row(turns, here), turn, weight))
+            rotvec = quaternion.rotvec_between(quaternion_at(nodes[here]["q"], 0), q)
+            put(rotvecs[here], plus(row(rotvecs, here), rotvec, weight))
             # The intervals share most of their stars, so their errors are taken as one.
-            add_turned(covariances[here], near, covariance, near, weight)
+            add_rotated(covariances[here], near, covariance, near, weight)
             walk_rad2 = walk_about(walks, shares, gyro.walk_rad2[here])
             for axis in range(3):
                 covariances[here, axis, axis] += weight * walk_rad2
@@ -125,8 +125,8 @@ def _blend(
 
     for here, node in enumerate(nodes):
         if weights[here] > 0.0:
-            turn = scaled(row(turns, here), 1 / weights[here])
-            put(node["q"], quaternion.turned(quaternion_at(node["q"], 0), turn))
+            rotvec = scaled(row(rotvecs, here), 1 / weights[here])
+            put(node["q"], quaternion.perturbed(quaternion_at(node["q"], 0), rotvec))
             for i in range(3):
                 put(node["covariance"][i], scaled(row(covariances[here], i), 1 / weights[here]))
     return weights
@@ -160,20 +160,20 @@ def _stack(exposed: _Exposed, first: int, stop: int) -> tuple[Floats, Floats]:
 @kernel
 def _lay_on_catalogue(stack: Floats, near: Quaternion) -> tuple[int, Quaternion, Floats]:
     """How many stars it has, q_icrs_from_start, and its covariance in the start's axes."""
-    information, pull, stars = np.zeros((3, 3)), ZERO, 0
+    information, gradient, stars = np.zeros((3, 3)), ZERO, 0
     for sums in stack:
         if sums[_WEIGHT] > 0.0:
             # Stacking shrinks only the part of a star's error that changes from frame to frame.
             weight, ray = sums[_WEIGHT] / (1.0 + sums[_REPEATING]), unit(vector_at(sums, _RAY))
             place = quaternion.rotate(quaternion.inverse(near), unit(vector_at(sums, _PLACE)))
-            pull, stars = plus(pull, cross(ray, place), weight), stars + 1
+            gradient, stars = plus(gradient, cross(ray, place), weight), stars + 1
             for i in range(3):
                 for j in range(3):
                     information[i, j] += weight * ((i == j) - ray[i] * ray[j])
     covariance = inverted(information)
-    turn = (
-        dot(row(covariance, 0), pull),
-        dot(row(covariance, 1), pull),
-        dot(row(covariance, 2), pull),
+    rotvec = (
+        dot(row(covariance, 0), gradient),
+        dot(row(covariance, 1), gradient),
+        dot(row(covariance, 2), gradient),
     )
-    return stars, quaternion.turned(near, turn), covariance
+    return stars, quaternion.perturbed(near, rotvec), covariance

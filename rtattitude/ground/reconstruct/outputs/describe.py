@@ -10,7 +10,7 @@ from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import Quaternion, quaternion_at
 from rtattitude.geometry.vector import ARCSEC, vector_at
 from rtattitude.ground.reconstruct.inputs.skies import Skies, sky_at
-from rtattitude.ground.reconstruct.passes.preintegration import add_turned
+from rtattitude.ground.reconstruct.passes.preintegration import add_rotated
 from rtattitude.sky.astrometry import pointing
 
 NAMES = (
@@ -36,7 +36,7 @@ def described(t_ns: Ints, carried: Array, skies: Skies, q_body_from_frame: Quate
             table[_ANGLES + i, row] = angle
 
         covariance.fill(0.0)
-        add_turned(covariance, back, carried[row]["covariance"], back, 1.0)
+        add_rotated(covariance, back, carried[row]["covariance"], back, 1.0)
         rate = quaternion.rotate(back, vector_at(carried[row]["rate"], 0))
         for i in range(3):
             j, k = (i + 1) % 3, (i + 2) % 3

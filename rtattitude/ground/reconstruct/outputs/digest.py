@@ -68,11 +68,11 @@ class Digest:
         nodes, steps = history.nodes.read(rows), history.steps.read(rows)
         fixes = attitudes_of(steps, nodes)
         if len(at := fixes.nodes):
-            misses = (
+            residuals = (
                 Rotation.from_quat(nodes["q"][at]).inv() * Rotation.from_quat(fixes.q)
             ).as_rotvec()
             columns = {name: steps[name][at] for name in ("t_ns", "rank", "stars")}
-            self.fixes.add(columns | dict(zip("xyz", misses.T / ARCSEC, strict=True)))
+            self.fixes.add(columns | dict(zip("xyz", residuals.T / ARCSEC, strict=True)))
 
 
 def _condensed(rows: Rows, kept: Ints) -> Rows:

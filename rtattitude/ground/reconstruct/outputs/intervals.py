@@ -67,13 +67,13 @@ class Intervals:
         ]
 
     def _add_aspect(self, t_ns: Ints, is_break: Array, states: Ints, flight: Finished) -> None:
-        topics = [stream.topic for stream in flight.history.flight.fixers]
+        topics = [stream.topic for stream in flight.history.flight.aiding]
         for start, stop in _runs(is_break, states):
-            mode, regime, *in_use = states[:, start].tolist()
+            mode, noise_model, *in_use = states[:, start].tolist()
             sensors = " ".join(
                 topic for topic, is_used in zip(topics, in_use, strict=True) if is_used
             )
-            setup = _MODES[mode], "" if mode == 2 else flight.setups[regime], sensors
+            setup = _MODES[mode], "" if mode == 2 else flight.setups[noise_model], sensors
             goes_on = not is_break[start] and self._aspect[-1][3:6] == setup
             first_ns = self._aspect.pop().start_ns if goes_on else int(t_ns[start])
             self._aspect.append(Interval("aspect", first_ns, int(t_ns[stop - 1]), *setup))
@@ -85,7 +85,7 @@ def _configuration(flight: Finished, t_ns: Ints) -> list[Array]:
     samples = history.samples.around(int(t_ns[0]), int(t_ns[-1]))
     nodes = history.nodes.between(int(t_ns[0]) - _IN_USE_NS, int(t_ns[-1]) + _IN_USE_NS)
     columns = [samples["regime"][np.searchsorted(np.ascontiguousarray(samples["t_ns"]), t_ns)]]
-    for rank in range(len(history.flight.fixers)):
+    for rank in range(len(history.flight.aiding)):
         fixes_ns = nodes["t_ns"][nodes["rank"] == rank]
         columns.append(
             np.searchsorted(fixes_ns, t_ns + _IN_USE_NS)

@@ -15,13 +15,13 @@ from rtattitude.formats.histories.formats import format_of
 from rtattitude.formats.tables.csv_rows import as_csv
 from rtattitude.ground.reconstruct.outputs.intervals import Interval
 from rtattitude.ground.reconstruct.outputs.star_table import Star, suspects_among
-from rtattitude.ground.reconstruct.request import Request
+from rtattitude.ground.reconstruct.request import Reconstruction
 
 _INTERVAL_NAMES = ("kind", "start_ns", "stop_ns", "start_utc", "duration_s", *Interval._fields[3:])
 
 
 class Products(ExitStack):
-    def __init__(self, request: Request, inputs: Iterable[Path]) -> None:
+    def __init__(self, request: Reconstruction, inputs: Iterable[Path]) -> None:
         super().__init__()
         self._request, self._files = request, dict[Path, BinaryIO]()
         extras = request.intervals, request.stars, request.suspects, request.report

@@ -30,7 +30,7 @@ _SHOWN = sum(Flag)
 _DRIFT_UNITS = np.array([1.0, 1.0, np.degrees(1.0)])
 
 
-class Layout(NamedTuple):
+class RowFormat(NamedTuple):
     """What the rows are of, and which columns they have besides the usual."""
 
     q_body_from_frame: Quaternion
@@ -46,7 +46,7 @@ class Finished(NamedTuple):
     setups: list[str]  # of each of the gyro's regimes
 
 
-def own_rows(finished: Finished, layout: Layout) -> Iterator[tuple[Window, Rows | None]]:
+def own_rows(finished: Finished, layout: RowFormat) -> Iterator[tuple[Window, Rows | None]]:
     """A window at a time, at each of the gyro's samples for which there is an attitude."""
 
     def work(window: Window) -> tuple[Window, Rows | None]:
@@ -60,7 +60,7 @@ def own_rows(finished: Finished, layout: Layout) -> Iterator[tuple[Window, Rows 
     return in_parallel(work, finished.history.flight.windows())
 
 
-def event_rows(flights: list[Finished], t_ns: Ints, layout: Layout) -> Rows:
+def event_rows(flights: list[Finished], t_ns: Ints, layout: RowFormat) -> Rows:
     """In the order given. A time that the clock gave twice gets its first attitude, and a flag."""
     order = t_ns.argsort(kind="stable")
     rows = _unknown(flights[0], t_ns, layout)
@@ -81,7 +81,7 @@ def event_rows(flights: list[Finished], t_ns: Ints, layout: Layout) -> Rows:
     return rows
 
 
-def rows_at(finished: Finished, t_ns: Ints, layout: Layout) -> Rows:
+def rows_at(finished: Finished, t_ns: Ints, layout: RowFormat) -> Rows:
     """For times that don't fall, within one window."""
     flight = finished.history.flight
     carried, nodes = finished.history.at(t_ns)
@@ -110,17 +110,17 @@ def rows_at(finished: Finished, t_ns: Ints, layout: Layout) -> Rows:
     return rows
 
 
-def _unknown(finished: Finished, t_ns: Ints, layout: Layout) -> Rows:
+def _unknown(finished: Finished, t_ns: Ints, layout: RowFormat) -> Rows:
     names = rows_at(finished, finished.history.nodes.read(range(1))["t_ns"].copy(), layout)
     rows = {name: np.full(len(t_ns), np.nan) for name in names}
     return rows | {"t_ns": t_ns.copy(), "flags": np.full(len(t_ns), UNKNOWN)}
 
 
 def _widen(carried: Array, t_ns: Ints, disputes: list[Dispute]) -> None:
-    for start_ns, end_ns, turn_icrs_rad in disputes:
+    for start_ns, end_ns, rotvec_icrs_rad in disputes:
         if len(inside := np.flatnonzero((t_ns >= start_ns) & (t_ns < end_ns))):
-            turns = Rotation.from_quat(taken(carried, inside)["q"]).inv().apply(turn_icrs_rad)
-            carried["covariance"][inside] += turns[:, :, None] * turns[:, None, :]
+            rotvecs = Rotation.from_quat(taken(carried, inside)["q"]).inv().apply(rotvec_icrs_rad)
+            carried["covariance"][inside] += rotvecs[:, :, None] * rotvecs[:, None, :]
             carried["flags"][inside] |= Flag.DISPUTED
 
 

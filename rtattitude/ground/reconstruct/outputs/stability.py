@@ -27,7 +27,7 @@ HOLD = np.dtype(
 ROLL_ALLOWANCE = 10.0
 
 
-class Hold(NamedTuple):
+class StableInterval(NamedTuple):
     start_ns: int
     stop_ns: int
     jitter_arcsec: float  # rms per axis, across the boresight
@@ -39,7 +39,7 @@ class Stability:
     def __init__(self, tolerance_rad: float, least_ns: int) -> None:
         self._tolerance_rad, self._least_ns = tolerance_rad, least_ns
         self._open = np.zeros(1, HOLD)
-        self.holds: list[Hold] = []
+        self.holds: list[StableInterval] = []
 
     def add(self, t_ns: Ints, q: Floats, is_good: Array) -> None:
         ended = np.zeros((t_ns[-1] - t_ns[0]) // self._least_ns + 2, HOLD)
@@ -53,10 +53,10 @@ class Stability:
         self._open = np.zeros(1, HOLD)
 
 
-def _summary(hold: Record) -> Hold:
+def _summary(hold: Record) -> StableInterval:
     variance = hold["squares"] / hold["rows"] - (hold["sum"] / hold["rows"]) ** 2
     jitter_arcsec = math.sqrt(max(variance[1:].mean(), 0.0)) / ARCSEC
-    return Hold(int(hold["start_ns"]), int(hold["stop_ns"]), jitter_arcsec)
+    return StableInterval(int(hold["start_ns"]), int(hold["stop_ns"]), jitter_arcsec)
 
 
 @kernel
@@ -86,12 +86,12 @@ def _scan(
 
 @inner_kernel
 def _extend(hold: Record, t_ns: int, q: Floats, tolerance_rad: float) -> bool:
-    turn = quaternion.turn_between(quaternion_at(hold["q"], 0), quaternion_at(q, 0))
-    x, y, z = plus(turn, vector_at(hold["sum"], 0), -1.0 / hold["rows"])
+    rotvec = quaternion.rotvec_between(quaternion_at(hold["q"], 0), quaternion_at(q, 0))
+    x, y, z = plus(rotvec, vector_at(hold["sum"], 0), -1.0 / hold["rows"])
     if y * y + z * z > tolerance_rad**2 or abs(x) > ROLL_ALLOWANCE * tolerance_rad:
         return False
     hold["stop_ns"], hold["rows"] = t_ns, hold["rows"] + 1
     for i in range(3):
-        hold["sum"][i] += turn[i]
-        hold["squares"][i] += turn[i] ** 2
+        hold["sum"][i] += rotvec[i]
+        hold["squares"][i] += rotvec[i] ** 2
     return True

@@ -25,7 +25,7 @@ from rtattitude.ground.reconstruct.passes.forward import (
     add_noise,
     transport,
 )
-from rtattitude.ground.reconstruct.passes.preintegration import add_turned, copy, put, stride
+from rtattitude.ground.reconstruct.passes.preintegration import add_rotated, copy, put, stride
 from rtattitude.ground.reconstruct.records import GYRO_SIZE, JUMP, NEVER_NS, NO_FIX, NODE, UNKNOWN
 from rtattitude.mekf.layout import (
     BIAS,
@@ -39,7 +39,7 @@ from rtattitude.mekf.layout import (
 _HAS_ECHO, _IS_CUT, _FIX_NS = range(3)
 
 
-class Known(NamedTuple):
+class Smoothed(NamedTuple):
     q: Floats
     mean: Floats
     covariance: Floats
@@ -48,15 +48,16 @@ class Known(NamedTuple):
 class Returning(NamedTuple):
     """The smoother between two runs of steps, at the last of those still to do."""
 
-    smoothed: Known
-    echo: Known
+    smoothed: Smoothed
+    echo: Smoothed
     onward: Array  # one node, with what is known of the way from here to the next
     marks: Ints
 
     @classmethod
     def start(cls, end: Running) -> "Returning":
         smoothed, echo = (
-            Known(end.track[Q : Q + 4].copy(), end.mean.copy(), end.covariance.copy()) for _ in "12"
+            Smoothed(end.track[Q : Q + 4].copy(), end.mean.copy(), end.covariance.copy())
+            for _ in "12"
         )
         return cls(smoothed, echo, np.zeros(1, NODE), np.array([0, 0, NEVER_NS]))
 
@@ -67,7 +68,7 @@ def run_backward(
     steps: Array,
     before_ns: int,
     samples: Array,
-    regimes: Array,
+    noise_models: Array,
     trace: Trace,
     nodes: Array,
 ) -> None:
@@ -89,7 +90,9 @@ def run_backward(
             if facts[IS_RENEWED]:
                 _take_gyro(now.echo, now.smoothed)
             start_ns = steps[k - 1]["t_ns"] if k else before_ns
-            _echo_back(now.echo, samples, start_ns, step["t_ns"], noise, regimes[facts[REGIME]])
+            _echo_back(
+                now.echo, samples, start_ns, step["t_ns"], noise, noise_models[facts[REGIME]]
+            )
 
 
 @kernel
@@ -100,7 +103,7 @@ def _write(node: Record, now: Returning, step: Record, facts: Ints) -> bool:
         best = now.echo
     else:
         marks[_HAS_ECHO] = False
-        add_turned(node["sag"], IDENTITY, onward["sag"], IDENTITY, 0.0 if marks[_IS_CUT] else 1.0)
+        add_rotated(node["sag"], IDENTITY, onward["sag"], IDENTITY, 0.0 if marks[_IS_CUT] else 1.0)
         for axis in range(3 if marks[_IS_CUT] else 0):
             node["sag"][axis, axis] = -onward["walk_rad2"]
     is_known = bool(marks[_HAS_ECHO] or facts[IS_ANCHORED])
@@ -118,7 +121,7 @@ def _write(node: Record, now: Returning, step: Record, facts: Ints) -> bool:
 
 
 @kernel
-def _write_state(node: Record, known: Known) -> None:
+def _write_state(node: Record, known: Smoothed) -> None:
     q, size, covariance = quaternion_at(known.q, 0), len(known.mean), known.covariance
     put(node["q"], q)
     for i in range(GYRO_SIZE):
@@ -134,11 +137,11 @@ def _write_state(node: Record, known: Known) -> None:
             stated[i, j] = (covariance[i, j] + covariance[j, i]) / 2
             for k in range(size, covariance.shape[1]):
                 stated[i, j] += covariance[i, k] * covariance[j, k]  # as the live filter does
-    add_turned(node["covariance"], q, stated, q, 1.0)
+    add_rotated(node["covariance"], q, stated, q, 1.0)
 
 
 @kernel
-def _step_back(smoothed: Known, trace: Trace, k: int, sag: Floats) -> None:
+def _step_back(smoothed: Smoothed, trace: Trace, k: int, sag: Floats) -> None:
     """From the smoothed state at step `k` to that of the step before."""
     size, later, later_q = len(smoothed.mean), smoothed.covariance, quaternion_at(smoothed.q, 0)
     columns, predicted, filtered = later.shape[1], trace.predicted[k], trace.covariances[k]
@@ -154,18 +157,18 @@ def _step_back(smoothed: Known, trace: Trace, k: int, sag: Floats) -> None:
         for j in range(columns):
             news[i, j] = later[i, j] - (predicted[i, j] if j >= size else 0.0)
         news[i, columns] = smoothed.mean[i] - trace.predicted_means[k, i]
-    turn = quaternion.turn_between(quaternion_at(trace.predicted_tracks[k], Q), later_q)
+    turn = quaternion.rotvec_between(quaternion_at(trace.predicted_tracks[k], Q), later_q)
     news[0, columns], news[1, columns], news[2, columns] = turn
     passed = np.dot(gain, news)
     returned = np.dot(_square(passed), gain.T)
 
     turn = (passed[0, columns], passed[1, columns], passed[2, columns])
-    q = quaternion.turned(quaternion_at(trace.tracks[k], Q), turn)
+    q = quaternion.perturbed(quaternion_at(trace.tracks[k], Q), turn)
     copy(sag, np.zeros((3, 3)))
-    add_turned(sag, later_q, later, later_q, 1.0)
-    add_turned(sag, later_q, trace.noises[k], later_q, -1.0)
-    add_turned(sag, q, passed, later_q, -1.0)
-    add_turned(sag, later_q, passed.T, q, -1.0)
+    add_rotated(sag, later_q, later, later_q, 1.0)
+    add_rotated(sag, later_q, trace.noises[k], later_q, -1.0)
+    add_rotated(sag, q, passed, later_q, -1.0)
+    add_rotated(sag, later_q, passed.T, q, -1.0)
     put(smoothed.q, q)
     for i in range(size):
         smoothed.mean[i] = trace.means[k, i] + (passed[i, columns] if i >= BIAS else 0.0)
@@ -173,7 +176,7 @@ def _step_back(smoothed: Known, trace: Trace, k: int, sag: Floats) -> None:
             later[i, j] = (filtered[i, j] - explained[i, j]) + (returned[i, j] + returned[j, i]) / 2
         for j in range(size, columns):
             later[i, j] = filtered[i, j] + passed[i, j]
-    add_turned(sag, q, later, q, 1.0)
+    add_rotated(sag, q, later, q, 1.0)
 
 
 @kernel
@@ -201,7 +204,7 @@ def _inverse_root(matrix: Floats) -> Floats:
 
 @kernel
 def _echo_back(
-    echo: Known, samples: Array, start_ns: int, end_ns: int, noise: Floats, regime: Record
+    echo: Smoothed, samples: Array, start_ns: int, end_ns: int, noise: Floats, noise_model: Record
 ) -> None:
     rows = np.empty((3, SENSORS))
     turn = stride(samples, start_ns, end_ns, echo.mean[BIAS:SENSORS], rows).q_start_from_end
@@ -212,12 +215,12 @@ def _echo_back(
         if j < 3:
             column = (1.0 * (j == 0), 1.0 * (j == 1), 1.0 * (j == 2))
         rows[0, j], rows[1, j], rows[2, j] = quaternion.rotate(turn, column)
-    add_noise(echo.covariance, noise, regime, (end_ns - start_ns) * 1e-9)
+    add_noise(echo.covariance, noise, noise_model, (end_ns - start_ns) * 1e-9)
     transport(echo.covariance, rows, np.empty_like(echo.covariance))
 
 
 @inner_kernel
-def _take_gyro(echo: Known, smoothed: Known) -> None:
+def _take_gyro(echo: Smoothed, smoothed: Smoothed) -> None:
     """What the echo knew was of another gyro, or of the same before a fault."""
     size = len(echo.mean)
     for i in range(BIAS, SENSORS):
@@ -229,12 +232,12 @@ def _take_gyro(echo: Known, smoothed: Known) -> None:
 
 
 @kernel
-def _copy_known(target: Known, source: Known) -> None:
+def _copy_known(target: Smoothed, source: Smoothed) -> None:
     copy(target.q, source.q)
     copy(target.mean, source.mean)
     copy(target.covariance, source.covariance)
 
 
 @inner_kernel
-def _spread(known: Known) -> float:
+def _spread(known: Smoothed) -> float:
     return known.covariance[0, 0] + known.covariance[1, 1] + known.covariance[2, 2]

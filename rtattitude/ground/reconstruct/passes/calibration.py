@@ -31,7 +31,7 @@ class Refits:
         self.time_sigmas_s = np.zeros(len(flight))
 
     def take(self, fix: Fix, before: State | None, outcome: Outcome) -> None:
-        standing = before.standings.get(fix.rank) if before else None
+        standing = before.statuses.get(fix.rank) if before else None
         has_slipped = bool(outcome.reseated_rad and standing and standing.agreements)
         if standing and has_slipped:
             sound_ns = standing.fused_ns or fix.t_ns
@@ -55,7 +55,7 @@ class Refits:
             self._offsets[number] = relative_offsets(state, len(self._seats))
             self._recall(number)
             chance, *_ = chance_as_made(state.track, state.mean, state.covariance)
-            self.as_made[state.regime.channels] = chance > _SURE
+            self.as_made[state.noise_model.channels] = chance > _SURE
 
     def finish(self) -> None:
         """From now on the flight gives its fixes at their true times."""

@@ -7,23 +7,23 @@ import numpy as np
 
 from rtattitude.arrays import Array, Ints
 from rtattitude.geometry.camera import POSE_SIZE
-from rtattitude.geometry.quaternion import inverse, rotate, turned
+from rtattitude.geometry.quaternion import inverse, perturbed, rotate
 from rtattitude.geometry.vector import ZERO, Vector, norm, plus, vector_at
 from rtattitude.ground.reconstruct.flight import Flight, Window
 from rtattitude.ground.reconstruct.passes.calibration import Refits
 from rtattitude.ground.reconstruct.records import NEVER_NS, STEP, in_time_order, taken
 from rtattitude.ground.reconstruct.spool import Scratch, Timetable
 from rtattitude.mekf.layout import LAG
-from rtattitude.mekf.state import Doubt, State
+from rtattitude.mekf.state import Rejected, State
 from rtattitude.navigation.fusion import NOISY_FIXES, Outcome, Verdict
 from rtattitude.sensors.camera.noise import StarNoise
-from rtattitude.sensors.tracker import Fix, Reading
+from rtattitude.sensors.tracker import Fix, Observation
 
 _RECANTED = 0.3  # the most that a jump back leaves of a jump
 _FAILED = np.dtype([("t_ns", "i8"), ("rank", "i8")])
 
 
-class Noise(NamedTuple):
+class SensorNoise(NamedTuple):
     white: float
     repeating_px2: float
     is_noisy: float  # 1 once it has shown noise, so that an exact copy of a fix is a fault
@@ -34,22 +34,22 @@ class Dispute(NamedTuple):
 
     start_ns: int
     end_ns: int
-    turn_icrs_rad: Vector
+    rotvec_icrs_rad: Vector
 
 
 class _Jump(NamedTuple):
     rank: int
     t_ns: int
-    turn_icrs_rad: Vector
-    turn_body_rad: Vector
+    rotvec_icrs_rad: Vector
+    rotvec_body_rad: Vector
 
     def undoes(self, earlier: "_Jump") -> bool:
         """A tracker's error may be fixed on the sky, or in its own axes."""
         left_rad = min(
-            norm(plus(self.turn_icrs_rad, earlier.turn_icrs_rad, 1.0)),
-            norm(plus(self.turn_body_rad, earlier.turn_body_rad, 1.0)),
+            norm(plus(self.rotvec_icrs_rad, earlier.rotvec_icrs_rad, 1.0)),
+            norm(plus(self.rotvec_body_rad, earlier.rotvec_body_rad, 1.0)),
         )
-        return self.rank == earlier.rank and left_rad < _RECANTED * norm(earlier.turn_icrs_rad)
+        return self.rank == earlier.rank and left_rad < _RECANTED * norm(earlier.rotvec_icrs_rad)
 
 
 class Findings:
@@ -57,8 +57,8 @@ class Findings:
         self._flight, self.refits = flight, Refits(flight)
         self._fixes, self._failed = Timetable(scratch, STEP), Timetable(scratch, _FAILED)
         self._new: list[tuple[Any, ...]] = []
-        self._gated = [deque[tuple[Any, ...]](maxlen=2) for _ in flight.fixers]  # the latest run
-        self._noises = np.full((len(flight), len(flight.fixers), 3), np.nan)
+        self._gated = [deque[tuple[Any, ...]](maxlen=2) for _ in flight.aiding]  # the latest run
+        self._noises = np.full((len(flight), len(flight.aiding), 3), np.nan)
         self._jump: _Jump | None = None  # the last that nothing has undone
         self._lies: list[tuple[int, int, int]] = []  # a rank and a span
         self.disputes: list[Dispute] = []
@@ -119,8 +119,8 @@ class Findings:
             is_lie |= (rank == liar) & (stamps_ns >= start_ns) & (stamps_ns < end_ns)
         return is_lie
 
-    def noise(self, rank: int, window: Window) -> Noise:
-        return Noise(*self._noises[window.number, rank].tolist())
+    def noise(self, rank: int, window: Window) -> SensorNoise:
+        return SensorNoise(*self._noises[window.number, rank].tolist())
 
     def _within(self, table: Timetable, window: Window) -> Array:
         late_ns = self._flight.late_ns[window.number]
@@ -132,14 +132,14 @@ class Findings:
         self.refits.note(number, state)
         self._fixes.add(np.array(self._new, STEP))
         self._new = []
-        for rank, standing in state.standings.items() if state else ():
+        for rank, standing in state.statuses.items() if state else ():
             noise = standing.star_noise
             if standing.agreements > 1 or noise.frames > 2:
                 is_noisy = standing.noisy_fixes >= NOISY_FIXES
                 self._noises[number, rank] = noise.white, noise.repeating_px2, is_noisy
 
     def _follow_dispute(
-        self, before: Doubt | None, state: State, t_ns: int, is_reset: bool
+        self, before: Rejected | None, state: State, t_ns: int, is_reset: bool
     ) -> None:
         now = state.dispute
         if before is now:
@@ -148,7 +148,7 @@ class Findings:
         if not (is_reset and (jumper := now or before)):
             return
         turn = plus(
-            now.turn_icrs_rad if now else ZERO, before.turn_icrs_rad if before else ZERO, -1.0
+            now.rotvec_icrs_rad if now else ZERO, before.rotvec_icrs_rad if before else ZERO, -1.0
         )
         jump = _Jump(jumper.rank, t_ns, turn, rotate(inverse(state.q_icrs_from_body), turn))
         if self._jump and jump.undoes(self._jump):
@@ -158,15 +158,15 @@ class Findings:
             self._jump = None
         else:
             self._jump = jump
-            self.disputes += [Dispute(t_ns, NEVER_NS, now.turn_icrs_rad)] if now else []
+            self.disputes += [Dispute(t_ns, NEVER_NS, now.rotvec_icrs_rad)] if now else []
 
     def _end_dispute(self, t_ns: int) -> None:
         if self.disputes and self.disputes[-1].end_ns == NEVER_NS:
             self.disputes[-1] = self.disputes[-1]._replace(end_ns=t_ns)
 
 
-def _as_step(fix: Fix, reading: Reading, state: State) -> tuple[Any, ...]:
-    (q, mean, state_rows, given, repeating_share, _), seat = reading.sighting, fix.seat
+def _as_step(fix: Fix, reading: Observation, state: State) -> tuple[Any, ...]:
+    (q, mean, state_rows, given, repeating_share, _), seat = reading.measurement, fix.seat
     rows, values = np.zeros((POSE_SIZE, POSE_SIZE)), np.zeros(POSE_SIZE)
     rows[: len(given), :3], rows[: len(given), 3:] = (
         state_rows[:, :3],
@@ -174,7 +174,7 @@ def _as_step(fix: Fix, reading: Reading, state: State) -> tuple[Any, ...]:
     )
     values[: len(given)] = given
     if seat.prior.offset_s:
-        q = turned(q, vector_at(state.track, LAG))
+        q = perturbed(q, vector_at(state.track, LAG))
     stars = 0 if reading.pairs is None else len(reading.pairs)
     about = q, mean[seat.mount_states] if seat.rank else ZERO, mean[seat.lens_states]
     return fix.t_ns, fix.rank, stars, *about, rows, values, repeating_share, 0.0, 0, 1.0, ZERO, 0

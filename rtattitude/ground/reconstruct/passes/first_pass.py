@@ -24,13 +24,13 @@ from rtattitude.ground.reconstruct.workers import in_parallel
 from rtattitude.mekf.layout import BIAS, RATE, SENSORS, Q
 from rtattitude.mekf.state import State
 from rtattitude.navigation.fusion import Fusion, Outcome, Verdict
-from rtattitude.navigation.gyro_buffer import Motion
+from rtattitude.navigation.gyro_buffer import GyroBuffer
 from rtattitude.sensors.aiding import OPERATOR
 from rtattitude.sensors.camera.measurement import BlindSolution, StarFix
 from rtattitude.sensors.gyro.model import NO_GYRO
-from rtattitude.sensors.tracker import Fix, TrackerFix
+from rtattitude.sensors.tracker import Fix, QuaternionFix
 from rtattitude.service.identifier.blind_solver import BlindSolver, Seen
-from rtattitude.service.sensors import tuning_of
+from rtattitude.service.sensors import limits_of
 
 # After this many alike, a sensor's fixes are tried only as often as the gyro walks this far.
 _ALIKE, _WALK_PX, _TRY_EVERY_LIMITS_S = 30, 0.15, (1.0, 5.0)
@@ -42,7 +42,7 @@ _PATIENCE_NS = 5 * 10**9
 _PAUSE_NS = 800_000_000
 
 
-class _Due(NamedTuple):
+class _Pending(NamedTuple):
     t_ns: int
     rank: int
     row: int
@@ -57,7 +57,7 @@ class _Streak:
     verdict: Verdict | None = None
     length: int = 0
     tried_ns: int = 0
-    passed_over: list[_Due] = field(default_factory=list)
+    passed_over: list[_Pending] = field(default_factory=list)
 
 
 class FirstPass:
@@ -65,22 +65,22 @@ class FirstPass:
         self, flight: Flight, track: GyroTrack, findings: Findings, tries_all: bool = False
     ) -> None:
         self._flight, self._track, self._findings = flight, track, findings
-        self._tuning, self._names = tuning_of(flight.config.filter), list(flight.cameras)
-        self._fusion = Fusion(flight.seats, self._tuning.coast_after_ns)
-        self._motion = Motion(NO_GYRO, self._tuning.acceleration_rad_s2)
+        self._limits, self._names = limits_of(flight.config.filter), list(flight.cameras)
+        self._fusion = Fusion(flight.seats, self._limits.coast_after_ns)
+        self._motion = GyroBuffer(NO_GYRO, self._limits.acceleration_rad_s2)
         self._solver = BlindSolver(flight.config, flight.cameras)
         self._hints = OnboardHints(flight)
         self._state: State | None = None
         self._reckoned: State | None = None
         self._run, self._fused, self._fused_ns = 0, 0, -NEVER_NS
-        self._due: deque[_Due] = deque()
-        self._streaks = [_Streak() for _ in flight.fixers]
+        self._due: deque[_Pending] = deque()
+        self._streaks = [_Streak() for _ in flight.aiding]
         focal_px = max((each.lens.focal_px for each in flight.cameras.values()), default=1.0)
         walk = max((each.angle_walk_rad_rts for each in flight.gyros), default=1.0)
         every_s = np.clip((_WALK_PX / focal_px / walk) ** 2, *_TRY_EVERY_LIMITS_S).item()
         every_ns = every_s * 1e9 * (not tries_all)
         # By rank. A sensor that seemed silent would lose its authority over those below it.
-        self._try_every_ns = [min(every_ns, self._tuning.coast_after_ns / 2) for _ in flight.fixers]
+        self._try_every_ns = [min(every_ns, self._limits.coast_after_ns / 2) for _ in flight.aiding]
         self._try_every_ns[-1:] = [every_ns]
 
     def run(self, advance: Callable[[], None]) -> None:
@@ -92,8 +92,8 @@ class FirstPass:
             end_ns = window.end_ns
             self._observer, _ = self._flight.observer(window.start_ns - 2 * _PATIENCE_NS, end_ns)
             for batch in self._track.batches(window, rates):
-                if batch.regime is not self._motion.regime:
-                    self._motion.switch(batch.regime)
+                if batch.noise_model is not self._motion.noise_model:
+                    self._motion.switch(batch.noise_model)
                 if batch.t_ns.item(0) - self._motion.end_ns > _PAUSE_NS:
                     self._try_each_again()
                 self._motion.extend(batch.t_ns, batch.channel_rates, batch.spans_gaps)
@@ -113,13 +113,13 @@ class FirstPass:
         self._try_each_again()
         self._apply_until(NEVER_NS)
 
-    def _load(self, window: Window) -> tuple[Window, list[Rates], list[_Due]]:
+    def _load(self, window: Window) -> tuple[Window, list[Rates], list[_Pending]]:
         flight = self._flight
         hints = flight.records(flight.intake.onboard, window.start_ns, window.end_ns)
         sources = {OPERATOR: (hints, np.zeros(len(hints), bool))}
-        sources |= {rank: flight.fixes(rank, window) for rank in range(len(flight.fixers))}
+        sources |= {rank: flight.fixes(rank, window) for rank in range(len(flight.aiding))}
         due = [
-            _Due(t_ns, rank, row, rows, is_copy)
+            _Pending(t_ns, rank, row, rows, is_copy)
             for rank, (rows, are_copies) in sources.items()
             for row, (t_ns, is_copy) in enumerate(
                 zip(rows["t_ns"].tolist(), are_copies.tolist(), strict=True)
@@ -168,7 +168,7 @@ class FirstPass:
         for streak in self._streaks:
             streak.length = 0
 
-    def _go_back(self, due: _Due) -> None:
+    def _go_back(self, due: _Pending) -> None:
         """Something has changed since the last try, so all that was passed over is tried too."""
         since_ns = self._state.t_ns if self._state else -NEVER_NS
         missed = [
@@ -178,7 +178,7 @@ class FirstPass:
         for streak in self._streaks:
             streak.length, streak.passed_over = 0, []
 
-    def _try(self, due: _Due) -> tuple[Fix, Outcome, bool]:
+    def _try(self, due: _Pending) -> tuple[Fix, Outcome, bool]:
         """It changes nothing of the filter. The last is whether the gyro carried it there."""
         state, by_gyro = None, self._motion.covers(due.t_ns) and due.t_ns <= self._motion.end_ns
         if self._state:
@@ -206,17 +206,19 @@ class FirstPass:
         self._state = outcome.state
         if outcome.state and outcome.verdict.is_good:
             self._fused, self._fused_ns = self._fused + 1, fix.t_ns
-            if outcome.state.standings[fix.rank].agreements <= _ALIKE:
+            if outcome.state.statuses[fix.rank].agreements <= _ALIKE:
                 self._track.note_bias(outcome.state)
             for unit in self._track.units:
                 unit.judge(outcome.state)
 
-    def _tracker_fix(self, due: _Due) -> TrackerFix:
+    def _tracker_fix(self, due: _Pending) -> QuaternionFix:
         row, seat = due.rows[due.row], self._flight.seats[due.rank]
         x, y, z = row["sigma_rad"].tolist()
-        return TrackerFix(due.t_ns, seat, as_quaternion(row["q"]), (x, y, z), is_copy=due.is_copy)
+        return QuaternionFix(
+            due.t_ns, seat, as_quaternion(row["q"]), (x, y, z), is_copy=due.is_copy
+        )
 
-    def _star_fix(self, due: _Due, state: State | None) -> StarFix:
+    def _star_fix(self, due: _Pending, state: State | None) -> StarFix:
         row, name = due.rows[due.row], self._names[due.rank]
         camera, stars = self._flight.cameras[name], row["stars"][: row["count"]].astype(np.float64)
         line_time_s = self._flight.config.cameras[name].line_time_s
@@ -252,7 +254,7 @@ class FirstPass:
 
     def _remember(self, fix: StarFix) -> bool:
         """For pooling, and for solving the cameras together. False if that could be of no use."""
-        is_recent = fix.t_ns - self._fused_ns <= self._tuning.coast_after_ns
+        is_recent = fix.t_ns - self._fused_ns <= self._limits.coast_after_ns
         is_recent &= not self._hints.is_joining(fix.t_ns)
         if is_recent or fix.is_stacked or fix.is_copy or not fix.size:
             return False
@@ -267,7 +269,7 @@ class FirstPass:
         """By the gyro alone, from an arbitrary start that holds for as long as `_run` does."""
         state, motion = self._reckoned, self._motion
         if state is None or state.t_ns > t_ns or not motion.covers(state.t_ns):
-            state, self._run = State.zero(t_ns - 1, 0, motion.regime_at(t_ns)), self._run + 1
+            state, self._run = State.zero(t_ns - 1, 0, motion.noise_model_at(t_ns)), self._run + 1
             state.track[Q : Q + 4] = IDENTITY
         if self._state:
             state.mean[BIAS:SENSORS] = self._state.mean[BIAS:SENSORS]
@@ -275,7 +277,7 @@ class FirstPass:
         self._reckoned = state if is_covered else None
         return self._reckoned
 
-    def _take_hint(self, due: _Due) -> None:
+    def _take_hint(self, due: _Pending) -> None:
         state = self._state
         if (hint := self._hints.fix_of(due.rows[due.row], state)) is None:
             return

@@ -26,18 +26,18 @@ from rtattitude.ground.reconstruct.records import NEVER_NS, NO_FIX, NO_GYRO
 from rtattitude.mekf import kalman
 from rtattitude.mekf.adaptation import adapt_noise, watch_bias
 from rtattitude.mekf.excitation import telling_rate
-from rtattitude.mekf.kalman import Sighting
+from rtattitude.mekf.kalman import Measurement
 from rtattitude.mekf.layout import (
     BIAS,
     LEAN,
     LENS_SIZE,
     MATRIX,
+    MEAN_NIS,
     MOUNT_SIZE,
     NOISE_SCALE,
     PATH,
     SENSORS,
     SMOOTHER_TRACK_SIZE,
-    SURPRISE,
     Q,
     lens_start,
 )
@@ -70,7 +70,7 @@ class Running(NamedTuple):
             np.zeros(SMOOTHER_TRACK_SIZE),
             np.zeros((size, size + POSE_SIZE * sensors + 1)),
         )
-        track[Q : Q + 4], track[NOISE_SCALE], track[SURPRISE] = IDENTITY, 1.0, 1.0
+        track[Q : Q + 4], track[NOISE_SCALE], track[MEAN_NIS] = IDENTITY, 1.0, 1.0
         np.fill_diagonal(covariance, variances)
         return cls(track, np.zeros(size), covariance, walks, np.array([t_ns, -NEVER_NS, -1, 0]))
 
@@ -106,7 +106,7 @@ class Trace(NamedTuple):
 
 @kernel
 def run_forward(
-    now: Running, steps: Array, samples: Array, regimes: Array, trace: Trace, adapts: bool
+    now: Running, steps: Array, samples: Array, noise_models: Array, trace: Trace, adapts: bool
 ) -> None:
     """If it `adapts`, it writes into the steps what noise they needed. If not, it obeys them."""
     rows = np.empty((3, SENSORS))
@@ -115,17 +115,17 @@ def run_forward(
         step = steps[k]
         if adapts:
             step["noise_scale"] = now.track[NOISE_SCALE]
-        _predict(now, step, samples, regimes, rows, trace, k)
+        _predict(now, step, samples, noise_models, rows, trace, k)
         _keep(now, trace.predicted_tracks[k], trace.predicted_means[k], trace.predicted[k])
         if step["rank"] != NO_FIX:
-            sighting = _sighting(step, now.mean)
+            measurement = _sighting(step, now.mean)
             blur = _blur(samples, step, now.mean)
             # A fix at the wrong time is off by the blur, so the update draws the response to that.
             _add_to_response(now.covariance, blur, -1.0)
-            surprise = kalman.update(now.track, now.mean, now.covariance, sighting)
+            nis = kalman.update(now.track, now.mean, now.covariance, measurement)
             _add_to_response(now.covariance, blur, 1.0)
             if adapts and not trace.facts[k, IS_CUT]:
-                _adapt(now, step, sighting, surprise, trace, k)
+                _adapt(now, step, measurement, nis, trace, k)
             now.clock[_FIX_NS], now.clock[_IS_ANCHORED] = step["t_ns"], True
         trace.facts[k, IS_ANCHORED] = now.clock[_IS_ANCHORED]
         trace.facts[k, FIX_BEFORE_NS] = now.clock[_FIX_NS]
@@ -154,22 +154,28 @@ def _keep(now: Running, track: Floats, mean: Floats, covariance: Floats) -> None
 
 @kernel
 def _predict(
-    now: Running, step: Record, samples: Array, regimes: Array, rows: Floats, trace: Trace, k: int
+    now: Running,
+    step: Record,
+    samples: Array,
+    noise_models: Array,
+    rows: Floats,
+    trace: Trace,
+    k: int,
 ) -> None:
     track, mean, covariance, walks, clock = now
     t_ns, link, facts = step["t_ns"], trace.links[k], trace.facts[k]
-    regime, step_s = regimes[max(clock[_REGIME], 0)], (t_ns - clock[_T_NS]) * 1e-9
+    noise_model, step_s = noise_models[max(clock[_REGIME], 0)], (t_ns - clock[_T_NS]) * 1e-9
     way = stride(samples, clock[_T_NS], t_ns, mean[BIAS:SENSORS], rows)
-    _level_steady_axes(rows, way, track, mean, regime, step_s)
-    from_path = regime["path_error"] ** 2 * way.path_rad * (2 * track[PATH] + way.path_rad)
+    _level_steady_axes(rows, way, track, mean, noise_model, step_s)
+    from_path = noise_model["path_error"] ** 2 * way.path_rad * (2 * track[PATH] + way.path_rad)
     track[PATH] += way.path_rad
     _noise_of(
-        trace.noises[k], step, regime, way.doubt_rad2 + step["noise_scale"] * from_path, step_s
+        trace.noises[k], step, noise_model, way.extra_rad2 + step["noise_scale"] * from_path, step_s
     )
 
     put(track[Q:], quaternion.multiply(quaternion_at(track, Q), way.q_start_from_end))
     transport(covariance, rows, link)
-    add_noise(covariance, trace.noises[k], regime, step_s)
+    add_noise(covariance, trace.noises[k], noise_model, step_s)
     for i in range(SENSORS, len(mean)):
         covariance[i, i] += walks[i] * step_s
     _open_lenses(covariance, step["extra"][2])
@@ -193,22 +199,24 @@ def _predict(
     coming = samples[sample_after(samples, t_ns)]["regime"]
     facts[IS_RENEWED] = coming != clock[_REGIME]
     if facts[IS_RENEWED]:
-        is_same = clock[_REGIME] >= 0 and regimes[coming]["channels"] == regime["channels"]
+        is_same = (
+            clock[_REGIME] >= 0 and noise_models[coming]["channels"] == noise_model["channels"]
+        )
         clock[_REGIME], track[NOISE_SCALE] = coming, 1.0
         _forget(covariance, link, BIAS, MATRIX if is_same else SENSORS)
-        _enter(mean, covariance, regimes[coming], is_same)
+        _enter(mean, covariance, noise_models[coming], is_same)
 
 
 @inner_kernel
 def _level_steady_axes(
-    rows: Floats, way: Stride, track: Floats, mean: Floats, regime: Record, step_s: float
+    rows: Floats, way: Stride, track: Floats, mean: Floats, noise_model: Record, step_s: float
 ) -> None:
     """As in the live filter, S learns nothing from the noise of an axis whose rate is steady."""
     if step_s == 0.0 or way.flags & NO_GYRO:
         return
     for axis in range(3):
         reading = way.swept_rad[axis] / step_s + mean[BIAS + axis]
-        walk = track[NOISE_SCALE] * regime["angle_walk"][axis, axis]
+        walk = track[NOISE_SCALE] * noise_model["angle_walk"][axis, axis]
         steady = telling_rate(track, axis, reading, step_s, walk)
         if steady != reading:
             for i in range(3):
@@ -227,25 +235,25 @@ def _open_lenses(covariance: Floats, variance: float) -> None:
 
 @inner_kernel
 def _noise_of(
-    noise: Floats, step: Record, regime: Record, doubt_rad2: float, step_s: float
+    noise: Floats, step: Record, noise_model: Record, extra_rad2: float, step_s: float
 ) -> None:
     for i in range(3):
         for j in range(3):
-            angle = step["noise_scale"] * regime["angle_walk"][i, j] * step_s
-            bias = step["noise_scale"] * regime["bias_walk"][i, j] * step_s
+            angle = step["noise_scale"] * noise_model["angle_walk"][i, j] * step_s
+            bias = step["noise_scale"] * noise_model["bias_walk"][i, j] * step_s
             noise[i, j], noise[BIAS + i, BIAS + j] = angle + bias * step_s**2 / 3, bias
             noise[i, BIAS + j] = noise[BIAS + j, i] = -bias * step_s / 2
-        noise[i, i] += doubt_rad2 + step["extra"][0]
+        noise[i, i] += extra_rad2 + step["extra"][0]
         noise[BIAS + i, BIAS + i] += step["extra"][1]
 
 
 @inner_kernel
-def add_noise(covariance: Floats, noise: Floats, regime: Record, step_s: float) -> None:
+def add_noise(covariance: Floats, noise: Floats, noise_model: Record, step_s: float) -> None:
     for i in range(MATRIX):
         for j in range(MATRIX):
             covariance[i, j] += noise[i, j]
     for i in range(MATRIX, SENSORS):
-        covariance[i, i] += regime["matrix_walk"][i - MATRIX] * step_s
+        covariance[i, i] += noise_model["matrix_walk"][i - MATRIX] * step_s
 
 
 @kernel
@@ -280,19 +288,19 @@ def _forget(covariance: Floats, link: Floats, first: int, stop: int) -> None:
 
 
 @inner_kernel
-def _enter(mean: Floats, covariance: Floats, regime: Record, keeps_matrix: bool) -> None:
+def _enter(mean: Floats, covariance: Floats, noise_model: Record, keeps_matrix: bool) -> None:
     for i in range(3):
         mean[BIAS + i] = 0.0
         for j in range(3):
-            covariance[BIAS + i, BIAS + j] = regime["bias_covariance"][i, j]
+            covariance[BIAS + i, BIAS + j] = noise_model["bias_covariance"][i, j]
     for i in range(0 if keeps_matrix else 9):
         mean[MATRIX + i] = 0.0
         for j in range(9):
-            covariance[MATRIX + i, MATRIX + j] = regime["matrix_covariance"][i, j]
+            covariance[MATRIX + i, MATRIX + j] = noise_model["matrix_covariance"][i, j]
 
 
 @kernel
-def _sighting(step: Record, mean: Floats) -> Sighting:
+def _sighting(step: Record, mean: Floats) -> Measurement:
     about, rows, values = mean.copy(), np.zeros((POSE_SIZE, len(mean))), np.empty(POSE_SIZE)
     lens = lens_start(step["rank"])
     for i in range(POSE_SIZE):
@@ -305,26 +313,26 @@ def _sighting(step: Record, mean: Floats) -> Sighting:
         for j in range(LENS_SIZE):
             about[lens + j], rows[i, lens + j] = step["lens"][j], step["rows"][i, 3 + j]
     q, first_repeating = quaternion_at(step["q"], 0), POSE_SIZE * step["rank"]
-    return Sighting(q, about, rows, values, step["repeating_share"], first_repeating)
+    return Measurement(q, about, rows, values, step["repeating_share"], first_repeating)
 
 
 @kernel
 def _adapt(
-    now: Running, step: Record, sighting: Sighting, surprise: float, trace: Trace, k: int
+    now: Running, step: Record, measurement: Measurement, nis: float, trace: Trace, k: int
 ) -> None:
     track, covariance, extra = now.track, now.covariance, step["extra"]
     since_s = max((step["t_ns"] - now.clock[_FIX_NS]) * 1e-9, 0.1)
-    if surprise > GATE:
+    if nis > GATE:
         predicted = quaternion_at(trace.predicted_tracks[k], Q)
-        jump_rad = norm(quaternion.turn_between(predicted, sighting.q_icrs_from_body))
+        jump_rad = norm(quaternion.rotvec_between(predicted, measurement.q_icrs_from_body))
         extra[0], extra[1] = 4 * jump_rad**2, min(jump_rad / since_s, MOST_DRIFT_RAD_S) ** 2
         step["is_jump"] = True
-        if _update_again(now, extra, sighting, trace, k) > GATE:
+        if _update_again(now, extra, measurement, trace, k) > GATE:
             extra[2] = _LENS_STEP_VARIANCE
-            _update_again(now, extra, sighting, trace, k)
+            _update_again(now, extra, measurement, trace, k)
         adapt_noise(track, math.inf)
         return
-    adapt_noise(track, surprise / (min(2 * step["stars"], POSE_SIZE) if step["stars"] else 3))
+    adapt_noise(track, nis / (min(2 * step["stars"], POSE_SIZE) if step["stars"] else 3))
     angle, bias = _spreads(covariance)
     watch_bias(trace.predicted_tracks[k], trace.predicted[k], track, covariance, since_s)
     opened_angle, opened_bias = _spreads(covariance)
@@ -332,7 +340,9 @@ def _adapt(
 
 
 @kernel
-def _update_again(now: Running, extra: Floats, sighting: Sighting, trace: Trace, k: int) -> float:
+def _update_again(
+    now: Running, extra: Floats, measurement: Measurement, trace: Trace, k: int
+) -> float:
     copy(now.track, trace.predicted_tracks[k])
     copy(now.mean, trace.predicted_means[k])
     copy(now.covariance, trace.predicted[k])
@@ -340,7 +350,7 @@ def _update_again(now: Running, extra: Floats, sighting: Sighting, trace: Trace,
         now.covariance[axis, axis] += extra[0]
         now.covariance[BIAS + axis, BIAS + axis] += extra[1]
     _open_lenses(now.covariance, extra[2])
-    return kalman.update(now.track, now.mean, now.covariance, sighting)
+    return kalman.update(now.track, now.mean, now.covariance, measurement)
 
 
 @inner_kernel

@@ -19,10 +19,10 @@ from rtattitude.geometry.median import median
 from rtattitude.geometry.quaternion import Quaternion, quaternion_at
 from rtattitude.geometry.vector import norm, vector_at
 from rtattitude.ground.reconstruct.inputs.skies import Skies, sky_at
-from rtattitude.ground.reconstruct.passes.preintegration import add_turned, put
+from rtattitude.ground.reconstruct.passes.preintegration import add_rotated, put
 from rtattitude.ground.reconstruct.records import UNKNOWN
 from rtattitude.sensors.camera.measurement import PLENTY, residual_table
-from rtattitude.sensors.camera.noise import MISS_X, MISS_Y
+from rtattitude.sensors.camera.noise import RESIDUAL_X, RESIDUAL_Y
 from rtattitude.starid import direct
 from rtattitude.starid.chart import MAGNITUDE, Chart
 from rtattitude.starid.colour import decolour
@@ -35,8 +35,8 @@ from rtattitude.starid.pose import (
     PAIR_VARIANCE,
     PAIR_X,
     PAIR_Y,
-    Belief,
     Pose,
+    PoseEstimate,
     residual_px,
 )
 from rtattitude.starid.view import join, predict_pixels, stars_in_view
@@ -66,7 +66,7 @@ _VIEW_STARS, _VIEW_MARGIN_PX, _VIEW_NS = 170, 40.0, 10**9
 _STRIPS = 256
 
 
-class Eye(NamedTuple):
+class CameraModel(NamedTuple):
     lens: Lens
     q_body_from_camera: Quaternion
     chart: Chart
@@ -86,7 +86,9 @@ class Named(NamedTuple):
     is_kept: Array
 
 
-def name_stars(lists: Array, carried: Array, lenses: Floats, skies: Skies, eye: Eye) -> Named:
+def name_stars(
+    lists: Array, carried: Array, lenses: Floats, skies: Skies, camera_model: CameraModel
+) -> Named:
     """For each list: the history there, and a row of `lenses`: two means, and their variances."""
     most = int(lists["count"].sum())
     named = Named(
@@ -96,13 +98,18 @@ def name_stars(lists: Array, carried: Array, lenses: Floats, skies: Skies, eye: 
         np.empty(most),
         np.empty(most, bool),
     )
-    count = _name_all(lists, carried, lenses, skies, eye, named)
+    count = _name_all(lists, carried, lenses, skies, camera_model, named)
     return Named(named.frames, *(column[:count] for column in named[1:]))
 
 
 @kernel
 def _name_all(
-    lists: Array, carried: Array, lenses: Floats, skies: Skies, eye: Eye, named: Named
+    lists: Array,
+    carried: Array,
+    lenses: Floats,
+    skies: Skies,
+    camera_model: CameraModel,
+    named: Named,
 ) -> int:
     view, view_q, view_ns = np.empty((0, PAIR_COLUMNS)), (0.0, 0.0, 0.0, 1.0), -(2**62)
     count, misses, single_matched = 0, 0, False
@@ -111,31 +118,36 @@ def _name_all(
         frame["first"] = count
         if listed["count"] == 0 or carried[k]["flags"] & UNKNOWN:
             continue
-        prior, sky = _prior(frame, carried[k], lenses[k], eye), sky_at(skies, listed["t_ns"])
+        prior, sky = (
+            _prior(frame, carried[k], lenses[k], camera_model),
+            sky_at(skies, listed["t_ns"]),
+        )
         # A stack's brightest stars have been counted once already, frame by frame.
         stars = _table(
-            listed, carried[k], eye, 2.0 if listed["stacked"] and single_matched else 1.0
+            listed, carried[k], camera_model, 2.0 if listed["stacked"] and single_matched else 1.0
         )
         pose, scatter_px, pairs = prior.pose, 0.0, view[:0]
         frame["gate_px"] = direct.gate_radius_px(prior)
         if frame["gate_px"] < _REACH_PX and len(stars) >= PLENTY:
-            moved_rad = norm(quaternion.turn_between(view_q, pose.q_icrs_from_camera))
+            moved_rad = norm(quaternion.rotvec_between(view_q, pose.q_icrs_from_camera))
             moved_px = moved_rad * math.hypot(pose.lens.focal_px, pose.lens.width_px)
             if moved_px > _VIEW_MARGIN_PX or listed["t_ns"] - view_ns > _VIEW_NS:
-                view = stars_in_view(eye.chart, sky, pose, _VIEW_MARGIN_PX, _VIEW_STARS)
+                view = stars_in_view(camera_model.chart, sky, pose, _VIEW_MARGIN_PX, _VIEW_STARS)
                 view_q, view_ns = pose.q_icrs_from_camera, listed["t_ns"]
             pairs = _nearest(stars, view, pose)
-        agreeing = _note(named, count, pairs, pose, 0.0, stars, eye)
+        agreeing = _note(named, count, pairs, pose, 0.0, stars, camera_model)
         if agreeing < max(PLENTY, _LEAST_SHARE * len(stars)):
             # As in flight, each frame that matches nothing raises the odds that the next needs.
             log_odds = min(direct.LEAST_LOG_ODDS + math.log1p(misses), blind.LEAST_LOG_ODDS)
-            match = solve_direct(stars, listed["searched_px2"], eye.chart, sky, prior, log_odds)
-            pose, scatter_px, pairs = match.belief.pose, match.scatter_px, match.pairs
-            _note(named, count, pairs, pose, scatter_px, stars, eye)
+            match = solve_direct(
+                stars, listed["searched_px2"], camera_model.chart, sky, prior, log_odds
+            )
+            pose, scatter_px, pairs = match.estimate.pose, match.scatter_px, match.pairs
+            _note(named, count, pairs, pose, scatter_px, stars, camera_model)
 
         put(frame["q"], pose.q_icrs_from_camera)
-        log_focal = math.log(pose.lens.focal_px / eye.lens.focal_px)
-        put(frame["lens"], (log_focal, pose.lens.k1 - eye.lens.k1))
+        log_focal = math.log(pose.lens.focal_px / camera_model.lens.focal_px)
+        put(frame["lens"], (log_focal, pose.lens.k1 - camera_model.lens.k1))
         frame["count"], count = len(pairs), count + len(pairs)
         misses = 0 if len(pairs) else misses + 1
         single_matched = single_matched if listed["stacked"] else len(pairs) > 0
@@ -143,10 +155,13 @@ def _name_all(
 
 
 @kernel
-def _prior(frame: Record, carried: Record, lens: Floats, eye: Eye) -> Belief:
-    q = quaternion.multiply(quaternion_at(carried["q"], 0), eye.q_body_from_camera)
-    covariance, back = np.zeros((POSE_SIZE, POSE_SIZE)), quaternion.inverse(eye.q_body_from_camera)
-    add_turned(covariance, back, carried["covariance"], back, CAUTION)
+def _prior(frame: Record, carried: Record, lens: Floats, camera_model: CameraModel) -> PoseEstimate:
+    q = quaternion.multiply(quaternion_at(carried["q"], 0), camera_model.q_body_from_camera)
+    covariance, back = (
+        np.zeros((POSE_SIZE, POSE_SIZE)),
+        quaternion.inverse(camera_model.q_body_from_camera),
+    )
+    add_rotated(covariance, back, carried["covariance"], back, CAUTION)
     for i in range(2):
         covariance[FOCAL + i, FOCAL + i] = CAUTION * lens[2 + i] + _LEAST_LENS_VARIANCE
         frame["prior_lens"][i] = lens[i]
@@ -154,22 +169,24 @@ def _prior(frame: Record, carried: Record, lens: Floats, eye: Eye) -> Belief:
     for i in range(POSE_SIZE):
         for j in range(POSE_SIZE):
             frame["prior_covariance"][i, j] = covariance[i, j]
-    return Belief(Pose(q, camera.adjusted(eye.lens, lens[0], lens[1])), covariance)
+    return PoseEstimate(Pose(q, camera.adjusted(camera_model.lens, lens[0], lens[1])), covariance)
 
 
 @kernel
-def _table(listed: Record, carried: Record, eye: Eye, inflation: float) -> Floats:
+def _table(listed: Record, carried: Record, camera_model: CameraModel, inflation: float) -> Floats:
     """A centroid table, with the sigmas that the residuals have shown."""
     stars = np.empty((listed["count"], 4))
     for star in range(len(stars)):
         for column in range(4):
             stars[star, column] = listed["stars"][star, column]
-        variance = inflation * eye.white * stars[star, SIGMA] ** 2 + eye.repeating_px2
+        variance = (
+            inflation * camera_model.white * stars[star, SIGMA] ** 2 + camera_model.repeating_px2
+        )
         stars[star, SIGMA] = math.sqrt(variance)
-    if eye.line_time_s:
-        back = quaternion.inverse(eye.q_body_from_camera)
+    if camera_model.line_time_s:
+        back = quaternion.inverse(camera_model.q_body_from_camera)
         rate = quaternion.rotate(back, vector_at(carried["rate"], 0))
-        unrolled(stars, eye.lens, rate, eye.line_time_s)
+        unrolled(stars, camera_model.lens, rate, camera_model.line_time_s)
     return stars
 
 
@@ -215,20 +232,25 @@ def _note(
     pose: Pose,
     scatter_px: float,
     stars: Floats,
-    eye: Eye,
+    camera_model: CameraModel,
 ) -> int:
     """Enter a frame's pairs from the row `first` on. Returns how many agree with each other."""
-    decolour(pairs, eye.chart.stars, pose.lens, eye.colour)
+    decolour(pairs, camera_model.chart.stars, pose.lens, camera_model.colour)
     stated = stars.copy()
     for star in range(len(stars)):
-        stated[star, SIGMA] = math.sqrt((stars[star, SIGMA] ** 2 - eye.repeating_px2) / eye.white)
-    table = residual_table(pairs, scatter_px, stated, eye.white, eye.repeating_px2)
+        stated[star, SIGMA] = math.sqrt(
+            (stars[star, SIGMA] ** 2 - camera_model.repeating_px2) / camera_model.white
+        )
+    table = residual_table(
+        pairs, scatter_px, stated, camera_model.white, camera_model.repeating_px2
+    )
     fainter, is_kept = named.fainter_mag[first : first + len(pairs)], named.is_kept[first:]
     for pair in range(len(pairs)):
-        table[pair, MISS_X], table[pair, MISS_Y] = residual_px(pairs, pair, pose)
+        table[pair, RESIDUAL_X], table[pair, RESIDUAL_Y] = residual_px(pairs, pair, pose)
         flux = max(stars[int(pairs[pair, PAIR_DETECTION]), FLUX], 1e-30)
         fainter[pair] = (
-            -2.5 * math.log10(flux) - eye.chart.stars[int(pairs[pair, PAIR_STAR]), MAGNITUDE]
+            -2.5 * math.log10(flux)
+            - camera_model.chart.stars[int(pairs[pair, PAIR_STAR]), MAGNITUDE]
         )
     zero_point, agreeing = median(fainter[:25]), _centre(pairs, table, is_kept)
     for pair in range(len(pairs)):
@@ -253,15 +275,17 @@ def _centre(pairs: Floats, table: Floats, is_kept: Array) -> int:
         _shift(pairs, table, is_kept, GATE_SLACK_PX**2)
         agreeing = 0
         for pair in range(len(pairs)):
-            miss_px2 = table[pair, MISS_X] ** 2 + table[pair, MISS_Y] ** 2
-            is_kept[pair] = miss_px2 < _BAD_STAR * (pairs[pair, PAIR_VARIANCE] + _SHIFT_SIGMA_PX**2)
+            residual_px2 = table[pair, RESIDUAL_X] ** 2 + table[pair, RESIDUAL_Y] ** 2
+            is_kept[pair] = residual_px2 < _BAD_STAR * (
+                pairs[pair, PAIR_VARIANCE] + _SHIFT_SIGMA_PX**2
+            )
             agreeing += is_kept[pair]
     # Now with the stars' own weights. Each miss is scaled up for its share in that.
     weights = _shift(pairs, table, is_kept, 0.0)
     for pair in range(len(pairs)):
         left = max(1.0 - is_kept[pair] / (pairs[pair, PAIR_VARIANCE] * weights), 0.1)
-        table[pair, MISS_X] /= math.sqrt(left)
-        table[pair, MISS_Y] /= math.sqrt(left)
+        table[pair, RESIDUAL_X] /= math.sqrt(left)
+        table[pair, RESIDUAL_Y] /= math.sqrt(left)
     return agreeing
 
 
@@ -271,9 +295,9 @@ def _shift(pairs: Floats, table: Floats, is_kept: Array, slack_px2: float) -> fl
     x, y, weights = 0.0, 0.0, 1e-300
     for pair in range(len(pairs)):
         weight = is_kept[pair] / (pairs[pair, PAIR_VARIANCE] + slack_px2)
-        x, y = x + weight * table[pair, MISS_X], y + weight * table[pair, MISS_Y]
+        x, y = x + weight * table[pair, RESIDUAL_X], y + weight * table[pair, RESIDUAL_Y]
         weights += weight
     for pair in range(len(pairs)):
-        table[pair, MISS_X] -= x / weights
-        table[pair, MISS_Y] -= y / weights
+        table[pair, RESIDUAL_X] -= x / weights
+        table[pair, RESIDUAL_Y] -= y / weights
     return weights

@@ -14,7 +14,7 @@ from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import Quaternion, quaternion_at
 from rtattitude.geometry.vector import ZERO, Vector, plus, scaled, vector_at
 from rtattitude.ground.reconstruct.passes.preintegration import (
-    add_turned,
+    add_rotated,
     put,
     sample_after,
     turn_within,
@@ -46,12 +46,12 @@ def _carry(t_ns: Ints, nodes: Array, samples: Array, acceleration: float, out: A
         times, rows = t_ns[first:row], out[first:row]
         span_s = max(after["t_ns"] - node["t_ns"], 1) * 1e-9
         is_blind = not is_last and samples[sample_after(samples, node["t_ns"])]["flags"] & NO_GYRO
-        end, doubt_rad2 = _follow(times, node, after["t_ns"], samples, is_blind, rows, doubts)
+        end, extra_rad2 = _follow(times, node, after["t_ns"], samples, is_blind, rows, doubts)
         is_closed = (is_blind or not node["held_rad2_s"]) and not after["flags"] & UNKNOWN
-        miss = ZERO
+        residual = ZERO
         if is_closed:
-            miss = quaternion.rotate(
-                end, quaternion.turn_between(end, quaternion_at(after["q"], 0))
+            residual = quaternion.rotate(
+                end, quaternion.rotvec_between(end, quaternion_at(after["q"], 0))
             )
 
         for i in range(len(rows)):
@@ -62,13 +62,13 @@ def _carry(t_ns: Ints, nodes: Array, samples: Array, acceleration: float, out: A
             if is_blind:
                 # With no gyro, this is as far as the body can stray from a steady turn.
                 stray_rad2 = min(acceleration * share * (1 - share) * span_s**2 / 2, math.pi) ** 2
-                _set_rate(rows[i], scaled(miss, 1 / span_s))
+                _set_rate(rows[i], scaled(residual, 1 / span_s))
             elif not is_closed:
                 stray_rad2 = node["held_rad2_s"] * share * span_s + doubts[i]
             elif share > 0.0:
-                steady_rad2 = max(node["walk_rad2"] - doubt_rad2, 0.0)
-                share = (steady_rad2 * share + doubts[i]) / (steady_rad2 + doubt_rad2)
-            _close(rows[i], node, after, miss, share * is_closed, stray_rad2, blend)
+                steady_rad2 = max(node["walk_rad2"] - extra_rad2, 0.0)
+                share = (steady_rad2 * share + doubts[i]) / (steady_rad2 + extra_rad2)
+            _close(rows[i], node, after, residual, share * is_closed, stray_rad2, blend)
 
 
 @inner_kernel
@@ -82,7 +82,7 @@ def _follow(
     doubts: Floats,
 ) -> tuple[Quaternion, float]:
     """By the gyro alone, to each time and then to the end: there, the attitude and the doubt."""
-    q, now_ns, doubt_rad2, gyro = quaternion_at(node["q"], 0), node["t_ns"], 0.0, node["gyro"]
+    q, now_ns, extra_rad2, gyro = quaternion_at(node["q"], 0), node["t_ns"], 0.0, node["gyro"]
     sample = sample_after(samples, now_ns - 1)
     for row in range(len(t_ns) + 1):
         goal_ns = t_ns[row] if row < len(t_ns) else end_ns
@@ -90,14 +90,14 @@ def _follow(
             sample += samples[sample]["t_ns"] == now_ns
             stop_ns = min(samples[sample]["t_ns"], goal_ns)
             if not is_blind:
-                q = quaternion.turned(q, turn_within(samples, sample, now_ns, stop_ns, gyro)[1])
-                doubt_rad2 += samples[sample]["doubt"] * (stop_ns - now_ns) * 1e-9
+                q = quaternion.perturbed(q, turn_within(samples, sample, now_ns, stop_ns, gyro)[1])
+                extra_rad2 += samples[sample]["doubt"] * (stop_ns - now_ns) * 1e-9
             now_ns = stop_ns
         if row < len(t_ns):
             put(out[row]["q"], q)
             put(out[row]["rate"], turn_within(samples, sample, now_ns, now_ns, gyro)[0])
-            out[row]["flags"], doubts[row] = samples[sample]["flags"], doubt_rad2
-    return q, doubt_rad2
+            out[row]["flags"], doubts[row] = samples[sample]["flags"], extra_rad2
+    return q, extra_rad2
 
 
 @inner_kernel
@@ -110,14 +110,14 @@ def _close(
     row: Record,
     node: Record,
     after: Record,
-    miss: Vector,
+    residual: Vector,
     a: float,
     stray_rad2: float,
     blend: Floats,
 ) -> None:
     """Take up the share `a` of the miss, which is in ICRS axes."""
     q = quaternion_at(row["q"], 0)
-    q = quaternion.multiply(quaternion.from_rotation_vector(scaled(miss, a)), q)
+    q = quaternion.multiply(quaternion.from_rotation_vector(scaled(residual, a)), q)
     put(row["q"], q)
     for i in range(3):
         line = plus(
@@ -127,4 +127,4 @@ def _close(
         )
         put(blend[i], plus(line, vector_at(node["sag"][i], 0), -a * (1 - a)))
         blend[i, i] += stray_rad2
-    add_turned(row["covariance"], quaternion.inverse(q), blend, quaternion.inverse(q), 1.0)
+    add_rotated(row["covariance"], quaternion.inverse(q), blend, quaternion.inverse(q), 1.0)

@@ -8,9 +8,9 @@ from rtattitude.arrays import Record
 from rtattitude.geometry.quaternion import as_quaternion
 from rtattitude.ground.reconstruct.flight import Flight
 from rtattitude.mekf.state import State
-from rtattitude.sensors.aiding import Seat
+from rtattitude.sensors.aiding import AidingSensor
 from rtattitude.sensors.camera.measurement import BlindSolution, StarFix
-from rtattitude.sensors.tracker import TrackerFix
+from rtattitude.sensors.tracker import QuaternionFix
 from rtattitude.service.identifier.blind_solver import Together
 from rtattitude.service.identifier.near_solver import Guess, NearSolver
 
@@ -25,7 +25,7 @@ class OnboardHints:
         self._solver = NearSolver(flight.config, flight.cameras)
         self._sigma_rad, self._joining_until_ns = _LEAST_HINT_RAD, 0
 
-    def fix_of(self, row: Record, state: State | None) -> TrackerFix | None:
+    def fix_of(self, row: Record, state: State | None) -> QuaternionFix | None:
         """None if it would be no help."""
         t_ns = int(row["t_ns"])
         is_known = state and not state.is_assumed and state.attitude_sigma_rad < _VAGUE_RAD
@@ -33,7 +33,7 @@ class OnboardHints:
         if is_known or self.is_joining(t_ns) or (state and math.hypot(x, y, z) >= _VAGUE_RAD):
             return None
         self._sigma_rad = max(x, y, z)
-        return TrackerFix(t_ns, Seat.of_operator(), as_quaternion(row["q"]), (x, y, z))
+        return QuaternionFix(t_ns, AidingSensor.of_operator(), as_quaternion(row["q"]), (x, y, z))
 
     def is_joining(self, t_ns: int) -> bool:
         return t_ns < self._joining_until_ns

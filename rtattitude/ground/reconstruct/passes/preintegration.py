@@ -18,7 +18,7 @@ from rtattitude.mekf.layout import (
 class Stride(NamedTuple):
     q_start_from_end: Quaternion
     swept_rad: Vector  # the sum of the turns about each axis
-    doubt_rad2: float
+    extra_rad2: float
     flags: int
     path_rad: float
 
@@ -54,23 +54,23 @@ def stride(samples: Array, start_ns: int, end_ns: int, gyro: Floats, rows: Float
     for i in range(3):
         for j in range(SENSORS):
             rows[i, j] = 1.0 if i == j else 0.0
-    q, swept, doubt_rad2, flags, path_rad = IDENTITY, ZERO, 0.0, 0, 0.0
+    q, swept, extra_rad2, flags, path_rad = IDENTITY, ZERO, 0.0, 0, 0.0
     sample = sample_after(samples, start_ns)
     while start_ns < end_ns:
         stop_ns = min(samples[sample]["t_ns"], end_ns)
         step_s = (stop_ns - start_ns) * 1e-9
         _, turn = turn_within(samples, sample, start_ns, stop_ns, gyro)
-        before, q = q, quaternion.turned(q, turn)
+        before, q = q, quaternion.perturbed(q, turn)
         _add_errors(rows, before, q, turn, step_s)
         swept, path_rad = plus(swept, turn, 1.0), path_rad + norm(turn)
-        doubt_rad2 += samples[sample]["doubt"] * step_s
+        extra_rad2 += samples[sample]["doubt"] * step_s
         flags |= samples[sample]["flags"]
         start_ns, sample = stop_ns, sample + 1
     back = quaternion.inverse(q)
     for j in range(SENSORS):
         column = (rows[0, j], rows[1, j], rows[2, j])
         rows[0, j], rows[1, j], rows[2, j] = quaternion.rotate(back, column)
-    return Stride(q, swept, doubt_rad2, flags, path_rad)
+    return Stride(q, swept, extra_rad2, flags, path_rad)
 
 
 @inner_kernel
@@ -99,7 +99,7 @@ def _add_errors(
 
 
 @kernel
-def add_turned(
+def add_rotated(
     total: Floats, q_left: Quaternion, block: Floats, q_right: Quaternion, factor: float
 ) -> None:
     """total += factor × L B Rᵀ, for the first 3 × 3 of `block`: a covariance in other axes."""

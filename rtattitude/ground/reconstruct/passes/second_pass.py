@@ -15,7 +15,7 @@ from rtattitude.geometry.camera import FOCAL
 from rtattitude.ground.reconstruct.flight import Window
 from rtattitude.ground.reconstruct.history import History
 from rtattitude.ground.reconstruct.passes.findings import Findings
-from rtattitude.ground.reconstruct.passes.frames import CAUTION, Eye, Named, name_stars
+from rtattitude.ground.reconstruct.passes.frames import CAUTION, CameraModel, Named, name_stars
 from rtattitude.ground.reconstruct.passes.star_measurements import (
     ACCOUNT_COLUMNS,
     add_to_account,
@@ -33,7 +33,7 @@ _VAGUE_PX = 5.0
 class Photo(NamedTuple):
     """One camera's frames in one window."""
 
-    eye: Eye
+    camera_model: CameraModel
     named: Named
     steps: Array  # one for each frame
 
@@ -48,7 +48,7 @@ class SecondPass:
     def __init__(self, history: History, findings: Findings) -> None:
         self._history, self._flight, self._findings = history, history.flight, findings
         self._cameras = list(self._flight.cameras.items())
-        self.counts = [Counter[str]() for _ in self._flight.fixers]  # by rank
+        self.counts = [Counter[str]() for _ in self._flight.aiding]  # by rank
         self.accounts = [
             np.zeros((len(each.chart.stars), ACCOUNT_COLUMNS)) for _, each in self._cameras
         ]
@@ -62,8 +62,8 @@ class SecondPass:
     def fixes(self) -> Iterator[Array]:
         """Those of each window."""
         for fixes, photos, counts in in_parallel(self._judge, self._flight.windows()):
-            for rank, (eye, named, steps) in photos.items():
-                add_to_account(self.accounts[rank], named, steps, eye)
+            for rank, (camera_model, named, steps) in photos.items():
+                add_to_account(self.accounts[rank], named, steps, camera_model)
             for total, more in zip(self.counts, counts, strict=True):
                 total.update(more)
             yield fixes
@@ -75,16 +75,18 @@ class SecondPass:
         (name, camera), noise = self._cameras[rank], self._findings.noise(rank, window)
         line_time_s = self._flight.config.cameras[name].line_time_s
         mount = self._history.mount_of(camera.seat, window)
-        eye = Eye(camera.lens, mount, camera.chart, camera.colour, line_time_s, *noise[:2])
+        camera_model = CameraModel(
+            camera.lens, mount, camera.chart, camera.colour, line_time_s, *noise[:2]
+        )
         carried, nodes = self._history.seen_by(camera.seat, window, lists["t_ns"])
         lenses = self._lenses(rank, window, lists, nodes)
-        named = name_stars(lists, carried, lenses, self._flight.skies(*window[1:]), eye)
-        steps = as_steps(named, eye, repeating_factor=edit_tracks(named, noise.white))
+        named = name_stars(lists, carried, lenses, self._flight.skies(*window[1:]), camera_model)
+        steps = as_steps(named, camera_model, repeating_factor=edit_tracks(named, noise.white))
         steps["t_ns"], steps["rank"] = lists["t_ns"], rank
         steps["mount"] = self._history.mounts[window.number, rank]
         if not camera.seat.prior.k1:  # as in flight, what speaks only of a frozen lens is dropped
             steps["values"][:, FOCAL + bool(camera.seat.prior.log_focal) :] = 0.0
-        return Photo(eye, named, steps)
+        return Photo(camera_model, named, steps)
 
     def _records(self, rank: int, window: Window) -> Array:
         rows, is_bad = self._flight.fixes(rank, window)
@@ -138,5 +140,5 @@ class SecondPass:
 
         misses = design @ (Rotation.from_quat(carried["q"]).inv() * body).as_rotvec()[..., None]
         spread = np.eye(3) + CAUTION * design @ carried["covariance"] @ design.mT
-        surprise = (misses * np.linalg.solve(spread, misses)).sum(axis=(1, 2))
-        return len(rows), taken(steps, (surprise <= GATE) & (carried["flags"] & UNKNOWN == 0))
+        nis = (misses * np.linalg.solve(spread, misses)).sum(axis=(1, 2))
+        return len(rows), taken(steps, (nis <= GATE) & (carried["flags"] & UNKNOWN == 0))

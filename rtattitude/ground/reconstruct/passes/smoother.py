@@ -35,7 +35,7 @@ _LEAST_NOISE_SCALE = 2.0
 ROUNDS = 3  # of progress, for each window
 
 
-class _Fault(NamedTuple):
+class _NoiseSpan(NamedTuple):
     """Noise that is to be spread over the time after the start, up to the end."""
 
     start_ns: int
@@ -52,10 +52,10 @@ class _Part(NamedTuple):
 
 class Smoother:
     def __init__(
-        self, flight: Flight, samples: Spool, regimes: Array, refits: Refits, scratch: Scratch
+        self, flight: Flight, samples: Spool, noise_models: Array, refits: Refits, scratch: Scratch
     ) -> None:
         self._flight, self._refits, self._scratch = flight, refits, scratch
-        self._samples, self._regimes = samples, regimes
+        self._samples, self._noise_models = samples, noise_models
         self._priors = refits.priors()
 
     def smooth(self, fixes: Iterable[Array], advance: Callable[[], None]) -> History:
@@ -69,8 +69,8 @@ class Smoother:
 
     def _survey(
         self, fixes: Iterable[Array], spool: Spool, advance: Callable[[], None]
-    ) -> tuple[list[_Part], list[_Fault]]:
-        parts, faults, recent_ns = list[_Part](), list[_Fault](), np.empty(0, np.int64)
+    ) -> tuple[list[_Part], list[_NoiseSpan]]:
+        parts, faults, recent_ns = list[_Part](), list[_NoiseSpan](), np.empty(0, np.int64)
         running, before_ns = None, None
         for window, own in zip(self._flight.windows(), fixes, strict=True):
             advance()
@@ -85,7 +85,9 @@ class Smoother:
                 place = np.searchsorted(recent_ns, step["t_ns"])
                 start_ns = recent_ns[max(place - (1 if step["is_jump"] else _LAG), 0)]
                 start_ns = min(start_ns, step["t_ns"] - 1)
-                faults.append(_Fault(start_ns, step["t_ns"], step["extra"].copy(), step["is_jump"]))
+                faults.append(
+                    _NoiseSpan(start_ns, step["t_ns"], step["extra"].copy(), step["is_jump"])
+                )
             parts.append(_Part(window, spool.append(steps), before_ns))
             before_ns = int(steps["t_ns"][-1])
         return parts, faults
@@ -106,7 +108,7 @@ class Smoother:
             stop["t_ns"], stop["reseated"] = slip
         return stops
 
-    def _blame(self, parts: list[_Part], faults: list[_Fault], spool: Spool) -> None:
+    def _blame(self, parts: list[_Part], faults: list[_NoiseSpan], spool: Spool) -> None:
         spans_ns = np.array([fault[:2] for fault in faults], np.int64).reshape(-1, 2)
         later = np.ones(_NOISE_LAG)
         for _, rows, before_ns in reversed(parts):
@@ -158,7 +160,9 @@ class Smoother:
         for part, steps, samples, trace in in_parallel(again, reversed(range(len(parts)))):
             history.note_seats(part.window, *returning.smoothed[1:])
             nodes = np.zeros(len(steps), NODE)
-            run_backward(returning, steps, part.before_ns, samples, self._regimes, trace, nodes)
+            run_backward(
+                returning, steps, part.before_ns, samples, self._noise_models, trace, nodes
+            )
             nodes["p_values"] = np.nan
             history.nodes.write(part.rows.start, nodes)
             advance()
@@ -169,5 +173,5 @@ class Smoother:
     ) -> tuple[Array, Trace]:
         samples = self._samples.around(before_ns, int(steps["t_ns"][-1]))
         trace = Trace.empty(len(steps), running)
-        run_forward(running, steps, samples, self._regimes, trace, adapts)
+        run_forward(running, steps, samples, self._noise_models, trace, adapts)
         return samples, trace

@@ -15,8 +15,8 @@ from rtattitude.ground.reconstruct.passes.frames import Named
 from rtattitude.sensors.camera.measurement import PLENTY, weighed_variance
 from rtattitude.sensors.camera.noise import (
     CATALOGUE_VARIANCE,
-    MISS_X,
-    MISS_Y,
+    RESIDUAL_X,
+    RESIDUAL_Y,
     STAR,
     STATED_VARIANCE,
     TOTAL_VARIANCE,
@@ -69,7 +69,7 @@ def _edit_stars(
         track, first = order[first:stop], stop
         series, is_stray, variance = np.empty((3, len(track))), np.zeros(len(track), np.bool_), 0.0
         for k, row in enumerate(track):
-            series[0, k], series[1, k] = table[row, MISS_X], table[row, MISS_Y]
+            series[0, k], series[1, k] = table[row, RESIDUAL_X], table[row, RESIDUAL_Y]
             series[2, k] = 0.0 if math.isnan(fainter_mag[row]) else fainter_mag[row]
             variance += white * table[row, STATED_VARIANCE] / len(track)
         for kind in range(3):
@@ -85,7 +85,7 @@ def _weigh_offsets(order: Ints, table: Floats, pairs: Floats, is_used: Array, wh
     for k in range(len(order)):
         now = table[order[k]]
         if is_used[order[k]]:
-            count, x, y = count + 1, x + now[MISS_X], y + now[MISS_Y]
+            count, x, y = count + 1, x + now[RESIDUAL_X], y + now[RESIDUAL_Y]
             own, total = own + white * now[STATED_VARIANCE], total + now[TOTAL_VARIANCE]
         if k + 1 < len(order) and table[order[k + 1], STAR] == now[STAR]:
             continue
@@ -110,7 +110,11 @@ def _shared_errors(order: Ints, table: Floats, is_used: Array, white: float) -> 
         if now[STAR] == before[STAR] and is_used[order[k]] and is_used[order[k - 1]]:
             weight = 1.0 / weighed_variance(now) ** 2
             own = white * now[STATED_VARIANCE]
-            shared += weight * (now[MISS_X] * before[MISS_X] + now[MISS_Y] * before[MISS_Y]) / 2
+            shared += (
+                weight
+                * (now[RESIDUAL_X] * before[RESIDUAL_X] + now[RESIDUAL_Y] * before[RESIDUAL_Y])
+                / 2
+            )
             noise2 += (weight * now[TOTAL_VARIANCE]) ** 2 / 2
             expected += weight * (now[TOTAL_VARIANCE] - own)
     return shared, math.sqrt(noise2), expected
@@ -119,39 +123,39 @@ def _shared_errors(order: Ints, table: Floats, is_used: Array, white: float) -> 
 @kernel
 def _edit(values: Floats, least_sigma: float, fit: Floats, is_stray: Array) -> None:
     """Each stray is put where its neighbours would have it."""
-    misses = np.empty(len(values))
+    residuals = np.empty(len(values))
     for _ in range(_ROUNDS if len(values) >= _POINTS else 0):
         # From the mean size, which a stray swells far less than it does the rms.
-        limit = _SIGMAS * max(1.25 * _measure(values, fit, misses), least_sigma)
+        limit = _SIGMAS * max(1.25 * _measure(values, fit, residuals), least_sigma)
         found = False
         for k in range(len(values)):
-            if abs(misses[k]) > limit and _is_the_worst_nearby(misses, k):
+            if abs(residuals[k]) > limit and _is_the_worst_nearby(residuals, k):
                 own = fit[k - _start(k, len(values)), k - _start(k, len(values))]
-                values[k] -= misses[k] / math.sqrt(1.0 - own)
+                values[k] -= residuals[k] / math.sqrt(1.0 - own)
                 is_stray[k] = found = True
         if not found:
             return
 
 
 @inner_kernel
-def _measure(values: Floats, fit: Floats, misses: Floats) -> float:
+def _measure(values: Floats, fit: Floats, residuals: Floats) -> float:
     """Each point's miss, scaled up for its own share in the fit; and their mean size."""
     total = 0.0
     for k in range(len(values)):
-        start, miss = _start(k, len(values)), values[k]
+        start, residual = _start(k, len(values)), values[k]
         near, weights = values[start : start + _POINTS], fit[k - start]
         for j in range(_POINTS):
-            miss -= weights[j] * near[j]
-        misses[k] = miss / math.sqrt(1.0 - weights[k - start])
-        total += abs(misses[k])
+            residual -= weights[j] * near[j]
+        residuals[k] = residual / math.sqrt(1.0 - weights[k - start])
+        total += abs(residuals[k])
     return total / len(values)
 
 
 @inner_kernel
-def _is_the_worst_nearby(misses: Floats, k: int) -> bool:
+def _is_the_worst_nearby(residuals: Floats, k: int) -> bool:
     """A stray pulls the fit off its neighbours too."""
-    for j in range(max(k - _POINTS // 2, 0), min(k + _POINTS // 2 + 1, len(misses))):
-        if abs(misses[j]) > abs(misses[k]):
+    for j in range(max(k - _POINTS // 2, 0), min(k + _POINTS // 2 + 1, len(residuals))):
+        if abs(residuals[j]) > abs(residuals[k]):
             return False
     return True
 

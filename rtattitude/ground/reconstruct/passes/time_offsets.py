@@ -9,7 +9,7 @@ from rtattitude.mekf.state import State
 from rtattitude.mekf.time_offset_prior import weighed_offset
 
 
-class Offsets(NamedTuple):
+class TimeOffsets(NamedTuple):
     late_s: Floats  # by window and rank
     sigma_s: Floats  # by window: of the first sensor's, which they all share
 
@@ -23,7 +23,7 @@ def relative_offsets(state: State, sensors: int) -> Floats:
     return np.array([against_first @ state.mean[own], covariance.diagonal()])
 
 
-def smoothed_offsets(filtered: Floats, gained_s2: Floats, prior_s: float) -> Offsets:
+def smoothed_offsets(filtered: Floats, gained_s2: Floats, prior_s: float) -> TimeOffsets:
     """`filtered` has `relative_offsets` at the end of each window, or NaN.
 
     `gained_s2` is the variance that each gained during the window, and `prior_s` is the first's
@@ -42,4 +42,4 @@ def smoothed_offsets(filtered: Floats, gained_s2: Floats, prior_s: float) -> Off
         first_s, first_s2 = weighed_offset(mean.item(0), variance.item(0), prior_s)
         late_s[k], sigma_s[k] = first_s + np.r_[0.0, mean[1:]], first_s2**0.5
         gained = gained + gained_s2[k]
-    return Offsets(late_s, sigma_s)
+    return TimeOffsets(late_s, sigma_s)
