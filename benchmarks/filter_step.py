@@ -4,10 +4,10 @@ import numpy as np
 import smsfusion
 
 from benchmarks.report import Report, cpu_seconds
-from rtattitude.mekf.layout import Q
 from rtattitude.mekf.state import State
 from rtattitude.navigation.gyro_buffer import GyroBuffer
-from rtattitude.service.priors import gyro_of
+from rtattitude.sensors.aiding import layout_of
+from rtattitude.service.priors import aiding_of, gyro_of
 from tests.support.flights import config
 
 STEPS = 2_000
@@ -17,15 +17,15 @@ RATE = np.array([[1e-3, -2e-3, 5e-3]])
 def ours():
     """Store the sample for late frames, then propagate the attitude and the 18-state covariance."""
     noise_model = gyro_of(config().gyros["imu"]).noise_model()
-    motion, state = GyroBuffer(noise_model, 0.01), State.zero(0, 1, noise_model)
-    state.track[Q + 3] = 1.0
+    state = State.initial(0, layout_of(aiding_of(config())), noise_model)
+    buffer = GyroBuffer(noise_model, 0.01)
     times = np.arange(STEPS)[:, None] * 5_000_000
     samples = [(row, row.item()) for row in times]
 
     def run():
         for t_ns, end_ns in samples:
-            motion.extend(t_ns, RATE)
-            motion.advance(state, end_ns)
+            buffer.extend(t_ns, RATE)
+            buffer.advance(state, end_ns)
 
     return run
 

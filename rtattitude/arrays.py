@@ -1,5 +1,6 @@
-"""Array types, and two small things that are done with arrays everywhere."""
+"""Array types, and the few things that are done with arrays everywhere."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -26,3 +27,26 @@ def frozen(array: Array) -> Array:
 def mad_sigma(residuals: Array, axis: int | None = None) -> Any:
     """That of a normal distribution about zero, from the median miss, which outliers don't move."""
     return 1.4826 * np.median(np.abs(residuals), axis=axis)
+
+
+def joined(parts: Sequence[Array]) -> Array:
+    """numpy would copy records a field at a time, which takes several times as long."""
+    return np.concatenate([_opaque(part) for part in parts]).view(parts[0].dtype)
+
+
+def taken(rows: Array, which: Array) -> Array:
+    return _opaque(rows)[which].view(rows.dtype)
+
+
+def copied(rows: Array) -> Array:
+    return _opaque(rows).copy().view(rows.dtype)
+
+
+def in_time_order(rows: Array) -> Array:
+    """Rows of the same time keep their order."""
+    t_ns = rows["t_ns"]
+    return rows if (t_ns[1:] >= t_ns[:-1]).all() else taken(rows, t_ns.argsort(kind="stable"))
+
+
+def _opaque(rows: Array) -> Array:
+    return rows.view(f"V{rows.itemsize}")

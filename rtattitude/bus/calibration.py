@@ -15,7 +15,7 @@ class GyroEstimate(BaseModel):
     turn_sigma_arcsec: list[Number]
 
 
-class AidingEstimate(BaseModel):
+class AidingEstimate(BaseModel, extra="allow"):
     mount: list[Number]
     mount_sigma_arcsec: list[Number]
     time_offset_s: Number
@@ -26,7 +26,9 @@ class AidingEstimate(BaseModel):
     k1_sigma: Number | None = None
 
 
-class CalibrationPacket(Packet):
+class CalibrationPacket(Packet, extra="allow"):
+    """Each table of aiding sensors has its map, and each kind describes its own intrinsics."""
+
     most_bytes = LIST_BYTES
 
     t_ns: Time

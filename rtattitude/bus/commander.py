@@ -14,7 +14,7 @@ from rtattitude.errors import InputError
 _RESEND_S = 0.5
 
 
-def order_of(action: str, fields: dict[str, Any], config: Config) -> tuple[Command, str]:
+def command_of(action: str, fields: dict[str, Any], config: Config) -> tuple[Command, str]:
     """And its topic."""
     kinds, topic, fields = COMMANDS | {"set_camera": SetCamera}, "command", dict(fields)
     if action not in kinds:

@@ -19,7 +19,7 @@ from rtattitude.config.values import (
     Whole,
 )
 from rtattitude.errors import InputError
-from rtattitude.sensors.gyro.clock import JUMP_NS
+from rtattitude.mekf import tuning
 from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS
 
 VERSION = 1
@@ -78,7 +78,7 @@ class GyroPacket(SensorPacket):
             if later < earlier + LEAST_SAMPLE_NS
         ]
         # A clock may be set back in the middle of a packet.
-        if len(falls_ns) > 1 or (falls_ns and falls_ns[0] > -JUMP_NS):
+        if len(falls_ns) > 1 or (falls_ns and falls_ns[0] > -tuning.CLOCK_JUMP):
             raise ValueError("t_ns must rise from sample to sample, by 10 µs or more")
         return self
 
@@ -133,10 +133,17 @@ class StarsPacket(SensorPacket):
         return self
 
 
-class TrackerPacket(SensorPacket):
+class AidingPacket(SensorPacket):
     t_ns: Time
+
+
+class TrackerPacket(AidingPacket):
     q: UnitQuaternion
     sigma_rad: tuple[AngleSigma, AngleSigma, AngleSigma]
+
+
+# By the first part of their topics: those that go straight to an `AidingSensor`.
+AIDING_PACKETS: dict[str, type[AidingPacket]] = {"tracker": TrackerPacket}
 
 
 class GpsPacket(SensorPacket):
@@ -223,4 +230,5 @@ def _first_problem(error: ValidationError) -> str:
 
 
 def _as_map(model: BaseModel) -> dict[str, Any]:
-    return {key: value for key, value in model.__dict__.items() if value is not None}
+    fields = model.__dict__ | extra if (extra := model.__pydantic_extra__) else model.__dict__
+    return {key: value for key, value in fields.items() if value is not None}

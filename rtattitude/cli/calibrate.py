@@ -111,7 +111,7 @@ def dark(
 ) -> None:
     """Maps of the dark current and flat field, and the hot pixels."""
     from rtattitude.config.settings import Config, PixelSettings
-    from rtattitude.ground.calibrate.dark.job import Frames, calibrate_dark
+    from rtattitude.ground.calibrate.dark.job import _Exposures, calibrate_dark
     from rtattitude.ground.calibrate.result import Output
     from rtattitude.ground.calibrate.sources import SourceFrame, Sources, chosen
 
@@ -130,7 +130,7 @@ def dark(
         known_c = temperature if picture.temperature_c is None else picture.temperature_c
         return picture._replace(exposure_s=picture.exposure_s or exposure, temperature_c=known_c)
 
-    frames = Frames(list(map(completed, darks)), biases, flats, readout)
+    frames = _Exposures(list(map(completed, darks)), biases, flats, readout)
     pixels = given.cameras[name].pixels if given else PixelSettings()
     _finish(stored, lambda: calibrate_dark(frames, name, pixels, stored))
 

@@ -31,7 +31,7 @@ def command(
 ) -> None:
     """Send the running service a command, and print its answer."""
     from rtattitude.bus.access import Bus
-    from rtattitude.bus.commander import Commander, order_of
+    from rtattitude.bus.commander import Commander, command_of
     from rtattitude.bus.link import Link, connected
     from rtattitude.bus.operations import AckPacket
     from rtattitude.config.settings import load_config
@@ -51,7 +51,7 @@ def command(
         fields = command_fields(Path(names[0]), wanted[-1] if wanted else None, settings) | fields
     elif names:
         fields["sensor"] = names[0]
-    order, topic = order_of(action.replace("-", "_"), fields, settings)
+    order, topic = command_of(action.replace("-", "_"), fields, settings)
     link = Link(Bus.of(settings, url), ["ack"], lambda message: commander.hear(message))
     commander: Commander = Commander(link)
 

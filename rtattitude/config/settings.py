@@ -1,7 +1,8 @@
 """The service's config file. docs/config.md says what each key means."""
 
+from functools import cache
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
@@ -57,17 +58,22 @@ BODY_AXES: list[Triple] = [(1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)]
 
 
 class SensorConfig(Table):
+    topics: ClassVar[tuple[str, ...]]  # the last is what the filter's fixes are counted under
+
     device: dict[str, Any] | None = None  # for whatever drives the sensor; the service ignores it
 
 
 class AidingConfig(SensorConfig):
-    """What cameras and trackers have in common."""
+    """What all sensors that correct the attitude have in common."""
+
+    sensor: ClassVar[str]  # its subclass of `AidingSensor`, which is imported on use
 
     mount: UnitQuaternion = Field(default=[0.0, 0.0, 0.0, 1.0])
     mount_error_deg: Annotated[Positive, Field(le=5)] | None = None
     mount_drift_arcsec_rth: Annotated[NotNegative, Field(le=3_600)] = 10.0
     time_offset_s: Annotated[Number, Field(ge=-100, le=100)] = 0.0
     time_offset_error_s: Annotated[Positive, Field(le=0.1)] | None = None
+    freeze: list[Literal["mount", "time_offset"]] = []
 
 
 class PixelSettings(Table):
@@ -98,6 +104,8 @@ class PixelSettings(Table):
 
 
 class CameraConfig(AidingConfig):
+    topics, sensor = ("frame", "stars"), "rtattitude.sensors.camera.measurement:StarCamera"
+
     width_px: SensorSide
     height_px: SensorSide
     fov_deg: FieldOfView
@@ -105,7 +113,7 @@ class CameraConfig(AidingConfig):
     k1: Annotated[Number, Field(ge=-0.08, le=0.08)] = 0.0
     k1_error: Annotated[Positive, Field(le=0.08)] | None = None
     mount: UnitQuaternion = Field(default=list(DEFAULT_MOUNT))
-    freeze: list[Literal["fov", "k1", "mount", "time_offset"]] = []
+    freeze: list[Literal["fov", "k1", "mount", "time_offset"]] = []  # type: ignore[assignment]
     mirrored: Flag = False
     line_time_s: Annotated[Number, Field(ge=-1e-3, le=1e-3)] = 0.0
     pixels: PixelSettings = PixelSettings()
@@ -121,6 +129,8 @@ class CameraConfig(AidingConfig):
 
 
 class GyroConfig(SensorConfig):
+    topics = ("gyro",)
+
     # The defaults are those of a good MEMS unit.
     arw_deg_rth: Annotated[Positive, Field(le=1e3)] = 0.15
     bias_deg_h: Annotated[NotNegative, Field(le=1e6)] = 250.0
@@ -144,7 +154,11 @@ class GyroConfig(SensorConfig):
 
 
 class TrackerConfig(AidingConfig):
-    freeze: list[Literal["mount", "time_offset"]] = []
+    topics, sensor = ("tracker",), "rtattitude.sensors.tracker:Tracker"
+
+
+class GpsConfig(SensorConfig):
+    topics = ("gps",)
 
 
 class FiducialSettings(Table):
@@ -212,14 +226,6 @@ class FilterSettings(Table):
     acceleration_deg_s2: Annotated[Positive, Field(le=1e5)] = 1.0
 
 
-_TOPICS = {
-    "cameras": ("frame", "stars"),
-    "gyros": ("gyro",),
-    "trackers": ("tracker",),
-    "gps": ("gps",),
-}
-
-
 class Config(Table):
     vehicle: Name = "gondola"
     avoid_stars: File | None = None
@@ -228,7 +234,7 @@ class Config(Table):
     cameras: dict[Name, CameraConfig] = {}
     gyros: dict[Name, GyroConfig] = {}
     trackers: dict[Name, TrackerConfig] = {}
-    gps: dict[Name, SensorConfig] = {}
+    gps: dict[Name, GpsConfig] = {}
     instruments: dict[Name, InstrumentSettings] = {}
     site: SiteSettings = SiteSettings()
     filter: FilterSettings = FilterSettings()
@@ -240,23 +246,41 @@ class Config(Table):
     downlink: DownlinkSettings | None = None
     plan: PlanSettings = PlanSettings()
 
+    @classmethod
+    @cache
+    def sensor_tables(cls) -> dict[str, type[SensorConfig]]:
+        kinds = ((name, get_args(field.annotation)) for name, field in cls.model_fields.items())
+        return {name: kind[-1] for name, kind in kinds if kind and hasattr(kind[-1], "topics")}
+
+    @classmethod
+    def table_of(cls, topic: str) -> str | None:
+        """That of the sensors whose topics begin with this."""
+        return next(
+            (name for name, kind in cls.sensor_tables().items() if topic in kind.topics), None
+        )
+
     @property
     def sensors(self) -> dict[str, tuple[str, ...]]:
         """The topics of each sensor, by its name here, such as cameras.main."""
         return {
-            f"{table}.{name}": tuple(f"{kind}/{name}" for kind in kinds)
-            for table, kinds in _TOPICS.items()
+            f"{table}.{name}": tuple(f"{topic}/{name}" for topic in kind.topics)
+            for table, kind in self.sensor_tables().items()
             for name in getattr(self, table)
         }
 
     @property
-    def aiding(self) -> dict[str, CameraConfig | TrackerConfig]:
-        """By their full names, and in the order in which they are believed."""
+    def aiding(self) -> dict[str, AidingConfig]:
+        """By their full names, and in the order in which they are believed. Cameras come first."""
         return {
             f"{table}.{name}": settings
-            for table in ("cameras", "trackers")
+            for table, kind in self.sensor_tables().items()
             for name, settings in getattr(self, table).items()
+            if issubclass(kind, AidingConfig)
         }
+
+    @property
+    def aiding_topics(self) -> list[str]:
+        return [topics[-1] for name, topics in self.sensors.items() if name in self.aiding]
 
     def sensor_named(self, given: str) -> str | None:
         """The full name of the one sensor that a command means, such as cameras.main for main."""

@@ -1,4 +1,4 @@
-"""Cholesky's method on small matrices, where a call to LAPACK costs more than the arithmetic."""
+"""Small matrices, where a call to LAPACK costs more than the arithmetic."""
 
 import math
 
@@ -6,6 +6,9 @@ import numpy as np
 
 from rtattitude.arrays import Floats
 from rtattitude.compiled import kernel
+from rtattitude.geometry import quaternion
+from rtattitude.geometry.quaternion import Quaternion
+from rtattitude.geometry.vector import scaled
 
 # A pivot that has lost this much of its diagonal entry is rounding error.
 _LOST_PIVOT = 1e-12
@@ -61,3 +64,31 @@ def inverted(matrix: Floats) -> Floats:
             for k in range(max(row, column), size):
                 result[row, column] += root[k, row] * root[k, column]
     return result
+
+
+@kernel
+def add_rotated(
+    total: Floats, q_left: Quaternion, block: Floats, q_right: Quaternion, factor: float
+) -> None:
+    """total += factor × L B Rᵀ, for the first 3 × 3 of `block`: a covariance in other axes."""
+    first = quaternion.rotate(q_right, (block[0, 0], block[0, 1], block[0, 2]))
+    second = quaternion.rotate(q_right, (block[1, 0], block[1, 1], block[1, 2]))
+    third = quaternion.rotate(q_right, (block[2, 0], block[2, 1], block[2, 2]))
+    for j in range(3):
+        column = scaled(quaternion.rotate(q_left, (first[j], second[j], third[j])), factor)
+        for i in range(3):
+            total[i, j] += column[i]
+
+
+@kernel
+def put(target: Floats, values: tuple[float, ...]) -> None:
+    for i, value in enumerate(values):
+        target[i] = value
+
+
+@kernel
+def copy(target: Floats, source: Floats) -> None:
+    """For contiguous arrays. numba takes seconds to compile each assignment to a slice."""
+    to, values = target.reshape(target.size), source.reshape(source.size)
+    for i in range(len(to)):
+        to[i] = values[i]

@@ -1,46 +1,56 @@
-"""Where each quantity is kept in the filter's arrays."""
+"""The error state, declared as blocks (theory.md, "State"). All offsets derive from these."""
 
-from rtattitude.compiled import kernel
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import NamedTuple
 
-# The error state: a small turn about the body's axes; the gyro's bias; and its scale and alignment
-# errors as a matrix S, row by row. The true rate is (I - S) (reading - bias).
-# All but the turn are additive, and sit at the same place in `State.mean`.
-TURN, BIAS, MATRIX, SENSORS = 0, 3, 6, 15
-# Then come the cameras and trackers, by rank. Each has a small turn of its mount about the body's
-# axes, and a lens: the log focal length and k1. The first has no mount, as it defines the body.
-MOUNT_SIZE, LENS_SIZE = 3, 2
-# Last, in the live filter only, is how late each one's time stamps are.
+import numpy as np
 
-# `State.track` holds what is carried along with the attitude but has no covariance.
-Q = 0  # q_icrs_from_body
-RATE = 4  # rad/s in body axes, corrected
-RATE_SIGMA = 7  # zero while the gyro measures it
-PATH = 8  # the angle travelled since the last fix
-NOISE_SCALE = 9  # what the gyro's stated noise variances are multiplied by
-LEAN = 10  # a running mean of the corrections about each axis, in their sigmas
-SUSPECTED = 13  # the square of the error that this points to
-MEAN_NIS = 16  # a running mean of squared innovations, in sigmas, per dimension
-MEAN_READING, STEADY_READING, UNSTEADY_S = 17, 20, 23  # for each axis: see `steadiness`
-UNMEASURED_S, UNMEASURED_RAD = 26, 27  # since the last fix with no gyro: the time, and its sigma
-SMOOTHER_TRACK_SIZE = 28
-LAG, LEVER, LAST_READING, MEAN_CHANGE, HAS_LAST_READING = 28, 31, 34, 37, 40  # see `timing`
-OFFSET_PRIOR = 41  # see `synchrony`
-MATRIX_TOLERANCE, MATRIX_LOG_ODDS = 42, 43  # see `data_sheet`
-TRACK_SIZE = 44
+from rtattitude.arrays import Floats
 
 
-@kernel
-def lens_start(rank: int) -> int:
-    return SENSORS + (MOUNT_SIZE + LENS_SIZE) * rank
+class Block(NamedTuple):
+    """Some states, each a random walk. A prior of zero freezes them, and they then take no room."""
+
+    name: str
+    size: int
+    prior_sigma: float = 0.0
+    walk_rts: float = 0.0  # the process noise, in a root second
+    while_off_sigma: float = 0.0  # how far it may move between a checkpoint and the next start
 
 
-@kernel
-def offsets_start(sensors: int) -> int:
-    """This is also the size of the smoother's state."""
-    return max(lens_start(sensors) - MOUNT_SIZE, SENSORS)
+# Every filter begins with these. Their priors and noise are in `GYRO_TERMS`, since they change with
+# the gyro in use. The true rate is (I - S) (reading - bias), and S is kept row by row.
+CORE = Block("attitude", 3), Block("gyro_bias", 3), Block("gyro_scale_and_misalignment", 9)
+ATTITUDE, BIAS, SCALE, CORE_SIZE = accumulate((block.size for block in CORE), initial=0)
+
+# A measurement depends only on its sensor's *local* states: the attitude, and then its own
+# blocks. Those are its mount, its time offset, and any intrinsics, such as a lens.
+MOUNT, TIME_OFFSET, INTRINSICS, LOCAL_SIZE = 3, 6, 7, 9
+FROZEN = -1
 
 
-@kernel
-def first_offset(size: int) -> int:
-    """In a live state of this size."""
-    return offsets_start((size - SENSORS + MOUNT_SIZE) // (MOUNT_SIZE + LENS_SIZE + 1))
+class Layout:
+    """The core, and then each aiding sensor's blocks, by rank.
+
+    The covariance is `width` wide. Beyond its square are the errors' sensitivities to the consider
+    parameters, of which each sensor has its own. Any `spare` columns come last.
+    """
+
+    def __init__(
+        self, blocks: Sequence[Sequence[Block]] = (), considered: Sequence[int] = (), spare: int = 0
+    ) -> None:
+        # Where each sensor's local states are. The last row is for one that has none of its own.
+        self.states = np.full((len(blocks) + 1, LOCAL_SIZE), FROZEN)
+        self.states[:, :MOUNT] = range(ATTITUDE, BIAS)
+        free = [block for block in CORE for _ in range(block.size)]
+        for states, own in zip(self.states, blocks, strict=False):
+            for local, block in enumerate((b for b in own for _ in range(b.size)), MOUNT):
+                if block.prior_sigma:
+                    states[local] = len(free)
+                    free.append(block)
+        self.size = len(free)
+        self.prior_variances: Floats = np.array([block.prior_sigma for block in free]) ** 2
+        self.walks: Floats = np.array([block.walk_rts for block in free]) ** 2
+        self.first_considered = np.array([*accumulate(considered, initial=self.size)])
+        self.width = self.first_considered.item(-1) + spare

@@ -4,22 +4,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtattitude.arrays import Floats
+from rtattitude.arrays import Array, Floats, Record
 from rtattitude.compiled import exact_kernel, kernel
 from rtattitude.geometry import quaternion
+from rtattitude.geometry.matrix import add_rotated, put
 from rtattitude.geometry.quaternion import Quaternion, quaternion_at
-from rtattitude.geometry.vector import Vector, dot, plus, vector_at
-from rtattitude.mekf.layout import BIAS, OFFSET_PRIOR, RATE, SUSPECTED, TURN, Q, first_offset
-from rtattitude.mekf.scale_prior import NARROWED_OFFSET, narrowed
-from rtattitude.mekf.time_offset_prior import weighed_offset
-from rtattitude.sky.astrometry import later, pointing, unflattened
+from rtattitude.geometry.vector import Vector, plus, vector_at
+from rtattitude.mekf.layout import ATTITUDE, BIAS, FROZEN
+from rtattitude.mekf.scale_prior import PUBLISHED_OFFSET, mixed_estimate
+from rtattitude.mekf.time_offset_prior import mixed_offset
+from rtattitude.sky.astrometry import Pointing, later, pointing, unflattened
 
-# Where each part starts. The angles are those of `Pointing`, in its order.
-OUT_Q, OUT_COVARIANCE, OUT_RATE, OUT_BIAS, OUT_ANGLES, OUT_SIZE = 0, 4, 13, 16, 19, 24
+READOUT = np.dtype(
+    [
+        ("q", "f8", 4),
+        ("cov_rad2", "f8", (3, 3)),
+        ("rate_rad_s", "f8", 3),
+        ("bias_rad_s", "f8", 3),
+        ("pointing", "f8", len(Pointing._fields)),
+    ]
+)
 
 
-class Believed(NamedTuple):
-    """The filter's state, with the chance weighed in that the config is simply right."""
+class OutputEstimate(NamedTuple):
+    """The filter's state, with the mixture priors and the consider parameters taken in."""
 
     q_icrs_from_body: Quaternion
     covariance: Floats
@@ -30,68 +38,63 @@ class Believed(NamedTuple):
 
 @kernel
 def read_out(
-    track: Floats, mean: Floats, covariance: Floats, sky: Floats, elapsed_s: float, out: Floats
+    auxiliary: Array, mean: Floats, covariance: Floats, sky: Floats, elapsed_s: float, out: Array
 ) -> None:
-    """Overwrite `out`. The quaternion takes the sign nearer to the one that was there."""
-    believed = believe(track, mean, covariance)
+    """Overwrite one `READOUT`. The quaternion takes the sign nearer to the one that was there."""
+    estimate, readout = output_estimate(auxiliary, mean, covariance), out[0]
+    put(readout["rate_rad_s"], vector_at(auxiliary[0]["rate"], 0))
+    put(readout["bias_rad_s"], estimate.bias_rad_s)
     for i in range(3):
-        out[OUT_RATE + i], out[OUT_BIAS + i] = track[RATE + i], believed.bias_rad_s[i]
-        for j in range(3):
-            out[OUT_COVARIANCE + 3 * i + j] = believed.covariance[i, j]
-    _point(believed.q_icrs_from_body, sky, elapsed_s, out)
-
-
-@exact_kernel
-def read_out_frame(
-    body: Floats, mount: Quaternion, mount_rad2: Floats, sky: Floats, elapsed_s: float, out: Floats
-) -> None:
-    """The same for an instrument, from the body's readout and the covariance of its own mount."""
-    axes = (
-        quaternion.rotate(mount, (1.0, 0.0, 0.0)),
-        quaternion.rotate(mount, (0.0, 1.0, 0.0)),
-        quaternion.rotate(mount, (0.0, 0.0, 1.0)),
-    )
-    for i in range(3):
-        out[OUT_RATE + i] = dot(axes[i], vector_at(body, OUT_RATE))
-        out[OUT_BIAS + i] = dot(axes[i], vector_at(body, OUT_BIAS))
-        for j in range(i + 1):
-            total = mount_rad2[i, j]
-            for k in range(3):
-                total += axes[i][k] * dot(vector_at(body, OUT_COVARIANCE + 3 * k), axes[j])
-            out[OUT_COVARIANCE + 3 * i + j] = out[OUT_COVARIANCE + 3 * j + i] = total
-    _point(quaternion.multiply(quaternion_at(body, OUT_Q), mount), sky, elapsed_s, out)
+        put(readout["cov_rad2"][i], vector_at(estimate.covariance[i], 0))
+    _point(estimate.q_icrs_from_body, sky, elapsed_s, readout)
 
 
 @kernel
-def believe(track: Floats, mean: Floats, covariance: Floats) -> Believed:
-    size, (shift, own) = len(mean), narrowed(track, mean, covariance)
-    filtered_s = mean[first_offset(size)] + shift[NARROWED_OFFSET]
-    ties, variance = own[NARROWED_OFFSET], own[NARROWED_OFFSET, NARROWED_OFFSET]
-    offset_s, offset_s2 = weighed_offset(filtered_s, variance, track[OFFSET_PRIOR])
+def read_out_frame(
+    body: Array, mount: Quaternion, mount_rad2: Floats, sky: Floats, elapsed_s: float, out: Array
+) -> None:
+    """The same for an instrument, from the body's readout and the covariance of its own mount."""
+    back, given, readout = quaternion.inverse(mount), body[0], out[0]
+    put(readout["rate_rad_s"], quaternion.rotate(back, vector_at(given["rate_rad_s"], 0)))
+    put(readout["bias_rad_s"], quaternion.rotate(back, vector_at(given["bias_rad_s"], 0)))
+    total = mount_rad2.copy()
+    add_rotated(total, back, given["cov_rad2"], back, 1.0)
+    for i in range(3):
+        for j in range(3):
+            readout["cov_rad2"][i, j] = total[max(i, j), min(i, j)]
+    _point(quaternion.multiply(quaternion_at(given["q"], 0), mount), sky, elapsed_s, readout)
+
+
+@kernel
+def output_estimate(auxiliary: Array, mean: Floats, covariance: Floats) -> OutputEstimate:
+    aux, (shift, mixed) = auxiliary[0], mixed_estimate(auxiliary, mean, covariance)
+    filtered_s = 0.0 if aux["offset_state"] == FROZEN else mean[aux["offset_state"]]
+    filtered_s += shift[PUBLISHED_OFFSET]
+    cross, variance = mixed[PUBLISHED_OFFSET], mixed[PUBLISHED_OFFSET, PUBLISHED_OFFSET]
+    offset_s, offset_s2 = mixed_offset(filtered_s, variance, aux["offset_prior_s"])
     per_variance, stated = 1 / variance if variance > 0.0 else 0.0, np.empty((3, 3))
     for i in range(3):
         for j in range(i + 1):
-            total = own[i, j] + ties[i] * ties[j] * per_variance**2 * (offset_s2 - variance)
-            for k in range(size, covariance.shape[1]):
-                total += covariance[i, k] * covariance[j, k]  # what repeating star errors leave
+            total = mixed[i, j] + cross[i] * cross[j] * per_variance**2 * (offset_s2 - variance)
+            for k in range(len(mean), covariance.shape[1]):
+                total += covariance[i, k] * covariance[j, k]
             stated[i, j] = stated[j, i] = total
-        stated[i, i] += track[SUSPECTED + i]
-    gradient = (offset_s - filtered_s) * per_variance
-    turn = plus(vector_at(shift, TURN), vector_at(ties, TURN), gradient)
-    bias = plus(
-        plus(vector_at(mean, BIAS), vector_at(shift, BIAS), 1.0), vector_at(ties, BIAS), gradient
-    )
-    return Believed(
-        quaternion.perturbed(quaternion_at(track, Q), turn), stated, bias, offset_s, offset_s2
+        stated[i, i] += aux["suspected_rad2"][i]
+    factor = (offset_s - filtered_s) * per_variance
+    rotvec = plus(vector_at(shift, ATTITUDE), vector_at(cross, ATTITUDE), factor)
+    bias = plus(vector_at(mean, BIAS), vector_at(shift, BIAS), 1.0)
+    q = quaternion.perturbed(quaternion_at(aux["q"], 0), rotvec)
+    return OutputEstimate(
+        q, stated, plus(bias, vector_at(cross, BIAS), factor), offset_s, offset_s2
     )
 
 
 @exact_kernel
-def _point(q: Quaternion, sky: Floats, elapsed_s: float, out: Floats) -> None:
+def _point(q: Quaternion, sky: Floats, elapsed_s: float, readout: Record) -> None:
     agreement = 0.0
     for i in range(4):
-        agreement += out[OUT_Q + i] * q[i]
+        agreement += readout["q"][i] * q[i]
     for i in range(4):
-        out[OUT_Q + i] = -q[i] if agreement < 0.0 else q[i]
+        readout["q"][i] = -q[i] if agreement < 0.0 else q[i]
     for i, angle in enumerate(pointing(later(unflattened(sky), elapsed_s), q)):
-        out[OUT_ANGLES + i] = angle
+        readout["pointing"][i] = angle

@@ -1,22 +1,22 @@
-"""What to believe of the gyro's scale and alignment, when the config doesn't say.
+"""The mixture prior of S, for when the config gives none (theory.md, "Mixture priors").
 
 The filter runs on a prior that is wide enough for a unit that was bolted on by eye. That would cost
 a well-made rig some accuracy in roll, until it had turned about every axis. So the prior is a
-mixture of that and the unit's own tolerance, as in `synchrony`. The second is the first with a
-measurement that S is zero, and its odds are those of that measurement's innovation.
+mixture of that and the unit's own tolerance. The second is the first with a measurement that S is
+zero, and its odds are those of that measurement's innovation.
 """
 
 import math
 
 import numpy as np
 
-from rtattitude.arrays import Floats
+from rtattitude.arrays import Array, Floats
 from rtattitude.compiled import kernel
 from rtattitude.geometry.matrix import cholesky, solve_lower
-from rtattitude.mekf.layout import MATRIX, MATRIX_LOG_ODDS, MATRIX_TOLERANCE, first_offset
+from rtattitude.mekf.layout import CORE_SIZE, FROZEN, SCALE
 
-# The states that are published: the turn, the bias, and then the first sensor's time offset.
-NARROWED_OFFSET, NARROWED_SIZE = MATRIX, MATRIX + 1
+# The states that are published: the attitude, the bias, and then the first sensor's time offset.
+PUBLISHED_OFFSET, _PUBLISHED = SCALE, SCALE + 1
 
 
 def log_odds_at_start(prior: Floats, tolerance: float) -> float:
@@ -25,42 +25,41 @@ def log_odds_at_start(prior: Floats, tolerance: float) -> float:
 
 
 @kernel
-def chance_as_made(track: Floats, mean: Floats, covariance: Floats) -> tuple[float, Floats, Floats]:
-    """That the unit is within its tolerance; the root of that innovation's covariance; and it."""
-    spread = np.empty((9, 9))
+def as_made(auxiliary: Array, mean: Floats, covariance: Floats) -> tuple[float, Floats, Floats]:
+    """The probability that the unit is within its tolerance; the root of that innovation's
+    covariance; and the innovation, whitened."""
+    tolerance, innovation_covariance = auxiliary[0]["scale_tolerance"], np.empty((9, 9))
     for i in range(9):
         for j in range(9):
-            spread[i, j] = covariance[MATRIX + i, MATRIX + j]
-        spread[i, i] += track[MATRIX_TOLERANCE] ** 2
-    lower = cholesky(spread)
-    sigmas, log_odds = solve_lower(lower, mean[MATRIX : MATRIX + 9]), track[MATRIX_LOG_ODDS]
+            innovation_covariance[i, j] = covariance[SCALE + i, SCALE + j]
+        innovation_covariance[i, i] += tolerance**2
+    lower = cholesky(innovation_covariance)
+    whitened, log_odds = solve_lower(lower, mean[SCALE:CORE_SIZE]), auxiliary[0]["scale_log_odds"]
     for i in range(9):
-        log_odds -= sigmas[i] ** 2 / 2 + math.log(lower[i, i])
-    chance = 1 / (1 + math.exp(-log_odds)) if track[MATRIX_TOLERANCE] > 0.0 else 0.0
-    return chance, lower, sigmas
+        log_odds -= whitened[i] ** 2 / 2 + math.log(lower[i, i])
+    return 1 / (1 + math.exp(-log_odds)) if tolerance > 0.0 else 0.0, lower, whitened
 
 
 @kernel
-def narrowed(track: Floats, mean: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+def mixed_estimate(auxiliary: Array, mean: Floats, covariance: Floats) -> tuple[Floats, Floats]:
     """The mixture's shift of the published states, and its covariance of them."""
-    chance, lower, sigmas = chance_as_made(track, mean, covariance)
-    ties, shift = np.zeros((NARROWED_SIZE, 9)), np.zeros(NARROWED_SIZE)
-    result, offset = np.empty((NARROWED_SIZE, NARROWED_SIZE)), first_offset(len(mean))
-    for i in range(NARROWED_SIZE):
-        row = covariance[offset if i == NARROWED_OFFSET else i]
-        for k in range(9 if chance > 0.0 else 0):
-            rest = row[MATRIX + k]
+    probability, lower, whitened = as_made(auxiliary, mean, covariance)
+    gain, shift = np.zeros((_PUBLISHED, 9)), np.zeros(_PUBLISHED)
+    result, offset = np.zeros((_PUBLISHED, _PUBLISHED)), auxiliary[0]["offset_state"]
+    for i in range(PUBLISHED_OFFSET if offset == FROZEN else _PUBLISHED):
+        row = covariance[offset if i == PUBLISHED_OFFSET else i]
+        for k in range(9 if probability > 0.0 else 0):
+            rest = row[SCALE + k]
             for j in range(k):
-                rest -= lower[k, j] * ties[i, j]
-            ties[i, k] = rest / lower[k, k]
-            shift[i] -= ties[i, k] * sigmas[k]
+                rest -= lower[k, j] * gain[i, j]
+            gain[i, k] = rest / lower[k, k]
+            shift[i] -= gain[i, k] * whitened[k]
         for j in range(i + 1):
-            explained = -(1 - chance) * shift[i] * shift[j]
+            explained = -(1 - probability) * shift[i] * shift[j]
             for k in range(9):
-                explained += ties[i, k] * ties[j, k]
-            result[i, j] = result[j, i] = (
-                row[offset if j == NARROWED_OFFSET else j] - chance * explained
-            )
-    for i in range(NARROWED_SIZE):
-        shift[i] *= chance
+                explained += gain[i, k] * gain[j, k]
+            own = row[offset if j == PUBLISHED_OFFSET else j]
+            result[i, j] = result[j, i] = own - probability * explained
+    for i in range(_PUBLISHED):
+        shift[i] *= probability
     return shift, result

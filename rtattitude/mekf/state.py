@@ -1,34 +1,20 @@
 """What the filter knows at one instant."""
 
 import math
-from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtattitude.arrays import Array, Floats
+from rtattitude.arrays import Array, Floats, Ints, Record, copied
 from rtattitude.geometry import quaternion
-from rtattitude.geometry.camera import POSE_SIZE
-from rtattitude.geometry.quaternion import Quaternion
+from rtattitude.geometry.quaternion import IDENTITY, Quaternion
 from rtattitude.geometry.vector import Vector
-from rtattitude.mekf.layout import (
-    BIAS,
-    HAS_LAST_READING,
-    MATRIX,
-    MATRIX_LOG_ODDS,
-    MATRIX_TOLERANCE,
-    MEAN_NIS,
-    NOISE_SCALE,
-    SENSORS,
-    TRACK_SIZE,
-    TURN,
-    Q,
-    offsets_start,
-)
-from rtattitude.mekf.readout import believe
-from rtattitude.mekf.scale_prior import log_odds_at_start
-from rtattitude.sensors.camera.noise import StarNoise
+from rtattitude.mekf.layout import ATTITUDE, BIAS, FROZEN, TIME_OFFSET, Layout
+from rtattitude.mekf.propagation import enter_gyro_model
+from rtattitude.mekf.readout import output_estimate
+from rtattitude.mekf.records import AUXILIARY, LOCAL
+from rtattitude.mekf.update import marginalise, update
 
 
 class Gaussian(NamedTuple):
@@ -38,139 +24,133 @@ class Gaussian(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GyroNoiseModel:
-    """What the filter believes of the gyro, for as long as one unit's same channels drive it."""
+    """It holds for as long as the same channels of one unit drive the filter, with no new fault."""
 
     body_from_channels: Floats
-    noise: Floats  # a process noise table
-    bias_rad_s: Vector  # the bias starts from this
-    bias_covariance: Floats
-    channels: Hashable  # names the unit and those of its channels that are used
-    matrix: Gaussian  # S starts from this, unless it was of the same channels
-    matrix_prior: Floats  # its covariance before anything was learned
-    matrix_tolerance: float  # if not zero, S may well be within this: see `data_sheet`
-    # What the attitude may have lost to a fault before the fault was seen.
-    lost_covariance: Floats = field(default_factory=lambda: np.zeros((3, 3)))
+    terms: Array  # one of `GYRO_TERMS`
+
+    def __getitem__(self, name: str) -> Any:
+        return self.terms[name][0]
 
 
 class Rejected(NamedTuple):
-    """A fix that disagrees with the filter, from a sensor that has the authority to be right."""
+    """An innovation that failed the gate."""
 
     t_ns: int
     rank: int
-    rotvec_icrs_rad: Vector
+    rotvec_icrs_rad: Vector  # from the filter's attitude to the sensor's
 
 
 class AidStatus(NamedTuple):
-    """How one sensor's fixes have fared."""
+    """How one aiding sensor's fixes have fared."""
 
     fused_ns: int | None = None
-    agreements: int = 0  # since it last restarted the filter
-    contradictions: tuple[Rejected, ...] = ()  # the last few in a row
-    misses: int = 0  # lists of stars in a row that matched nothing
+    agreements: int = 0  # since it last reset the filter
+    rejections: tuple[Rejected, ...] = ()  # the last few in a row
+    unidentified: int = 0  # fixes in a row that matched nothing
     noisy_fixes: int = 0  # once it has shown noise, an exact copy of a fix is a fault
-    is_seated: bool = False  # its mount has been put to use, now or before a restart
-    star_noise: StarNoise = StarNoise()
+    is_mounted: bool = False  # its mount has been put to use, now or before a restart
+    noise: Any = None  # whatever its measurement model has learned of that
 
 
 @dataclass(slots=True)
 class State:
     t_ns: int
-    track: Floats
-    mean: Floats  # the turn's entries stay zero: they are folded into the quaternion
-    # The covariance, and to its right the errors' response to star errors that repeat from frame
-    # to frame. Those never average away, so their outer product is added to what is published.
+    layout: Layout
+    auxiliary: Array
+    mean: Floats  # the attitude's entries stay zero: they are folded into the quaternion
     covariance: Floats
-    walks: Floats  # the variance that each of the sensors' states gains in a second
-    noise_model: GyroNoiseModel
-    statuses: dict[int, AidStatus] = field(default_factory=dict)  # by the sensor's rank
-    doubt: Rejected | None = None
-    dispute: Rejected | None = None  # a jump that was followed on a tracker's word alone
+    gyro: GyroNoiseModel
+    statuses: dict[int, AidStatus] = field(default_factory=dict)  # by rank
+    rejected: Rejected | None = None  # from a sensor that has the authority to be right
+    dispute: Rejected | None = None  # a jump that was followed on an unverified sensor's word
     is_assumed: bool = False  # the attitude is the operator's, and no sensor has confirmed it
 
     @classmethod
-    def zero(cls, t_ns: int, sensors: int, noise_model: GyroNoiseModel) -> "State":
-        size = offsets_start(sensors) + sensors
-        covariance = np.zeros((size, size + POSE_SIZE * sensors))
-        state = cls(
-            t_ns, np.zeros(TRACK_SIZE), np.zeros(size), covariance, np.zeros(size), noise_model
-        )
-        state.track[MEAN_NIS] = 1.0
-        state._start_matrix(noise_model)
-        state.enter(noise_model)
+    def initial(cls, t_ns: int, layout: Layout, gyro: GyroNoiseModel) -> "State":
+        """With every state at its prior, but for the attitude, which the first fix sets."""
+        covariance = np.zeros((layout.size, layout.width))
+        np.fill_diagonal(covariance, layout.prior_variances)
+        state = cls(t_ns, layout, np.zeros(1, AUXILIARY), np.zeros(layout.size), covariance, gyro)
+        state.aux["q"], state.aux["mean_nis"] = IDENTITY, 1.0
+        state.aux["offset_state"] = layout.states[0, TIME_OFFSET]
+        state.enter(gyro)
         return state
 
     @property
+    def aux(self) -> Record:
+        return self.auxiliary[0]
+
+    @property
+    def arrays(self) -> tuple[Array, Floats, Floats]:
+        """As the kernels take them."""
+        return self.auxiliary, self.mean, self.covariance
+
+    @property
     def q_icrs_from_body(self) -> Quaternion:
-        x, y, z, w = self.track[Q : Q + 4].tolist()
+        x, y, z, w = self.aux["q"].tolist()
         return x, y, z, w
 
     @property
     def attitude_sigma_rad(self) -> float:
         """Of all three axes together."""
-        return math.sqrt(self.covariance.diagonal()[TURN : TURN + 3].sum())
+        return math.sqrt(self.covariance.diagonal()[ATTITUDE:BIAS].sum())
+
+    def status(self, rank: int) -> AidStatus:
+        return self.statuses.get(rank) or AidStatus()
+
+    def local(self, rank: int, at_exposure: bool = False) -> Array:
+        """One `LOCAL`. Unless it is `at_exposure` of the fix in hand, it has no lag."""
+        local = np.zeros(1, LOCAL)
+        marginalise(*self.arrays, self.layout.states[rank], at_exposure, local)
+        return local
+
+    def indices(self, rank: int, first: int, stop: int | None = None) -> Ints:
+        """Where those of a sensor's local states are, less any that are frozen."""
+        states = self.layout.states[rank, first:stop]
+        return states[states != FROZEN]
 
     def copy(self) -> "State":
-        arrays = self.track.copy(), self.mean.copy(), self.covariance.copy()
-        return State(
-            self.t_ns,
-            *arrays,
-            self.walks,
-            self.noise_model,
-            self.statuses.copy(),
-            self.doubt,
-            self.dispute,
-            self.is_assumed,
-        )
+        arrays = copied(self.auxiliary), self.mean.copy(), self.covariance.copy()
+        statuses, unsettled = self.statuses.copy(), (self.rejected, self.dispute, self.is_assumed)
+        return State(self.t_ns, self.layout, *arrays, self.gyro, statuses, *unsettled)
 
-    def carried_over(self, t_ns: int, noise_model: GyroNoiseModel) -> "State":
-        """Its calibration, for a start on another clock. Whoever takes it sets the attitude."""
-        state = self.copy()
-        state.t_ns, state.doubt, state.dispute = t_ns, None, None
-        state.track[HAS_LAST_READING] = False
-        state.statuses = {
-            rank: AidStatus(is_seated=each.is_seated, star_noise=each.star_noise)
-            for rank, each in self.statuses.items()
-        }
-        if noise_model is not self.noise_model:
-            state.enter(noise_model)
-        return state
+    def update(self, measurement: Array, rank: int) -> tuple[float, int]:
+        """Returns the NIS, and its degrees of freedom."""
+        columns = self.layout.states[rank], self.layout.first_considered.item(rank)
+        return update(*self.arrays, measurement, *columns)
 
-    def reopen(self, states: slice, covariance: Array) -> None:
-        """Forget what is known of these states, and how they are tied to the others."""
-        self.covariance[states] = self.covariance[:, states] = 0.0
-        self.covariance[states, states] = covariance
+    def reset_covariance(self, states: slice | Ints, covariance: Array | float) -> None:
+        """Forget what is known of these states, and their correlations with the others."""
+        own = np.arange(len(self.mean))[states]
+        self.covariance[own] = self.covariance[:, own] = 0.0
+        self.covariance[np.ix_(own, own)] = covariance
 
     def widen(self, sigma_rad: float) -> None:
-        self.covariance[TURN : TURN + 3, TURN : TURN + 3] += sigma_rad**2 * np.eye(3)
+        self.covariance[ATTITUDE:BIAS, ATTITUDE:BIAS] += sigma_rad**2 * np.eye(3)
 
-    def enter(self, noise_model: GyroNoiseModel) -> None:
-        if noise_model.channels != self.noise_model.channels:
-            self._start_matrix(noise_model)
-        self.noise_model, self.track[NOISE_SCALE], self.track[HAS_LAST_READING] = (
-            noise_model,
-            1.0,
-            False,
-        )
-        self.mean[BIAS : BIAS + 3] = noise_model.bias_rad_s
-        self.reopen(slice(BIAS, BIAS + 3), noise_model.bias_covariance)
-        self.covariance[TURN : TURN + 3, TURN : TURN + 3] += noise_model.lost_covariance
+    def enter(self, gyro: GyroNoiseModel) -> None:
+        self.gyro = gyro
+        enter_gyro_model(*self.arrays, gyro.terms)
+
+    def carried_over(self, t_ns: int, gyro: GyroNoiseModel) -> "State":
+        """Its calibration, for a start on another clock. Whoever takes it sets the attitude."""
+        state = self.copy()
+        state.t_ns, state.rejected, state.dispute = t_ns, None, None
+        state.aux["has_last_reading"] = False
+        state.statuses = {
+            rank: AidStatus(is_mounted=each.is_mounted, noise=each.noise)
+            for rank, each in self.statuses.items()
+        }
+        if gyro is not self.gyro:
+            state.enter(gyro)
+        return state
 
     def stated_rad2(self) -> Floats:
-        """The attitude's covariance, with all that doesn't average away, and all that is unsettled.
-
-        Until it is settled who is wrong, the error may be as large as the disagreement.
-        """
-        stated = believe(self.track, self.mean, self.covariance).covariance
+        """Until it is settled who is wrong, the error may be as large as the disagreement."""
+        stated = output_estimate(*self.arrays).covariance
         body_from_icrs = quaternion.inverse(self.q_icrs_from_body)
-        for doubt in filter(None, (self.doubt, self.dispute)):
-            turn = quaternion.rotate(body_from_icrs, doubt.rotvec_icrs_rad)
-            stated += np.outer(turn, turn)
+        for unsettled in filter(None, (self.rejected, self.dispute)):
+            rotvec = quaternion.rotate(body_from_icrs, unsettled.rotvec_icrs_rad)
+            stated += np.outer(rotvec, rotvec)
         return stated
-
-    def _start_matrix(self, noise_model: GyroNoiseModel) -> None:
-        self.mean[MATRIX:SENSORS] = noise_model.matrix.mean
-        self.reopen(slice(MATRIX, SENSORS), noise_model.matrix.covariance)
-        self.track[MATRIX_TOLERANCE] = noise_model.matrix_tolerance
-        self.track[MATRIX_LOG_ODDS] = log_odds_at_start(
-            noise_model.matrix_prior, noise_model.matrix_tolerance
-        )

@@ -4,8 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from rtattitude.navigation.gyro_buffer import SILENCE_NS
-from rtattitude.sensors.gyro.clock import STEP_PACKETS
+from rtattitude.mekf import tuning
 
 
 class _Strays(NamedTuple):
@@ -43,7 +42,9 @@ class FixClock:
         if sensor.unanswered_ns is None:
             sensor.unanswered_ns = t_ns
         if last_ns is not None and t_ns > last_ns:
-            sure_ns = t_ns if t_ns - last_ns <= max(3 * sensor.interval_ns, SILENCE_NS) else last_ns
+            sure_ns = (
+                t_ns if t_ns - last_ns <= max(3 * sensor.interval_ns, tuning.SILENCE) else last_ns
+            )
             self.alone_ns = max(self.alone_ns, sure_ns - max(sensor.unanswered_ns, gyro_ns))
             sensor.interval_ns = t_ns - last_ns
 
@@ -69,7 +70,7 @@ class FixClock:
         else:
             run = _Strays(t_ns, t_ns, 1, others)
         sensor.strays = run
-        return run.packets >= STEP_PACKETS and t_ns - run.first_ns >= span_ns
+        return run.packets >= tuning.STEP_PACKETS and t_ns - run.first_ns >= span_ns
 
     def _better_times(self, rank: int) -> list[int]:
         return [s.last_ns for r, s in self._sensors.items() if r < rank and s.last_ns is not None]

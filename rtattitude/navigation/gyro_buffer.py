@@ -1,71 +1,54 @@
-"""The recent past of the gyro, over which any state can be carried forward."""
+"""The recent past of the gyro, over which any state can be propagated."""
 
 import numpy as np
 
-from rtattitude.arrays import Floats, Ints
+from rtattitude.arrays import Array, Floats, Ints, joined
 from rtattitude.compiled import inner_kernel
-from rtattitude.mekf import kalman
-from rtattitude.mekf.kalman import (
-    SAMPLE_ACCELERATION,
-    SAMPLE_COLUMNS,
-    SAMPLE_DOUBT,
-    SAMPLE_RATE,
-)
+from rtattitude.mekf import tuning
+from rtattitude.mekf.layout import FROZEN, TIME_OFFSET
+from rtattitude.mekf.preintegration import sample_after
+from rtattitude.mekf.propagation import extrapolate, propagate
+from rtattitude.mekf.records import NEVER_NS, SAMPLE, TRANSITION
 from rtattitude.mekf.state import GyroNoiseModel, State
-from rtattitude.sensors.time_offset import HALF_WINDOW_NS, MOST_OFFSET_NS, time_fix
-
-# Up to this long, a hole in the samples is bridged. Past it, the gyro counts as having stopped.
-SILENCE_NS = 2 * 10**9
-_GAP_PERIODS = 1.75
-_DAWN_NS = -(2**62)
+from rtattitude.sensors.time_offset import time_fix
 
 
 class GyroBuffer:
-    """Sample `k` covers the time from `ends_ns[k - 1]` to `ends_ns[k]`."""
-
-    def __init__(self, noise_model: GyroNoiseModel, acceleration_rad_s2: float) -> None:
-        self.noise_model = noise_model
-        self._noise_models = [(_DAWN_NS, noise_model)]  # each with the time from which it holds
-        self._acceleration = acceleration_rad_s2
-        self._ends_ns = np.full(1024, _DAWN_NS, np.int64)
-        self._samples = np.zeros((1024, SAMPLE_COLUMNS))
-        self._count = 1
-        self._period_ns = 0.0
+    def __init__(self, model: GyroNoiseModel, acceleration_rad_s2: float) -> None:
+        self.model, self._acceleration = model, acceleration_rad_s2
+        self._models = [(-NEVER_NS, model)]  # each with the time from which it holds
+        self._samples, self._count = _unused(1024), 1
+        self._samples["t_ns"][0] = self._start_ns = self.end_ns = -NEVER_NS
+        self._period_ns, self._room = 0.0, np.zeros(1, TRANSITION)
         self._outages: list[tuple[int, int]] = []  # each is one sample long, and has no data
-        self._latest = (_DAWN_NS, 1)  # where the newest packet began, and its first sample
-        self.end_ns = _DAWN_NS
 
     @property
     def period_ns(self) -> int:
         return round(self._period_ns)
 
-    def switch(self, noise_model: GyroNoiseModel) -> None:
+    def switch(self, model: GyroNoiseModel) -> None:
         """For the samples from now on."""
-        self.noise_model = noise_model
-        self._noise_models.append((self.end_ns, noise_model))
+        if model is not self.model:
+            self.model = model
+            self._models.append((self.end_ns, model))
 
-    def noise_model_at(self, t_ns: int) -> GyroNoiseModel:
-        earlier = (
-            noise_model for start_ns, noise_model in reversed(self._noise_models) if start_ns < t_ns
-        )
-        return next(earlier, self._noise_models[0][1])
+    def model_at(self, t_ns: int) -> GyroNoiseModel:
+        earlier = (model for start_ns, model in reversed(self._models) if start_ns < t_ns)
+        return next(earlier, self._models[0][1])
 
     def extend(self, t_ns: Ints, channel_rates: Floats, spans_gaps: bool = False) -> None:
         """Add samples. Their times rise, and the first is after `end_ns`."""
-        if self._count + 2 * len(t_ns) + 1 > len(self._ends_ns):
-            self._make_room(2 * len(t_ns) + 1)
-        first_ns = t_ns.item(0)
-        if first_ns - self.end_ns > max(SILENCE_NS, 3 * self._period_ns):
+        if (needed := self._count + 2 * len(t_ns) + 2) > len(self._samples):
+            self._samples = joined([self._samples, _unused(needed)])
+        if t_ns.item(0) - self.end_ns > max(tuning.SILENCE, 3 * self._period_ns):
             self._resume(t_ns, channel_rates)
-        self._latest = (self.end_ns, self._count)
         self._count, self._period_ns = _append(
-            self._ends_ns,
             self._samples,
             self._count,
             self._period_ns,
             t_ns,
             channel_rates,
-            self.noise_model.body_from_channels,
+            self.model.body_from_channels,
             self._acceleration,
             spans_gaps,
         )
@@ -88,99 +71,90 @@ class GyroBuffer:
 
     def time_fix(self, state: State, rank: int) -> None:
         """Prepare `state`, which is at a fix's stamp, for that sensor's time offset."""
-        start_ns, end_ns = self._ends_ns.item(0), self.end_ns
+        if (offset := state.layout.states.item(rank, TIME_OFFSET)) == FROZEN:
+            return
+        start_ns, end_ns = self._start_ns, self.end_ns
         for lost_ns, back_ns in self._outages:
             if back_ns < state.t_ns:
                 start_ns = max(start_ns, back_ns)
             else:
                 end_ns = min(end_ns, lost_ns)
-        if not start_ns <= state.t_ns <= end_ns:
-            start_ns = end_ns = state.t_ns
-        samples = self._ends_ns[: self._count], self._samples, start_ns, end_ns
-        arrays = state.track, state.mean, state.covariance, state.noise_model.noise
-        time_fix(*arrays, samples, state.t_ns, rank)
+        covered_ns = (start_ns, end_ns) if start_ns <= state.t_ns <= end_ns else (state.t_ns,) * 2
+        time_fix(*state.arrays, state.gyro.terms, self._samples, covered_ns, state.t_ns, offset)
 
     def covers(self, t_ns: int) -> bool:
         """Whether there are samples all the way from then to the newest."""
-        start_ns = self._outages[-1][1] if self._outages else self._ends_ns.item(0)
-        return t_ns >= start_ns > _DAWN_NS
+        return t_ns >= (self._outages[-1][1] if self._outages else self._start_ns) > -NEVER_NS
 
     def forget_before(self, t_ns: int) -> None:
         """But for what a fix of that time might reach back to."""
-        first = max(self._sample_at(t_ns - MOST_OFFSET_NS - HALF_WINDOW_NS) - 1, 0)
-        self._count -= first
-        self._ends_ns[: self._count] = self._ends_ns[first : first + self._count]
-        self._samples[: self._count] = self._samples[first : first + self._count]
-        self._latest = (self.end_ns, self._count)
-        self._outages = [outage for outage in self._outages if outage[1] > self._ends_ns[0]]
-        while len(self._noise_models) > 1 and self._noise_models[1][0] < self._ends_ns[0]:
-            del self._noise_models[0]
+        first = self._last_by(t_ns - tuning.MOST_TIME_OFFSET - tuning.RATE_HALF_WINDOW)
+        self._samples = joined([self._samples[first:], _unused(first)])
+        self._count, self._start_ns = self._count - first, self._samples["t_ns"].item(0)
+        self._outages = [outage for outage in self._outages if outage[1] > self._start_ns]
+        while len(self._models) > 1 and self._models[1][0] < self._start_ns:
+            del self._models[0]
 
     def boundary_before(self, t_ns: int) -> int:
         """The last sample's end at or before `t_ns`."""
-        return self._ends_ns.item(max(self._sample_at(t_ns) - 1, 0))
+        return self._samples["t_ns"].item(self._last_by(t_ns))
 
     def _follow_gyro(self, state: State, t_ns: int) -> None:
-        if state.noise_model is not self.noise_model:
-            for start_ns, noise_model in self._noise_models:
+        if state.gyro is not self.model:
+            for start_ns, model in self._models:
                 if state.t_ns <= start_ns < t_ns:
                     self._propagate(state, start_ns)
-                    state.enter(noise_model)
+                    state.enter(model)
             # It may have been extrapolated past a change before the gyro's samples came.
-            if state.t_ns < t_ns and state.noise_model is not (
-                noise_model := self.noise_model_at(t_ns)
-            ):
-                state.enter(noise_model)
+            if state.t_ns < t_ns and state.gyro is not (model := self.model_at(t_ns)):
+                state.enter(model)
         self._propagate(state, t_ns)
 
     def _propagate(self, state: State, t_ns: int) -> None:
-        if state.t_ns >= t_ns:
-            return
-        latest_ns, first = self._latest
-        kalman.propagate(
-            state.track,
-            state.mean,
-            state.covariance,
-            state.walks,
-            self._ends_ns,
-            self._samples,
-            first if state.t_ns == latest_ns else self._sample_at(state.t_ns),
-            state.t_ns,
-            t_ns,
-            state.noise_model.noise,
+        if state.t_ns < t_ns:
+            propagate(
+                state.auxiliary,
+                state.mean,
+                state.covariance,
+                state.layout.walks,
+                state.gyro.terms,
+                self._room,
+                self._samples,
+                state.t_ns,
+                t_ns,
+            )
+            state.t_ns = t_ns
+
+    def _extrapolate(self, state: State, t_ns: int) -> None:
+        noise, step_s = (state.layout.walks, state.gyro.terms), (t_ns - state.t_ns) * 1e-9
+        extrapolate(
+            state.auxiliary, state.covariance, *noise, self._room, step_s, self._acceleration
         )
         state.t_ns = t_ns
 
-    def _extrapolate(self, state: State, t_ns: int) -> None:
-        step_s = (t_ns - state.t_ns) * 1e-9
-        arrays = state.track, state.covariance, state.walks, state.noise_model.noise
-        kalman.extrapolate(*arrays, step_s, self._acceleration)
-        state.t_ns = t_ns
-
-    def _sample_at(self, t_ns: int) -> int:
-        return int(self._ends_ns[: self._count].searchsorted(t_ns, side="right"))
+    def _last_by(self, t_ns: int) -> int:
+        return max(sample_after(self._samples, t_ns) - 1, 0)
 
     def _resume(self, t_ns: Ints, channel_rates: Floats) -> None:
         """Close an outage where the first new sample begins."""
         period_ns = t_ns.item(1) - t_ns.item(0) if len(t_ns) > 1 else int(self._period_ns)
-        start_ns = t_ns.item(0) - min(max(period_ns, 1), SILENCE_NS // 2)
+        start_ns, outage = t_ns.item(0) - min(max(period_ns, 1), tuning.SILENCE // 2), self._count
         self._outages.append((self.end_ns, start_ns))
-        self._ends_ns[self._count] = self.end_ns = start_ns
-        self._samples[self._count, SAMPLE_RATE:SAMPLE_ACCELERATION] = (
-            channel_rates[0] @ self.noise_model.body_from_channels
-        )
+        self._samples["t_ns"][outage] = self.end_ns = start_ns
+        self._samples["rate"][outage] = channel_rates[0] @ self.model.body_from_channels
         self._count += 1
 
-    def _make_room(self, rows: int) -> None:
-        size = 2 * (self._count + rows)
-        self._ends_ns = np.resize(self._ends_ns, size)
-        self._samples = np.resize(self._samples, (size, SAMPLE_COLUMNS))
+
+def _unused(count: int) -> Array:
+    """They end later than any real one, so that a search needs no count."""
+    samples = np.zeros(count, SAMPLE)
+    samples["t_ns"] = NEVER_NS
+    return samples
 
 
 @inner_kernel
 def _append(
-    ends_ns: Ints,
-    samples: Floats,
+    samples: Array,
     count: int,
     period_ns: float,
     t_ns: Ints,
@@ -191,30 +165,28 @@ def _append(
 ) -> tuple[int, float]:
     """Returns the new count and the running estimate of the period, zero until there is one."""
     for new in range(len(t_ns)):
-        interval_ns = t_ns[new] - ends_ns[count - 1]
-        gap = period_ns > 0.0 and interval_ns > _GAP_PERIODS * period_ns
+        interval_ns = t_ns[new] - samples[count - 1]["t_ns"]
+        is_gap = period_ns > 0.0 and interval_ns > tuning.GAP_PERIODS * period_ns
         # Between the middles of this sample and the one before.
         apart_s = max(interval_ns, period_ns) * 1e-9
-        slot = count + gap
+        filler, sample = samples[count], samples[count + is_gap]
         for axis in range(3):
-            rate, before = 0.0, samples[count - 1, SAMPLE_RATE + axis]
+            rate, before = 0.0, samples[count - 1]["rate"][axis]
             for channel in range(len(body_from_channels)):
                 rate += channel_rates[new, channel] * body_from_channels[channel, axis]
             # Missing samples are bridged by a line between their neighbours, unless counted in.
-            samples[count, SAMPLE_RATE + axis] = rate if spans_gaps else (before + rate) / 2
-            samples[slot, SAMPLE_RATE + axis] = rate
-            samples[count, SAMPLE_ACCELERATION + axis] = (rate - before) / apart_s
-            samples[slot, SAMPLE_ACCELERATION + axis] = (rate - before) / apart_s
-        if gap:
+            filler["rate"][axis] = rate if spans_gaps else (before + rate) / 2
+            sample["rate"][axis] = rate
+            filler["acceleration"][axis] = sample["acceleration"][axis] = (rate - before) / apart_s
+        if is_gap:
             # The most that the rate could have strayed from that line, and come back, is worth
             # an angle of acceleration × time² / 4.
             missing_s = (interval_ns - period_ns) * 1e-9
-            samples[count, SAMPLE_DOUBT] = (acceleration * missing_s**2 / 4) ** 2 / missing_s
-            ends_ns[count] = t_ns[new] - int(period_ns)
-        samples[slot, SAMPLE_DOUBT] = 0.0
-        ends_ns[slot], count = t_ns[new], slot + 1
+            filler["extra_rad2_s"] = (acceleration * missing_s**2 / 4) ** 2 / missing_s
+            filler["t_ns"] = t_ns[new] - int(period_ns)
+        sample["t_ns"], count = t_ns[new], count + is_gap + 1
         if period_ns > 0.0:
-            period_ns += 0.05 * (min(interval_ns, 2 * period_ns) - period_ns)
+            period_ns += tuning.PERIOD_WEIGHT * (min(interval_ns, 2 * period_ns) - period_ns)
         elif interval_ns > 1:
             period_ns = float(interval_ns)
     return count, period_ns

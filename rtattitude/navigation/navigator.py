@@ -6,24 +6,18 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
-from rtattitude.mekf.layout import RATE
+from rtattitude.mekf import tuning
+from rtattitude.mekf.records import NEVER_NS
 from rtattitude.mekf.state import GyroNoiseModel, State
 from rtattitude.navigation.fix_clock import FixClock
-from rtattitude.navigation.fusion import LOST_RAD, Fusion, Verdict
-from rtattitude.navigation.gyro_buffer import SILENCE_NS, GyroBuffer
+from rtattitude.navigation.fusion import Fusion, Verdict
+from rtattitude.navigation.gyro_buffer import GyroBuffer
 from rtattitude.navigation.out_of_sequence import Applied, FixHistory
 from rtattitude.sensors.aiding import AidingSensor
-from rtattitude.sensors.gyro.clock import LEAP_NS, STEP_SPAN_NS, Break, Refusal
-from rtattitude.sensors.gyro.model import NO_GYRO
+from rtattitude.sensors.fix import Fix
+from rtattitude.sensors.gyro.clock import Break, Refusal
+from rtattitude.sensors.gyro.model import ABSENT
 from rtattitude.sensors.gyro.unit import Batch
-from rtattitude.sensors.tracker import Fix
-
-# The past is dropped in steps, and a little after it is due, to allow for the time in the service.
-_FORGET_STEP_NS = 250_000_000
-_MOST_WAITING = 2_000
-_MOST_FIXES_A_SECOND = 1_000
-_OPPOSED_SPAN_NS = 10 * 10**9
-_NEVER = -(2**63)
 
 
 class Mode(StrEnum):
@@ -56,30 +50,30 @@ class Navigator:
     def __init__(
         self,
         has_gyro: bool,
-        seats: Sequence[AidingSensor],
-        tuning: FilterLimits,
+        sensors: Sequence[AidingSensor],
+        limits: FilterLimits,
         on_fix: Callable[[Applied], None],
         on_reset: Callable[[str, int], None],
     ) -> None:
-        self._has_gyro, self._limits = has_gyro, tuning
+        self._has_gyro, self._limits = has_gyro, limits
         self._on_fix, self._on_reset = on_fix, on_reset
-        self.fusion = Fusion(seats, tuning.coast_after_ns)
+        self.fusion = Fusion(sensors, limits.coast_after_ns)
         self.resets, self.mode = 0, Mode.SEARCHING
-        self._begin(NO_GYRO)
+        self._begin(ABSENT)
 
     def _begin(self, noise_model: GyroNoiseModel, start: State | None = None) -> None:
-        self.motion = GyroBuffer(noise_model, self._limits.acceleration_rad_s2)
-        self._timeline = FixHistory(self.motion, self.fusion, start)
+        self.buffer = GyroBuffer(noise_model, self._limits.acceleration_rad_s2)
+        self._history = FixHistory(self.buffer, self.fusion, start)
         self._fix_clock = FixClock()
         self.gyro_is_silent = not self._has_gyro
         self._has_unanswered = False  # a fix has come since the gyro last spoke
         self._beyond_ns: int | None = None  # the earliest that is well past its last sample
         self._now_ns: int | None = None
-        self._latest_fix_ns = self._published_ns = self.fused_ns = _NEVER
+        self._latest_fix_ns = self._published_ns = self.fused_ns = -NEVER_NS
 
     @property
     def state(self) -> State | None:
-        return self._timeline.head
+        return self._history.head
 
     @property
     def now_ns(self) -> int:
@@ -88,41 +82,40 @@ class Navigator:
     @property
     def fixes_ahead_s(self) -> float | None:
         """How far the latest fix is past the gyro, if there have been both."""
-        if not self.motion.covers(self.motion.end_ns) or self._latest_fix_ns < self.motion.end_ns:
+        if not self.buffer.covers(self.buffer.end_ns) or self._latest_fix_ns < self.buffer.end_ns:
             return None
-        return (self._latest_fix_ns - self.motion.end_ns) * 1e-9
+        return (self._latest_fix_ns - self.buffer.end_ns) * 1e-9
 
     def add_gyro(self, batch: Batch) -> Estimate | Refusal | None:
         """The estimate at the packet's last sample, once there is an attitude."""
         t_ns, rates, end_ns = batch.t_ns, batch.channel_rates, batch.end_ns
         if batch.after is not Break.NONE:
             self._cross(batch)
-        elif self.gyro_is_silent and end_ns <= self._timeline.horizon_ns:
+        elif self.gyro_is_silent and end_ns <= self._history.horizon_ns:
             self._restart("the fixes had run far ahead of the gyro's clock")
-        motion = self.motion
-        if batch.noise_model is not motion.noise_model:
-            motion.switch(batch.noise_model)
-        if len(t_ns) and t_ns.item(0) <= motion.end_ns:
-            t_ns, rates = t_ns[t_ns > motion.end_ns], rates[t_ns > motion.end_ns]
+        buffer = self.buffer
+        buffer.switch(batch.noise_model)
+        if len(t_ns) and t_ns.item(0) <= buffer.end_ns:
+            t_ns, rates = t_ns[t_ns > buffer.end_ns], rates[t_ns > buffer.end_ns]
         if len(t_ns):
-            motion.extend(t_ns, rates, batch.spans_gaps)
+            buffer.extend(t_ns, rates, batch.spans_gaps)
             if self._has_unanswered:
                 self._fix_clock.hear_gyro()
             self.gyro_is_silent, self._has_unanswered, self._beyond_ns = False, False, None
-            self._now_ns = motion.end_ns
-            self._run_to(motion.end_ns)
+            self._now_ns = buffer.end_ns
+            self._run_to(buffer.end_ns)
 
-        state = self._timeline.head
+        state = self._history.head
         if end_ns <= self._published_ns:
             return Refusal.OVERTAKEN
         if state is None or state.t_ns > end_ns or self.gyro_is_silent:
             return None
         if state.t_ns < end_ns:
             # Samples that may be a glitch are guessed at, until the next packet settles it.
-            motion.advance(state := state.copy(), end_ns)
+            buffer.advance(state := state.copy(), end_ns)
             state.widen(batch.withheld_rad)
         is_fresh = end_ns - self.fused_ns < self._limits.coast_after_ns
-        is_sure = is_fresh and state.doubt is None and not state.is_assumed
+        is_sure = is_fresh and state.rejected is None and not state.is_assumed
         return self._estimate(state, Mode.TRACKING if is_sure else Mode.COASTING, batch.flags)
 
     def add_fix(
@@ -134,36 +127,36 @@ class Navigator:
         """
         if refusal := self._check_clock(fix, seq):
             return refusal
-        end_ns = self.motion.end_ns
+        end_ns = self.buffer.end_ns
         if (
             fix.t_ns > end_ns + self._limits.max_latency_ns
-            and self._timeline.waiting >= _MOST_WAITING
+            and self._history.waiting >= tuning.MOST_WAITING_FIXES
         ):
             return Refusal.TOO_EARLY
-        if self._timeline.count_near(fix.t_ns, 500_000_000) >= _MOST_FIXES_A_SECOND:
+        if self._history.count_near(fix.t_ns, 500_000_000) >= tuning.MOST_FIXES_A_SECOND:
             return Refusal.TOO_FAST
-        if not self._timeline.insert(fix):
+        if not self._history.insert(fix):
             return Refusal.REPEATED
 
         self._has_unanswered = True
         self._fix_clock.accept(fix.rank, fix.t_ns, end_ns)
-        if fix.t_ns > end_ns + _FORGET_STEP_NS:
+        if fix.t_ns > end_ns + tuning.FORGET_STEP:
             self._beyond_ns = min(self._beyond_ns or fix.t_ns, fix.t_ns)
         self._latest_fix_ns = fix.t_ns
         return self.poll(gyro_is_coming)
 
     def assume(self, fix: Fix) -> None:
         """An attitude given by hand, at a recent time. It shows in the next estimate."""
-        self._timeline.insert(fix)
+        self._history.insert(fix)
         self._run_to(self.now_ns)
 
     def poll(self, gyro_is_coming: bool = False) -> list[Estimate]:
         """Apply the fixes that can be: all of them, once they have run on without the gyro."""
         if not self._has_unanswered:
             return []
-        self.gyro_is_silent |= not gyro_is_coming and self._fix_clock.alone_ns >= SILENCE_NS
+        self.gyro_is_silent |= not gyro_is_coming and self._fix_clock.alone_ns >= tuning.SILENCE
         if not self.gyro_is_silent:
-            self._run_to(self.motion.end_ns)
+            self._run_to(self.buffer.end_ns)
             return []
         return [
             self._estimate(state, Mode.STARS_ONLY)
@@ -173,20 +166,20 @@ class Navigator:
 
     def reconsider_from(self, t_ns: int) -> None:
         """Something that the fixes since then depend on has changed."""
-        self._timeline.unsettle_from(t_ns)
+        self._history.unsettle_from(t_ns)
 
     def _restart(self, cause: str) -> None:
         """Forget the attitude and the packets so far, but not what they showed of the sensors."""
         if self.state is not None:
             self.fusion.inherited = self.state
             self._count_reset(cause)
-        self._begin(self.motion.noise_model)
+        self._begin(self.buffer.model)
         self.mode = Mode.SEARCHING
 
     def _cross(self, batch: Batch) -> None:
         """The gyro's time has jumped. Follow it, and keep the attitude if it can be vouched for."""
         first_ns, head = batch.t_ns.item(0) if len(batch.t_ns) else batch.end_ns, self.state
-        end_ns, period_ns = self.motion.end_ns, max(self.motion.period_ns, 1)
+        end_ns, period_ns = self.buffer.end_ns, max(self.buffer.period_ns, 1)
         if batch.after is Break.REBOOT or self._fixes_ran_on_to(first_ns):
             return
         jump_ns = first_ns - period_ns - end_ns
@@ -195,27 +188,31 @@ class Navigator:
             self._restart(cause)
             return
         # A clock that steps ahead looks just like a gyro that pauses, so allow for the pause.
-        pause_s, speed = max(jump_ns, 0) * 1e-9, math.hypot(*head.track[RATE : RATE + 3])
+        pause_s, speed = max(jump_ns, 0) * 1e-9, math.hypot(*head.aux["rate"])
         unseen_rad = (speed + self._limits.acceleration_rad_s2 * pause_s / 2) * pause_s
-        if unseen_rad > LOST_RAD:
+        if unseen_rad > tuning.LOST:
             self._restart(cause)
             return
         state, fused_ago_ns = head.copy(), end_ns - self.fused_ns
-        state.t_ns, state.doubt = first_ns - period_ns, None
+        state.t_ns, state.rejected = first_ns - period_ns, None
         state.statuses = {
             rank: each._replace(fused_ns=None) for rank, each in state.statuses.items()
         }
         state.widen(unseen_rad)
         self._count_reset(cause)
-        self._begin(self.motion.noise_model, state)
+        self._begin(self.buffer.model, state)
         self.fused_ns = state.t_ns - fused_ago_ns
 
     def _fixes_ran_on_to(self, t_ns: int) -> bool:
         """If so the gyro was only silent, whatever its `seq` says."""
-        end_ns, beyond_ns = self.motion.end_ns, self._beyond_ns
-        if beyond_ns is None or t_ns <= end_ns or abs(t_ns - self._latest_fix_ns) > LEAP_NS:
+        end_ns, beyond_ns = self.buffer.end_ns, self._beyond_ns
+        if (
+            beyond_ns is None
+            or t_ns <= end_ns
+            or abs(t_ns - self._latest_fix_ns) > tuning.LONGEST_OUTAGE
+        ):
             return False
-        return not self.motion.covers(end_ns) or beyond_ns < end_ns + 0.75 * (t_ns - end_ns)
+        return not self.buffer.covers(end_ns) or beyond_ns < end_ns + 0.75 * (t_ns - end_ns)
 
     def _check_clock(self, fix: Fix, seq: int | None) -> Refusal | None:
         """Refuse a stray time, but start afresh if a sensor keeps to it and no gyro objects."""
@@ -223,7 +220,7 @@ class Navigator:
             self._now_ns = fix.t_ns
         clock, is_alone = self._fix_clock, self.gyro_is_silent
         is_outranked = is_alone and clock.is_outranked(fix.rank)
-        is_inside = self._timeline.horizon_ns < fix.t_ns < self._now_ns + LEAP_NS
+        is_inside = self._history.horizon_ns < fix.t_ns < self._now_ns + tuning.LONGEST_OUTAGE
         is_ahead = (
             is_inside and is_outranked and fix.t_ns > self._now_ns + self._limits.max_latency_ns
         )
@@ -232,10 +229,12 @@ class Navigator:
             return None
         # If a gyro or a better sensor ran until just now, this one may be flushing its buffer.
         span_ns = (
-            _OPPOSED_SPAN_NS if is_outranked or not is_alone else STEP_SPAN_NS * (not goes_back)
+            tuning.OPPOSED_STEP_SPAN
+            if is_outranked or not is_alone
+            else tuning.STEP_SPAN * (not goes_back)
         )
         if not clock.persists(
-            fix.rank, fix.t_ns, SILENCE_NS if is_ahead else span_ns, self.motion.end_ns
+            fix.rank, fix.t_ns, tuning.SILENCE if is_ahead else span_ns, self.buffer.end_ns
         ):
             return Refusal.TOO_LATE if fix.t_ns < self._now_ns else Refusal.TOO_EARLY
         if is_ahead:
@@ -245,14 +244,14 @@ class Navigator:
         return None
 
     def _run_to(self, t_ns: int) -> list[Applied]:
-        applied = self._timeline.run_to(t_ns)
+        applied = self._history.run_to(t_ns)
         if self._now_ns is None or t_ns > self._now_ns:
             self._now_ns = t_ns
         if applied:
             self._take_note(applied, t_ns)
-        due_ns = t_ns - self._limits.max_latency_ns - _FORGET_STEP_NS
-        if due_ns - self._timeline.horizon_ns >= _FORGET_STEP_NS:
-            self._timeline.forget_before(due_ns)
+        due_ns = t_ns - self._limits.max_latency_ns - tuning.FORGET_STEP
+        if due_ns - self._history.horizon_ns >= tuning.FORGET_STEP:
+            self._history.forget_before(due_ns)
         return applied
 
     def _take_note(self, applied: list[Applied], now_ns: int) -> None:

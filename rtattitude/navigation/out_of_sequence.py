@@ -9,11 +9,13 @@ import bisect
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from rtattitude.mekf import tuning
+from rtattitude.mekf.layout import TIME_OFFSET
 from rtattitude.mekf.state import State
 from rtattitude.navigation.fusion import Fusion, Outcome, Verdict
 from rtattitude.navigation.gyro_buffer import GyroBuffer
-from rtattitude.sensors.time_offset import HALF_WINDOW_NS, MOST_OFFSET_NS, established_s
-from rtattitude.sensors.tracker import Fix
+from rtattitude.sensors.fix import Fix
+from rtattitude.sensors.time_offset import established_s
 
 
 class Applied(NamedTuple):
@@ -33,15 +35,15 @@ def _order(entry: _Slot) -> tuple[int, int]:
 
 
 class FixHistory:
-    def __init__(self, motion: GyroBuffer, fusion: Fusion, start: State | None = None) -> None:
-        self._motion, self._fusion = motion, fusion
+    def __init__(self, buffer: GyroBuffer, fusion: Fusion, start: State | None = None) -> None:
+        self._buffer, self._fusion = buffer, fusion
         self._anchor = start  # the state before the first entry
         self._entries: list[_Slot] = []
         self._settled = 0  # this many entries have an outcome that still holds
         self.horizon_ns = start.t_ns if start else -(2**63)  # a fix must be later than this
         self.head = start.copy() if start else None
         # The first fix that came before the gyro was well past it, and when the gyro will be.
-        self._unripe: tuple[int, int] | None = None
+        self._early: tuple[int, int] | None = None
 
     @property
     def waiting(self) -> int:
@@ -69,9 +71,9 @@ class FixHistory:
     def run_to(self, t_ns: int) -> list[Applied]:
         """Apply every fix up to `t_ns`, and bring `head` there unless it is already beyond."""
         applied = []
-        if self._unripe and self._unripe[1] <= self._motion.end_ns:
-            self.unsettle_from(self._unripe[0])
-            self._unripe = None
+        if self._early and self._early[1] <= self._buffer.end_ns:
+            self.unsettle_from(self._early[0])
+            self._early = None
         while self._settled < len(self._entries):
             entry = self._entries[self._settled]
             if entry.fix.t_ns > t_ns and entry.outcome is None:
@@ -83,7 +85,7 @@ class FixHistory:
         if applied:
             self.head = self._latest_state()
         if self.head is not None and self.head.t_ns < t_ns:
-            self._motion.advance(self.head, t_ns)
+            self._buffer.advance(self.head, t_ns)
         return applied
 
     def forget_before(self, t_ns: int) -> None:
@@ -95,32 +97,27 @@ class FixHistory:
         del self._entries[:past]
         self._settled -= past
         # To a sample's end, so that the arithmetic is that of an unbroken run.
-        start_ns = self._motion.boundary_before(t_ns)
+        start_ns = self._buffer.boundary_before(t_ns)
         if self._anchor is not None and self._anchor.t_ns < start_ns:
-            self._motion.advance(self._anchor, start_ns)
-        self._motion.forget_before(start_ns)
+            self._buffer.advance(self._anchor, start_ns)
+        self._buffer.forget_before(start_ns)
 
     def _place_of(self, t_ns: int) -> int:
         return bisect.bisect_left(self._entries, t_ns, key=lambda entry: entry.fix.t_ns)
 
     def _apply(self, fix: Fix) -> Outcome:
-        state, motion = self._latest_state(), self._motion
-        if fix.seat.prior.offset_s and not self._unripe:
-            late_s = (
-                established_s(state.mean, state.covariance, fix.rank)
-                if state
-                else -MOST_OFFSET_NS * 1e-9
-            )
-            if (
-                fix.t_ns
-                <= motion.end_ns
-                < (ripe_ns := fix.t_ns - round(late_s * 1e9) + HALF_WINDOW_NS)
-            ):
-                self._unripe = fix.t_ns, ripe_ns
+        state, buffer = self._latest_state(), self._buffer
+        if fix.sensor.time_offset.prior_sigma and not self._early:
+            late_ns = -tuning.MOST_TIME_OFFSET
+            if state:
+                offset = state.layout.states.item(fix.rank, TIME_OFFSET)
+                late_ns = round(established_s(state.mean, state.covariance, offset) * 1e9)
+            if fix.t_ns <= buffer.end_ns < (due_ns := fix.t_ns - late_ns + tuning.RATE_HALF_WINDOW):
+                self._early = fix.t_ns, due_ns
         if state is None:
-            return self._fusion.start(fix, motion)
-        by_gyro = motion.advance(state, fix.t_ns)
-        return self._fusion.apply(state, fix, motion, by_gyro)
+            return self._fusion.start(fix, buffer)
+        by_gyro = buffer.advance(state, fix.t_ns)
+        return self._fusion.apply(state, fix, buffer, by_gyro)
 
     def _latest_state(self) -> State | None:
         outcome = self._entries[self._settled - 1].outcome if self._settled else None

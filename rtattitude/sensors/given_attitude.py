@@ -1,12 +1,16 @@
-"""The attitude on the ground, from a compass and a level (Mo 2001, MADS)."""
+"""An attitude given by hand, as from a compass and a level on the ground (Mo 2001, MADS)."""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import IDENTITY, Quaternion
-from rtattitude.sensors.aiding import AidingSensor
-from rtattitude.sensors.tracker import QuaternionFix
+from rtattitude.geometry.vector import Vector
+from rtattitude.sensors.aiding import OPERATOR
+from rtattitude.sensors.fix import Fix
+from rtattitude.sensors.tracker import Tracker
 from rtattitude.sky.astrometry import Sky
 
 
@@ -18,20 +22,16 @@ class HeadingAndTilt(NamedTuple):
     tilt_sigma_deg: float
 
 
-def launch_fix(t_ns: int, stance: HeadingAndTilt, sky: Sky) -> QuaternionFix:
+def launch_fix(t_ns: int, stance: HeadingAndTilt, sky: Sky) -> Fix:
     """As if from a tracker that lies along east, north and up, as its errors do."""
     q_enu_from_body = from_angles(90 - stance.heading_deg, stance.pitch_deg, stance.roll_deg)
     tilt_rad = math.radians(stance.tilt_sigma_deg)
     sigma_rad = tilt_rad, tilt_rad, math.radians(stance.heading_sigma_deg)
-    mount = quaternion.inverse(q_enu_from_body)
-    return QuaternionFix(t_ns, AidingSensor.of_operator(mount), sky.q_icrs_from_enu, sigma_rad)
+    return given_fix(t_ns, sky.q_icrs_from_enu, sigma_rad, quaternion.inverse(q_enu_from_body))
 
 
-def given_fix(t_ns: int, q_icrs_from_body: Quaternion, sigma_deg: float) -> QuaternionFix:
-    sigma_rad = math.radians(sigma_deg)
-    return QuaternionFix(
-        t_ns, AidingSensor.of_operator(), q_icrs_from_body, (sigma_rad, sigma_rad, sigma_rad)
-    )
+def given_fix(t_ns: int, q: Quaternion, sigma_rad: Vector, mount: Quaternion = IDENTITY) -> Fix:
+    return Fix(t_ns, Tracker(OPERATOR, mount), np.array([(q, sigma_rad)], Tracker.READING))
 
 
 def from_angles(about_z_deg: float, up_deg: float, roll_deg: float) -> Quaternion:

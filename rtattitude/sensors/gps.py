@@ -5,14 +5,8 @@ import math
 import erfa
 import numpy as np
 
+from rtattitude.mekf import tuning
 from rtattitude.sky.observer import Site
-
-# What a balloon in a jet stream, or a payload in free fall, can do beyond its stated velocity.
-_SPEED_M_S, _ACCELERATION_M_S2 = 300.0, 30.0
-_SLACK_M, _SLACK_M_S = 500.0, 50.0
-_SPACE_M, _ORBITAL_M_S = 100_000.0, 11_000.0
-# A new track is believed once it has more fixes than the old one had, or than this.
-_MOST_VOTES = 120
 
 
 class _Hypothesis:
@@ -24,13 +18,15 @@ class _Hypothesis:
     def leads_to(self, other: "_Hypothesis") -> bool:
         apart_s, velocity = abs(other.t_ns - self.t_ns) * 1e-9, self.site.velocity_ned_m_s
         speed = (
-            _ORBITAL_M_S if self.site.height_m > _SPACE_M else _SPEED_M_S + math.hypot(*velocity)
+            tuning.ORBITAL_SPEED
+            if self.site.height_m > tuning.SPACE
+            else tuning.UNSTATED_SPEED + math.hypot(*velocity)
         )
         moved_m = float(np.linalg.norm(other.place_m - self.place_m))
         change_m_s = math.dist(other.site.velocity_ned_m_s, velocity)
         return (
-            moved_m <= _SLACK_M + speed * apart_s
-            and change_m_s <= _SLACK_M_S + _ACCELERATION_M_S2 * apart_s
+            moved_m <= tuning.POSITION_SLACK + speed * apart_s
+            and change_m_s <= tuning.VELOCITY_SLACK + tuning.MOST_ACCELERATION * apart_s
         )
 
 
@@ -42,7 +38,7 @@ class PositionGate:
     def admits(self, t_ns: int, site: Site) -> bool:
         track, believed, rival = _Hypothesis(t_ns, site), self._believed, self._rival
         if believed and believed.leads_to(track):
-            track.votes = min(believed.votes + 1, _MOST_VOTES)
+            track.votes = min(believed.votes + 1, tuning.MOST_TRACK_VOTES)
         elif believed:
             track.votes += rival.votes if rival and rival.leads_to(track) else 0
             if track.votes <= believed.votes:

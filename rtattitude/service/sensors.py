@@ -64,13 +64,13 @@ def index_of(settings: CameraConfig) -> Index:
 def cameras_of(config: Config) -> dict[str, Camera]:
     suspects = read_suspects(config.avoid_stars) if config.avoid_stars else None
     cameras = {}
-    for seat, (name, settings) in zip(aiding_of(config), config.cameras.items(), strict=False):
+    for sensor, (name, settings) in zip(aiding_of(config), config.cameras.items(), strict=False):
         lens, chart = lens_of(settings), index_of(settings).chart
         if suspects:
             chart = distrusting(chart, suspects.directions(), 1 / lens.focal_px)
         sigma = focal_sigma(settings.fov_deg, settings.fov_error_deg)
         cameras[name] = Camera(
-            seat, lens, sigma, chart, settings.lens.colour if settings.lens else 0.0
+            sensor, lens, sigma, chart, settings.lens.colour if settings.lens else 0.0
         )
     return cameras
 

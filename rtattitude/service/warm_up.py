@@ -12,9 +12,9 @@ from rtattitude.compiled import NotCompiled, only_cached_kernels
 from rtattitude.config.settings import (
     CameraConfig,
     Config,
+    GpsConfig,
     GyroConfig,
     InstrumentSettings,
-    SensorConfig,
     TrackerConfig,
 )
 from rtattitude.detection.centroids.fitter import Fitter
@@ -104,7 +104,7 @@ def _fly(camera: CameraConfig | None) -> None:
         cameras={"spare": camera} if camera else {},
         gyros={"spare": GyroConfig(arw_deg_rth=0.01, bias_deg_h=1.0)},
         trackers={"spare": TrackerConfig()},
-        gps={"spare": SensorConfig()},
+        gps={"spare": GpsConfig()},
         instruments={"spare": InstrumentSettings()},
     )
     stars = _stars(camera) if camera else None
@@ -119,9 +119,7 @@ def _fly(camera: CameraConfig | None) -> None:
         ]
         identify_jointly(fields, geocentric_sky(_START_NS))
         lists = [Together("spare", Seen(_START_NS, table, None, None), DEFAULT_MOUNT)]
-        NearSolver(spare, {"spare": model}).solve(
-            lists, Guess(IDENTITY, 0.01), geocentric_sky(_START_NS)
-        )
+        NearSolver({"spare": model}).solve(lists, Guess(IDENTITY, 0.01), geocentric_sky(_START_NS))
         # Stars that match nothing take the longest way through the solver.
         identify_blind(
             table[:9] / 3, sensors.index_of(camera), geocentric_sky(_START_NS), model.lens, 1e-4

@@ -18,7 +18,7 @@ from rtattitude.geometry.vector import Vector, chord, row
 from rtattitude.starid.pose import PAIR_VARIANCE, PAIR_X, PAIR_Y
 
 # A star is bad if it alone adds this to TASTE: χ² with two degrees of freedom, p = 0.0003.
-_BAD_STAR = 16.0
+BAD_STAR = 16.0
 _MOST_REMOVED = 5  # or a fifth of the stars, if that is more
 
 
@@ -76,7 +76,7 @@ def without_bad_stars(pairs: Floats, lens: Lens) -> tuple[Floats, Attitude]:
     pairs, attitude = pairs.copy(), q_method(pairs, lens)
     for _ in range(max(_MOST_REMOVED, len(pairs) // 5)):
         others = (attitude.taste - attitude.worst_share) / (2 * len(pairs) - 5)
-        if len(pairs) < 3 or attitude.worst_share < _BAD_STAR * max(others, 1.0):
+        if len(pairs) < 3 or attitude.worst_share < BAD_STAR * max(others, 1.0):
             break
         for star in range(attitude.worst, len(pairs) - 1):
             for column in range(pairs.shape[1]):

@@ -231,7 +231,7 @@ def test_a_checkpoint_that_no_longer_fits_costs_nothing(learned, caplog):
     [
         (lambda text: text[:90], "damaged"),
         (lambda text: "", "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 1"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "version 1 or 2"),
         (lambda text: text.replace("gondola", "other"), "vehicle 'other'"),
         (lambda text: json.dumps(json.loads(text) | {"resets": float("nan")}), "damaged"),
     ],

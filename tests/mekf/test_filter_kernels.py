@@ -5,8 +5,8 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
-from rtattitude.mekf import kalman
-from rtattitude.mekf.layout import BIAS, Q
+from rtattitude.mekf.layout import BIAS, Block, Layout
+from rtattitude.mekf.records import MEASUREMENT
 from rtattitude.mekf.state import State
 from rtattitude.navigation.gyro_buffer import GyroBuffer
 from rtattitude.sensors.gyro.model import Gyro
@@ -14,12 +14,13 @@ from tests.support.flights import ARCSEC
 from tests.support.scenes import error_rad
 
 GYRO = Gyro(np.eye(3), 1e-4, 1e-5, 1e-6, 0.0).noise_model()
+BLOCKS = Block("mount", 3), Block("time_offset", 1, 1.0, 1e-9**0.5), Block("lens", 2, 1.0)
 SIZE = 18
 
 
 def state_at(t_ns, body=None, rng=None):
-    state = State.zero(t_ns, 1, GYRO)
-    state.track[Q : Q + 4] = [0, 0, 0, 1] if body is None else body.as_quat()
+    state = State.initial(t_ns, Layout([BLOCKS], [5]), GYRO)
+    state.aux["q"] = [0, 0, 0, 1] if body is None else body.as_quat()
     if rng:
         root = rng.normal(0, 1e-3, (SIZE, SIZE))
         state.covariance[:, :SIZE] = root @ root.T
@@ -39,9 +40,9 @@ def test_coning_is_followed_where_plain_integration_drifts():
     steps = np.diff(angle, axis=0)
     t_ns = np.round(t_s * 1e9).astype(np.int64)
 
-    motion, state = GyroBuffer(GYRO, 1.0), state_at(int(t_ns[1]), truth(t_s[1]))
-    motion.extend(t_ns[1:], steps / step_s)
-    motion.advance(state, int(t_ns[-1]))
+    buffer, state = GyroBuffer(GYRO, 1.0), state_at(int(t_ns[1]), truth(t_s[1]))
+    buffer.extend(t_ns[1:], steps / step_s)
+    buffer.advance(state, int(t_ns[-1]))
     plain = truth(t_s[1])
     for step in Rotation.from_rotvec(steps[1:]):
         plain = plain * step
@@ -52,11 +53,11 @@ def test_coning_is_followed_where_plain_integration_drifts():
 def test_a_time_inside_a_long_sample_allows_for_acceleration():
     acceleration = np.radians(2.0)
     ends_s = np.arange(1, 11) * 0.1
-    motion, state = GyroBuffer(GYRO, 1.0), state_at(10**8)
-    motion.extend(
+    buffer, state = GyroBuffer(GYRO, 1.0), state_at(10**8)
+    buffer.extend(
         (ends_s * 1e9).round().astype(np.int64), np.outer(ends_s - 0.05, [0, 0, acceleration])
     )
-    motion.advance(state, 750_000_000)
+    buffer.advance(state, 750_000_000)
     truth = Rotation.from_rotvec([0, 0, acceleration * (0.75**2 - 0.1**2) / 2])
     assert np.linalg.norm(error_rad(state.q_icrs_from_body, truth)) < 1e-6 * ARCSEC
 
@@ -66,7 +67,7 @@ def test_covariance_follows_the_riccati_equation():
     state.mean[BIAS : BIAS + 3] = bias = [0.01, 0.02, -0.03]
     dynamics = np.zeros((SIZE, SIZE))
     dynamics[:3, :3], dynamics[:3, 3:6] = np.cross(rate, np.eye(3)), -np.eye(3)
-    dynamics[:3, 6:15], state.walks[15] = -np.kron(np.eye(3), rate), 1e-9
+    dynamics[:3, 6:15] = -np.kron(np.eye(3), rate)
     noise = np.diag([1e-8] * 3 + [1e-12] * 3 + [0] * 9 + [1e-9, 0, 0])
 
     def growth(_, flat):
@@ -74,9 +75,9 @@ def test_covariance_follows_the_riccati_equation():
         return (dynamics @ covariance + covariance @ dynamics.T + noise).ravel()
 
     wanted = solve_ivp(growth, (0, 2), state.covariance[:, :SIZE].flatten(), rtol=1e-10, atol=1e-16)
-    motion = GyroBuffer(GYRO, 1.0)
-    motion.extend(np.arange(401) * 5_000_000, np.tile(rate + bias, (401, 1)))
-    motion.advance(state, 2 * 10**9)
+    buffer = GyroBuffer(GYRO, 1.0)
+    buffer.extend(np.arange(401) * 5_000_000, np.tile(rate + bias, (401, 1)))
+    buffer.advance(state, 2 * 10**9)
     assert_allclose(state.covariance[:, :SIZE], wanted.y[:, -1].reshape(SIZE, SIZE), atol=1e-9)
     assert_allclose(
         Rotation.from_quat(state.q_icrs_from_body).as_matrix().T, expm(2 * dynamics)[:3, :3]
@@ -84,20 +85,22 @@ def test_covariance_follows_the_riccati_equation():
 
 
 def test_update_matches_the_textbook_formulas():
-    rng = np.random.default_rng(9)
-    state = state_at(0, rng=rng)
-    before, rows, values = (
+    rng, measurement = np.random.default_rng(9), np.zeros(1, MEASUREMENT)
+    state, local = state_at(0, rng=rng), rng.normal(0, 1e3, (5, 9))
+    before, residual, sigma = (
         state.covariance[:, :SIZE].copy(),
-        rng.normal(0, 1e3, (5, SIZE)),
         rng.normal(size=5),
+        rng.random(5) + 1,
     )
-    spread = rows @ before @ rows.T + np.eye(5)
-    gain = before @ rows.T @ np.linalg.inv(spread)
+    jacobian = np.hstack([local[:, :3], np.zeros((5, 12)), local[:, 6:]])  # the mount is frozen
+    innovation_covariance = jacobian @ before @ jacobian.T + np.diag(sigma**2)
+    gain = before @ jacobian.T @ np.linalg.inv(innovation_covariance)
 
-    measurement = kalman.Measurement((0.0, 0.0, 0.0, 1.0), np.zeros(SIZE), rows, values, 0.25)
-    nis = kalman.update(state.track, state.mean, state.covariance, measurement)
-    assert nis == pytest.approx(values @ np.linalg.solve(spread, values))
-    assert_allclose(state.covariance[:, :SIZE], before - gain @ rows @ before, atol=1e-16)
-    assert_allclose(state.covariance[:, SIZE:], 0.5 * gain, atol=1e-14)
-    turn = Rotation.from_quat(state.q_icrs_from_body).as_rotvec()
-    assert_allclose(np.r_[turn, state.mean[3:]], gain @ values)
+    measurement[0] = (0, 0, 0, 1), np.zeros(9), residual, local, sigma, 0.25
+    nis, dof = state.update(measurement, 0)
+    assert nis == pytest.approx(residual @ np.linalg.solve(innovation_covariance, residual))
+    assert dof == 5
+    assert_allclose(state.covariance[:, :SIZE], before - gain @ jacobian @ before, atol=1e-16)
+    assert_allclose(state.covariance[:, SIZE:], 0.5 * gain * sigma, atol=1e-14)
+    rotvec = Rotation.from_quat(state.q_icrs_from_body).as_rotvec()
+    assert_allclose(np.r_[rotvec, state.mean[3:]], gain @ residual)

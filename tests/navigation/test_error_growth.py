@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from rtattitude.config.settings import Config
-from rtattitude.sensors.tracker import QuaternionFix
+from rtattitude.sensors.fix import Fix
 from tests.support.flights import (
     ARCSEC,
     STAR_LISTS,
@@ -60,7 +60,8 @@ def test_a_clock_that_steps_ahead_keeps_what_was_learned():
     assert flown.rms_arcsec(25.2)[1:].max() < 2 and flown.sigmas_off.max() < 6
     saved = flown.actors[0].checkpoint
     assert (np.diag(saved.gyros["imu"].matrix.covariance) ** 0.5 < 1.1 * sigmas[0]).all()
-    assert saved.cameras["main"].states.covariance[-1][-1] ** 0.5 < 1.1 * sigma_s
+    camera = saved.cameras["main"]
+    assert np.diag(camera.states.covariance)[camera.names.index("time_offset")] < 1.2 * sigma_s**2
 
 
 def test_with_no_gyro_unusable_fixes_do_not_slow_the_growth_of_the_covariance():
@@ -130,15 +131,16 @@ def test_the_bias_goes_on_wandering_while_the_gyro_is_out():
 
 @pytest.mark.parametrize("spoiled_s", [0.0, 3.0], ids=["the first", "a later one"])
 def test_a_fix_that_comes_to_nan_is_gated(spoiled_s, monkeypatch):
-    read = QuaternionFix.read
+    observe = Fix.observe
 
     def spoiled(fix, *args, **named):
         if 0 <= (fix.t_ns - flight.start_ns) * 1e-9 - spoiled_s < 0.3:
-            fix = replace(fix, sigma_rad=(np.nan, 1e-5, 1e-5))
-        return read(fix, *args, **named)
+            fix = replace(fix, reading=fix.reading.copy())
+            fix.reading["sigma_rad"][0, 0] = np.nan
+        return observe(fix, *args, **named)
 
     flight = scenario("tracker", duration_s=5.0)
-    monkeypatch.setattr(QuaternionFix, "read", spoiled)
+    monkeypatch.setattr(Fix, "observe", spoiled)
     flown = fly(flight)
     assert flown.counts(f"tracker/{next(iter(flight.trackers))}")["gated"] >= 1
     assert not flown.column("resets").any() and flown.sigmas_off.max() < 6

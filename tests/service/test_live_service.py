@@ -165,16 +165,16 @@ def test_a_port_in_use_and_an_absent_broker_are_explained(tmp_path):
     assert done.returncode == 2 and "Start `rtattitude run` first" in done.stderr
 
 
-def test_no_kernel_is_loaded_or_compiled_after_the_rehearsal():
+def test_no_kernel_is_loaded_or_compiled_after_the_warm_up():
     script = """
 import sys
 from pathlib import Path
 from rtattitude.service.warm_up import warm_up
 from tests.support.flights import adding, config, fly, message, scenario
-from rtattitude.formats.stored.loads import order_fields
+from rtattitude.formats.stored.loads import command_fields
 
 flight = scenario("ips", duration_s=2.5)
-fields = order_fields(Path("tests/formats/load-1.toml"), "1", config("ips"))
+fields = command_fields(Path("tests/formats/load-1.toml"), "1", config("ips"))
 order = message("command", do="load", **fields)
 
 def loaded():

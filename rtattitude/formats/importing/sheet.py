@@ -10,7 +10,7 @@ import numpy as np
 from rtattitude.arrays import Floats, Ints
 from rtattitude.errors import InputError
 from rtattitude.formats.importing.mapping import Source
-from rtattitude.formats.tables.reader import Block, TextTable
+from rtattitude.formats.tables.reader import TextBlock, TextTable
 from rtattitude.formats.tables.times import TIME_NAMES, TimeColumn
 
 log = logging.getLogger(__name__)
@@ -64,7 +64,7 @@ class Sheet:
             empty += len(numbers) - len(kept)
             if not len(kept):
                 continue
-            block = Block(
+            block = TextBlock(
                 block.table, [block.lines[k] for k in kept], [block.rows[k] for k in kept]
             )
             for row, k in np.argwhere(is_missing[kept])[:1].tolist():

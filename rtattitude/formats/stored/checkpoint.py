@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, Field, ValidationError, model_validator
+from pydantic import BaseModel, Field, model_validator
 
 from rtattitude.config.toml_file import read_text
 from rtattitude.config.values import NotNegative, Number, Positive, Whole
 from rtattitude.errors import InputError
 from rtattitude.formats.atomic import replacing
 
-VERSION = 1
+VERSION = 2
 
 Rate = Annotated[Number, Field(ge=-1e4, le=1e4)]
 Small = Annotated[Number, Field(ge=-1, le=1)]
@@ -30,9 +30,9 @@ class StoredGaussian(BaseModel):
     @model_validator(mode="after")
     def _is_a_covariance(self) -> Self:
         size = len(self.mean)
-        if [len(row) for row in self.covariance] != [size] * size or not size:
+        if [len(row) for row in self.covariance] != [size] * size:
             raise ValueError("the covariance doesn't fit the mean")
-        variances = np.linalg.eigvalsh(self.covariance)
+        variances = np.linalg.eigvalsh(self.covariance) if size else [0.0]
         if variances[0] < -1e-9 * variances[-1]:
             raise ValueError("the covariance is not positive")
         return self
@@ -47,21 +47,35 @@ class GyroRecord(BaseModel):
 
 class AidingRecord(BaseModel):
     setup: dict[str, Any]
-    # The turn of its mount unless it is the first; its log focal length and k1; its time offset.
+    names: list[str]  # of the states, as their blocks have them
     states: StoredGaussian
-    white_factor: Positive
-    repeating_px2: NotNegative
+    white_factor: Positive | None = None  # of a camera's noise
+    repeating_px2: NotNegative = 0.0
+
+    @model_validator(mode="after")
+    def _names_each_state(self) -> Self:
+        if not len(self.names) == len(set(self.names)) == len(self.states.mean):
+            raise ValueError("the names don't fit the states")
+        return self
 
 
-class Checkpoint(BaseModel):
+class Checkpoint(BaseModel, extra="allow"):
+    """Each table of aiding sensors has its map of records."""
+
+    __pydantic_extra__: dict[str, dict[str, AidingRecord]]
+
     format: Literal["rtattitude checkpoint"] = "rtattitude checkpoint"
     version: Whole = VERSION
     vehicle: str
     resets: Annotated[Whole, Field(ge=0, lt=2**53)]
     disabled: list[str]
     gyros: dict[str, GyroRecord]
-    cameras: dict[str, AidingRecord]
-    trackers: dict[str, AidingRecord]
+    cameras: dict[str, AidingRecord] = {}
+    trackers: dict[str, AidingRecord] = {}
+
+    def record_of(self, full_name: str) -> AidingRecord | None:
+        table, _, name = full_name.partition(".")
+        return getattr(self, table, {}).get(name)
 
 
 def write_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
@@ -92,11 +106,20 @@ def _read(path: Path, vehicle: str) -> Checkpoint:
     text = read_text(path)
     try:
         fields = json.loads(text)
-        if isinstance(fields, dict) and fields.get("version", VERSION) != VERSION:
-            raise InputError(f"{path} is not a checkpoint of version {VERSION}, which this reads")
-        checkpoint = Checkpoint.model_validate(fields)
-    except (json.JSONDecodeError, ValidationError, RecursionError):
+        if (version := fields.get("version", 1)) in (1, VERSION):
+            checkpoint = Checkpoint.model_validate(_upgraded(fields) if version == 1 else fields)
+    except (ValueError, AttributeError, LookupError, TypeError, RecursionError):
         raise InputError(f"{path} is damaged, or is not a checkpoint") from None
+    if version not in (1, VERSION):
+        raise InputError(f"{path} is not a checkpoint of version 1 or {VERSION}, which this reads")
     if checkpoint.vehicle != vehicle:
         raise InputError(f"{path} is the checkpoint of the vehicle {checkpoint.vehicle!r:.70}")
     return checkpoint
+
+
+def _upgraded(old: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 knew the states by their places. The first sensor's had no mount."""
+    names = ["mount_0", "mount_1", "mount_2", "log_focal_length", "k1", "time_offset"]
+    for record in (*old["cameras"].values(), *old["trackers"].values()):
+        record["names"] = names[-len(record["states"]["mean"]) :]
+    return old | {"version": VERSION}

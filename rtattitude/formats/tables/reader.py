@@ -31,7 +31,7 @@ _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 log = logging.getLogger(__name__)
 
 
-class Block(NamedTuple):
+class TextBlock(NamedTuple):
     table: "TextTable"
     lines: list[int]
     rows: list[list[str]]
@@ -113,12 +113,12 @@ class TextTable:
             return "It has no header, so give columns by number, from 1."
         return f"Its columns are {', '.join(map(repr, self.names)):.400}."
 
-    def blocks(self, columns: Sequence[int]) -> Iterator[Block]:
+    def blocks(self, columns: Sequence[int]) -> Iterator[TextBlock]:
         """Every row has at least these `columns`."""
         layout, least = self._layout, max(columns) + 1
         with opened(self.path, layout.encoding) as file:
             reader = split(islice(file, layout.first_line - 1, None), layout.separator)
-            block, short = Block(self, [], []), None
+            block, short = TextBlock(self, [], []), None
             try:
                 for row in reader:
                     line = layout.first_line - 1 + reader.line_num  # type: ignore[attr-defined]
@@ -135,7 +135,7 @@ class TextTable:
                         block.rows.append(row)
                     if len(block.rows) == _BLOCK_ROWS:
                         yield block
-                        block = Block(self, [], [])
+                        block = TextBlock(self, [], [])
             except (csv.Error, OSError) as error:
                 after = block.lines[-1] if block.lines else layout.first_line
                 raise InputError(f"{self.path} can't be read after line {after}: {error}") from None

@@ -12,7 +12,7 @@ import numpy as np
 from rtattitude.arrays import Ints
 from rtattitude.config.values import unix_ns
 from rtattitude.errors import InputError
-from rtattitude.formats.tables.reader import Block, TextTable
+from rtattitude.formats.tables.reader import TextBlock, TextTable
 from rtattitude.sky.observer import LATEST_NS
 
 TIME_NAMES = (
@@ -128,7 +128,7 @@ class TimeColumn:
         self._table, self.column, self._given = table, column, given
         self._name = given.name
 
-    def read(self, block: Block) -> Ints:
+    def read(self, block: TextBlock) -> Ints:
         given = self._given
         if self._date is not None:
             for row, day in zip(block.rows, block.texts(self._date), strict=True):
@@ -170,7 +170,7 @@ class TimeColumn:
 
         return parse
 
-    def _guess(self, block: Block) -> str:
+    def _guess(self, block: TextBlock) -> str:
         first, heading = block.texts(self.column)[0], self._table.heading(self.column)
         format_key = self._given.keys[0]
 

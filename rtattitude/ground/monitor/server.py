@@ -12,7 +12,7 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from rtattitude.bus.access import Bus
-from rtattitude.bus.commander import Commander, order_of
+from rtattitude.bus.commander import Commander, command_of
 from rtattitude.bus.link import Link
 from rtattitude.bus.operations import PreviewPacket
 from rtattitude.bus.packets import Message
@@ -153,7 +153,7 @@ class _Monitor:
             raise web.HTTPForbidden(text="Commands need --commands, and the token.")
         try:
             fields = await request.json()
-            order, topic = order_of(str(fields.pop("do")), fields, self._config)
+            order, topic = command_of(str(fields.pop("do")), fields, self._config)
         except InputError as error:
             return web.json_response({"ok": False, "text": str(error)}, status=400)
         except (ValueError, TypeError, KeyError, AttributeError, RecursionError):

@@ -40,11 +40,11 @@ def guide_cameras_of(config: Config, instrument: str | None = None) -> list[Guid
             lens=lens_of(camera),
             camera_from_aim=(Rotation.from_quat(camera.mount).inv() * aim).as_matrix(),
             focal_sigma=focal_sigma(camera.fov_deg, camera.fov_error_deg),
-            mount_sigma_rad=mount_sigma_rad(config, name),
+            mount_sigma_rad=mount_sigma_rad(rank, camera),
             distortion=distortion_of(camera),
             response=_response_of(camera),
         )
-        for name, camera in config.cameras.items()
+        for rank, (name, camera) in enumerate(config.cameras.items())
     ]
 
 

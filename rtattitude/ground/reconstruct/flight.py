@@ -13,7 +13,8 @@ from rtattitude.ground.reconstruct.inputs.intake import Intake
 from rtattitude.ground.reconstruct.inputs.places import places_at
 from rtattitude.ground.reconstruct.inputs.skies import KNOT_NS, Skies
 from rtattitude.ground.reconstruct.inputs.streams import Stream
-from rtattitude.ground.reconstruct.records import NEVER_NS
+from rtattitude.mekf import tuning
+from rtattitude.mekf.records import NEVER_NS
 from rtattitude.sensors.camera.model import Camera
 from rtattitude.sensors.gyro.counter import Counter
 from rtattitude.sensors.gyro.model import Gyro
@@ -55,12 +56,12 @@ class Flight:
         self.intake, self._commands = intake, orders
         self.gyros = [priors.gyro_of(each) for each in self.config.gyros.values()]
         self._lights = [sensors.lights_of(self.config, name) for name in cameras]
-        self.aiding: list[Stream] = [*intake.cameras, *intake.trackers]  # by rank
+        self.aiding = intake.aiding  # by rank
         self.window_ns = self._window_ns()
         self._numbers = self._windows_with_data()
-        self.seats = priors.aiding_of(self.config)
+        self.sensors = priors.aiding_of(self.config)
         # By window and rank: how late the stamps have been found to be, beyond the config's.
-        self.late_ns = np.zeros((len(self), len(self.seats)), np.int64)
+        self.late_ns = np.zeros((len(self), len(self.sensors)), np.int64)
 
     def __len__(self) -> int:
         return len(self._numbers)
@@ -84,8 +85,12 @@ class Flight:
         rows["t_ns"] -= late_ns
         is_camera = rank < len(self.cameras)
         # A real sensor's noise never repeats.
-        words = rows["stars"][:, :4, :2].reshape(len(rows), 8) if is_camera else rows["q"]
-        is_copy = np.r_[False, (words[1:] == words[:-1]).all(axis=1)][: len(rows)]
+        seen = (
+            rows["stars"][:, :4, :2]
+            if is_camera
+            else rows[next(iter(self.sensors[rank].READING.fields or ()))]
+        )
+        is_copy = np.r_[False, (seen[1:] == seen[:-1]).all(tuple(range(1, seen.ndim)))][: len(rows)]
         first = np.searchsorted(rows["t_ns"], window.start_ns)
         rows, is_copy = rows[first:], is_copy[first:]
         if not is_camera:
@@ -160,7 +165,9 @@ def _rates_of_counts(
     gyro: Gyro, t_ns: Ints, counts: Ints, restarts_ns: list[int]
 ) -> tuple[Ints, Floats]:
     counter, intervals_ns = Counter(gyro.rad_per_count, gyro.count_bits), np.diff(t_ns)
-    is_gap = intervals_ns > 1.75 * (np.median(intervals_ns) if len(intervals_ns) else 0)
+    is_gap = intervals_ns > tuning.GAP_PERIODS * (
+        np.median(intervals_ns) if len(intervals_ns) else 0
+    )
     parts = []
     for start, stop in pairwise([0, *(np.flatnonzero(is_gap) + 1).tolist(), len(t_ns)]):
         if t_ns[start] in restarts_ns:

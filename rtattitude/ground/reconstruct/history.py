@@ -4,18 +4,21 @@ import math
 
 import numpy as np
 
-from rtattitude.arrays import Array, Floats, Ints
-from rtattitude.geometry import quaternion
-from rtattitude.geometry.quaternion import Quaternion
-from rtattitude.geometry.vector import ARCSEC, vector_at
+from rtattitude.arrays import Array, Ints
+from rtattitude.geometry.vector import ARCSEC
 from rtattitude.ground.reconstruct.flight import Flight, Window
-from rtattitude.ground.reconstruct.passes.interpolation import carried_to
-from rtattitude.ground.reconstruct.records import MADE_UP, NO_FIX, NO_GYRO, NODE, STEP
+from rtattitude.ground.reconstruct.passes.interpolation import interpolated
+from rtattitude.ground.reconstruct.records import MADE_UP
 from rtattitude.ground.reconstruct.spool import Scratch, Spool
-from rtattitude.sensors.aiding import AidingSensor
+from rtattitude.mekf.backward import NODE, UNKNOWN
+from rtattitude.mekf.forward import NO_FIX, STEP
+from rtattitude.mekf.layout import INTRINSICS, LOCAL_SIZE, MOUNT
+from rtattitude.mekf.records import LOCAL, NO_GYRO
 
-# The sum of the doubts is rough where they all but cancel.
-_LEAST_RAD2 = ARCSEC**2
+# The smoothed covariance is taken this many times over, since it too may be misjudged.
+_CAUTION = 4.0
+# The difference of two covariances is rough where they all but cancel.
+_LEAST_RAD2, _LEAST_INTRINSIC_VARIANCE = ARCSEC**2, 2.5e-5**2
 
 
 class History:
@@ -23,41 +26,40 @@ class History:
         self.flight, self.samples = flight, samples
         self.nodes = Spool(scratch, NODE)
         self.steps = Spool(scratch, STEP)  # one for each node, if the smoother made them
-        # By window and camera: the log focal length and k1, and then their variances.
-        self.lenses = np.zeros((len(flight), len(flight.cameras), 4))
-        # By window and rank: the turn of the mount, and what its doubt adds to the body's.
-        self.mounts = np.zeros((len(flight), len(flight.seats), 3))
-        self.mounts_rad2 = np.zeros((len(flight), len(flight.seats), 3, 3))
+        self.ends = np.zeros((len(flight), len(flight.sensors)), LOCAL)  # by window and rank
         self._acceleration_rad_s2 = math.radians(flight.config.filter.acceleration_deg_s2)
 
     def close(self) -> None:
         self.nodes.close()
         self.steps.close()
 
-    def note_seats(self, window: Window, mean: Floats, covariance: Floats) -> None:
-        """From the smoothed state at the window's end. It holds for earlier ones that have none."""
-        windows = slice(window.number + 1)
-        for seat in self.flight.seats:
-            lens, mount = seat.lens_states, seat.mount_states
-            if seat.rank < len(self.flight.cameras):
-                self.lenses[windows, seat.rank] = np.r_[mean[lens], covariance.diagonal()[lens]]
-            if seat.rank:
-                shared = covariance[:3, mount]
-                self.mounts[windows, seat.rank] = mean[mount]
-                self.mounts_rad2[windows, seat.rank] = covariance[mount, mount] + shared + shared.T
+    def local(self, rank: int, window: Window, t_ns: Ints) -> tuple[Array, Array]:
+        """A cautious `LOCAL` at each time, and whether there is an attitude there at all.
 
-    def mount_of(self, seat: AidingSensor, window: Window) -> Quaternion:
-        turn = quaternion.from_rotation_vector(vector_at(self.mounts[window.number, seat.rank], 0))
-        return quaternion.multiply(turn, seat.q_body_from_sensor)
-
-    def seen_by(self, seat: AidingSensor, window: Window, t_ns: Ints) -> tuple[Array, Array]:
-        """As `at`, but the covariance is that of this sensor's own attitude."""
-        carried, nodes = self.at(t_ns)
-        if seat.prior.mount_rad:
-            total = carried["covariance"] + self.mounts_rad2[window.number, seat.rank]
-            variances, axes = np.linalg.eigh(total)
-            carried["covariance"] = axes * variances.clip(_LEAST_RAD2)[:, None] @ axes.mT
-        return carried, nodes
+        The sensor's own states are those of its next node, and their correlations the window's.
+        """
+        (carried, nodes), end = self.at(t_ns), self.ends[window.number, rank]
+        estimates, own = np.zeros(len(t_ns), LOCAL), np.arange(MOUNT, LOCAL_SIZE)
+        estimates["q"], estimates["rate"] = carried["q"], carried["rate"]
+        estimates["mean"], covariance = end["mean"], estimates["covariance"]
+        covariance[:, MOUNT:, MOUNT:] = known = end["covariance"][MOUNT:, MOUNT:]
+        if len(fixes := np.flatnonzero(nodes["rank"] == rank)):
+            near = fixes[np.searchsorted(nodes["t_ns"][fixes], t_ns).clip(max=len(fixes) - 1)]
+            estimates["mean"] = nodes["local"][near]
+            covariance[:, own, own] = nodes["local_variance"][near, MOUNT:].clip(known.diagonal())
+        covariance[:, :MOUNT, :MOUNT] = carried["covariance"]
+        if self.flight.sensors[rank].mount.prior_sigma:
+            # The body's attitude may be known through this very sensor, and so share its errors.
+            cross = end["covariance"][:MOUNT, MOUNT:]
+            shared = cross @ np.linalg.pinv(known, hermitian=True) @ cross.T
+            variances, axes = np.linalg.eigh(carried["covariance"] - shared)
+            rest = axes * variances.clip(_LEAST_RAD2)[:, None] @ axes.mT
+            covariance[:, :MOUNT, :MOUNT] = shared + rest
+            covariance[:, :MOUNT, MOUNT:], covariance[:, MOUNT:, :MOUNT] = cross, cross.T
+        free = own[(own >= INTRINSICS) & (known.diagonal() > 0)]
+        covariance[:, free, free] += _LEAST_INTRINSIC_VARIANCE
+        covariance *= _CAUTION
+        return estimates, carried["flags"] & UNKNOWN == 0
 
     def times_in(self, window: Window) -> Ints:
         """Those of the gyro's samples, and where it was silent those of the fixes."""
@@ -77,7 +79,9 @@ class History:
         if not len(nodes):
             nodes = np.zeros(1, NODE)
             nodes["t_ns"], nodes["q"][:, 3] = t_ns[0] - 1, 1.0
-        return carried_to(t_ns, nodes, self.samples_under(nodes), self._acceleration_rad_s2), nodes
+        return interpolated(
+            t_ns, nodes, self.samples_under(nodes), self._acceleration_rad_s2
+        ), nodes
 
     def samples_under(self, nodes: Array) -> Array:
         return self.samples.around(int(nodes["t_ns"][0]), int(nodes["t_ns"][-1]))

@@ -31,10 +31,10 @@ from rtattitude.ground.reconstruct.outputs.report import write_report
 from rtattitude.ground.reconstruct.outputs.rows import Finished, RowFormat, event_rows, own_rows
 from rtattitude.ground.reconstruct.outputs.star_table import Star, stars_of
 from rtattitude.ground.reconstruct.outputs.summary import summary_of
-from rtattitude.ground.reconstruct.records import UNKNOWN
 from rtattitude.ground.reconstruct.request import Method, Reconstruction
 from rtattitude.ground.reconstruct.solve import Tallies, solve
 from rtattitude.ground.reconstruct.spool import Scratch
+from rtattitude.mekf.backward import UNKNOWN
 
 log = logging.getLogger(__name__)
 
@@ -103,7 +103,7 @@ def _is_import(path: Path) -> bool:
 def _check(request: Reconstruction, config: Config) -> None:
     method = request.method
     is_windowed = method in (Method.GYRO_FIT, Method.PHOTOGRAPHIC)
-    if method is not Method.ONBOARD and not (config.cameras or config.trackers):
+    if method is not Method.ONBOARD and not config.aiding:
         raise InputError(
             "the config has no [cameras.<name>] or [trackers.<name>] to give an attitude"
         )
@@ -198,7 +198,7 @@ def _continuous(batches: Iterator[Rows]) -> Iterator[Rows]:
 def _why_none(request: Reconstruction, intake: Intake, tallies: Tallies) -> str:
     if request.method is Method.ONBOARD:
         return "the log has no attitude packets. Make them with `replay LOG -o LIVE`; give both."
-    aiding = [*intake.cameras, *intake.trackers]
+    aiding = intake.aiding
     if any(len(each.table) for each in aiding):
         reasons = [f"{aiding[rank].topic}: {reason}" for rank, reason in tallies.reasons.items()]
         return "; ".join(reasons) or "no fix could be used"

@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rtattitude.arrays import Array, Floats
+from rtattitude.arrays import Array
 from rtattitude.formats.progress import progress_bar
-from rtattitude.geometry.camera import adjusted
 from rtattitude.ground.reconstruct.flight import Flight
 from rtattitude.ground.reconstruct.history import History
 from rtattitude.ground.reconstruct.inputs.gyro_track import GyroTrack
@@ -19,9 +18,9 @@ from rtattitude.ground.reconstruct.passes.findings import Findings
 from rtattitude.ground.reconstruct.passes.first_pass import FirstPass
 from rtattitude.ground.reconstruct.passes.second_pass import SecondPass
 from rtattitude.ground.reconstruct.passes.smoother import ROUNDS, Smoother
-from rtattitude.ground.reconstruct.records import NEVER_NS
 from rtattitude.ground.reconstruct.request import Method, Reconstruction
 from rtattitude.ground.reconstruct.spool import Scratch
+from rtattitude.mekf.records import NEVER_NS
 from rtattitude.service.sensors import rig_of
 
 _MOST_PASSES = 4
@@ -34,7 +33,7 @@ class Tallies:
     """Over all the flights. The first three are by a sensor's rank."""
 
     fixes: dict[int, Counter[str]] = field(default_factory=dict)
-    stars: dict[int, Floats] = field(default_factory=dict)  # a camera's account of each
+    stars: dict[int, Array] = field(default_factory=dict)  # a camera's `STAR_SUMS`
     reasons: dict[int, str] = field(default_factory=dict)
     edited_samples: int = 0
     filled_samples: int = 0
@@ -79,8 +78,8 @@ def solve(
             if request.method is Method.GYRO_FIT:
                 history = alternatives.gyro_fit(history, window_s, scratch, advance)
             else:
-                namer = SecondPass(history, findings)
-                history = alternatives.photographic(history, namer, window_s, scratch, advance)
+                second = SecondPass(history, findings)
+                history = alternatives.photographic(history, second, window_s, scratch, advance)
     return Finished(history, findings.disputes, _drifts(history, instrument), track.setups)
 
 
@@ -98,8 +97,8 @@ def _smoothed(smoother: Smoother, flight: Flight, findings: Findings, tallies: T
             break
     for rank, counts in enumerate(second.counts):
         tallies.fixes.setdefault(rank, Counter()).update(counts)
-    for rank, account in enumerate(second.accounts):
-        tallies.stars[rank] = tallies.stars[rank] + account if rank in tallies.stars else account
+    for rank, sums in enumerate(second.sums):
+        tallies.stars.setdefault(rank, np.zeros_like(sums)).view(float)[:] += sums.view(float)
     return history
 
 
@@ -118,7 +117,7 @@ def _drifts(history: History, instrument: str | None) -> Array:
         )
         lists = flight.records(flight.aiding[camera.number], first_ns, stop_ns)
         lists = lists[lists["stacked"] == 0]
-        lens = adjusted(camera.lens, *history.lenses[number, camera.number, :2].tolist())
+        lens = camera.lens_at(history.ends["mean"][number, camera.number])
         if len(lists) and len(found := drifts_of(lists, rig, lens, span_ns)):
             parts.append(found)
     if len(parts) == 1:

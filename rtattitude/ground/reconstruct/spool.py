@@ -10,9 +10,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from rtattitude.arrays import Array, Ints
+from rtattitude.arrays import Array, Ints, in_time_order, joined
 from rtattitude.errors import InputError
-from rtattitude.ground.reconstruct.records import in_time_order, joined
 
 _RUN_BYTES = 2_000_000
 _LONGEST_PAUSE_NS = 60 * 10**9  # within a run
@@ -41,7 +40,7 @@ class Scratch(ExitStack):
 
 
 class Spool:
-    """Records that begin with `t_ns`. Any thread may use it."""
+    """Records that have a `t_ns`. Any thread may use it."""
 
     def __init__(self, scratch: Scratch, dtype: np.dtype[Any]) -> None:
         self.dtype, self._scratch, self._file = dtype, scratch, scratch.file()
@@ -89,7 +88,7 @@ class Spool:
         return self.read(range(max(rows.start - 1, 0), min(rows.stop + 1, self._count)))
 
     def _time_of(self, row: int) -> int:
-        self._file.seek(row * self.dtype.itemsize)
+        self._file.seek(row * self.dtype.itemsize + (self.dtype.fields or {})["t_ns"][1])
         return int(np.frombuffer(self._file.read(8), np.int64)[0])
 
 

@@ -1,228 +1,222 @@
-"""A frame's stars as a fix: named from the filter's own prediction, at the frame's own time."""
+"""A star camera's measurement model, live and in the smoother (theory.md, "Star camera")."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtattitude.arrays import Floats
+from rtattitude.arrays import Array, Floats, Record
 from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.detection.stars import SIGMA
-from rtattitude.geometry import camera
-from rtattitude.geometry.camera import POSE_SIZE, Lens
-from rtattitude.geometry.matrix import cholesky, solve_lower
-from rtattitude.geometry.quaternion import Quaternion
-from rtattitude.mekf.kalman import Measurement
-from rtattitude.mekf.state import AidStatus, State
-from rtattitude.sensors.aiding import AidingSensor, Extrinsics
-from rtattitude.sensors.camera import noise as star_noise
-from rtattitude.sensors.camera.model import Camera
-from rtattitude.sensors.camera.noise import StarNoise
-from rtattitude.sensors.tracker import Fix, Observation
-from rtattitude.sky.observer import Observer
-from rtattitude.starid.colour import decolour
-from rtattitude.starid.direct import LEAST_LOG_ODDS as DIRECT_LOG_ODDS
-from rtattitude.starid.lost_in_space.blind import LEAST_LOG_ODDS as BLIND_LOG_ODDS
-from rtattitude.starid.match import Match, Plain, identify_direct
+from rtattitude.geometry import camera, quaternion
+from rtattitude.geometry.camera import FOCAL, POSE_SIZE, Lens
+from rtattitude.geometry.matrix import cholesky, put, solve_lower
+from rtattitude.geometry.quaternion import Quaternion, quaternion_at
+from rtattitude.geometry.vector import row, vector_at
+from rtattitude.mekf import tuning
+from rtattitude.mekf.layout import INTRINSICS, Block
+from rtattitude.sensors.aiding import AidingSensor
+from rtattitude.sensors.extrinsics import sensor_pose
+from rtattitude.sky.astrometry import Sky
+from rtattitude.starid.association import associate
+from rtattitude.starid.chart import Chart
 from rtattitude.starid.pose import (
     K1_SIGMA,
+    PAIR_COLUMNS,
     PAIR_DETECTION,
     PAIR_STAR,
     PAIR_VARIANCE,
     PAIR_X,
     PAIR_Y,
     Pose,
+    PoseEstimate,
     normal_equations,
-    pose_prior,
     residual_px,
 )
 from rtattitude.starid.wahba import leverage, q_method
 
-# A blind solution is made without refraction, which near the horizon is worth this much.
-_BLIND_SIGMA_RAD = math.radians(0.1)
-_BLIND_FOCAL_SIGMA = 0.003
-# One from near a guess may rest on a single star, so its gate must be too narrow to hold another.
-_NEAR_SIGMA_RAD = math.radians(0.03)
-# A direct match that names far fewer stars than the blind one has only caught some by chance.
-_LEAST_SHARE_OF_BLIND = 0.6
-# With this many stars named, and that share of the list, a blind solution would add nothing.
-PLENTY = 8
-# The filter averages over some tens of frames, and a star with a close neighbour is off by the same
-# amount in all of them. So its catalogue error costs it this many times more weight.
-_REPEATS = 15.0
+LOG_FOCAL, K1 = INTRINSICS, INTRINSICS + 1  # among its local states
+
+NAMED_STAR = np.dtype(
+    [
+        ("direction", "f8", 3),  # apparent, in ICRS axes
+        ("x_px", "f8"),
+        ("y_px", "f8"),
+        ("detection", "i8"),
+        ("star", "i8"),  # in the chart
+        ("is_inlier", "i8"),
+        ("stated_px2", "f8"),  # the variance that came with the centroid
+        ("catalogue_px2", "f8"),
+        ("total_px2", "f8"),
+        # Against the frame's own fit, and scaled up for the star's share in that.
+        ("residual_x_px", "f8"),
+        ("residual_y_px", "f8"),
+    ]
+)
 
 
-class BlindSolution(NamedTuple):
-    pose: Pose
-    matched: int
-    scatter_px: float
-    is_near_guess: bool = False  # such as a load. Other cameras' stars helped to prove it.
+class StarCamera(AidingSensor):
+    """Its stars must be named before they can be linearised, so it has a `StarFix` of its own."""
 
+    gives_attitude = is_verified = True
+    repeating_errors = POSE_SIZE
 
-@dataclass(frozen=True)
-class StarFix:
-    t_ns: int
-    camera: Camera
-    stars: Floats  # a centroid table
-    searched_px2: float
-    observer: Observer
-    blind: BlindSolution | None
-    exposure_s: float
-    is_stacked: bool
-    is_copy: bool
-    is_unchecked: bool
-
-    @property
-    def seat(self) -> AidingSensor:
-        return self.camera.seat
-
-    @property
-    def rank(self) -> int:
-        return self.camera.number
-
-    @property
-    def size(self) -> int:
-        return len(self.stars)
-
-    def supersedes(self, other: Fix) -> bool:
-        if self.size > other.size or not isinstance(other, StarFix):
-            return self.size > other.size
-        is_now_checked = other.is_unchecked and not self.is_unchecked
-        return is_now_checked or bool(self.blind and self.blind.is_near_guess and not other.blind)
-
-    def is_explained_by(self, pairs: Floats | None) -> bool:
-        return pairs is not None and len(pairs) >= max(PLENTY, _LEAST_SHARE_OF_BLIND * self.size)
-
-    def read(self, state: State, attitude_known: bool) -> Observation | None:
-        noise = state.statuses.get(self.rank, AidStatus()).star_noise
-        if self.blind is not None and noise.frames == 1:
-            guess_px2 = max(noise.repeating_px2, self.blind.scatter_px**2)
-            noise = noise._replace(mean_repeating_px2=guess_px2)
-        placing = self.seat.placing(state)
-        match = self._identify(state if attitude_known else None, placing, noise)
-        if match is None:
-            return None
-
-        (q, lens), _ = match.estimate
-        residuals, repeating_share, lower, values = _condensed(
-            match.pairs,
-            self.camera.chart.stars,
-            self.camera.colour,
-            q,
-            tuple(lens),
-            match.scatter_px,
-            self.stars,
-            noise.white,
-            noise.repeating_px2,
+    @classmethod
+    def intrinsics_of(cls, settings: Any) -> tuple[Block, ...]:
+        focal = camera.focal_sigma(settings.fov_deg, settings.fov_error_deg)
+        focal *= "fov" not in settings.freeze
+        k1 = (settings.k1_error or K1_SIGMA) * ("k1" not in settings.freeze)
+        focal_walk = tuning.FOCAL_WALK_IN_AN_HOUR / 60
+        return (
+            Block("log_focal_length", 1, focal, focal_walk, tuning.FOCAL_WHILE_OFF),
+            Block("k1", 1, k1, 0.0, tuning.K1_WHILE_OFF),
         )
-        rows = lower.T @ placing.pose_from_state
-        if not self.seat.prior.k1:
-            values *= rows.any(axis=1)  # what speaks only of a frozen lens is no surprise
-        q, mean = self.camera.as_state(match.estimate.pose, state, placing)
-        measurement = Measurement(q, mean, rows, values, repeating_share, POSE_SIZE * self.rank)
-        return Observation(measurement, self.blind is not None, match.pairs, noise.after(residuals))
 
-    def _identify(self, state: State | None, placing: Extrinsics, noise: StarNoise) -> Match | None:
-        stars = self.stars.copy()
-        stars[:, SIGMA] = np.sqrt(noise.white * stars[:, SIGMA] ** 2 + noise.repeating_px2)
-        scene = stars, self.searched_px2, self.camera.chart, self.observer.sky_at(self.t_ns)
-        match = None
-        if state is not None:
-            prior = self.camera.estimate(state, placing)
-            match = identify_direct(*scene, prior, self._least_log_odds(state))
-        blind = self.blind
-        if blind is None or (match and len(match.pairs) >= _LEAST_SHARE_OF_BLIND * blind.matched):
-            return match
-        sigma_rad, least_log_odds = (
-            (_NEAR_SIGMA_RAD, 0.0) if blind.is_near_guess else (_BLIND_SIGMA_RAD, DIRECT_LOG_ODDS)
-        )
-        prior = pose_prior(blind.pose, sigma_rad, _BLIND_FOCAL_SIGMA, K1_SIGMA / 4)
-        return identify_direct(*scene, prior, least_log_odds)
+    def describe(self, settings: Any, mean: Floats, sigmas: Floats) -> dict[str, Any]:
+        (log_focal, k1), (focal_sigma, k1_sigma) = mean.tolist(), sigmas.tolist()
+        fov_rad = 2 * math.atan(math.tan(math.radians(settings.fov_deg) / 2) / math.exp(log_focal))
+        return {
+            "fov_deg": math.degrees(fov_rad),
+            "fov_sigma_deg": math.degrees(focal_sigma * math.sin(fov_rad)),
+            "k1": settings.k1 + k1,
+            "k1_sigma": k1_sigma,
+        }
 
-    def _least_log_odds(self, state: State) -> float:
-        """Each blind frame is another chance for a speck to fall in a gate, so the bar rises."""
-        if state.is_assumed:
-            return BLIND_LOG_ODDS
-        misses = state.statuses.get(self.rank, AidStatus()).misses
-        return min(DIRECT_LOG_ODDS + math.log1p(misses), BLIND_LOG_ODDS)
+
+class CameraModel(NamedTuple):
+    """A camera as kernels take it. The last two are its `StarNoise`."""
+
+    q_body_from_camera: Quaternion  # as configured
+    lens: Lens  # likewise
+    chart: Chart
+    colour: float
+    white: float
+    repeating_px2: float
 
 
 @kernel
-def _condensed(
-    pairs: Floats,
-    chart_stars: Floats,
-    colour: float,
-    q_icrs_from_camera: Quaternion,
-    lens: Plain,
-    scatter_px: float,
+def predicted_pose(q_body_from_camera: Quaternion, lens: Lens, estimate: Record) -> PoseEstimate:
+    """From a `LOCAL`, and the camera as configured."""
+    mount, chain = sensor_pose(q_body_from_camera, estimate)
+    jacobian, mean = np.zeros((POSE_SIZE, len(estimate["mean"]))), estimate["mean"]
+    for i in range(3):
+        for j in range(INTRINSICS):
+            jacobian[i, j] = chain[i, j]
+    jacobian[FOCAL, LOG_FOCAL] = jacobian[FOCAL + 1, K1] = 1.0
+    covariance = np.zeros((POSE_SIZE, POSE_SIZE))
+    for i in range(POSE_SIZE):
+        covariance[i, i] = 1e-16 * (i >= FOCAL)  # a fit must invert it, even with a frozen lens
+        for b in range(len(mean)):
+            through = 0.0
+            for a in range(len(mean)):
+                through += jacobian[i, a] * estimate["covariance"][a, b]
+            for j in range(POSE_SIZE):
+                covariance[i, j] += through * jacobian[j, b]
+    q = quaternion.multiply(quaternion_at(estimate["q"], 0), mount)
+    return PoseEstimate(Pose(q, camera.adjusted(lens, mean[LOG_FOCAL], mean[K1])), covariance)
+
+
+@kernel
+def name_stars(
     stars: Floats,
-    white: float,
-    repeating_px2: float,
-) -> tuple[Floats, float, Floats, Floats]:
-    """A residual table for `StarNoise`, and then what `condense` gives."""
-    pose = Pose(q_icrs_from_camera, Lens(*lens))
-    decolour(pairs, chart_stars, pose.lens, colour)
-    table = residual_table(pairs, scatter_px, stars, white, repeating_px2)
-    if len(pairs) >= POSE_SIZE:
-        _measure_misses(pairs, pose.lens, table)
-    share, lower, values = condense(pairs, pose, table, white)
-    return table, share, lower, values
+    searched_px2: float,
+    model: CameraModel,
+    sky: Sky,
+    prior: PoseEstimate,
+    least_log_odds: float,
+    nearby: Floats,
+    measurement: Record,
+) -> Array:
+    """A `NAMED_STAR` for each of a centroid table's that can be. See `associate`.
+
+    The measurement is moved to the pose at which they were named.
+    """
+    widened = stars.copy()
+    for k in range(len(stars)):
+        widened[k, SIGMA] = math.sqrt(model.white * stars[k, SIGMA] ** 2 + model.repeating_px2)
+    chart, colour = model.chart, model.colour
+    found = associate(widened, searched_px2, chart, sky, colour, prior, least_log_odds, nearby)
+    (q, lens), pairs = found.pose, found.pairs
+    put(measurement["q"], q)
+    measurement["mean"][LOG_FOCAL] = math.log(lens.focal_px / model.lens.focal_px)
+    measurement["mean"][K1] = lens.k1 - model.lens.k1
+
+    named = np.empty(len(pairs), NAMED_STAR)
+    for k, star in enumerate(named):
+        detection, total_px2 = int(pairs[k, PAIR_DETECTION]), pairs[k, PAIR_VARIANCE]
+        put(star["direction"], row(pairs, k))
+        star["x_px"], star["y_px"], star["total_px2"] = (
+            pairs[k, PAIR_X],
+            pairs[k, PAIR_Y],
+            total_px2,
+        )
+        star["detection"], star["star"] = detection, pairs[k, PAIR_STAR]
+        star["is_inlier"], star["stated_px2"] = found.is_inlier[k], stars[detection, SIGMA] ** 2
+        star["catalogue_px2"] = total_px2 - widened[detection, SIGMA] ** 2 - found.scatter_px**2
+    _measure_residuals(named, pairs, found.pose)
+    return named
 
 
 @kernel
-def residual_table(
-    pairs: Floats, scatter_px: float, stars: Floats, white: float, repeating_px2: float
+def linearise_stars(
+    named: Array, model: CameraModel, repeating_factor: float, measurement: Record
 ) -> Floats:
-    """With each star's variance taken apart, and the misses left at zero."""
-    table = np.zeros((len(pairs), 6))
-    for pair in range(len(pairs)):
-        stated = stars[int(pairs[pair, PAIR_DETECTION]), SIGMA] ** 2
-        total = pairs[pair, PAIR_VARIANCE]
-        table[pair, star_noise.STAR] = pairs[pair, PAIR_STAR]
-        table[pair, star_noise.STATED_VARIANCE] = stated
-        table[pair, star_noise.TOTAL_VARIANCE] = total
-        table[pair, star_noise.CATALOGUE_VARIANCE] = (
-            total - white * stated - repeating_px2 - scatter_px**2
-        )
-    return table
+    """Compress the inliers' pixel residuals into five rows, with no loss. Returns their pairs.
+
+    One star leaves three of the rows zero. The factor is on the errors that repeat.
+    """
+    white = repeating = weights = 0.0
+    for star in named:
+        weight, own_px2 = star["is_inlier"] / weighing_px2(star), model.white * star["stated_px2"]
+        white, weights = white + own_px2 * weight**2, weights + weight
+        repeating += (star["total_px2"] - own_px2) * weight**2 * repeating_factor
+    pairs, mean = _inlier_pairs(named, True), measurement["mean"]
+    if not len(pairs):
+        return pairs
+    lens = camera.adjusted(model.lens, mean[LOG_FOCAL], mean[K1])
+    information, gradient = normal_equations(pairs, Pose(quaternion_at(measurement["q"], 0), lens))
+    lower = cholesky(information)
+    residual = solve_lower(lower, gradient)
+    # The weights say which stars to trust. The noise is what the stars then give: a sandwich.
+    measurement["repeating_share"] = max(repeating, 0.0) / (white + repeating)
+    for i in range(POSE_SIZE):
+        put(measurement["jacobian"][i], (lower[0, i], lower[1, i], lower[2, i]))
+        put(measurement["jacobian"][i][LOG_FOCAL:], (lower[FOCAL, i], lower[FOCAL + 1, i]))
+        measurement["residual"][i] = residual[i]
+        measurement["sigma"][i] = math.sqrt((white + repeating) / weights)
+    return pairs
 
 
 @inner_kernel
-def weighed_variance(residual: Floats) -> float:
-    return residual[star_noise.TOTAL_VARIANCE] + _REPEATS * residual[star_noise.CATALOGUE_VARIANCE]
+def weighing_px2(star: Record) -> float:
+    """A star with a close neighbour is off by the same amount in every frame, so it counts less."""
+    return star["total_px2"] + tuning.CATALOGUE_ERROR_REPEATS * star["catalogue_px2"]
 
 
 @kernel
-def condense(
-    pairs: Floats, pose: Pose, table: Floats, white: float
-) -> tuple[float, Floats, Floats]:
-    """The share of a frame's variance that repeats; L and z, as rows Lᵀ and values z to fuse.
-
-    However many stars there are, these five rows say all that they say. One star leaves three of
-    them zero. The variances of `pairs` become those that the stars were weighed by.
-    """
-    repeating = weights = 0.0
-    for pair in range(len(pairs)):
-        total = pairs[pair, PAIR_VARIANCE]
-        pairs[pair, PAIR_VARIANCE] = weighed_variance(table[pair])
-        weight = 1.0 / pairs[pair, PAIR_VARIANCE]
-        repeating += (total - white * table[pair, star_noise.STATED_VARIANCE]) * weight**2
-        weights += weight
-    information, gradient = normal_equations(pairs, pose)
-    lower = cholesky(information)
-    return max(repeating / weights, 0.0), lower, solve_lower(lower, gradient)
+def _inlier_pairs(named: Array, are_weighed: bool) -> Floats:
+    pairs, count = np.empty((len(named), PAIR_COLUMNS)), 0
+    for star in named:
+        pair, count = pairs[count], count + star["is_inlier"]
+        put(pair, vector_at(star["direction"], 0))
+        pair[PAIR_X], pair[PAIR_Y] = star["x_px"], star["y_px"]
+        pair[PAIR_DETECTION], pair[PAIR_STAR] = star["detection"], star["star"]
+        pair[PAIR_VARIANCE] = weighing_px2(star) if are_weighed else star["total_px2"]
+    return pairs[:count]
 
 
 @kernel
-def _measure_misses(pairs: Floats, lens: Lens, table: Floats) -> None:
-    """Against this frame's own attitude, so that the filter's error is not taken for noise."""
-    attitude = q_method(pairs, lens)
-    pose = Pose(attitude.q_icrs_from_camera, lens)
-    for pair in range(len(pairs)):
-        ray = camera.back_project(lens, pairs[pair, PAIR_X], pairs[pair, PAIR_Y])
-        weight = lens.focal_px**2 / pairs[pair, PAIR_VARIANCE]
-        left = math.sqrt(max(1.0 - leverage(attitude.covariance, ray, weight), 0.05))
-        residual_x, residual_y = residual_px(pairs, pair, pose)
-        table[pair, star_noise.RESIDUAL_X] = residual_x / left
-        table[pair, star_noise.RESIDUAL_Y] = residual_y / left
+def _measure_residuals(named: Array, pairs: Floats, pose: Pose) -> None:
+    """Against the frame's own attitude if it can be, so that the filter's error is not noise."""
+    inliers, lens, covariance = _inlier_pairs(named, False), pose.lens, np.zeros((3, 3))
+    if len(inliers) >= tuning.LEAST_NOISE_STARS:
+        attitude = q_method(inliers, lens)
+        pose, covariance = Pose(attitude.q_icrs_from_camera, lens), attitude.covariance
+    for k, star in enumerate(named):
+        ray = camera.back_project(lens, star["x_px"], star["y_px"])
+        taken = leverage(covariance, ray, star["is_inlier"] * lens.focal_px**2 / star["total_px2"])
+        left, (x, y) = (
+            max(1.0 - taken, tuning.LEAST_RESIDUAL_SHARE) ** 0.5,
+            residual_px(pairs, k, pose),
+        )
+        star["residual_x_px"], star["residual_y_px"] = x / left, y / left

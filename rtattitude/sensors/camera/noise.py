@@ -1,4 +1,4 @@
-"""Learns a camera's real centroid errors from its residuals.
+"""Learns a camera's real centroid errors from its residuals (theory.md, "Star camera").
 
 A star's variance is taken as `white` × its stated variance, plus `repeating_px2`. The second is
 what the same star's residuals share from one frame to the next: errors of the lens, the catalogue
@@ -12,83 +12,75 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtattitude.arrays import Floats
+from rtattitude.arrays import Array, Record
 from rtattitude.compiled import inner_kernel
-
-# The columns of a residual table. Residuals are in px, scaled up for the fit's share of them.
-RESIDUAL_X, RESIDUAL_Y, STAR, STATED_VARIANCE, CATALOGUE_VARIANCE, TOTAL_VARIANCE = range(6)
-
-_MEMORY_FRAMES, _SIGMA_MEMORY_FRAMES = 200, 10
-_LEAST_STARS = 5
+from rtattitude.mekf import tuning
+from rtattitude.sensors.camera.measurement import NAMED_STAR
 
 
 class StarNoise(NamedTuple):
     """Running means, which noise can take below zero. The first guess counts as one frame."""
 
     mean_white: float = 1.0
-    mean_repeating_px2: float = 0.04**2
+    mean_repeating_px2: float = tuning.FIRST_REPEATING_ERROR**2
     frames: int = 1
     paired_frames: int = 1
-    residuals: Floats = np.empty((0, 6))
+    last_stars: Array = np.empty(0, NAMED_STAR)
     sigma_px: float | None = None
 
     @property
     def white(self) -> float:
-        return max(self.mean_white, 0.01)
+        return max(self.mean_white, tuning.LEAST_WHITE_FACTOR)
 
     @property
     def repeating_px2(self) -> float:
         return max(self.mean_repeating_px2, 0.0)
 
-    def after(self, residuals: Floats) -> "StarNoise":
-        if len(residuals) < _LEAST_STARS:
-            return self
+    def after(self, named: Array) -> "StarNoise":
         repeating, paired = self.mean_repeating_px2, self.paired_frames
-        shared_px2, shared_stars = _shared_variance(residuals, self.residuals)
-        if shared_stars >= _LEAST_STARS:
-            paired = min(paired + 1, _MEMORY_FRAMES)
+        shared_px2, shared_stars = _shared_variance(named, self.last_stars)
+        if shared_stars >= tuning.LEAST_NOISE_STARS:
+            paired = min(paired + 1, tuning.NOISE_MEMORY_FRAMES)
             repeating += (shared_px2 - repeating) / paired
-        frames = min(self.frames + 1, _MEMORY_FRAMES)
-        white = _white_factor(residuals, max(repeating, 0.0))
+        white, now_px, inliers = _white_factor(named, max(repeating, 0.0))
+        if inliers < tuning.LEAST_NOISE_STARS:
+            return self
+        frames, sigma_px = min(self.frames + 1, tuning.NOISE_MEMORY_FRAMES), self.sigma_px or now_px
         white = self.mean_white + (white - self.mean_white) / frames
-        now_px = _rms_px(residuals)
-        sigma_px = self.sigma_px or now_px
-        sigma_px += (now_px - sigma_px) / min(frames, _SIGMA_MEMORY_FRAMES)
-        return StarNoise(white, repeating, frames, paired, residuals, sigma_px)
+        sigma_px += (now_px - sigma_px) / min(frames, tuning.SHOWN_NOISE_MEMORY_FRAMES)
+        return StarNoise(white, repeating, frames, paired, named, sigma_px)
 
 
 @inner_kernel
-def _rms_px(residuals: Floats) -> float:
-    total = 0.0
-    for i in range(len(residuals)):
-        total += residuals[i, RESIDUAL_X] ** 2 + residuals[i, RESIDUAL_Y] ** 2
-    return (total / (2 * len(residuals))) ** 0.5
+def residual_product(a: Record, b: Record) -> float:
+    """Of two `NAMED_STAR`s, per axis."""
+    return (a["residual_x_px"] * b["residual_x_px"] + a["residual_y_px"] * b["residual_y_px"]) / 2
 
 
 @inner_kernel
-def _shared_variance(now: Floats, before: Floats) -> tuple[float, int]:
+def _shared_variance(now: Array, before: Array) -> tuple[float, int]:
     """The weighted covariance of two frames' residuals, beyond the catalogue's known errors."""
     total, weights, count = 0.0, 1e-300, 0
-    for i in range(len(now)):
-        for j in range(len(before)):
-            if now[i, STAR] == before[j, STAR]:
-                product = (
-                    now[i, RESIDUAL_X] * before[j, RESIDUAL_X]
-                    + now[i, RESIDUAL_Y] * before[j, RESIDUAL_Y]
-                )
-                weight = 1.0 / (now[i, TOTAL_VARIANCE] * before[j, TOTAL_VARIANCE])
-                total += weight * (product / 2 - now[i, CATALOGUE_VARIANCE])
+    for a in now:
+        for b in before:
+            if a["star"] == b["star"] and a["is_inlier"] and b["is_inlier"]:
+                weight = 1.0 / (a["total_px2"] * b["total_px2"])
+                total += weight * (residual_product(a, b) - a["catalogue_px2"])
                 weights, count = weights + weight, count + 1
     return total / weights, count
 
 
 @inner_kernel
-def _white_factor(residuals: Floats, repeating_px2: float) -> float:
-    """The weighted regression of squared residuals on stated variances."""
-    total = weights = 0.0
-    for i in range(len(residuals)):
-        square = (residuals[i, RESIDUAL_X] ** 2 + residuals[i, RESIDUAL_Y] ** 2) / 2
-        weight = residuals[i, STATED_VARIANCE] / residuals[i, TOTAL_VARIANCE] ** 2
-        total += weight * (square - repeating_px2 - residuals[i, CATALOGUE_VARIANCE])
-        weights += weight * residuals[i, STATED_VARIANCE]
-    return total / weights
+def _white_factor(named: Array, repeating_px2: float) -> tuple[float, float, int]:
+    """The weighted regression of squared residuals on stated variances; their rms; their number."""
+    total, weights, squares, count = 0.0, 0.0, 0.0, 0
+    for star in named:
+        if star["is_inlier"]:
+            square, weight = (
+                residual_product(star, star),
+                star["stated_px2"] / star["total_px2"] ** 2,
+            )
+            total += weight * (square - repeating_px2 - star["catalogue_px2"])
+            weights += weight * star["stated_px2"]
+            squares, count = squares + square, count + 1
+    return total / weights, (squares / count) ** 0.5, count

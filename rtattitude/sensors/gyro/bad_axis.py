@@ -7,13 +7,9 @@ from rtattitude.geometry import quaternion
 from rtattitude.geometry.attitude_history import AttitudeHistory
 from rtattitude.geometry.quaternion import IDENTITY, Quaternion
 from rtattitude.geometry.vector import Vector, norm
+from rtattitude.mekf import tuning
 from rtattitude.mekf.state import State
 from rtattitude.sensors.gyro.model import Gyro
-
-# The culprit must leave this share, at most, of what any other channel leaves unexplained.
-_CLEAR_MARGIN = 0.3
-_SIGMAS = 6.0
-_KEPT_EVERY_NS, _KEPT = 20_000_000, 500
 
 
 def named_by_parity(parity: Floats, matrix: Floats, allowed: float) -> int | None:
@@ -21,7 +17,11 @@ def named_by_parity(parity: Floats, matrix: Floats, allowed: float) -> int | Non
     weights = np.maximum(matrix.diagonal(), 1e-9)
     left = np.sqrt(np.maximum(parity @ parity - parity**2 / weights, 0.0))
     best, second = np.argsort(left)[:2].tolist()
-    return best if left[second] > allowed and left[best] < _CLEAR_MARGIN * left[second] else None
+    return (
+        best
+        if left[second] > allowed and left[best] < tuning.CULPRIT_MARGIN * left[second]
+        else None
+    )
 
 
 class Trial:
@@ -32,14 +32,16 @@ class Trial:
         others = {k: used & (np.arange(len(used)) != k) for k in np.flatnonzero(used).tolist()}
         self._mixings = {k: gyro.body_from_channels(o) for k, o in others.items() if gyro.spans(o)}
         self._attitudes = dict.fromkeys(self._mixings, IDENTITY)
-        self._turns = {suspect: AttitudeHistory(_KEPT) for suspect in self._mixings}
+        self._turns = {
+            suspect: AttitudeHistory(tuning.TRIAL_ATTITUDES) for suspect in self._mixings
+        }
         self._start_ns = self._end_ns = self._kept_ns = start_ns
         self._first: tuple[int, Quaternion, float, dict[int, Quaternion]] | None = None
 
     def follow(self, t_ns: Ints, channel_rates: Floats) -> None:
         steps_s = np.diff(t_ns, prepend=self._end_ns)[:, None] * 1e-9
         self._end_ns = t_ns.item(-1)
-        is_kept = self._end_ns - self._kept_ns >= _KEPT_EVERY_NS
+        is_kept = self._end_ns - self._kept_ns >= tuning.TRIAL_INTERVAL
         for suspect, mixing in self._mixings.items():
             x, y, z = ((channel_rates @ mixing - self._bias_rad_s) * steps_s).sum(axis=0).tolist()
             self._attitudes[suspect] = q = quaternion.perturbed(self._attitudes[suspect], (x, y, z))
@@ -69,5 +71,8 @@ class Trial:
         )
         gyro, span_s = self._gyro, abs(t_ns - first_ns) * 1e-9
         variance = sigma_rad**2 + first_sigma_rad**2 + 3 * gyro.angle_walk_rad_rts**2 * span_s
-        is_clear = second > _SIGMAS * variance**0.5 and best < _CLEAR_MARGIN * second
+        is_clear = (
+            second > tuning.PARITY_THRESHOLD * variance**0.5
+            and best < tuning.CULPRIT_MARGIN * second
+        )
         return suspect if is_clear else None

@@ -5,16 +5,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from rtattitude.mekf.layout import BIAS, MATRIX, SENSORS
+from rtattitude.geometry.vector import vector_at
+from rtattitude.mekf import tuning
+from rtattitude.mekf.layout import BIAS, CORE_SIZE, SCALE
 from rtattitude.mekf.state import Gaussian, State
-from rtattitude.navigation.gyro_buffer import SILENCE_NS
 from rtattitude.sensors.gyro.clock import Break
 from rtattitude.sensors.gyro.unit import Batch, GyroUnit
-
-# The active unit is dead once a spare has run for this long, and three packets, without it.
-_DEAD_NS = 250_000_000
-# A better unit gets its place back after it has been sound for this long.
-_PROVED_NS = 10 * 10**9
 
 
 class _Spare:
@@ -27,7 +23,7 @@ class _Spare:
 
     def keep(self, batch: Batch, is_sound: bool) -> None:
         span_ns = batch.end_ns - self.recent[-1].end_ns if self.recent else 0
-        if batch.after is not Break.NONE or span_ns > SILENCE_NS:
+        if batch.after is not Break.NONE or span_ns > tuning.SILENCE:
             self.recent.clear()
             span_ns = self.sound_ns = 0
         self.alone_ns += span_ns
@@ -35,7 +31,7 @@ class _Spare:
         self.recent.append(
             batch._replace(t_ns=batch.t_ns.copy(), channel_rates=batch.channel_rates.copy())
         )
-        while batch.end_ns - self.recent[0].end_ns > SILENCE_NS:
+        while batch.end_ns - self.recent[0].end_ns > tuning.SILENCE:
             self.recent.popleft()
 
 
@@ -66,23 +62,17 @@ class GyroBank:
 
     def remember(self, state: State) -> None:
         """Keep the active unit's bias and S for its next start, if they were measured well."""
-        unit, bias = self.units[self.active], slice(BIAS, BIAS + 3)
-        is_known = np.trace(state.covariance[bias, bias]) <= np.trace(
-            state.noise_model.bias_covariance
-        )
-        if (
-            state.noise_model is unit.noise_model
-            and unit.is_sound
-            and is_known
-            and state.doubt is None
-        ):
-            x, y, z = state.mean[bias].tolist()
-            unit.bias_rad_s, own = (x, y, z), slice(MATRIX, SENSORS)
-            if unit.noise_model.body_from_channels.any(axis=1).all():
-                unit.matrix = Gaussian(state.mean[own].copy(), state.covariance[own, own].copy())
+        unit, bias, scale = self.units[self.active], slice(BIAS, SCALE), slice(SCALE, CORE_SIZE)
+        is_known = np.trace(state.covariance[bias, bias]) <= np.trace(state.gyro["bias_covariance"])
+        if state.gyro is unit.noise_model and unit.is_sound and is_known and not state.rejected:
+            unit.bias_rad_s = vector_at(state.mean, BIAS)
+            if state.gyro.body_from_channels.any(axis=1).all():
+                unit.matrix = Gaussian(
+                    state.mean[scale].copy(), state.covariance[scale, scale].copy()
+                )
 
     def _hear_active(self, batch: Batch) -> None:
-        if self._end_ns is not None and 0 < batch.end_ns - self._end_ns < SILENCE_NS:
+        if self._end_ns is not None and 0 < batch.end_ns - self._end_ns < tuning.SILENCE:
             self._packet_ns = batch.end_ns - self._end_ns
         self._end_ns = batch.end_ns
         for spare in self._spares.values():
@@ -92,11 +82,11 @@ class GyroBank:
         spare, active = self._spares[number], self.units[self.active]
         if not active.is_enabled:
             return "was disabled"
-        if spare.alone_ns > _DEAD_NS + 3 * self._packet_ns:
+        if spare.alone_ns > tuning.DEAD_GYRO + 3 * self._packet_ns:
             return "has gone silent"
-        if spare.sound_ns > _DEAD_NS and not active.is_sound:
+        if spare.sound_ns > tuning.DEAD_GYRO and not active.is_sound:
             return "has a fault"
-        if spare.sound_ns > _PROVED_NS and number < self.active:
+        if spare.sound_ns > tuning.PROVED_GYRO and number < self.active:
             return "was only standing in"
         return None
 
@@ -105,7 +95,7 @@ class GyroBank:
         recent, end_ns, unit = self._spares.pop(number).recent, self._end_ns, self.units[number]
         self._spares[self.active], self.active = _Spare(), number
         unit.renew_noise_model()
-        if end_ns is not None and recent[-1].end_ns < end_ns - SILENCE_NS:
+        if end_ns is not None and recent[-1].end_ns < end_ns - tuning.SILENCE:
             recent[0], end_ns = recent[0]._replace(after=Break.RESTART), None
         for batch in recent:
             if end_ns is None or batch.end_ns > end_ns:

@@ -11,18 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Array, Ints
-from rtattitude.navigation.gyro_buffer import SILENCE_NS
-
-# No outage is taken to last this long: a time this far ahead is a stray, or a new clock.
-LEAP_NS = 3600 * 10**9
-# This many packets in a row that keep to a time of their own show that the clock has stepped.
-STEP_PACKETS = 3
-# With no witness they must also keep to it for this long.
-STEP_SPAN_NS = 500_000_000
-
-JUMP_NS = 250_000_000
-_LEAST_STEP_AHEAD_NS = 900_000_000
-_MOST_HELD = 1_000
+from rtattitude.mekf import tuning
 
 
 class Refusal(StrEnum):
@@ -56,7 +45,7 @@ class Readings(NamedTuple):
 
 
 class GyroClock:
-    """Passes one unit's packets on in the order of their times. A doubtful one waits for more."""
+    """Passes one unit's packets on in the order of their times. A suspect one waits for more."""
 
     def __init__(self, refuse: Callable[[Refusal, int], object]) -> None:
         self._refuse = refuse
@@ -83,7 +72,7 @@ class GyroClock:
             return
         is_new = is_rest or (seq is not None and self._seq is not None and seq > self._seq)
         is_held = self._held and last_ns == self._held[-1].t_ns.item(-1)
-        if is_held or (end_ns - SILENCE_NS < last_ns <= end_ns and not is_new):
+        if is_held or (end_ns - tuning.SILENCE < last_ns <= end_ns and not is_new):
             self._refuse(Refusal.REPEATED, 1)
         else:
             if self._held and not self._continues_held(packet):
@@ -92,13 +81,17 @@ class GyroClock:
             yield from self._release(end_ns)
 
     def _follows(self, end_ns: int, packet: Readings) -> bool:
-        allowed_ns = 1.75 * len(packet.t_ns) * self._period_ns + JUMP_NS
-        return 0 < packet.t_ns.item(-1) - end_ns <= (allowed_ns if self._period_ns else LEAP_NS)
+        allowed_ns = tuning.GAP_PERIODS * len(packet.t_ns) * self._period_ns + tuning.CLOCK_JUMP
+        return (
+            0
+            < packet.t_ns.item(-1) - end_ns
+            <= (allowed_ns if self._period_ns else tuning.LONGEST_OUTAGE)
+        )
 
     def _continues_held(self, packet: Readings) -> bool:
         """Not so closely as a packet must follow the last: the link may have become a poor one."""
         apart_ns = packet.t_ns.item(0) - self._held[-1].t_ns.item(-1)
-        return 0 < apart_ns <= max(5 * SILENCE_NS, 3 * self._period_ns)
+        return 0 < apart_ns <= max(5 * tuning.SILENCE, 3 * self._period_ns)
 
     def _release(self, end_ns: int) -> Iterator[tuple[Readings, Break]]:
         """The held packets, once there are enough to believe them."""
@@ -106,18 +99,21 @@ class GyroClock:
         jump_ns = first.t_ns.item(0) - end_ns
         skipped = None if first.seq is None or self._seq is None else first.seq - self._seq - 1
         skipped = 0 if first.is_rest else skipped
-        if 0 < jump_ns < LEAP_NS:
+        if 0 < jump_ns < tuning.LONGEST_OUTAGE:
             is_proved, kind = len(held) > 1, Break.NONE
-            if skipped == 0 and jump_ns >= _LEAST_STEP_AHEAD_NS + self._period_ns:
+            if skipped == 0 and jump_ns >= tuning.LEAST_STEP_AHEAD + self._period_ns:
                 kind = Break.STEP
             elif skipped is not None and skipped < 0:
                 kind = Break.REBOOT
-        elif skipped is not None and 0 <= skipped < STEP_PACKETS:
-            is_proved, kind = len(held) >= STEP_PACKETS, Break.RESTART if skipped else Break.STEP
+        elif skipped is not None and 0 <= skipped < tuning.STEP_PACKETS:
+            is_proved, kind = (
+                len(held) >= tuning.STEP_PACKETS,
+                Break.RESTART if skipped else Break.STEP,
+            )
         else:
             span_ns = held[-1].t_ns.item(-1) - first.t_ns.item(-1)
-            is_proved = len(held) >= STEP_PACKETS and span_ns >= STEP_SPAN_NS
-            is_proved, kind = is_proved or len(held) == _MOST_HELD, Break.RESTART
+            is_proved = len(held) >= tuning.STEP_PACKETS and span_ns >= tuning.STEP_SPAN
+            is_proved, kind = is_proved or len(held) == tuning.MOST_HELD_PACKETS, Break.RESTART
         if is_proved:
             self._held, self._end_ns = [], None
             for packet in held:

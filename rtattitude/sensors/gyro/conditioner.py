@@ -13,6 +13,7 @@ import numpy as np
 
 from rtattitude.arrays import Array, Floats, Ints, Record
 from rtattitude.compiled import inner_kernel
+from rtattitude.mekf import tuning
 from rtattitude.sensors.gyro.model import Gyro
 
 GAP, GLITCH, SATURATED, STUCK, INCONSISTENT = (1 << bit for bit in range(5))
@@ -44,18 +45,6 @@ _UNIT = np.dtype(
     + [(name, "i8") for name in ("ready", "total", "last_ns", "seen", "gaps", "glitches")]
 )
 
-_LEAP_STEPS, _LEAP_ACCELERATIONS = 12.0, 5.0
-_LONGEST_GLITCH, _LONGEST_GLITCH_S = 3, 0.031
-_MEMORY = 32  # samples
-# A run of equal readings is a stuck channel once its chance is under exp(-this), or at
-# once if it began with a leap.
-_STUCK_LOG_ODDS = 30.0
-_CLIPPED_FOR_S = 0.1
-QUICK_S, _SLOW_S = 0.25, 60.0
-# Axes that are typed in are seldom right to better than this.
-_LEAST_SCALE_ERROR = 0.003
-_DISCORD_SIGMAS = 6.0
-
 
 class Cleaned(NamedTuple):
     """The arrays are overwritten by the next call."""
@@ -69,8 +58,8 @@ class Cleaned(NamedTuple):
 class Conditioner:
     def __init__(self, gyro: Gyro, acceleration_rad_s2: float) -> None:
         self._gyro = gyro
-        self._channels, self._unit = np.zeros(gyro.channels, _CHANNEL), np.zeros(1, _UNIT)[0]
-        channels, unit = self._channels, self._unit
+        self._channels, self._unit = np.zeros(gyro.channels, _CHANNEL), np.zeros(1, _UNIT)
+        channels, unit = self._channels, self._unit[0]
         scales = (1.0, 1.0) if gyro.scales is None else gyro.scales
         (channels["scale_positive"], channels["scale_negative"]), channels["quantum"] = (
             scales,
@@ -78,13 +67,13 @@ class Conditioner:
         )
         unit["acceleration"], unit["range"] = acceleration_rad_s2, 0.995 * gyro.range_rad_s
         unit["walk"], unit["bias"] = gyro.angle_walk_rad_rts, gyro.bias_rad_s
-        unit["scale_error"] = max(gyro.tolerance, gyro.scale_error, _LEAST_SCALE_ERROR)
+        unit["scale_error"] = max(gyro.tolerance, gyro.scale_error, tuning.LEAST_AXIS_ERROR)
         self._t_ns, self._rates = np.zeros(64, np.int64), np.zeros((64, gyro.channels))
         every = np.ones(gyro.channels, bool)
         self.use(every, every)
 
     def clean(self, t_ns: Ints, channel_rates: Floats) -> Cleaned:
-        if len(t_ns) + _LONGEST_GLITCH + 1 > len(self._t_ns):
+        if len(t_ns) + tuning.LONGEST_GLITCH_SAMPLES + 1 > len(self._t_ns):
             size = 2 * len(t_ns)
             self._t_ns = np.resize(self._t_ns, size)
             self._rates = np.resize(self._rates, (size, self._gyro.channels))
@@ -96,7 +85,7 @@ class Conditioner:
     def restart(self) -> None:
         """The next sample doesn't follow on from the last."""
         for name in ("ready", "total", "last_ns", "seen"):
-            self._unit[name] = 0
+            self._unit[0][name] = 0
 
     def use(self, trusted: Array, compared: Array) -> None:
         """Look for glitches in the first channels, and check the second against each other."""
@@ -104,12 +93,14 @@ class Conditioner:
         self._channels["is_trusted"] = trusted
         # This leaves of the readings what no rotation of the body could explain.
         self._parity: Floats = np.diag(compared) - axes @ np.linalg.pinv(axes)
-        self._channels["quick_parity"] = self._channels["slow_parity"] = self._unit["discord"] = 0.0
+        self._channels["quick_parity"] = self._channels["slow_parity"] = self._unit[0][
+            "discord"
+        ] = 0.0
 
     def take_counts(self) -> tuple[int, int]:
         """The gaps and the rejected samples since the last call."""
-        gaps, glitches = int(self._unit["gaps"]), int(self._unit["glitches"])
-        self._unit["gaps"] = self._unit["glitches"] = 0
+        gaps, glitches = int(self._unit[0]["gaps"]), int(self._unit[0]["glitches"])
+        self._unit[0]["gaps"] = self._unit[0]["glitches"] = 0
         return gaps, glitches
 
     @property
@@ -121,22 +112,27 @@ class Conditioner:
     def unknown_rad_s(self) -> Floats:
         """How far each channel's true rate might be from its reading, if it has just failed."""
         channels = self._channels
-        drift = self._unit["acceleration"] * np.minimum(channels["run_s"] + QUICK_S, 10.0)
+        drift = self._unit[0]["acceleration"] * np.minimum(
+            channels["run_s"] + tuning.QUICK_PARITY_MEMORY, 10.0
+        )
         return np.abs(channels["last"]) + np.abs(channels["before"]) + drift
 
     @property
     def period_s(self) -> float:
-        return float(self._unit["period_s"])
+        return float(self._unit[0]["period_s"])
 
     @property
     def unseen_s(self) -> float:
         """For how long a channel that has just failed may have been wrong."""
-        return min(self._channels["run_s"].max(), 10.0) + (_LONGEST_GLITCH + 1) * self.period_s
+        return (
+            min(self._channels["run_s"].max(), 10.0)
+            + (tuning.LONGEST_GLITCH_SAMPLES + 1) * self.period_s
+        )
 
     @property
     def discord(self) -> float:
         """The channels' disagreement, as a multiple of what is allowed."""
-        return float(self._unit["discord"])
+        return float(self._unit[0]["discord"])
 
     @property
     def parity(self) -> tuple[Floats, Floats]:
@@ -151,9 +147,10 @@ def _clean(
     t_ns: Ints,
     rates: Floats,
     channels: Array,
-    unit: Record,
+    units: Array,
     projector: Floats,
 ) -> tuple[int, int, float]:
+    unit = units[0]
     total = _append(new_ns, new_rates, t_ns, rates, channels, unit)
     sample, flags, withheld_rad = 0, 0, 0.0
     while sample < total:
@@ -167,7 +164,7 @@ def _clean(
                 _mend(rates[sample : sample + length + 1], channels, unit, step_s)
                 unit["glitches"] += length
                 flags |= GLITCH
-        if unit["seen"] > 1 and step_s > 1.75 * unit["period_s"]:
+        if unit["seen"] > 1 and step_s > tuning.GAP_PERIODS * unit["period_s"]:
             unit["gaps"] += 1
             flags |= GAP
         _learn(rates[sample], channels, unit, step_s)
@@ -209,7 +206,7 @@ def _append(
 def _allowed(channels: Array, unit: Record, channel: int, step_s: float) -> float:
     noise = unit["walk"] / math.sqrt(unit["period_s"])
     usual = max(channels[channel]["step"], noise)
-    return _LEAP_STEPS * usual + _LEAP_ACCELERATIONS * unit["acceleration"] * step_s
+    return tuning.LEAP_STEPS * usual + tuning.LEAP_ACCELERATIONS * unit["acceleration"] * step_s
 
 
 @inner_kernel
@@ -229,7 +226,9 @@ def _glitch_length(t_ns: Ints, rates: Floats, channels: Array, unit: Record) -> 
     Two samples must be back at the old rate, since a structure that rings passes through it too.
     """
     step_s = (t_ns[0] - unit["last_ns"]) * 1e-9
-    longest = min(max(int(_LONGEST_GLITCH_S / unit["period_s"]), 1), _LONGEST_GLITCH)
+    longest = min(
+        max(int(tuning.LONGEST_GLITCH / unit["period_s"]), 1), tuning.LONGEST_GLITCH_SAMPLES
+    )
     peak, quiet = 0.0, 0
     for sample in range(len(rates)):
         leap = _leap(rates[sample], channels, unit, step_s)
@@ -257,13 +256,17 @@ def _mend(rates: Floats, channels: Array, unit: Record, step_s: float) -> None:
 
 @inner_kernel
 def _learn(reading: Floats, channels: Array, unit: Record, step_s: float) -> None:
-    seen = unit["seen"] = min(unit["seen"] + 1, _MEMORY)
+    seen = unit["seen"] = min(unit["seen"] + 1, tuning.STEP_MEMORY_SAMPLES)
     if seen == 1:
         for channel in range(len(reading)):
             channels[channel]["last"] = channels[channel]["before"] = reading[channel]
         return
     period_s = unit["period_s"]
-    unit["period_s"] = step_s if seen == 2 else 0.95 * period_s + 0.05 * min(step_s, 2 * period_s)
+    unit["period_s"] = (
+        step_s
+        if seen == 2
+        else period_s + tuning.PERIOD_WEIGHT * (min(step_s, 2 * period_s) - period_s)
+    )
     for channel in range(len(reading)):
         own = channels[channel]
         now, last, before = reading[channel], own["last"], own["before"]
@@ -276,8 +279,8 @@ def _learn(reading: Floats, channels: Array, unit: Record, step_s: float) -> Non
             # Noise turns back, to a new value. A smooth curve doesn't, nor does a coarse reading
             # that flickers between two values, and those may well stay level for long.
             is_noise = (now - last) * (last - before) < 0 and now != before
-            share = min((own["run"] + 1) / _MEMORY, 1.0) * (own["fault"] == 0)
-            own["noisy_share"] += is_noise / _MEMORY - share * own["noisy_share"]
+            share = min((own["run"] + 1) / tuning.STEP_MEMORY_SAMPLES, 1.0) * (own["fault"] == 0)
+            own["noisy_share"] += is_noise / tuning.STEP_MEMORY_SAMPLES - share * own["noisy_share"]
             own["noisy_share"] = min(own["noisy_share"], 1.0)
             own["noise"] += is_noise * (abs(now - last) - own["noise"]) / 8
             own["quantum"] = min(own["quantum"], abs(now - last))
@@ -286,7 +289,7 @@ def _learn(reading: Floats, channels: Array, unit: Record, step_s: float) -> Non
             own["has_leapt"] = abs(now - last) > allowed
 
         is_clipped = abs(now) >= unit["range"]
-        left_s = _CLIPPED_FOR_S if is_clipped else max(own["clipped_s"] - step_s, 0.0)
+        left_s = tuning.CLIPPED_FOR if is_clipped else max(own["clipped_s"] - step_s, 0.0)
         own["clipped_s"] = left_s
         is_stuck = own["run"] >= _stuck_run(own)
         own["fault"] = SATURATED if left_s > 0 else STUCK if is_stuck else 0
@@ -299,10 +302,10 @@ def _stuck_run(own: Record) -> float:
     if noisy_share < 0.1:
         return math.inf
     if own["has_leapt"]:
-        return _LONGEST_GLITCH
+        return tuning.LONGEST_GLITCH_SAMPLES
     # The more quanta the noise spans, the rarer it is for a reading to repeat.
     quanta = max(own["noise"] / own["quantum"], 1.0)
-    return _STUCK_LOG_ODDS / min(max(math.log(quanta), noisy_share), 3.0)
+    return tuning.STUCK_LOG_ODDS / min(max(math.log(quanta), noisy_share), 3.0)
 
 
 @inner_kernel
@@ -310,7 +313,10 @@ def _compare(
     reading: Floats, channels: Array, unit: Record, projector: Floats, step_s: float
 ) -> None:
     """The parity test (Potter and Suman 1977), on a quick mean less a slow one."""
-    quick, slow = min(step_s / QUICK_S, 1.0), min(step_s / _SLOW_S, 1.0)
+    quick, slow = (
+        min(step_s / tuning.QUICK_PARITY_MEMORY, 1.0),
+        min(step_s / tuning.SLOW_PARITY_MEMORY, 1.0),
+    )
     speed2, apart2, least_step = 0.0, 0.0, math.inf
     for channel in range(len(reading)):
         own, parity = channels[channel], 0.0
@@ -329,4 +335,4 @@ def _compare(
     unit["speed"] = max(math.sqrt(speed2), (1 - quick) * unit["speed"])
     noise2 = max(unit["walk"] ** 2 / unit["period_s"], least_step**2) * quick / 2
     variance = noise2 + unit["bias"] ** 2 + (unit["scale_error"] * unit["speed"]) ** 2
-    unit["discord"] = math.sqrt(apart2 / variance) / _DISCORD_SIGMAS
+    unit["discord"] = math.sqrt(apart2 / variance) / tuning.PARITY_THRESHOLD

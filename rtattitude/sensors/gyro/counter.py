@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtattitude.arrays import Floats, Ints
-from rtattitude.navigation.gyro_buffer import SILENCE_NS
+from rtattitude.mekf import tuning
 
 
 class Counter:
@@ -23,7 +23,7 @@ class Counter:
         if self._last is not None:
             last_ns, last_counts = self._last
             interval_ns = t_ns.item(0) - last_ns
-            if self._period_ns and interval_ns > max(SILENCE_NS, 3 * self._period_ns):
+            if self._period_ns and interval_ns > max(tuning.SILENCE, 3 * self._period_ns):
                 self.restart()
             else:
                 missing = round(interval_ns / self._period_ns) - 1 if self._period_ns else 0

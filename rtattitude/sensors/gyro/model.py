@@ -1,20 +1,17 @@
 """A gyro unit as its data sheet has it, and what to believe of a choice of its axes."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from rtattitude.arrays import Array, Floats
 from rtattitude.geometry.vector import ZERO, Vector
-from rtattitude.mekf.kalman import ANGLE_WALK, BIAS_WALK, MATRIX_WALK, PATH_ERROR
+from rtattitude.mekf import tuning
+from rtattitude.mekf.records import GYRO_TERMS
+from rtattitude.mekf.scale_prior import log_odds_at_start
 from rtattitude.mekf.state import Gaussian, GyroNoiseModel
 
-_LEAST_SINGULAR_VALUE = 0.05
-# Scale and alignment move by their whole tolerance in about a day.
-_MATRIX_MEMORY_S = 1e5
-# The share of the tolerance that is left once S is known: nonlinearity, and the two signs' scales.
-_NONLINEAR_SHARE = 0.1
 _IS_SCALE = np.eye(3, dtype=bool).ravel()
 
 
@@ -43,7 +40,7 @@ class Gyro:
     def spans(self, used: Array) -> bool:
         """Whether these channels alone sense every turn."""
         axes = self.axes_body * used[:, None]
-        return bool(np.linalg.svd(axes, compute_uv=False)[-1] >= _LEAST_SINGULAR_VALUE)
+        return bool(np.linalg.svd(axes, compute_uv=False)[-1] >= tuning.LEAST_SINGULAR_VALUE)
 
     def body_from_channels(self, used: Array) -> Floats:
         """Multiplies rows of readings from the right: the least-squares body rate."""
@@ -59,27 +56,22 @@ class Gyro:
         prior = self._matrix_prior(mixing)
         is_free = prior.diagonal() > 0
 
-        noise = np.zeros((PATH_ERROR + 1, 3))
-        noise[ANGLE_WALK : ANGLE_WALK + 3] = self.angle_walk_rad_rts**2 * dilution
-        noise[BIAS_WALK : BIAS_WALK + 3] = self.bias_walk_rad_s_rts**2 * dilution
-        noise[MATRIX_WALK:PATH_ERROR] = self.tolerance**2 / _MATRIX_MEMORY_S * is_free.reshape(3, 3)
-        noise[PATH_ERROR] = self.tolerance * (_NONLINEAR_SHARE if is_free.all() else 1.0)
-
-        start = Gaussian(np.zeros(9), prior)
+        terms = np.zeros(1, GYRO_TERMS)
+        terms["channels"], terms["bias"] = hash((id(self), used.tobytes())), bias_rad_s
+        terms["angle_walk"] = self.angle_walk_rad_rts**2 * dilution
+        terms["bias_walk"] = self.bias_walk_rad_s_rts**2 * dilution
+        terms["bias_covariance"] = self.bias_rad_s**2 * dilution
+        terms["scale_walk"] = self.tolerance**2 / tuning.SCALE_MEMORY * is_free
+        terms["path_error"] = self.tolerance * (tuning.NONLINEAR_SHARE if is_free.all() else 1.0)
+        terms["scale_prior"] = terms["scale_covariance"] = prior
+        if self.may_be_aligned and self.tolerance:
+            terms["scale_tolerance"] = self.tolerance
+            terms["scale_log_odds"] = log_odds_at_start(prior, self.tolerance)
         if matrix is not None:
             # It may have moved since, with temperature, by a day's worth.
             moved = matrix.covariance + np.diag(self.tolerance**2 * is_free)
-            start = Gaussian(matrix.mean, moved if used.all() else prior)
-        return GyroNoiseModel(
-            body_from_channels=mixing,
-            noise=noise,
-            bias_rad_s=bias_rad_s,
-            bias_covariance=self.bias_rad_s**2 * dilution,
-            channels=(id(self), used.tobytes()),
-            matrix=start,
-            matrix_prior=prior,
-            matrix_tolerance=self.tolerance * self.may_be_aligned,
-        )
+            terms["scale"], terms["scale_covariance"] = matrix.mean, moved if used.all() else prior
+        return GyroNoiseModel(mixing, terms)
 
     def _matrix_prior(self, mixing: Floats) -> Floats:
         """The covariance of S. The channels may be separate units, so each tilts on its own."""
@@ -92,23 +84,20 @@ class Gyro:
         return prior * np.outer(is_free, is_free)
 
 
-NO_GYRO = Gyro(np.eye(3), 0.0, 0.0, 0.0, 0.0).noise_model()
+ABSENT = Gyro(np.eye(3), 0.0, 0.0, 0.0, 0.0).noise_model()
 
 
-def doubted(
-    noise_model: GyroNoiseModel, rate_rad_s: Floats, walk_rad_s_rts: Floats, unseen_s: float
+def with_fault(
+    model: GyroNoiseModel, rate_rad_s: Floats, walk_rad_s_rts: Floats, unseen_s: float
 ) -> GyroNoiseModel:
-    """The regime when each channel may be wrong by that rate, which wanders by that walk.
+    """When each channel may be wrong by that rate, which wanders by that walk.
 
     The error goes into the bias, where the stars can measure it. So a sound axis keeps its full
     worth beside a failed one. It may have gone on for `unseen_s` before it was noticed.
     """
-    mixing, noise = noise_model.body_from_channels, noise_model.noise.copy()
-    spread = mixing.T * rate_rad_s**2 @ mixing
-    noise[BIAS_WALK : BIAS_WALK + 3] += mixing.T * walk_rad_s_rts**2 @ mixing
-    return replace(
-        noise_model,
-        noise=noise,
-        bias_covariance=noise_model.bias_covariance + spread,
-        lost_covariance=noise_model.lost_covariance + spread * unseen_s**2,
-    )
+    mixing, terms = model.body_from_channels, model.terms.copy()
+    covariance = mixing.T * rate_rad_s**2 @ mixing
+    terms["bias_covariance"] += covariance
+    terms["bias_walk"] += mixing.T * walk_rad_s_rts**2 @ mixing
+    terms["lost_rad2"] += covariance * unseen_s**2
+    return GyroNoiseModel(mixing, terms)

@@ -1,29 +1,19 @@
 """One gyro unit from its packets to clean samples, with what the filter is to believe of them."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.geometry.vector import ZERO
+from rtattitude.mekf import tuning
 from rtattitude.mekf.state import Gaussian, GyroNoiseModel, State
 from rtattitude.sensors.gyro.bad_axis import Trial, named_by_parity
 from rtattitude.sensors.gyro.clock import Break, GyroClock, Readings
-from rtattitude.sensors.gyro.conditioner import (
-    GAP,
-    GLITCH,
-    INCONSISTENT,
-    QUICK_S,
-    SATURATED,
-    Conditioner,
-)
+from rtattitude.sensors.gyro.conditioner import GAP, GLITCH, INCONSISTENT, SATURATED, Conditioner
 from rtattitude.sensors.gyro.counter import Counter
-from rtattitude.sensors.gyro.model import Gyro, doubted
-
-# A disagreement is over once it has stayed under the limit for this long.
-_CALM_NS = 2 * 10**9
+from rtattitude.sensors.gyro.model import Gyro, with_fault
 
 
 class Batch(NamedTuple):
@@ -84,7 +74,7 @@ class GyroUnit:
     def condition(
         self, t_ns: Ints, channel_rates: Floats, end_ns: int, after: Break, spans_gaps: bool
     ) -> Batch:
-        """For rates whose times are beyond doubt."""
+        """For rates whose times are known to be sound."""
         t_ns, rates, flags, withheld_rad = self._conditioner.clean(t_ns, channel_rates)
         if flags or self.trouble:
             flags |= self._examine(flags, t_ns, rates, end_ns)
@@ -106,12 +96,12 @@ class GyroUnit:
         self._unknown_rad_s: Floats = self._conditioner.unknown_rad_s * blind
         if blind.any():
             walk = self._acceleration * blind
-            noise_model = doubted(
+            noise_model = with_fault(
                 noise_model, self._unknown_rad_s, walk, self._conditioner.unseen_s
             )
         if self._fault_rad_s:
             fault = self._fault_rad_s * self._used
-            noise_model = doubted(noise_model, fault, fault, 2 * QUICK_S)
+            noise_model = with_fault(noise_model, fault, fault, 2 * tuning.QUICK_PARITY_MEMORY)
         self.noise_model, self.is_sound = noise_model, not (blind.any() or self._fault_rad_s)
         if (trouble := self._describe()) != self.trouble:
             self.trouble = trouble
@@ -142,12 +132,12 @@ class GyroUnit:
             self._states = states
             self._choose_channels()
             span_s = (len(t_ns) + 1) * self._conditioner.period_s
-            lost = doubted(self.noise_model, missed_rad_s, 0 * missed_rad_s, span_s).lost_covariance
-            self.noise_model = replace(self.noise_model, lost_covariance=lost)
+            lost = with_fault(self.noise_model, missed_rad_s, 0 * missed_rad_s, span_s)["lost_rad2"]
+            self.noise_model.terms["lost_rad2"] = lost
         elif flags & INCONSISTENT:
             self._discord_ns = end_ns
             self._weigh_discord()
-        elif self._fault_rad_s and abs(end_ns - self._discord_ns) > _CALM_NS:
+        elif self._fault_rad_s and abs(end_ns - self._discord_ns) > tuning.PARITY_CALM:
             self._choose_channels()
         if not self._fault_rad_s:
             return 0

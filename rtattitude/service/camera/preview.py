@@ -10,7 +10,7 @@ from rtattitude.bus.operations import NamedPacket, PreviewPacket
 from rtattitude.detection.frame_summary import shrunk, summarise_frame
 from rtattitude.detection.stars import X, Y
 from rtattitude.navigation.fusion import Outcome
-from rtattitude.sensors.camera.measurement import StarFix
+from rtattitude.sensors.camera.fix import StarFix
 from rtattitude.service.camera.frames import Frame
 from rtattitude.starid.pose import PAIR_DETECTION
 
@@ -33,10 +33,10 @@ class EachSecond:
 
 
 def preview_of(frame: Frame, star_width_px: float | None) -> PreviewPacket:
-    pixels, look = frame.pixels, summarise_frame(frame.pixels)
+    pixels, summary = frame.pixels, summarise_frame(frame.pixels)
     small = shrunk(pixels.array, -(-max(pixels.width, pixels.height) // _WIDEST_PX))
-    sigma = max(look.noise / pixels.unit, pixels.least_noise, 1e-6)
-    steps = (small.astype(np.float32) - look.sky / pixels.unit) * (_STEPS_PER_SIGMA / sigma)
+    sigma = max(summary.noise / pixels.unit, pixels.least_noise, 1e-6)
+    steps = (small.astype(np.float32) - summary.sky / pixels.unit) * (_STEPS_PER_SIGMA / sigma)
     file = io.BytesIO()
     Image.fromarray(_STRETCH[steps.clip(0, len(_STRETCH) - 1).astype(np.intp)]).save(
         file, "jpeg", quality=60
@@ -46,26 +46,28 @@ def preview_of(frame: Frame, star_width_px: float | None) -> PreviewPacket:
         exposure_s=frame.exposure_s,
         window_px=(*frame.origin_px, pixels.width, pixels.height),
         image=file.getvalue(),
-        sky=look.sky,
-        noise=look.noise,
-        saturated=look.saturated,
+        sky=summary.sky,
+        noise=summary.noise,
+        saturated=summary.saturated,
         star_width_px=star_width_px,
     )
 
 
 def named(fix: StarFix, outcome: Outcome) -> NamedPacket:
-    fates = np.full(len(fix.stars), FOUND)
-    if outcome.state and outcome.verdict.is_good and len(fix.stars):
+    fates = np.full(len(fix.reading), FOUND)
+    if outcome.state and outcome.verdict.is_good and len(fix.reading):
         # A catalogue star is there, and yet this detection was left out of the fit.
         sky = fix.observer.sky_at(fix.t_ns)
-        expected = fix.camera.forecast(outcome.state, sky, is_timed=True).places_px
-        fates[_is_near(fix.stars, expected)] = REJECTED
+        expected = fix.camera.forecast(outcome.state, sky, at_exposure=True).places_px
+        fates[_is_near(fix.reading, expected)] = REJECTED
     if outcome.pairs is not None:
         fates[outcome.pairs[:, PAIR_DETECTION].astype(int)] = (
             MATCHED if outcome.verdict.is_good else REJECTED
         )
-    x_px, y_px = fix.stars[:, X : Y + 1].round(1).T.tolist()
-    return NamedPacket(t_ns=fix.t_ns + fix.seat.late_ns, x_px=x_px, y_px=y_px, fates=fates.tolist())
+    x_px, y_px = fix.reading[:, X : Y + 1].round(1).T.tolist()
+    return NamedPacket(
+        t_ns=fix.t_ns + fix.sensor.late_ns, x_px=x_px, y_px=y_px, fates=fates.tolist()
+    )
 
 
 def _is_near(stars: Floats, places_px: Floats) -> Array:

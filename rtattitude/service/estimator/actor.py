@@ -1,4 +1,4 @@
-"""The estimator actor: gyro, tracker, GPS and matches packets and commands in, attitude out."""
+"""The estimator actor: sensors' packets, matches and commands in, attitude out."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -16,17 +16,17 @@ from rtattitude.bus.operations import (
     Switch,
     Unload,
 )
-from rtattitude.bus.packets import Message
+from rtattitude.bus.packets import AIDING_PACKETS, Message
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
 from rtattitude.formats.stored.checkpoint import Checkpoint
 from rtattitude.navigation.navigator import Estimate, Mode, Navigator
 from rtattitude.navigation.out_of_sequence import Applied
 from rtattitude.sensors.aiding import OPERATOR
+from rtattitude.sensors.fix import Fix
 from rtattitude.sensors.gyro.bank import GyroBank
 from rtattitude.sensors.gyro.clock import Refusal
 from rtattitude.sensors.gyro.unit import GyroUnit
-from rtattitude.sensors.tracker import Fix
 from rtattitude.service import sensors
 from rtattitude.service.actor import Actor, configured
 from rtattitude.service.commands import CommandHandler
@@ -49,11 +49,14 @@ _LEVELS = {Mode.TRACKING: Level.GREEN, Mode.SEARCHING: Level.RED}
 
 class EstimatorActor(Actor):
     name = "estimator"
-    topics = ("gyro/+", "matches/+", "tracker/+", "gps/+", "command")
 
     def __init__(self, config: Config, checkpoint: Checkpoint | None = None) -> None:
         super().__init__()
-        if not config.cameras and not config.trackers:
+        self.topics = [
+            *(f"{kind}/+" for kind in ("gyro", "matches", *AIDING_PACKETS, "gps")),
+            "command",
+        ]
+        if not config.aiding:
             raise InputError(
                 "the config has nothing that gives an attitude. "
                 "Add a [cameras.<name>] or a [trackers.<name>] table."
@@ -78,9 +81,9 @@ class EstimatorActor(Actor):
         self._build(self.checkpoint, self._navigator.resets + 1)
 
     def _build(self, checkpoint: Checkpoint | None, resets: int) -> None:
-        config, tuning = self._config, sensors.limits_of(self._config.filter)
+        config, limits = self._config, sensors.limits_of(self._config.filter)
         self._navigator = Navigator(
-            bool(config.gyros), self._fixes.seats, tuning, self._on_fix, self._on_reset
+            bool(config.gyros), self._fixes.sensors, limits, self._on_fix, self._on_reset
         )
         self._navigator.resets = resets
         self._hints = Hints(
@@ -92,7 +95,7 @@ class EstimatorActor(Actor):
                 partial(self.tally.count, f"gyro/{name}"),
                 partial(self._on_gyro_fault, name),
             )
-            units.append(GyroUnit(gyro_of(settings), tuning.acceleration_rad_s2, count, tell))
+            units.append(GyroUnit(gyro_of(settings), limits.acceleration_rad_s2, count, tell))
             units[-1].is_enabled = f"gyros.{name}" not in self._disabled
         self._bank = GyroBank(units, self._on_takeover)
         self.tally.faults.clear()
@@ -106,8 +109,8 @@ class EstimatorActor(Actor):
             yield from self._on_gyro(sensor, payload)
         elif kind == "matches":
             yield from self._add_fix(*self._fixes.from_matches(sensor, payload))
-        elif kind == "tracker":
-            yield from self._add_fix(*self._fixes.from_tracker(sensor, payload))
+        elif kind in AIDING_PACKETS:
+            yield from self._add_fix(*self._fixes.from_packet(kind, sensor, payload))
         elif kind == "gps":
             is_enabled = f"gps.{sensor}" not in self._disabled
             if (changed_ns := self._position.take(sensor, payload, is_enabled)) is not None:
@@ -127,7 +130,7 @@ class EstimatorActor(Actor):
         ):
             self._save()
             if state := self._navigator.state:
-                yield estimates_of(self._config, self._fixes.seats, self._bank, state).on(
+                yield estimates_of(self._config, self._fixes.sensors, self._bank, state).on(
                     "calibration"
                 )
         if self._navigator.mode is not self._mode:
@@ -234,12 +237,15 @@ class EstimatorActor(Actor):
         self.tell(kind, level, text, self._navigator.now_ns or None)
 
     def _on_fix(self, applied: Applied) -> None:
-        fix, (state, verdict, *_, reseated_rad), _ = applied
+        fix, (state, verdict, *_, remounted_rad), _ = applied
         if fix.rank == OPERATOR:
             return
         self._fixes.applied(applied)
-        if reseated_rad:
-            name, by_deg = self._sensor_of[self._fixes.topics[fix.rank]], math.degrees(reseated_rad)
+        if remounted_rad:
+            name, by_deg = (
+                self._sensor_of[self._fixes.topics[fix.rank]],
+                math.degrees(remounted_rad),
+            )
             text = f"{name} is {by_deg:.3g}° from its mount, which is being found anew"
             self._tell("calibration", Level.YELLOW, text)
         if state and verdict.is_good:

@@ -18,13 +18,7 @@ from rtattitude.compiled import inner_kernel
 from rtattitude.config.settings import InstrumentSettings
 from rtattitude.geometry.quaternion import Quaternion, as_quaternion
 from rtattitude.geometry.vector import ARCSEC
-from rtattitude.mekf.readout import (
-    OUT_COVARIANCE,
-    OUT_RATE,
-    OUT_SIZE,
-    read_out,
-    read_out_frame,
-)
+from rtattitude.mekf.readout import READOUT, read_out, read_out_frame
 from rtattitude.navigation.navigator import Estimate
 from rtattitude.sensors.gyro.conditioner import FLAG_NAMES
 from rtattitude.sky.observer import Observer
@@ -37,19 +31,19 @@ class _Instrument(NamedTuple):
     topic: str
     mount: Quaternion
     mount_rad2: Floats
-    out: Floats
+    out: Array
 
 
 class AttitudeWriter:
     def __init__(self, observer: Observer, instruments: Mapping[str, InstrumentSettings]) -> None:
         self._observer = observer
-        self._out = np.zeros(OUT_SIZE)
+        self._out = np.zeros(1, READOUT)
         self._instruments = [
             _Instrument(
                 f"pointing/{name}",
                 as_quaternion(each.mount),
                 np.diag(np.array(each.mount_sigma_arcsec) * ARCSEC) ** 2,
-                np.zeros(OUT_SIZE),
+                np.zeros(1, READOUT),
             )
             for name, each in instruments.items()
             if each.publish
@@ -60,9 +54,9 @@ class AttitudeWriter:
         """The body's packet, and then each instrument's."""
         state = estimate.state
         sky, elapsed_s = self._observer.recent_sky(state.t_ns)
-        read_out(state.track, state.mean, state.covariance, sky, elapsed_s, self._out)
-        if state.doubt or state.dispute:
-            self._out[OUT_COVARIANCE:OUT_RATE] = state.stated_rad2().ravel()
+        read_out(*state.arrays, sky, elapsed_s, self._out)
+        if state.rejected or state.dispute:
+            self._out["cov_rad2"] = state.stated_rad2()
         attitude = Message("attitude", self._payload(estimate, self.seq + 1, self._out))
         self.seq += 1
         yield attitude
@@ -70,19 +64,19 @@ class AttitudeWriter:
             read_out_frame(self._out, mount, mount_rad2, sky, elapsed_s, out)
             yield Message(topic, self._payload(estimate, self.seq, out))
 
-    def _payload(self, estimate: Estimate, seq: int, out: Floats) -> bytes:
+    def _payload(self, estimate: Estimate, seq: int, out: Array) -> bytes:
         state, mode, resets, flags = estimate
         template, places = _template(mode, self._observer.has_position, flags)
         packet = template.copy()
         if not _fill(packet, places, seq, state.t_ns, resets, out):
-            out[:] = 0.0
+            out["q"] = 0.0
             raise ArithmeticError("the filter's state is unsound")
         return packet.tobytes()
 
 
 @cache
 def _template(mode: str, has_position: bool, flags: int) -> tuple[Array, Ints]:
-    """The bytes, and where each number's eight begin: three integers, then `read_out`'s floats."""
+    """The bytes, and where each number's eight begin: three integers, then a `READOUT`."""
     fields = {"v": VERSION, "seq": _WHOLE, "t_ns": _WHOLE, "mode": str(mode), "resets": _WHOLE}
     for key, size in (("q", 4), ("cov_rad2", 9), ("rate_rad_s", 3), ("bias_rad_s", 3)):
         fields[key] = [_FLOAT] * size
@@ -96,17 +90,18 @@ def _template(mode: str, has_position: bool, flags: int) -> tuple[Array, Ints]:
 
 
 @inner_kernel
-def _fill(packet: Array, places: Ints, seq: int, t_ns: int, resets: int, out: Floats) -> bool:
+def _fill(packet: Array, places: Ints, seq: int, t_ns: int, resets: int, out: Array) -> bool:
     """False if the numbers are not fit to publish."""
     for place, whole in zip(places, (seq, t_ns, resets)):  # noqa: B905 - numba has no `strict`
         if whole >= 0:
             packet[place - 1] = _UINT64
         _put(packet, place, whole)
+    numbers, covariance = out.view(np.float64), out[0]["cov_rad2"]
     for number, place in enumerate(places[3:]):
-        if not math.isfinite(out[number]):
+        if not math.isfinite(numbers[number]):
             return False
-        _put(packet, place, int(np.float64(out[number]).view(np.int64)))
-    return min(out[OUT_COVARIANCE], out[OUT_COVARIANCE + 4], out[OUT_COVARIANCE + 8]) > 0
+        _put(packet, place, int(np.float64(numbers[number]).view(np.int64)))
+    return min(covariance[0, 0], covariance[1, 1], covariance[2, 2]) > 0
 
 
 @inner_kernel

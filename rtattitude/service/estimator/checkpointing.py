@@ -13,9 +13,10 @@ from rtattitude.formats.stored.checkpoint import (
     GyroRecord,
     StoredGaussian,
 )
+from rtattitude.mekf import tuning
 from rtattitude.mekf.state import Gaussian
 from rtattitude.navigation.navigator import Mode, Navigator
-from rtattitude.sensors.aiding import SensorCalibration
+from rtattitude.sensors.aiding import AidingSensor, SensorCalibration
 from rtattitude.sensors.camera.noise import StarNoise
 from rtattitude.sensors.gyro.bank import GyroBank
 
@@ -23,8 +24,6 @@ from rtattitude.sensors.gyro.bank import GyroBank
 _GYRO_SETUP = {"axes", "rad_per_count", "scale_positive", "scale_negative", "freeze"}
 _AIDING_SETUP = {"width_px", "height_px", "fov_deg", "k1", "mirrored", "lens"}
 _AIDING_SETUP |= {"mount", "time_offset_s", "freeze"}
-# The noise that was learned counts for this many frames, so a change of focus soon outweighs it.
-_NOISE_WEIGHT = 10
 
 log = logging.getLogger(__name__)
 
@@ -50,21 +49,17 @@ class Checkpointer:
             gyro = checkpoint.gyros.get(name)
             if gyro and self._still_holds(gyro.setup, f"gyros.{name}"):
                 dropped = np.isin(np.arange(unit.gyro.channels), gyro.dropped_axes)
-                unit.bias_rad_s, unit.matrix = gyro.bias_rad_s, _known(gyro.matrix, 9)
+                unit.bias_rad_s = gyro.bias_rad_s
+                if gyro.matrix and len(gyro.matrix.mean) == 9:
+                    unit.matrix = Gaussian(
+                        np.array(gyro.matrix.mean), np.array(gyro.matrix.covariance)
+                    )
                 unit.drop(dropped if unit.gyro.spans(~dropped) else unit.dropped)
         fusion = self._navigator.fusion
-        for seat, full_name in zip(fusion.seats, self._config.aiding, strict=True):
-            table, _, name = full_name.partition(".")
-            record = getattr(checkpoint, table).get(name)
-            if not (record and self._still_holds(record.setup, full_name)):
-                continue
-            if states := _known(record.states, len(seat.states)):
-                weights = _NOISE_WEIGHT, _NOISE_WEIGHT
-                noise = StarNoise(record.white_factor, record.repeating_px2, *weights)
-                self._aiding[full_name], fusion.learned[seat.rank] = (
-                    record,
-                    SensorCalibration(states, noise),
-                )
+        for sensor, name in zip(fusion.sensors, self._config.aiding, strict=True):
+            if (record := checkpoint.record_of(name)) and self._still_holds(record.setup, name):
+                self._aiding[name] = record
+                fusion.calibrations[sensor.rank] = _calibration(record, sensor)
 
     def learn(self) -> None:
         state = self._navigator.state
@@ -72,13 +67,16 @@ class Checkpointer:
             return
         if self._bank.units:
             self._bank.remember(state)
-        for seat, name in zip(self._navigator.fusion.seats, self._config.aiding, strict=True):
-            if learned := seat.learned_in(state):
+        for sensor, name in zip(self._navigator.fusion.sensors, self._config.aiding, strict=True):
+            is_settled = state.status(sensor.rank).agreements >= tuning.SETTLED_FIXES
+            if is_settled and not state.rejected:
+                states, noise = sensor.calibration_in(state)
                 self._aiding[name] = AidingRecord(
                     setup=self._setups[name],
-                    states=_estimate(learned.states),
-                    white_factor=learned.star_noise.white,
-                    repeating_px2=learned.star_noise.repeating_px2,
+                    names=sensor.state_names,
+                    states=_stored(states),
+                    white_factor=noise.white if noise else None,
+                    repeating_px2=noise.repeating_px2 if noise else 0.0,
                 )
 
     def checkpoint(self, disabled: Iterable[str]) -> Checkpoint:
@@ -87,22 +85,21 @@ class Checkpointer:
                 setup=self._setups[f"gyros.{name}"],
                 bias_rad_s=unit.bias_rad_s,
                 dropped_axes=np.flatnonzero(unit.dropped).tolist(),
-                matrix=_estimate(unit.matrix) if unit.matrix else None,
+                matrix=_stored(unit.matrix) if unit.matrix else None,
             )
             for name, unit in zip(self._config.gyros, self._bank.units, strict=True)
         }
+        tables: dict[str, Any] = {}
+        for full_name, record in self._aiding.items():
+            table, _, name = full_name.partition(".")
+            tables.setdefault(table, {})[name] = record
         return Checkpoint(
             vehicle=self._config.vehicle,
             resets=self._navigator.resets,
             disabled=sorted(disabled),
             gyros=gyros,
-            cameras=self._records_of("cameras."),
-            trackers=self._records_of("trackers."),
+            **tables,
         )
-
-    def _records_of(self, start: str) -> dict[str, AidingRecord]:
-        records = self._aiding.items()
-        return {name.removeprefix(start): each for name, each in records if name.startswith(start)}
 
     def _still_holds(self, setup: dict[str, Any], sensor: str) -> bool:
         if not (holds := setup == self._setups[sensor]):
@@ -110,13 +107,20 @@ class Checkpointer:
         return holds
 
 
-def _estimate(known: Gaussian) -> StoredGaussian:
+def _stored(known: Gaussian) -> StoredGaussian:
     """It is checked when it is read."""
     mean, covariance = known.mean.tolist(), known.covariance.tolist()
     return StoredGaussian.model_construct(mean=mean, covariance=covariance)
 
 
-def _known(estimate: StoredGaussian | None, size: int) -> Gaussian | None:
-    if estimate is None or len(estimate.mean) != size:
-        return None
-    return Gaussian(np.array(estimate.mean), np.array(estimate.covariance))
+def _calibration(record: AidingRecord, sensor: AidingSensor) -> SensorCalibration:
+    """A state that the record lacks, or had frozen, starts from its prior."""
+    stored, names = record.states, sensor.state_names
+    mean, covariance = np.zeros(len(names)), np.diag([b.prior_sigma**2 for b in sensor.free_blocks])
+    known = [k for k, name in enumerate(record.names) if name in names and stored.covariance[k][k]]
+    if own := [names.index(record.names[k]) for k in known]:
+        mean[own] = np.array(stored.mean)[known]
+        covariance[np.ix_(own, own)] = np.array(stored.covariance)[np.ix_(known, known)]
+    frames, white = tuning.RESTORED_NOISE_FRAMES, record.white_factor
+    noise = StarNoise(white, record.repeating_px2, frames, frames) if white else None
+    return SensorCalibration(Gaussian(mean, covariance), noise)

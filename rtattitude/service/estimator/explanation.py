@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 
 from rtattitude.geometry.vector import ARCSEC
-from rtattitude.mekf.layout import MEAN_NIS, NOISE_SCALE
 from rtattitude.navigation.navigator import Mode, Navigator
 from rtattitude.sensors.gyro.bank import GyroBank
 
@@ -47,9 +46,11 @@ def filter_indicators(navigator: Navigator, bank: GyroBank, gps_ns: int | None) 
     roll, *across = (math.sqrt(each) / ARCSEC for each in state.stated_rad2().diagonal())
     values |= {"sigma_across_arcsec": max(across), "sigma_roll_arcsec": roll}
     values["fix_age_s"] = (state.t_ns - navigator.fused_ns) * 1e-9
-    if noise_px := [px for each in state.statuses.values() if (px := each.star_noise.sigma_px)]:
+    if noise_px := [
+        px for each in state.statuses.values() if (px := getattr(each.noise, "sigma_px", None))
+    ]:
         values["star_noise_px"] = max(noise_px)
     if not navigator.gyro_is_silent:
-        values["innovation"] = state.track[MEAN_NIS]
-        values["gyro_noise_factor"] = math.sqrt(state.track[NOISE_SCALE])
+        values["innovation"] = float(state.aux["mean_nis"])
+        values["gyro_noise_factor"] = math.sqrt(state.aux["noise_scale"])
     return values

@@ -1,17 +1,20 @@
-"""Cameras' and trackers' packets as fixes, and what has become of each sensor's."""
+"""Aiding sensors' packets as fixes, and what has become of each sensor's."""
 
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
 from rtattitude.bus.internal import MatchesPacket, RecheckPacket, rows_of
-from rtattitude.bus.packets import Message, TrackerPacket, decode
+from rtattitude.bus.packets import AIDING_PACKETS, Message, decode
 from rtattitude.config.settings import Config
 from rtattitude.detection.stars import SIGMA
-from rtattitude.geometry.quaternion import Quaternion, as_quaternion
+from rtattitude.geometry.quaternion import as_quaternion
+from rtattitude.mekf import tuning
 from rtattitude.navigation.fusion import Outcome, Verdict
 from rtattitude.navigation.out_of_sequence import Applied
-from rtattitude.sensors.camera.measurement import BlindSolution, StarFix
+from rtattitude.sensors.camera.fix import BlindSolution, StarFix
+from rtattitude.sensors.fix import Fix
 from rtattitude.sensors.gyro.clock import Refusal
-from rtattitude.sensors.tracker import Fix, QuaternionFix
 from rtattitude.service.actor import configured
 from rtattitude.service.camera.preview import EachSecond, named
 from rtattitude.service.estimator.hints import CameraNews
@@ -34,15 +37,11 @@ _PROBLEMS = {
 
 class FixInput:
     def __init__(self, config: Config, observer: Observer, tally: Tally) -> None:
-        self._trackers, self._observer, self._tally = config.trackers, observer, tally
+        self._config, self._observer, self._tally = config, observer, tally
         self.cameras = {name: CameraNews(camera) for name, camera in cameras_of(config).items()}
-        self.seats = aiding_of(config)
-        self.topics = [  # by rank
-            *(f"stars/{name}" for name in config.cameras),
-            *(f"tracker/{name}" for name in config.trackers),
-        ]
+        self.sensors, self.topics = aiding_of(config), config.aiding_topics  # by rank
         self.problems = dict.fromkeys(self.topics, NO_PACKET)
-        self._last_q: dict[str, Quaternion] = {}
+        self._last: dict[str, object] = {}
         self._shown = {name: EachSecond() for name in config.cameras}
         self._outbox: list[Callable[[], Message]] = []
 
@@ -62,11 +61,12 @@ class FixInput:
         if not packet.is_stacked:
             news.found = packet.found
         elif news.matched:
-            stars[:, SIGMA] *= 2**0.5  # the brightest have been fused once already, frame by frame
+            stars[:, SIGMA] *= tuning.STACKED_VARIANCE**0.5
         fix = StarFix(
-            t_ns=packet.t_ns - camera.seat.late_ns,
+            t_ns=packet.t_ns - camera.sensor.late_ns,
             camera=camera,
-            stars=stars,
+            sensor=camera.sensor,
+            reading=stars,
             searched_px2=packet.searched_px2 or camera.lens.width_px * camera.lens.height_px,
             observer=self._observer,
             blind=blind,
@@ -77,16 +77,22 @@ class FixInput:
         )
         return fix, packet.seq
 
-    def from_tracker(self, sensor: str, payload: bytes) -> tuple[Fix, int | None]:
-        configured(self._trackers, sensor, "trackers")
-        packet, topic = decode(TrackerPacket, payload), f"tracker/{sensor}"
+    def from_packet(self, kind: str, name: str, payload: bytes) -> tuple[Fix, int | None]:
+        """Of any sensor but a camera."""
+        if (topic := f"{kind}/{name}") not in self.topics:
+            table = self._config.table_of(kind) or kind
+            configured(getattr(self._config, table), name, table)
+        packet, sensor = (
+            decode(AIDING_PACKETS[kind], payload),
+            self.sensors[self.topics.index(topic)],
+        )
         self._tally.count_arrival(topic, packet.seq, packet.t_ns)
         if self.problems.get(topic) == NO_PACKET:
             del self.problems[topic]
-        seat, q = self.seats[self.topics.index(topic)], as_quaternion(packet.q)
-        is_copy, self._last_q[sensor] = q == self._last_q.get(sensor), q
-        fix = QuaternionFix(packet.t_ns - seat.late_ns, seat, q, packet.sigma_rad, is_copy=is_copy)
-        return fix, packet.seq
+        values = sensor.values_in(packet)
+        is_copy, self._last[topic] = values[0] == self._last.get(topic), values[0]
+        reading = np.array([values], sensor.READING)
+        return Fix(packet.t_ns - sensor.late_ns, sensor, reading, is_copy), packet.seq
 
     def refused(self, fix: Fix, refusal: Refusal) -> None:
         self._tally.count(self.topics[fix.rank], refusal.value)
@@ -107,7 +113,7 @@ class FixInput:
 
     def _take_stars(self, name: str, fix: StarFix, outcome: Outcome, is_first: bool) -> None:
         self.cameras[name].take(fix, outcome.pairs)
-        stamp_ns = fix.t_ns + fix.seat.late_ns
+        stamp_ns = fix.t_ns + fix.sensor.late_ns
         is_settled = outcome.verdict is Verdict.FUSED and fix.is_explained_by(outcome.pairs)
         if fix.is_unchecked and not (is_settled or outcome.verdict is Verdict.FROZEN):
             self._outbox.append(lambda: RecheckPacket(t_ns=stamp_ns).on(f"recheck/{name}"))

@@ -1,5 +1,6 @@
 """An attitude from the operator or the config, held until the gyro reaches its time."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -11,7 +12,7 @@ from rtattitude.errors import InputError
 from rtattitude.geometry.quaternion import as_quaternion
 from rtattitude.navigation.navigator import Mode, Navigator
 from rtattitude.sensors import given_attitude
-from rtattitude.sensors.tracker import QuaternionFix
+from rtattitude.sensors.fix import Fix
 from rtattitude.service.sensors import observer_of
 from rtattitude.sky.observer import Observer
 
@@ -22,7 +23,7 @@ class GivenAttitude:
         self._oldest_ns = round(config.filter.max_latency_s * 1e9)
         self._t_ns: int | None = None
         self._is_configured = config.launch is not None
-        self.waiting: Callable[[int], QuaternionFix] | None = None
+        self.waiting: Callable[[int], Fix] | None = None
         if config.launch:
             self._t_ns, self.waiting = unix_ns(config.launch.time), self._standing(config.launch)
 
@@ -33,7 +34,7 @@ class GivenAttitude:
             angles = command.ra_deg or 0.0, command.dec_deg or 0.0, command.roll_deg or 0.0
             q = as_quaternion(command.q) if command.q else given_attitude.from_angles(*angles)
             make = partial(
-                given_attitude.given_fix, q_icrs_from_body=q, sigma_deg=command.sigma_deg
+                given_attitude.given_fix, q=q, sigma_rad=(math.radians(command.sigma_deg),) * 3
             )
         if command.t_ns is not None and (why := self._why_stale(command.t_ns, navigator)):
             raise InputError(why)
@@ -60,7 +61,7 @@ class GivenAttitude:
             return None
         return f"its time was {ago_ns * 1e-9:.0f} s ago, and how it has turned since is not known"
 
-    def _standing(self, given: Stance) -> Callable[[int], QuaternionFix]:
+    def _standing(self, given: Stance) -> Callable[[int], Fix]:
         observer = self._observer
         if given.lat_deg is not None:
             place = {"lat_deg": given.lat_deg, "lon_deg": given.lon_deg}

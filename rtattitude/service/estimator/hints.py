@@ -12,10 +12,11 @@ from rtattitude.bus.operations import CameraStatus
 from rtattitude.bus.packets import Message
 from rtattitude.config.settings import Config
 from rtattitude.detection.search import GREATEST_WINDOW_RADIUS_PX
+from rtattitude.mekf.layout import TIME_OFFSET
 from rtattitude.mekf.state import State
 from rtattitude.navigation.dead_reckoning import DeadReckoning
 from rtattitude.navigation.navigator import Mode, Navigator
-from rtattitude.sensors.camera.measurement import StarFix
+from rtattitude.sensors.camera.fix import StarFix
 from rtattitude.sensors.camera.model import Camera
 from rtattitude.service.motion_feed import HINT_EVERY_NS
 from rtattitude.sky.observer import Observer
@@ -45,20 +46,24 @@ class CameraNews:
         if not self.wants_guides and abs(fix.t_ns - self.zero_point_ns) < _ZERO_POINT_EVERY_NS:
             return
         self.zero_point_ns = fix.t_ns
-        if (per_exposure := zero_point_mag(pairs, fix.stars, self.camera.chart)) is not None:
+        if (per_exposure := zero_point_mag(pairs, fix.reading, self.camera.chart)) is not None:
             now = per_exposure - 2.5 * math.log10(fix.exposure_s)
             before = now if self.zero_point_mag is None else self.zero_point_mag
             self.zero_point_mag = before + (now - before) / _ZERO_POINT_MEMORY
 
     def status(self, state: State | None) -> CameraStatus:
-        lens = self.camera.lens_in(state) if state else self.camera.lens
-        standing = state.statuses.get(self.camera.number) if state else None
+        lens = (
+            self.camera.lens_at(state.local(self.camera.number)["mean"][0])
+            if state
+            else self.camera.lens
+        )
+        noise = state.status(self.camera.number).noise if state else None
         return CameraStatus(
             stars=self.found,
             matched=self.matched,
             fov_deg=lens.fov_deg,
             zero_point_mag=self.zero_point_mag,
-            star_noise_px=standing.star_noise.sigma_px if standing else None,
+            star_noise_px=noise.sigma_px if noise else None,
         )
 
 
@@ -71,7 +76,7 @@ class Hints:
         observer: Observer,
     ) -> None:
         self._cameras, self._navigator, self._observer = cameras, navigator, observer
-        self._reckoner, self._sent_ns = DeadReckoning(navigator), 0
+        self._reckoning, self._sent_ns = DeadReckoning(), 0
         self._has_rolling_shutter = any(each.line_time_s for each in config.cameras.values())
         self._motion_ns, self._was_lost = 0, True
 
@@ -87,15 +92,15 @@ class Hints:
         if is_needed or abs(self._sent_ns - self._motion_ns) >= _LEAST_MOTION_EVERY_NS:
             self._motion_ns, self._was_lost = self._sent_ns, is_lost
             yield from self._motion(is_lost)
-        if state is None or state.doubt or state.is_assumed:
+        if state is None or state.rejected or state.is_assumed:
             return
         for name, news in self._cameras.items():
             if not news.wants_guides:
                 continue
             forecast = news.camera.forecast(state, self._observer.sky_at(state.t_ns))
             if forecast.radius_px < GREATEST_WINDOW_RADIUS_PX:
-                seat = news.camera.seat
-                late_ns = seat.late_ns + round(state.mean.item(seat.offset_state) * 1e9)
+                late_s = state.local(news.camera.number)["mean"].item(TIME_OFFSET)
+                late_ns = news.camera.sensor.late_ns + round(late_s * 1e9)
                 yield GuidePacket(
                     t_ns=state.t_ns + late_ns,
                     stars=np.hstack([forecast.places_px, forecast.velocities_px_s]).tobytes(),
@@ -104,13 +109,17 @@ class Hints:
                 ).on(f"guide/{name}")
 
     def _motion(self, is_lost: bool) -> Iterator[Message]:
-        if reckoned := self._reckoner.now():
+        """With no gyro, it is the filter's attitude."""
+        navigator, state = self._navigator, self._navigator.state
+        if by_gyro := not navigator.gyro_is_silent:
+            state = self._reckoning.at(navigator.buffer.end_ns, navigator.buffer, state)
+        if state:
             yield MotionPacket(
-                t_ns=reckoned.t_ns,
-                q_start_from_body=list(reckoned.q_start_from_body),
-                run=reckoned.run,
-                by_gyro=reckoned.by_gyro,
-                speed_rad_s=reckoned.speed_rad_s,
+                t_ns=state.t_ns,
+                q_start_from_body=list(state.q_icrs_from_body),
+                run=self._reckoning.run if by_gyro else -1,
+                by_gyro=by_gyro,
+                speed_rad_s=math.hypot(*state.aux["rate"].tolist()),
                 is_lost=is_lost,
                 starved=[
                     name for name, news in self._cameras.items() if news.matched < _ENOUGH_STARS

@@ -15,7 +15,7 @@ from rtattitude.bus.packets import Message, decode
 from rtattitude.config.settings import Config
 from rtattitude.detection.stars import FLUX, X, Y
 from rtattitude.detection.streaks.smear import unrolled
-from rtattitude.sensors.camera.measurement import PLENTY, BlindSolution
+from rtattitude.sensors.camera.fix import BlindSolution
 from rtattitude.service.actor import Actor, configured
 from rtattitude.service.identifier.blind_solver import BlindSolver, Seen
 from rtattitude.service.identifier.load_watch import LoadWatch
@@ -29,6 +29,7 @@ from rtattitude.service.sensors import (
     read_stars,
     temperature_of,
 )
+from rtattitude.starid.association import PLENTY
 
 _KEPT_LISTS = 256
 
@@ -75,7 +76,7 @@ class Identifier(Actor):
         lists = self._solver.together(sensor)
         solutions = self._load.solve(lists, load)
         for name, seen, _ in sorted(lists, key=lambda each: self._cameras[each.name].number):
-            sent = _sent_at(self._unsolved[name], seen.t_ns + self._cameras[name].seat.late_ns)
+            sent = _sent_at(self._unsolved[name], seen.t_ns + self._cameras[name].sensor.late_ns)
             if sent and name in solutions:
                 self.tally.count(f"stars/{name}", "solved_from_load")
                 yield _again(sent, solutions[name]).on(f"matches/{name}")
@@ -102,12 +103,12 @@ class Identifier(Actor):
         self._last_places[sensor] = places
         line_time_s, attitude, rate = self._settings[sensor].line_time_s, None, None
         if line_time_s or self._motion.is_lost:
-            moving = self._motion.turns.at(t_ns - camera.seat.late_ns, camera.q_body_from_camera)
+            moving = self._motion.turns.at(t_ns - camera.sensor.late_ns, camera.q_body_from_camera)
             attitude, rate = moving or (None, None)
         if rate and line_time_s:
             unrolled(stars, camera.lens, rate, line_time_s)
         if not (packet.stacked or is_copy):
-            seen_ns, run = t_ns - camera.seat.late_ns, self._motion.gyro_run
+            seen_ns, run = t_ns - camera.sensor.late_ns, self._motion.gyro_run
             self._solver.remember(sensor, Seen(seen_ns, stars, run, attitude, packet.exposure_s))
 
         # Stars found in windows lie near predicted ones by construction, and so prove nothing.

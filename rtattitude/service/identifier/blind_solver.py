@@ -8,7 +8,7 @@ from rtattitude.arrays import Floats
 from rtattitude.config.settings import Config
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import Quaternion
-from rtattitude.sensors.camera.measurement import BlindSolution
+from rtattitude.sensors.camera.fix import BlindSolution
 from rtattitude.sensors.camera.model import Camera
 from rtattitude.service.sensors import index_of
 from rtattitude.sky.observer import geocentric_sky

@@ -7,7 +7,7 @@ import numpy as np
 from rtattitude.bus.internal import LoadPacket
 from rtattitude.bus.packets import decode
 from rtattitude.config.settings import Config
-from rtattitude.sensors.camera.measurement import BlindSolution
+from rtattitude.sensors.camera.fix import BlindSolution
 from rtattitude.sensors.camera.model import Camera
 from rtattitude.service.estimator.loads import guess_of
 from rtattitude.service.identifier.blind_solver import Together
@@ -19,7 +19,7 @@ from rtattitude.sky.observer import geocentric_sky
 class LoadWatch:
     def __init__(self, config: Config, cameras: Mapping[str, Camera]) -> None:
         self._config, self._cameras = config, cameras
-        self._packet, self._solver = LoadPacket(serial=-1), NearSolver(config, cameras)
+        self._packet, self._solver = LoadPacket(serial=-1), NearSolver(cameras)
         self.guess: Guess | None = None
 
     def take(self, payload: bytes) -> None:
@@ -28,7 +28,7 @@ class LoadWatch:
             self.guess = (
                 guess_of(packet.load, self._config, self._cameras)[0] if packet.load else None
             )
-            self._solver = NearSolver(self._config, self._cameras)
+            self._solver = NearSolver(self._cameras)
         self._packet = packet
 
     def solve(self, lists: Sequence[Together], guess: Guess) -> dict[str, BlindSolution]:

@@ -11,13 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtattitude.config.settings import Config
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import Quaternion
-from rtattitude.sensors.camera.measurement import BlindSolution
+from rtattitude.sensors.camera.fix import BlindSolution
 from rtattitude.sensors.camera.model import Camera
 from rtattitude.service.identifier.blind_solver import Seen, Together
-from rtattitude.service.priors import mount_sigma_rad
 from rtattitude.sky.astrometry import Sky
 from rtattitude.starid import direct
 from rtattitude.starid.acquisition import Sought, Watch, name_sought
@@ -42,9 +40,8 @@ class Guess(NamedTuple):
 
 
 class NearSolver:
-    def __init__(self, config: Config, cameras: Mapping[str, Camera]) -> None:
+    def __init__(self, cameras: Mapping[str, Camera]) -> None:
         self._cameras = cameras
-        self._mount_sigmas = {name: mount_sigma_rad(config, name) for name in cameras}
         self._tried_ns = dict.fromkeys(cameras, 0)
         self._scenes, self._scene = 0, dict[str, Seen]()
 
@@ -83,7 +80,7 @@ class NearSolver:
         usual = (np.median(scales) if scales else math.nan) * 10 ** (-0.4 * magnitudes[stars])
         counts_s = np.array(list(map(rates.get, stars.tolist(), usual)), np.float64)
         sought = Sought(view[:, :3], magnitudes[stars], counts_s * each.seen.exposure_s)
-        mount_sigma = self._mount_sigmas[each.name]
+        mount_sigma = camera.sensor.mount.prior_sigma
         return Watch(each.seen.stars, sought, lens, camera.focal_sigma, each.mount, mount_sigma)
 
     def _least_log_odds(self, name: str, now: Seen) -> float:

@@ -133,7 +133,7 @@ class StatusActor(Actor):
 
     def _has_no_fixes(self) -> bool:
         """With no gyro, attitudes are only as frequent as fixes, which may be slow."""
-        sources = (n for n in self._config.sensors if n.startswith(("cameras.", "trackers.")))
+        sources = self._config.aiding
         return all(name in self._alarms for name in sources)
 
     def _judge(self, now_s: float) -> Iterator[Message]:

@@ -14,7 +14,7 @@ def indicators(
 ) -> dict[str, Indicator]:
     """Those that have a value. `gyro` is the unit in use."""
     values = dict(of_filter)
-    topics = [*(f"stars/{n}" for n in config.cameras), *(f"tracker/{n}" for n in config.trackers)]
+    topics = config.aiding_topics
     fixes = history.recent(topics, _FIXES_SPAN_S)[0]
     rejected = fixes["gated"] + fixes["unidentified"] + fixes["frozen"]
     if judged := rejected + fixes["fused"] + fixes["reset"]:

@@ -12,7 +12,7 @@ from rtattitude.ground.calibrate.focal_plane import states as focal_states
 from rtattitude.ground.calibrate.focal_plane.filter import SquareRootEstimate, run_filter
 from rtattitude.ground.calibrate.focal_plane.gyro_offsets import gyro_offsets
 from rtattitude.ground.calibrate.focal_plane.model import Manoeuvre, predict
-from rtattitude.ground.reconstruct.records import SAMPLE
+from rtattitude.mekf.records import SAMPLE
 from rtattitude.service.offline import build_actors, run_offline
 from tests.support.flights import ARCSEC, config, scenario
 from tests.support.hindsight import messages_in, rebuild

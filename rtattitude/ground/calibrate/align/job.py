@@ -28,10 +28,10 @@ from rtattitude.ground.reconstruct.inputs.intake import Intake
 from rtattitude.ground.reconstruct.passes.findings import Findings
 from rtattitude.ground.reconstruct.passes.first_pass import FirstPass
 from rtattitude.ground.reconstruct.spool import Scratch
-from rtattitude.mekf.layout import MATRIX, SENSORS
+from rtattitude.mekf.layout import CORE_SIZE, MOUNT, SCALE, TIME_OFFSET
 from rtattitude.mekf.state import State
 from rtattitude.navigation.fusion import Outcome, Verdict
-from rtattitude.sensors.tracker import Fix
+from rtattitude.sensors.fix import Fix
 from rtattitude.service.priors import usual_tolerance_ppm
 
 _PASSES, _LEAST_FIXES = 2, 12
@@ -55,12 +55,14 @@ class _Best(Findings):
         super().take(fix, before, outcome)
         if outcome.state and outcome.verdict is Verdict.FUSED:
             self.fused += 1
-            if self.state is None or _doubt(outcome.state) < 1.5 * _doubt(self.state):
+            if self.state is None or _scale_variance(outcome.state) < 1.5 * _scale_variance(
+                self.state
+            ):
                 self.state = outcome.state.copy()
 
 
-def _doubt(state: State) -> float:
-    return float(state.covariance.diagonal()[MATRIX:SENSORS].sum())
+def _scale_variance(state: State) -> float:
+    return float(state.covariance.diagonal()[SCALE:CORE_SIZE].sum())
 
 
 def calibrate_alignment(
@@ -78,15 +80,18 @@ def calibrate_alignment(
             rough = rough_alignment(flight, most_offset_s)
         rows = np.array(given.axes) if rough.rows_body is None else rough.rows_body
         mounts = [
-            rough.mounts.get(s.rank, Rotation.from_quat(s.q_body_from_sensor)) for s in flight.seats
+            rough.mounts.get(s.rank, Rotation.from_quat(s.q_body_from_sensor))
+            for s in flight.sensors
         ]
         late_s = rough.late_s
         for _ in range(_PASSES):
             flight = _flight_with(intake, name, given, rows, mounts, late_s)
             state = _filtered(flight, scratch)
-            rows = rows @ np.linalg.inv(np.eye(3) - state.mean[MATRIX:SENSORS].reshape(3, 3))
-            mounts = [Rotation.from_quat(s.placing(state, is_timed=False)[0]) for s in flight.seats]
-            late_s = late_s + state.mean[[s.offset_state for s in flight.seats]]
+            rows = rows @ np.linalg.inv(np.eye(3) - state.mean[SCALE:CORE_SIZE].reshape(3, 3))
+            mounts = [Rotation.from_quat(s.mount_in(state)) for s in flight.sensors]
+            late_s = late_s + [
+                state.local(s.rank)["mean"].item(TIME_OFFSET) for s in flight.sensors
+            ]
 
     result = Result(f"gyros.{name} against {next(iter(config.aiding))}")
     _describe_gyro(result, name, given, rows, state)
@@ -108,12 +113,12 @@ def _flight_with(
     mounts: list[Rotation],
     late_s: Floats,
 ) -> Flight:
-    config, changes = intake.config, dict[str, Any](cameras={}, trackers={})
+    config, changes = intake.config, dict[str, Any]()
     for (full_name, settings), mount in zip(config.aiding.items(), mounts, strict=True):
         table, _, own = full_name.partition(".")
         frozen = [each for each in settings.freeze if each not in ("mount", "time_offset")]
         update = _OPEN_AIDING | {"mount": mount.as_quat().tolist(), "freeze": frozen}
-        changes[table][own] = settings.model_copy(update=update)
+        changes.setdefault(table, {})[own] = settings.model_copy(update=update)
     changes["gyros"] = {name: given.model_copy(update=_OPEN_GYRO | _as_axes(given, rows))}
     intake.config = config.model_copy(update=changes)
     flight = longest_flight(intake)
@@ -148,7 +153,7 @@ def _describe_gyro(
     result: Result, name: str, given: GyroConfig, rows: Floats, state: State
 ) -> None:
     typed, lengths = np.array(given.axes), np.linalg.norm(rows, axis=1)
-    covariance = state.covariance[MATRIX:SENSORS, MATRIX:SENSORS].reshape(3, 3, 3, 3)
+    covariance = state.covariance[SCALE:CORE_SIZE, SCALE:CORE_SIZE].reshape(3, 3, 3, 3)
     scale_sigmas, turn_sigmas = [], []
     for k, axis in enumerate(rows / lengths[:, None]):
         own = np.einsum("i,ijlm,l->jm", axis, covariance, axis)
@@ -209,17 +214,17 @@ def _describe_aiding(
     found: tuple[list[Rotation], Floats],
     is_clock: bool,
 ) -> None:
-    sigmas = np.sqrt(state.covariance.diagonal())
-    for seat, (full_name, given), mount, late_s in zip(
-        flight.seats, config.aiding.items(), *found, strict=True
+    for sensor, (full_name, given), mount, late_s in zip(
+        flight.sensors, config.aiding.items(), *found, strict=True
     ):
         own, (table, _, name), texts = dict[str, Any](), full_name.partition("."), []
-        if not state.statuses.get(seat.rank) or not state.statuses[seat.rank].agreements:
+        sigmas = np.sqrt(state.local(sensor.rank)["covariance"][0].diagonal())
+        if not state.status(sensor.rank).agreements:
             result.undetermined.append(
                 f"all of {full_name}: it needs fixes while the first sensor has them"
             )
             continue
-        offset_s, sigma_s = given.time_offset_s + late_s, sigmas[seat.offset_state]
+        offset_s, sigma_s = given.time_offset_s + late_s, sigmas[TIME_OFFSET]
         result.note(f"{full_name}.time_offset_s", offset_s, sigma_s, sigma_s < _USEFUL_OFFSET_S)
         if sigma_s >= _USEFUL_OFFSET_S:
             result.undetermined.append(
@@ -229,10 +234,10 @@ def _describe_aiding(
             error_s = float(f"{math.hypot(sigma_s, _LEAST_OFFSET_ERROR_S):.2g}")
             own |= {"time_offset_s": round(float(offset_s), 6), "time_offset_error_s": error_s}
         texts.append(f"stamped {offset_s * 1e3:+.2f} ± {sigma_s * 1e3:.2f} ms late")
-        if seat.rank:
+        if sensor.rank:
             rotvec_rad, turn_sigmas = (
                 (mount * Rotation.from_quat(given.mount).inv()).as_rotvec(),
-                sigmas[seat.mount_states],
+                sigmas[MOUNT:TIME_OFFSET],
             )
             for axis, part, sigma in zip("xyz", rotvec_rad, turn_sigmas, strict=True):
                 result.note(

@@ -12,7 +12,7 @@ from rtattitude.ground.calibrate.align.axes import Angles, Axes, Pairs, find_axe
 from rtattitude.ground.calibrate.flights import channel_rates
 from rtattitude.ground.calibrate.result import NoCalibration
 from rtattitude.ground.reconstruct.flight import Flight
-from rtattitude.sensors.camera.measurement import BlindSolution
+from rtattitude.sensors.camera.fix import BlindSolution
 from rtattitude.service.identifier.blind_solver import BlindSolver
 
 _MOST_PAIRS, _LEAST_PAIRS = 1_500, 12
@@ -45,7 +45,7 @@ def rough_alignment(flight: Flight, most_offset_s: float) -> Rough:
     gaps_s = t_s[steps_s > max(5 * np.median(steps_s), 0.05)]
 
     names, records = list(flight.config.aiding), {}
-    for rank in range(len(names)):
+    for rank in (each.rank for each in flight.sensors if each.gives_attitude):
         pairs = _pairs(flight, rank, t_ns.item(0))
         edges = np.searchsorted(gaps_s, [pairs.start_s - 0.1, pairs.end_s + 0.1])
         is_covered = (edges[0] == edges[1]) & (pairs.start_s > 0) & (pairs.end_s < t_s[-1])
@@ -55,7 +55,7 @@ def rough_alignment(flight: Flight, most_offset_s: float) -> Rough:
     if 0 not in records:
         return Rough(None, {}, np.zeros(len(names)), {})
 
-    first, (pairs, axes) = Rotation.from_quat(flight.seats[0].q_body_from_sensor), records[0]
+    first, (pairs, axes) = Rotation.from_quat(flight.sensors[0].q_body_from_sensor), records[0]
     if axes.likeness[-1] < _LEAST_LIKENESS:
         raise NoCalibration(_why_unlike(axes, first, names[0], most_offset_s))
     _check_scales(np.linalg.norm(axes.rows, axis=1))

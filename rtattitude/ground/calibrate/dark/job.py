@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Frames:
+class _Exposures:
     darks: list[SourceFrame]
     biases: list[SourceFrame]
     flats: list[SourceFrame]
@@ -53,7 +53,7 @@ class _Dark(NamedTuple):
         return self.bias + self.current * np.float32(share)
 
 
-def calibrate_dark(frames: Frames, name: str, given: PixelSettings, output: Output) -> Result:
+def calibrate_dark(frames: _Exposures, name: str, given: PixelSettings, output: Output) -> Result:
     height, width = _check(frames)
     result = Result(f"cameras.{name}.pixels")
     dark = _dark_of(result, frames, given)
@@ -85,7 +85,7 @@ def calibrate_dark(frames: Frames, name: str, given: PixelSettings, output: Outp
     return result
 
 
-def _check(frames: Frames) -> tuple[int, ...]:
+def _check(frames: _Exposures) -> tuple[int, ...]:
     for kind, pictures in (
         ("darks", frames.darks),
         ("bias frames", frames.biases),
@@ -109,7 +109,7 @@ def _check(frames: Frames) -> tuple[int, ...]:
     return frames.darks[0].counts.shape
 
 
-def _dark_of(result: Result, frames: Frames, given: PixelSettings) -> _Dark:
+def _dark_of(result: Result, frames: _Exposures, given: PixelSettings) -> _Dark:
     counts = [each.counts for each in frames.darks]
     if not (noise := stacking.frame_noise(counts)):
         raise NoCalibration(
@@ -201,7 +201,7 @@ def _scales(
 
 
 def _bias_of(
-    result: Result, frames: Frames, scales: Floats, given: PixelSettings, row_s: float
+    result: Result, frames: _Exposures, scales: Floats, given: PixelSettings, row_s: float
 ) -> Singles:
     shape = frames.darks[0].counts.shape
     if biases := [each.counts for each in frames.biases]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rtattitude.arrays import Array, Floats
 from rtattitude.errors import InputError
-from rtattitude.formats.tables.reader import Block, TextTable
+from rtattitude.formats.tables.reader import TextBlock, TextTable
 from rtattitude.formats.tables.times import TIME_NAMES, TimeColumn, TimeFormat
 from rtattitude.geometry.vector import ARCSEC
 
@@ -99,7 +99,7 @@ def _column(table: TextTable, name: str) -> int | None:
     return found[0]
 
 
-def _numbers(block: Block, columns: Mapping[str, int], name: str) -> Floats:
+def _numbers(block: TextBlock, columns: Mapping[str, int], name: str) -> Floats:
     if name not in columns:
         return np.full(len(block.rows), np.nan)
     units = _COLUMNS[name][1] or {}

@@ -10,8 +10,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Array, Floats, Ints
-from rtattitude.ground.reconstruct.passes.preintegration import stride
-from rtattitude.mekf.layout import BIAS, MATRIX, SENSORS
+from rtattitude.mekf.layout import BIAS, CORE_SIZE, SCALE
+from rtattitude.mekf.preintegration import preintegrate_into
+from rtattitude.mekf.records import TRANSITION
 
 _STEP_NS = 10**9  # the bias's drift is taken as level over this
 
@@ -29,23 +30,25 @@ class GyroOffsets(NamedTuple):
 
 def gyro_offsets(samples: Array, t_ns: Ints, zero_ns: int, bias_rad_s: Floats) -> GyroOffsets:
     """From the first of `t_ns`, which don't fall. `samples` are the smoother's."""
-    gyro, rows = np.r_[bias_rad_s, np.zeros(SENSORS - MATRIX)], np.empty((3, SENSORS))
+    mean, room = np.zeros(CORE_SIZE), np.empty(1, TRANSITION)
+    mean[BIAS:SCALE], transition = bias_rad_s, room[0]
     stops_ns = np.union1d(t_ns, np.arange(t_ns[0], t_ns[-1], _STEP_NS))
-    turned, moved, doubts, flags = [np.eye(3)], [np.zeros((3, SENSORS))], [0.0], 0
+    turned, moved, gaps, flags = [np.eye(3)], [np.zeros((3, CORE_SIZE))], [0.0], 0
     for start_ns, end_ns in pairwise(stops_ns.tolist()):
-        way = stride(samples, start_ns, end_ns, gyro, rows)
-        back = Rotation.from_quat(way.q_start_from_end).as_matrix().T
-        per_rate, middle_s = -rows[:, BIAS:MATRIX], ((start_ns + end_ns) / 2 - zero_ns) * 1e-9
+        preintegrate_into(room, samples, start_ns, end_ns, mean)
+        jacobian = transition["jacobian"]
+        back = Rotation.from_quat(transition["q_start_from_end"]).as_matrix().T
+        per_rate, middle_s = -jacobian[:, BIAS:SCALE], ((start_ns + end_ns) / 2 - zero_ns) * 1e-9
         turned.append(back @ turned[-1])
         moved.append(
-            back @ moved[-1] + np.hstack([per_rate, per_rate * middle_s, rows[:, MATRIX:]])
+            back @ moved[-1] + np.hstack([per_rate, per_rate * middle_s, jacobian[:, SCALE:]])
         )
-        doubts.append(doubts[-1] + way.extra_rad2)
-        flags |= way.flags
+        gaps.append(gaps[-1] + transition["extra_rad2"])
+        flags |= int(transition["flags"])
     wanted = np.searchsorted(stops_ns, t_ns)
     per_bias, per_drift, per_matrix = np.split(np.array(moved)[wanted], [3, 6], axis=2)
     return GyroOffsets(
-        np.array(turned)[wanted], per_bias, per_drift, per_matrix, np.array(doubts)[wanted], flags
+        np.array(turned)[wanted], per_bias, per_drift, per_matrix, np.array(gaps)[wanted], flags
     )
 
 

@@ -15,7 +15,9 @@ from rtattitude.geometry.vector import ARCSEC, vector_at
 from rtattitude.ground.calibrate.focal_plane.gyro_offsets import attitude_errors, gyro_offsets
 from rtattitude.ground.calibrate.focal_plane.model import Manoeuvre
 from rtattitude.ground.reconstruct.history import History
-from rtattitude.ground.reconstruct.records import NO_GYRO, UNKNOWN
+from rtattitude.mekf.backward import UNKNOWN
+from rtattitude.mekf.layout import BIAS, SCALE
+from rtattitude.mekf.records import NO_GYRO
 from rtattitude.sky.astrometry import apparent
 from rtattitude.sky.catalogue import directions, tangent_vectors
 
@@ -52,13 +54,13 @@ def prepare(
     source_sigmas = centroids["source_sigma_rad"][centroids["source_sigma_rad"] > 0][first]
     matrix_root = np.zeros((9, 9))
     if uses_gyro:
-        variances, axes = np.linalg.eigh(history.flight.gyros[0].noise_model().matrix_prior)
+        variances, axes = np.linalg.eigh(history.flight.gyros[0].noise_model()["scale_prior"])
         matrix_root = axes * np.sqrt(variances.clip(0))
 
     groups, manoeuvres, bias_rad_s = list[Array](), [], np.zeros(3)
     for rows, carried, nodes in _covered(centroids, history):
         if not groups:
-            zero_ns, bias_rad_s = rows["t_ns"].item(0), nodes["gyro"][0, :3].copy()
+            zero_ns, bias_rad_s = rows["t_ns"].item(0), nodes["core"][0, BIAS:SCALE].copy()
         t_s, attitudes = (
             (rows["t_ns"] - zero_ns) * 1e-9,
             Rotation.from_quat(carried["q"]).inv().as_matrix(),

@@ -28,8 +28,8 @@ def expected_log_odds(
             guide_camera.camera_from_aim @ (sought.directions[seen] @ aim.as_matrix()).T
         )
         table = np.column_stack([*places_px, fluxes[seen], np.full(seen.sum(), ASSUMED_SIGMA_PX)])
-        seat = guide_camera.q_aim_from_camera, guide_camera.mount_sigma_rad
-        watches.append(Watch(table, sought, guide_camera.lens, guide_camera.focal_sigma, *seat))
+        sensor = guide_camera.q_aim_from_camera, guide_camera.mount_sigma_rad
+        watches.append(Watch(table, sought, guide_camera.lens, guide_camera.focal_sigma, *sensor))
     q = as_quaternion(aim.as_quat().tolist())
     assignment = name_sought(watches, q, screen.rules.pointing_sigma_rad, kept=1)
     # These stars are just where they should be. A real one's χ²/2 averages 1.

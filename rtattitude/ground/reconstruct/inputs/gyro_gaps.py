@@ -9,13 +9,13 @@ from functools import lru_cache
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from rtattitude.arrays import Array, Floats, Ints
-from rtattitude.ground.reconstruct.records import COUNTED, MADE_UP, NO_GYRO, SAMPLE, Flag, joined
-from rtattitude.navigation.gyro_buffer import SILENCE_NS
+from rtattitude.arrays import Array, Floats, Ints, joined
+from rtattitude.ground.reconstruct.records import COUNTED, MADE_UP, Flag
+from rtattitude.mekf import tuning
+from rtattitude.mekf.records import NO_GYRO, SAMPLE
 
 # A fill depends on samples up to this far from its gap.
-REACH_NS = 8 * SILENCE_NS
-_GAP_PERIODS = 1.75
+REACH_NS = 8 * tuning.SILENCE
 _TRIALS = np.outer([-1, 1], [1.0, 1.25, 1.5, 2.0, 2.5, 3.0]).ravel()  # in gaps and sides away
 _CAUTION = 3.0
 _SLOW_NS = 190_000_000
@@ -30,9 +30,9 @@ def completed(samples: Array, unbridged_ns: Ints) -> Array:
     if not len(intervals_ns):
         return samples[:0]
     # Stamps may come in bursts, and then the median is far too short.
-    period_ns = max(np.median(intervals_ns), 0.75 * intervals_ns.clip(max=SILENCE_NS).mean())
+    period_ns = max(np.median(intervals_ns), 0.75 * intervals_ns.clip(max=tuning.SILENCE).mean())
     period_ns = min(period_ns, np.quantile(intervals_ns, 0.98))
-    is_silence = intervals_ns > max(SILENCE_NS, 3 * period_ns)
+    is_silence = intervals_ns > max(tuning.SILENCE, 3 * period_ns)
     is_silence |= np.isin(samples["t_ns"][1:], unbridged_ns)
 
     parts, before_ns = [], None
@@ -42,13 +42,13 @@ def completed(samples: Array, unbridged_ns: Ints) -> Array:
             period_ns if before_ns is None else min(period_ns, (run["t_ns"][0] - before_ns) / 2)
         )
         silence["t_ns"] = run["t_ns"][0] - max(int(room_ns), 1)
-        silence["flags"], silence["regime"] = NO_GYRO | MADE_UP, run["regime"][0]
+        silence["flags"], silence["model"] = NO_GYRO | MADE_UP, run["model"][0]
         run, before_ns = _filled(run, period_ns), run["t_ns"][-1]
         if len(run) > 1:
             t_s = (np.r_[silence["t_ns"], run["t_ns"]] - before_ns) * 1e-9
             run["acceleration"] = _slopes(run["rate"], (t_s[1:] + t_s[:-1]) / 2)
         if period_ns > _SLOW_NS and len(run) > 2:
-            run["doubt"] += _unresolved(run["rate"], period_ns * 1e-9)
+            run["extra_rad2_s"] += _unresolved(run["rate"], period_ns * 1e-9)
         parts += [silence, run]
     return joined(parts)
 
@@ -71,7 +71,7 @@ def _unresolved(rates: Floats, period_s: float) -> Floats:
 
 def _filled(run: Array, period_ns: float) -> Array:
     periods = np.diff(run["t_ns"]) / period_ns
-    ends = np.flatnonzero(periods > _GAP_PERIODS) + 1
+    ends = np.flatnonzero(periods > tuning.GAP_PERIODS) + 1
     if not len(ends):
         return run
     missing, copies = np.round(periods[ends - 1]).astype(np.int64) - 1, np.ones(len(run), np.int64)
@@ -91,7 +91,7 @@ def _filled(run: Array, period_ns: float) -> Array:
         # A counter has kept count through its gap, and the sample after has the mean rate.
         is_counted = (run["flags"][after] & COUNTED != 0)[:, None, None]
         whole["rate"][gaps] = np.where(is_counted, run["rate"][after, None], fills)
-        whole["doubt"][gaps] += (_CAUTION * variance * count * period_ns * 1e-9)[:, None]
+        whole["extra_rad2_s"][gaps] += (_CAUTION * variance * count * period_ns * 1e-9)[:, None]
     return whole
 
 

@@ -1,33 +1,24 @@
 """The one series of body rates that a flight's gyro units come to, without gaps."""
 
 import math
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-from rtattitude.arrays import Array, Ints
+from rtattitude.arrays import Array, Ints, joined
 from rtattitude.ground.reconstruct.flight import Flight, Rates, Window
 from rtattitude.ground.reconstruct.inputs.gyro_gaps import REACH_NS, completed
-from rtattitude.ground.reconstruct.records import (
-    COUNTED,
-    MADE_UP,
-    NEVER_NS,
-    NO_GYRO,
-    REGIME,
-    SAMPLE,
-    Flag,
-    joined,
-)
+from rtattitude.ground.reconstruct.records import COUNTED, MADE_UP, Flag
 from rtattitude.ground.reconstruct.spool import Scratch, Spool
-from rtattitude.mekf.kalman import ANGLE_WALK, BIAS_WALK, MATRIX_WALK, PATH_ERROR
+from rtattitude.mekf import tuning
 from rtattitude.mekf.layout import BIAS
+from rtattitude.mekf.records import NEVER_NS, NO_GYRO, SAMPLE
 from rtattitude.mekf.state import GyroNoiseModel, State
-from rtattitude.navigation.gyro_buffer import SILENCE_NS
 from rtattitude.sensors.gyro.bank import GyroBank
 from rtattitude.sensors.gyro.clock import Break
-from rtattitude.sensors.gyro.model import NO_GYRO as NO_GYRO_REGIME
+from rtattitude.sensors.gyro.model import ABSENT
 from rtattitude.sensors.gyro.unit import Batch, GyroUnit
 
 _FAULTS = Flag.GYRO_SATURATED | Flag.GYRO_STUCK | Flag.GYRO_INCONSISTENT
@@ -49,14 +40,14 @@ class GyroTrack:
         self._bank, self._heard_ns = GyroBank(self.units, _unheard), [NEVER_NS] * len(self.units)
         self._noise_models: dict[GyroNoiseModel, int] = {}
         self._biases: dict[GyroNoiseModel, Array] = {}
-        self.setups: list[str] = []  # what each regime is, in words
+        self.setups: list[str] = []  # what each noise model is, in words
         self.edited = self.filled = 0
         verdicts = [stream.verdicts for stream in flight.intake.gyros]
         self._unbridged_ns = np.array(
             [t for each in verdicts for t in each.steps_ahead_ns], np.int64
         )
         self._recent = [np.empty(0, SAMPLE)]  # written or not
-        self._losses: list[tuple[int, int, float]] = []  # a span, and its doubt
+        self._losses: list[tuple[int, int, float]] = []  # a span, and its noise
         self._end_ns = self._written_ns = -NEVER_NS
         self._write_silence(-NEVER_NS)
 
@@ -88,40 +79,28 @@ class GyroTrack:
 
     def note_bias(self, state: State) -> None:
         """A bias far outside the config's would otherwise be taken for a jump."""
-        self._biases[state.noise_model] = state.mean[BIAS : BIAS + 3].copy()
+        self._biases[state.gyro] = state.mean[BIAS : BIAS + 3].copy()
 
-    def finish(self, as_made: Mapping[Hashable, bool]) -> Array:
-        """Returns the table of regimes."""
+    def finish(self, as_made: Mapping[int, bool]) -> Array:
+        """Returns the `GYRO_TERMS` of each noise model, with hindsight."""
         self._write(NEVER_NS)
         self._write_silence(NEVER_NS)
-        self.setups = self.setups or [""]
-        rows, channels = [], dict[Hashable, int]()
-        for noise_model in self._noise_models or [NO_GYRO_REGIME]:
-            found = self._biases.get(noise_model, np.zeros(3))
-            is_outside = found**2 > 9 * noise_model.bias_covariance.diagonal()
-            widening = (found @ found) * np.eye(3) if is_outside.any() else 0.0
-            walks = (noise_model.noise[first : first + 3] for first in (ANGLE_WALK, BIAS_WALK))
-            prior = noise_model.matrix_prior
-            if as_made.get(noise_model.channels):
-                prior = np.diag(noise_model.matrix_tolerance**2 * (prior.diagonal() > 0))
-            matrix = prior, noise_model.noise[MATRIX_WALK:PATH_ERROR].ravel()
-            number = channels.setdefault(noise_model.channels, len(channels))
-            rows.append(
-                (
-                    *walks,
-                    noise_model.bias_covariance + widening,
-                    *matrix,
-                    noise_model.noise[PATH_ERROR, 0],
-                    number,
-                )
-            )
-        return np.array(rows, REGIME)
+        self.setups, models = self.setups or [""], list(self._noise_models or [ABSENT])
+        table = joined([model.terms for model in models])
+        for terms, model in zip(table, models, strict=True):
+            found, prior = self._biases.get(model, np.zeros(3)), terms["scale_prior"]
+            if (found**2 > 9 * terms["bias_covariance"].diagonal()).any():
+                terms["bias_covariance"] += (found @ found) * np.eye(3)
+            if as_made.get(terms["channels"]):
+                prior = np.diag(terms["scale_tolerance"] ** 2 * (prior.diagonal() > 0))
+            terms["scale_covariance"], terms["lost_rad2"] = prior, 0.0
+        return table
 
     def _edges(self, number: int, rates: Rates) -> list[int]:
         t_ns, gyro = rates.t_ns, self.units[number].gyro
         if len(t_ns) < 2:
             return list(range(len(t_ns) + 1))
-        is_edge = (np.diff(t_ns) > SILENCE_NS) | np.isin(t_ns[1:], self._unbridged_ns)
+        is_edge = (np.diff(t_ns) > tuning.SILENCE) | np.isin(t_ns[1:], self._unbridged_ns)
         is_edge |= np.isin(t_ns[1:], self._flight.intake.gyros[number].verdicts.reboots_ns)
         if len(self.units) > 1 or gyro.channels > 3:
             is_edge |= np.diff(t_ns // _CHOICE_BLOCK_NS) > 0
@@ -150,7 +129,7 @@ class GyroTrack:
             batch.channel_rates @ noise_model.body_from_channels,
         )
         rows["flags"] = batch.flags & _FAULTS | COUNTED * batch.spans_gaps
-        rows["regime"], self._end_ns = self._noise_models[noise_model], batch.t_ns.item(-1)
+        rows["model"], self._end_ns = self._noise_models[noise_model], batch.t_ns.item(-1)
         if len(edited_ns):
             rows["flags"][np.isin(batch.t_ns, edited_ns)] |= Flag.GYRO_EDITED
             self.edited += len(edited_ns)
@@ -162,8 +141,8 @@ class GyroTrack:
         self._noise_models[noise_model] = len(self.setups)
         self.setups.append(f"{name}: {trouble}" if trouble else name)
         # The live filter pays for a fault once it is seen. Here that goes where the fault was.
-        if lost_rad2 := float(np.trace(noise_model.lost_covariance)):
-            unseen_s = math.sqrt(lost_rad2 / max(np.trace(noise_model.bias_covariance), 1e-30))
+        if lost_rad2 := float(np.trace(noise_model["lost_rad2"])):
+            unseen_s = math.sqrt(lost_rad2 / max(np.trace(noise_model["bias_covariance"]), 1e-30))
             unseen_s = min(unseen_s, 10.0) if trouble else 0.1
             until_ns = min(end_ns, first_ns + _CHOICE_BLOCK_NS)
             self._losses.append((first_ns - round(unseen_s * 1e9), until_ns, lost_rad2 / unseen_s))
@@ -177,8 +156,8 @@ class GyroTrack:
             return
         until_ns = int(raw["t_ns"][last])
         new = whole[slice(*np.searchsorted(whole["t_ns"], [self._written_ns, until_ns], "right"))]
-        for start_ns, end_ns, doubt in self._losses:
-            new["doubt"][(new["t_ns"] > start_ns) & (new["t_ns"] <= end_ns)] += doubt
+        for start_ns, end_ns, noise in self._losses:
+            new["extra_rad2_s"][(new["t_ns"] > start_ns) & (new["t_ns"] <= end_ns)] += noise
         self._losses = [each for each in self._losses if each[1] > until_ns]
         self.samples.append(new)
         self.filled += int(np.count_nonzero(new["flags"] & (MADE_UP | NO_GYRO) == MADE_UP))
@@ -188,9 +167,9 @@ class GyroTrack:
     def _write_silence(self, t_ns: int) -> None:
         silence = np.zeros(1, SAMPLE)
         silence["t_ns"], silence["flags"] = t_ns, NO_GYRO | MADE_UP
-        silence["regime"] = self._recent[-1]["regime"][-1] if len(self._recent[-1]) else 0
+        silence["model"] = self._recent[-1]["model"][-1] if len(self._recent[-1]) else 0
         self.samples.append(silence)
 
 
 def _unheard(*_: object) -> None:
-    """What is reported live shows here in the flags and the regimes."""
+    """What is reported live shows here in the flags and the noise models."""

@@ -30,25 +30,18 @@ from rtattitude.ground.reconstruct.inputs.streams import (
     GyroStream,
     ListStream,
     OnboardStream,
+    ReadingStream,
     Stream,
-    TrackerStream,
 )
-from rtattitude.ground.reconstruct.records import NEVER_NS
 from rtattitude.ground.reconstruct.spool import Scratch
 from rtattitude.ground.reconstruct.workers import ahead
+from rtattitude.mekf.records import NEVER_NS
 from rtattitude.sensors.gps import PositionGate
 from rtattitude.service.offline import Core, build_actors
+from rtattitude.service.priors import aiding_of
 from rtattitude.service.replay import InputPicker
 from rtattitude.service.tally import Tally
 from rtattitude.sky.observer import Site
-
-_TABLES = {
-    "gyro": "gyros",
-    "stars": "cameras",
-    "frame": "cameras",
-    "tracker": "trackers",
-    "gps": "gps",
-}
 
 
 class Intake:
@@ -56,12 +49,11 @@ class Intake:
         self.config, self._tally = config, Tally()
         shared = scratch, self._tally
         self.gyros = [GyroStream(name, each, *shared) for name, each in config.gyros.items()]
-        self.cameras = [ListStream(name, each, *shared) for name, each in config.cameras.items()]
-        self.trackers = [
-            TrackerStream(name, each, *shared) for name, each in config.trackers.items()
-        ]
+        self.aiding: list[Stream] = [ListStream(*each, *shared) for each in config.cameras.items()]
+        others = list(zip(config.aiding_topics, aiding_of(config), strict=True))[len(self.aiding) :]
+        self.aiding += [ReadingStream(*each, *shared) for each in others]
         self.onboard = OnboardStream(*shared, wants_onboard)
-        self.streams: list[Stream] = [*self.gyros, *self.cameras, *self.trackers, self.onboard]
+        self.streams: list[Stream] = [*self.gyros, *self.aiding, self.onboard]
         self._by_topic = {stream.topic: stream for stream in self.streams}
         self._track, self._order = _ThinnedGps(), 0
         self._disabled_at: dict[str, int] = {}  # by topic
@@ -108,7 +100,7 @@ class Intake:
         yield from self.malformed
         for topic in sorted(self._unknown_topics)[:8]:
             kind, _, name = topic.partition("/")
-            yield f"the log has {topic}, but the config has no {_TABLES[kind]}.{name}"
+            yield f"the log has {topic}, but the config has no {self.config.table_of(kind)}.{name}"
 
     def _with_stars_found(
         self, bundle: Bundle, core: Core, picker: InputPicker, label: Label
@@ -130,7 +122,7 @@ class Intake:
             kind, _, name = topic.partition("/")
             if stream := self._by_topic.get(topic):
                 stream.take(bundle, rows, self._order + ORDER_STEP * rows)
-            elif kind in _TABLES and name not in getattr(self.config, _TABLES[kind]):
+            elif (table := self.config.table_of(kind)) and name not in getattr(self.config, table):
                 self._unknown_topics.add(printable(topic))
             elif kind == "gps" or topic == "command":
                 singly += [(row, topic) for row in rows.tolist()]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Ints
-from rtattitude.sensors.gyro.clock import JUMP_NS, LEAP_NS, STEP_PACKETS
+from rtattitude.mekf import tuning
 
 _LEAST_STEP_AHEAD_NS, _YEAR_NS = 900_000_000, 365 * 86_400 * 10**9
 
@@ -28,7 +28,7 @@ class _ClockJump(NamedTuple):
 
     @property
     def misses_nothing(self) -> bool:
-        return self.seqs is not None and 0 < self.seqs <= STEP_PACKETS
+        return self.seqs is not None and 0 < self.seqs <= tuning.STEP_PACKETS
 
 
 @dataclass
@@ -53,13 +53,13 @@ class Stamps:
             return
         last = self._last or (first_ns[0], -1)
         before_ns, seqs_before = np.r_[last[0], last_ns[:-1]], np.r_[last[1], seqs[:-1]]
-        if len(orders) > STEP_PACKETS or (not self._period_ns and self._last):
+        if len(orders) > tuning.STEP_PACKETS or (not self._period_ns and self._last):
             self._period_ns = float(np.median(np.abs(last_ns - before_ns)))
-        least_ns, by_ns = max(JUMP_NS, 2.5 * self._period_ns), first_ns - before_ns
+        least_ns, by_ns = max(tuning.CLOCK_JUMP, 2.5 * self._period_ns), first_ns - before_ns
         is_jump = np.abs(by_ns) > least_ns
         if not self._is_steady:
             follows_fall = np.convolve(by_ns < -least_ns, np.ones(50))[: len(by_ns)] > 0
-            is_jump &= follows_fall | (by_ns > LEAP_NS) | (np.arange(len(by_ns)) == 0)
+            is_jump &= follows_fall | (by_ns > tuning.LONGEST_OUTAGE) | (np.arange(len(by_ns)) == 0)
         for k in np.flatnonzero(is_jump).tolist():
             moved = int(seqs[k] - seqs_before[k]) if min(seqs[k], seqs_before[k]) >= 0 else None
             times_ns = int(before_ns[k]), int(first_ns[k])
@@ -80,9 +80,9 @@ class Stamps:
             if after and _is_stray(jump, after, third):
                 verdicts.strays.append(range(jump.order, after.order))
                 k += 1
-            elif jump.by_ns < -LEAP_NS and jump.packet <= STEP_PACKETS:
+            elif jump.by_ns < -tuning.LONGEST_OUTAGE and jump.packet <= tuning.STEP_PACKETS:
                 verdicts.strays.append(range(jump.order))
-            elif jump.by_ns > _YEAR_NS and self.packets - jump.packet <= STEP_PACKETS:
+            elif jump.by_ns > _YEAR_NS and self.packets - jump.packet <= tuning.STEP_PACKETS:
                 verdicts.strays.append(range(jump.order, 2**62))
             elif after and _is_late(jump, after):
                 k += 1
@@ -99,7 +99,7 @@ class Stamps:
 
 def _is_stray(out: _ClockJump, back: _ClockJump, third: _ClockJump | None) -> bool:
     """A packet or two with a bad stamp. One from the near past may only be late, if seq agrees."""
-    is_brief = back.packet - out.packet <= STEP_PACKETS
+    is_brief = back.packet - out.packet <= tuning.STEP_PACKETS
     returns = abs(back.after_ns - out.before_ns) < abs(out.by_ns) / 2
     if out.by_ns > 0:
         return (
@@ -107,7 +107,7 @@ def _is_stray(out: _ClockJump, back: _ClockJump, third: _ClockJump | None) -> bo
             and returns
             and not (third and _is_late(back, third) and not out.misses_nothing)
         )
-    return is_brief and returns and (out.misses_nothing or out.by_ns < -LEAP_NS)
+    return is_brief and returns and (out.misses_nothing or out.by_ns < -tuning.LONGEST_OUTAGE)
 
 
 def _is_late(out: _ClockJump, back: _ClockJump) -> bool:

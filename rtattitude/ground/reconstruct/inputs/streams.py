@@ -4,16 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from rtattitude.arrays import Array, Ints
+from rtattitude.arrays import Array, Ints, taken
 from rtattitude.bus.bulk_readers import read_gyro_packets, read_star_packets
-from rtattitude.bus.packets import AttitudePacket, TrackerPacket, decode
-from rtattitude.config.settings import CameraConfig, GyroConfig, TrackerConfig
+from rtattitude.bus.packets import AIDING_PACKETS, AttitudePacket, decode
+from rtattitude.config.settings import CameraConfig, GyroConfig
 from rtattitude.detection.stars import FLUX, SIGMA
 from rtattitude.errors import InputError
 from rtattitude.formats.logs.bundle import START, Bundle
 from rtattitude.ground.reconstruct.inputs.stamps import StampFaults, Stamps
-from rtattitude.ground.reconstruct.records import Flag, taken
+from rtattitude.ground.reconstruct.records import Flag
 from rtattitude.ground.reconstruct.spool import Scratch, Timetable
+from rtattitude.sensors.aiding import AidingSensor
 from rtattitude.sensors.gyro.conditioner import FLAG_NAMES
 from rtattitude.service.estimator.gyro_input import GyroInput
 from rtattitude.service.priors import late_ns
@@ -42,7 +43,6 @@ LIST = np.dtype(
         ("stars", "f4", (MOST_STARS, 4)),  # a centroid table
     ]
 )
-TRACKED = np.dtype([*_STAMP, ("seq", "i8"), ("q", "f8", 4), ("sigma_rad", "f8", 3)])
 ONBOARD = np.dtype(
     [*_STAMP, ("q", "f8", 4), ("covariance", "f8", (3, 3)), ("bias", "f8", 3), ("flags", "i8")]
 )
@@ -109,13 +109,17 @@ class Stream:
         return rows if is_first.all() else taken(rows, is_first)
 
 
-class TrackerStream(Stream):
-    def __init__(self, name: str, settings: TrackerConfig, scratch: Scratch, tally: Tally) -> None:
-        super().__init__(f"tracker/{name}", scratch, tally, TRACKED, late_ns=late_ns(settings))
+class ReadingStream(Stream):
+    """Of any aiding sensor but a camera."""
+
+    def __init__(self, topic: str, sensor: AidingSensor, scratch: Scratch, tally: Tally) -> None:
+        dtype = np.dtype([*_STAMP, ("seq", "i8"), *sensor.READING.descr])
+        super().__init__(topic, scratch, tally, dtype, late_ns=sensor.late_ns)
+        self._sensor, self._packet = sensor, AIDING_PACKETS[topic.partition("/")[0]]
 
     def _read(self, payload: bytes, order: int) -> tuple[Any, ...]:
-        packet = decode(TrackerPacket, payload)
-        return packet.t_ns, order, _seq(packet.seq), packet.q, packet.sigma_rad
+        packet = decode(self._packet, payload)
+        return packet.t_ns, order, _seq(packet.seq), *self._sensor.values_in(packet)
 
 
 class OnboardStream(Stream):

@@ -11,27 +11,21 @@ from itertools import pairwise
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from rtattitude.arrays import Array
+from rtattitude.arrays import Array, in_time_order, joined
 from rtattitude.ground.reconstruct.flight import Flight, Window
 from rtattitude.ground.reconstruct.history import History
 from rtattitude.ground.reconstruct.methods.dead_reckoning import GyroPath, reckon
 from rtattitude.ground.reconstruct.methods.gyro_fit import attitudes_of, fit_windows
 from rtattitude.ground.reconstruct.methods.photograph import CENTROID, centroids_of, photograph
 from rtattitude.ground.reconstruct.passes.second_pass import SecondPass
-from rtattitude.ground.reconstruct.records import (
-    JUMP,
-    NEVER_NS,
-    NO_FIX,
-    NO_GYRO,
-    NODE,
-    UNKNOWN,
-    Flag,
-    in_time_order,
-    joined,
-)
+from rtattitude.ground.reconstruct.records import Flag
 from rtattitude.ground.reconstruct.spool import Scratch, Spool
 from rtattitude.ground.reconstruct.workers import in_parallel
-from rtattitude.navigation.gyro_buffer import SILENCE_NS
+from rtattitude.mekf import tuning
+from rtattitude.mekf.backward import JUMP, NODE, UNKNOWN
+from rtattitude.mekf.forward import NO_FIX
+from rtattitude.mekf.layout import BIAS, SCALE
+from rtattitude.mekf.records import NEVER_NS, NO_GYRO
 
 _LEAST_FIXES, _LONGEST_WINDOW_S = 8, 400.0  # the second is Herschel's own
 _SAMPLED_STEPS = 5_000
@@ -67,14 +61,16 @@ def gyro_fit(
 
 def photographic(
     smoothed: History,
-    namer: SecondPass,
+    second: SecondPass,
     interval_s: float,
     scratch: Scratch,
     advance: Callable[[], None],
 ) -> History:
     def expose(window: Window) -> Array:
-        photos = (namer.photo(rank, window) for rank in range(len(smoothed.flight.cameras)))
-        parts = [centroids_of(each.named, each.steps, each.camera_model) for each in photos if each]
+        judged = (second.judge(rank, window) for rank in range(len(smoothed.flight.cameras)))
+        parts = [
+            centroids_of(frames, steps, is_used) for steps, is_used, frames in judged if frames
+        ]
         return in_time_order(joined([np.empty(0, CENTROID), *parts]))
 
     def develop(nodes: Array, _: Array, wanted: range, gyro: GyroPath) -> Array:
@@ -101,7 +97,7 @@ def onboard(
             continue
         nodes, axes = np.zeros(len(rows), NODE), Rotation.from_quat(rows["q"]).as_matrix()
         nodes["t_ns"], nodes["q"], nodes["flags"] = rows["t_ns"], rows["q"], rows["flags"]
-        nodes["gyro"][:, :3], nodes["covariance"] = (
+        nodes["core"][:, BIAS:SCALE], nodes["covariance"] = (
             rows["bias"],
             axes @ rows["covariance"] @ axes.mT,
         )
@@ -116,7 +112,7 @@ def onboard(
         )
         # Where the service fell silent there is no attitude.
         before_ns, last_ns = np.r_[last_ns, rows["t_ns"][:-1]], rows["t_ns"][-1]
-        is_after_pause = rows["t_ns"] - before_ns > SILENCE_NS
+        is_after_pause = rows["t_ns"] - before_ns > tuning.SILENCE
         ends = nodes[is_after_pause]
         ends["t_ns"], ends["flags"], ends["rank"] = before_ns[is_after_pause] + 1, UNKNOWN, NO_FIX
         history.nodes.append(in_time_order(joined([nodes, ends])))
@@ -142,12 +138,12 @@ def _windowed(
             wanted, run = range(max(first, start) - start, min(stop, end) - start), nodes[start:end]
             if wanted:
                 done = np.array(wanted)[method(run, steps[start:end], wanted, reckon(run, samples))]
-                run["sag"][:-1] = 0.0  # the last has that of the jump that ends the run
+                run["bridge"][:-1] = 0.0  # the last has that of the jump that ends the run
                 result[done + start - first] = run[done]
         return result
 
     history = History(smoothed.flight, smoothed.samples, scratch)
-    history.steps, history.lenses = smoothed.steps, smoothed.lenses
+    history.steps, history.ends = smoothed.steps, smoothed.ends
     for nodes in in_parallel(redo, smoothed.flight.windows()):
         history.nodes.append(nodes)
         advance()

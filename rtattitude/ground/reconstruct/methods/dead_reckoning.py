@@ -7,9 +7,11 @@ import numpy as np
 from rtattitude.arrays import Array, Floats
 from rtattitude.compiled import kernel
 from rtattitude.geometry import quaternion
+from rtattitude.geometry.matrix import add_rotated, put
 from rtattitude.geometry.quaternion import IDENTITY
-from rtattitude.ground.reconstruct.passes.preintegration import add_rotated, put, stride
-from rtattitude.mekf.layout import BIAS, SENSORS
+from rtattitude.mekf.layout import BIAS
+from rtattitude.mekf.preintegration import preintegrate_into
+from rtattitude.mekf.records import TRANSITION
 
 
 class GyroPath(NamedTuple):
@@ -30,15 +32,16 @@ def reckon(nodes: Array, samples: Array) -> GyroPath:
 @kernel
 def _integrated(nodes: Array, samples: Array) -> tuple[Floats, Floats]:
     attitudes, per_bias_s = np.empty((len(nodes), 4)), np.zeros((len(nodes), 3, 3))
-    q, rows = IDENTITY, np.empty((3, SENSORS))
+    q, room = IDENTITY, np.empty(1, TRANSITION)
     put(attitudes[0], q)
     for k in range(1, len(nodes)):
-        node = nodes[k - 1]
-        way = stride(samples, node["t_ns"], nodes[k]["t_ns"], node["gyro"], rows)
-        q = quaternion.multiply(q, way.q_start_from_end)
+        preintegrate_into(
+            room, samples, nodes[k - 1]["t_ns"], nodes[k]["t_ns"], nodes[k - 1]["core"]
+        )
+        q = quaternion.multiply(q, quaternion.quaternion_at(room[0]["q_start_from_end"], 0))
         put(attitudes[k], q)
+        add_rotated(per_bias_s[k], q, room[0]["jacobian"][:, BIAS:].copy(), IDENTITY, 1.0)
         add_rotated(per_bias_s[k], IDENTITY, per_bias_s[k - 1], IDENTITY, 1.0)
-        add_rotated(per_bias_s[k], q, rows[:, BIAS:], IDENTITY, 1.0)
     return attitudes, per_bias_s
 
 

@@ -15,12 +15,12 @@ from scipy.special import chdtrc
 from rtattitude.arrays import Array, Floats, Ints, Record
 from rtattitude.compiled import kernel
 from rtattitude.geometry import quaternion
-from rtattitude.geometry.matrix import inverted
+from rtattitude.geometry.matrix import add_rotated, inverted, put
 from rtattitude.geometry.quaternion import IDENTITY, quaternion_at
 from rtattitude.geometry.vector import ZERO, Vector, dot, plus, row
 from rtattitude.ground.reconstruct.methods.dead_reckoning import GyroPath, walk_about
-from rtattitude.ground.reconstruct.passes.preintegration import add_rotated, put
-from rtattitude.ground.reconstruct.records import NO_FIX
+from rtattitude.mekf.layout import BIAS
+from rtattitude.mekf.update import attitudes_alone
 
 _LEAST_FIXES, _LEAST_STARS = 3, 3
 
@@ -36,15 +36,17 @@ class Attitudes(NamedTuple):
 
 
 def attitudes_of(steps: Array, nodes: Array) -> Attitudes:
-    """With each lens as the smoother has found it."""
+    """With each lens and mount as the smoother has found it."""
     is_whole = (steps["stars"] == 0) | (steps["stars"] >= _LEAST_STARS)
-    places = np.flatnonzero(is_whole & (steps["rank"] != NO_FIX))
-    fixes = steps[places]
-    rows, lens_change = fixes["rows"][..., :3], nodes["lens"][places] - fixes["lens"]
-    values = fixes["values"][..., None] - fixes["rows"][..., 3:] @ lens_change[..., None]
-    covariance = np.linalg.inv(information := rows.mT @ rows)
-    rotvecs = Rotation.from_rotvec((covariance @ rows.mT @ values)[..., 0])
-    q = (Rotation.from_quat(fixes["q"]) * rotvecs).as_quat() if len(places) else np.empty((0, 4))
+    is_whole &= np.count_nonzero(steps["jacobian"].any(axis=2), axis=1) >= 3
+    fixes = steps[places := np.flatnonzero(is_whole)]
+    rotvecs, information = attitudes_alone(fixes, nodes["local"][places])
+    covariance: Array = np.linalg.inv(information)
+    q = (
+        (Rotation.from_quat(fixes["q"]) * Rotation.from_rotvec(rotvecs)).as_quat()
+        if len(places)
+        else np.empty((0, 4))
+    )
     share = fixes["repeating_share"].copy()
     return Attitudes(places, np.ascontiguousarray(q), covariance, information, share)
 
@@ -141,7 +143,7 @@ def _fit(
     q = quaternion.multiply(q_icrs_from_start, q_start_from_here)
     put(node["q"], q)
     for i in range(3):
-        node["gyro"][i] += answer[3 + i]
+        node["core"][BIAS + i] += answer[3 + i]
         node["bias_variance"][i] = covariance[3 + i, 3 + i]
         put(node["covariance"][i], ZERO)
         stated[i, i] += walk_rad2

@@ -12,15 +12,13 @@ import numpy as np
 from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.compiled import kernel
 from rtattitude.geometry import camera, quaternion
-from rtattitude.geometry.matrix import inverted
+from rtattitude.geometry.matrix import add_rotated, inverted, put
 from rtattitude.geometry.quaternion import Quaternion, quaternion_at
 from rtattitude.geometry.vector import ZERO, cross, dot, plus, row, scaled, unit, vector_at
 from rtattitude.ground.reconstruct.methods.dead_reckoning import GyroPath, walk_about
-from rtattitude.ground.reconstruct.passes.frames import CameraModel, Named
-from rtattitude.ground.reconstruct.passes.preintegration import add_rotated, put
-from rtattitude.ground.reconstruct.passes.star_measurements import pose_of
-from rtattitude.sensors.camera.noise import STATED_VARIANCE
-from rtattitude.starid.pose import PAIR_STAR, PAIR_VARIANCE, PAIR_X, PAIR_Y
+from rtattitude.ground.reconstruct.passes.frames import Frames
+from rtattitude.sensors.camera.measurement import K1, LOG_FOCAL
+from rtattitude.sensors.extrinsics import mount_of
 
 CENTROID = np.dtype(
     [
@@ -34,8 +32,8 @@ CENTROID = np.dtype(
 )
 
 _OVERLAP, _LEAST_STARS = 3, 2
-# The columns of a photograph, which has a row for each star. The first two each start a vector.
-_RAY, _PLACE, _WEIGHT, _REPEATING = 0, 3, 6, 7
+# A photograph has a row of weighted sums for each star.
+_STACKED = np.dtype([("ray", "f8", 3), ("place", "f8", 3), ("weight", "f8"), ("repeating", "f8")])
 
 
 class _Exposed(NamedTuple):
@@ -45,10 +43,10 @@ class _Exposed(NamedTuple):
     gyro: GyroPath
 
 
-def centroids_of(named: Named, steps: Array, camera_model: CameraModel) -> Array:
-    """Those that were kept, of the frames that were. `steps` has a row for each frame."""
-    centroids = np.zeros(len(named.pairs), CENTROID)
-    return centroids[: _gather(named, steps, camera_model, centroids)]
+def centroids_of(frames: Frames, steps: Array, is_used: Array) -> Array:
+    """The inliers of the frames that were used."""
+    centroids = np.zeros(len(frames.named), CENTROID)
+    return centroids[: _gather(frames, steps, is_used, centroids)]
 
 
 def photograph(
@@ -74,22 +72,21 @@ def photograph(
 
 
 @kernel
-def _gather(named: Named, steps: Array, camera_model: CameraModel, centroids: Array) -> int:
-    count = 0
-    for k in range(len(steps)):
-        frame = named.frames[k]
-        lens = pose_of(frame["prior_q"], frame["prior_lens"], camera_model).lens
-        for pair in range(frame["first"], frame["first"] + frame["count"]):
-            if named.is_kept[pair] and steps[k]["stars"]:
-                star, centroid, count = named.pairs[pair], centroids[count], count + 1
-                ray = camera.back_project(lens, star[PAIR_X], star[PAIR_Y])
-                white_px2 = camera_model.white * named.residuals[pair, STATED_VARIANCE]
-                centroid["t_ns"] = steps[k]["t_ns"]
-                centroid["star"] = int(star[PAIR_STAR]) * 256 + steps[k]["rank"]
-                put(centroid["ray"], quaternion.rotate(camera_model.q_body_from_camera, ray))
-                put(centroid["place"], vector_at(star, 0))
-                centroid["white_rad2"] = white_px2 / lens.focal_px**2
-                centroid["repeating_rad2"] = (star[PAIR_VARIANCE] - white_px2) / lens.focal_px**2
+def _gather(frames: Frames, steps: Array, is_used: Array, centroids: Array) -> int:
+    model, count = frames.model, 0
+    for k, step in enumerate(steps):
+        mean = frames.estimates[k]["mean"]
+        lens = camera.adjusted(model.lens, mean[LOG_FOCAL], mean[K1])
+        mount = mount_of(model.q_body_from_camera, mean)
+        for star in frames.named[frames.starts[k] : frames.starts[k + is_used[k]]]:
+            centroid, count = centroids[count], count + star["is_inlier"]
+            ray = camera.back_project(lens, star["x_px"], star["y_px"])
+            white_px2 = model.white * star["stated_px2"]
+            centroid["t_ns"], centroid["star"] = step["t_ns"], star["star"] * 256 + step["rank"]
+            put(centroid["ray"], quaternion.rotate(mount, ray))
+            put(centroid["place"], vector_at(star["direction"], 0))
+            centroid["white_rad2"] = white_px2 / lens.focal_px**2
+            centroid["repeating_rad2"] = (star["total_px2"] - white_px2) / lens.focal_px**2
     return count
 
 
@@ -133,12 +130,12 @@ def _blend(
 
 
 @kernel
-def _stack(exposed: _Exposed, first: int, stop: int) -> tuple[Floats, Floats]:
+def _stack(exposed: _Exposed, first: int, stop: int) -> tuple[Array, Floats]:
     """The photograph, as weighted sums; and each node's share in it, from the first's on."""
     most = 0
     for k in range(first, stop):
         most = max(most, exposed.stars[k])
-    stack, total = np.zeros((most + 1, _REPEATING + 1)), 0.0
+    stack, total = np.zeros(most + 1, _STACKED), 0.0
     shares = np.zeros(exposed.nodes[stop - 1] - exposed.nodes[first] + 1)
     for k in range(first, stop):
         centroid, sums, node = exposed.centroids[k], stack[exposed.stars[k]], exposed.nodes[k]
@@ -146,10 +143,10 @@ def _stack(exposed: _Exposed, first: int, stop: int) -> tuple[Floats, Floats]:
         weight = 1 / centroid["white_rad2"]
         ray = quaternion.rotate(q, vector_at(centroid["ray"], 0))
         for i in range(3):
-            sums[_RAY + i] += weight * ray[i]
-            sums[_PLACE + i] += weight * centroid["place"][i]
-        sums[_WEIGHT] += weight
-        sums[_REPEATING] += weight * centroid["repeating_rad2"]
+            sums["ray"][i] += weight * ray[i]
+            sums["place"][i] += weight * centroid["place"][i]
+        sums["weight"] += weight
+        sums["repeating"] += weight * centroid["repeating_rad2"]
         shares[node - exposed.nodes[first]] += 1.0
         total += 1.0
     for k in range(len(shares)):
@@ -158,14 +155,17 @@ def _stack(exposed: _Exposed, first: int, stop: int) -> tuple[Floats, Floats]:
 
 
 @kernel
-def _lay_on_catalogue(stack: Floats, near: Quaternion) -> tuple[int, Quaternion, Floats]:
+def _lay_on_catalogue(stack: Array, near: Quaternion) -> tuple[int, Quaternion, Floats]:
     """How many stars it has, q_icrs_from_start, and its covariance in the start's axes."""
     information, gradient, stars = np.zeros((3, 3)), ZERO, 0
     for sums in stack:
-        if sums[_WEIGHT] > 0.0:
+        if sums["weight"] > 0.0:
             # Stacking shrinks only the part of a star's error that changes from frame to frame.
-            weight, ray = sums[_WEIGHT] / (1.0 + sums[_REPEATING]), unit(vector_at(sums, _RAY))
-            place = quaternion.rotate(quaternion.inverse(near), unit(vector_at(sums, _PLACE)))
+            weight, ray = (
+                sums["weight"] / (1.0 + sums["repeating"]),
+                unit(vector_at(sums["ray"], 0)),
+            )
+            place = quaternion.rotate(quaternion.inverse(near), unit(vector_at(sums["place"], 0)))
             gradient, stars = plus(gradient, cross(ray, place), weight), stars + 1
             for i in range(3):
                 for j in range(3):

@@ -7,10 +7,10 @@ import numpy as np
 from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.compiled import kernel
 from rtattitude.geometry import quaternion
+from rtattitude.geometry.matrix import add_rotated
 from rtattitude.geometry.quaternion import Quaternion, quaternion_at
 from rtattitude.geometry.vector import ARCSEC, vector_at
 from rtattitude.ground.reconstruct.inputs.skies import Skies, sky_at
-from rtattitude.ground.reconstruct.passes.preintegration import add_rotated
 from rtattitude.sky.astrometry import pointing
 
 NAMES = (

@@ -9,8 +9,9 @@ from rtattitude.formats.histories.columns import Q, Rows
 from rtattitude.geometry.vector import ARCSEC
 from rtattitude.ground.reconstruct.outputs.rows import Finished
 from rtattitude.ground.reconstruct.outputs.stability import Stability
-from rtattitude.ground.reconstruct.records import NEVER_NS, Flag
-from rtattitude.navigation.gyro_buffer import SILENCE_NS
+from rtattitude.ground.reconstruct.records import Flag
+from rtattitude.mekf import tuning
+from rtattitude.mekf.records import NEVER_NS
 
 _NOT_GOOD = Flag.UNCERTAIN | Flag.JUMP | Flag.DISPUTED | Flag.GYRO_INCONSISTENT
 _MODES = ("tracking", "coasting", "stars_only")
@@ -39,7 +40,7 @@ class Intervals:
     def add(self, rows: Rows, flight: Finished) -> None:
         t_ns, flags = rows["t_ns"], rows["flags"]
         steps_ns = np.diff(t_ns, prepend=self._last_ns if flight is self._flight else -NEVER_NS)
-        is_break = steps_ns > SILENCE_NS
+        is_break = steps_ns > tuning.SILENCE
         is_pause = np.where(flags & Flag.NO_GYRO, steps_ns > _IN_USE_NS, is_break)
         self._flight, self._last_ns = flight, t_ns[-1]
         modes = np.where(flags & Flag.NO_GYRO, 2, flags & Flag.COASTING != 0)
@@ -84,7 +85,7 @@ def _configuration(flight: Finished, t_ns: Ints) -> list[Array]:
     history = flight.history
     samples = history.samples.around(int(t_ns[0]), int(t_ns[-1]))
     nodes = history.nodes.between(int(t_ns[0]) - _IN_USE_NS, int(t_ns[-1]) + _IN_USE_NS)
-    columns = [samples["regime"][np.searchsorted(np.ascontiguousarray(samples["t_ns"]), t_ns)]]
+    columns = [samples["model"][np.searchsorted(np.ascontiguousarray(samples["t_ns"]), t_ns)]]
     for rank in range(len(history.flight.aiding)):
         fixes_ns = nodes["t_ns"][nodes["rank"] == rank]
         columns.append(

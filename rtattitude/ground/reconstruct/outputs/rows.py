@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from rtattitude.arrays import Array, Floats, Ints
+from rtattitude.arrays import Array, Floats, Ints, taken
 from rtattitude.formats.histories.columns import (
     BIAS,
     BIAS_SIGMA,
@@ -22,8 +22,11 @@ from rtattitude.ground.reconstruct.history import History
 from rtattitude.ground.reconstruct.inputs.places import places_at
 from rtattitude.ground.reconstruct.outputs.describe import NAMES, described
 from rtattitude.ground.reconstruct.passes.findings import Dispute
-from rtattitude.ground.reconstruct.records import NEVER_NS, UNKNOWN, Flag, taken
+from rtattitude.ground.reconstruct.records import Flag
 from rtattitude.ground.reconstruct.workers import in_parallel
+from rtattitude.mekf import layout as states
+from rtattitude.mekf.backward import UNKNOWN
+from rtattitude.mekf.records import NEVER_NS
 
 _DEG_H = np.degrees(3600.0)
 _SHOWN = sum(Flag)
@@ -95,7 +98,7 @@ def rows_at(finished: Finished, t_ns: Ints, layout: RowFormat) -> Rows:
         del rows["az_deg"], rows["el_deg"]
 
     node = carried["node"].copy()
-    by_node = dict(zip(BIAS, nodes["gyro"].T[:3] * _DEG_H, strict=True))
+    by_node = dict(zip(BIAS, nodes["core"].T[states.BIAS : states.SCALE] * _DEG_H, strict=True))
     by_node |= zip(BIAS_SIGMA, np.sqrt(nodes["bias_variance"].T.clip(0)) * _DEG_H, strict=True)
     if layout.has_p_values:
         by_node |= zip(P_VALUES, nodes["p_values"].T, strict=True)

@@ -8,9 +8,9 @@ import numpy as np
 from rtattitude.arrays import Array, Floats, Ints, Record
 from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.geometry import quaternion
+from rtattitude.geometry.matrix import put
 from rtattitude.geometry.quaternion import quaternion_at
 from rtattitude.geometry.vector import ARCSEC, plus, vector_at
-from rtattitude.ground.reconstruct.passes.preintegration import put
 
 HOLD = np.dtype(
     [

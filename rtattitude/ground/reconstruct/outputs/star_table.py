@@ -9,7 +9,6 @@ import numpy as np
 from rtattitude.arrays import Array, Floats
 from rtattitude.formats.stored.suspects import VERSION, Suspect, Suspects
 from rtattitude.geometry.vector import ARCSEC
-from rtattitude.ground.reconstruct.passes import star_measurements as sums
 from rtattitude.sensors.camera.model import Camera
 from rtattitude.sky.catalogue import tangent_vectors
 from rtattitude.starid.chart import DIRECTION, MAGNITUDE
@@ -35,24 +34,24 @@ class Star(NamedTuple):
     suspect: str  # why, or empty
 
 
-def stars_of(name: str, camera: Camera, account: Floats) -> Iterator[Star]:
+def stars_of(name: str, camera: Camera, sums: Array) -> Iterator[Star]:
     """Brightest first."""
-    numbers = np.flatnonzero(account[:, sums.SEEN])
-    totals, stars = account[numbers], camera.chart.stars[numbers]
+    numbers = np.flatnonzero(sums["seen"])
+    totals, stars = sums[numbers], camera.chart.stars[numbers]
     ra, dec = erfa.c2s(stars[:, DIRECTION : DIRECTION + 3])
-    seen, ones, zeros = totals[:, sums.SEEN], np.ones(len(ra)), np.zeros(len(ra))
-    mean = totals[:, sums.OFFSET : sums.OFFSET + 3] / seen[:, None]
+    seen, ones, zeros = totals["seen"], np.ones(len(ra)), np.zeros(len(ra))
+    mean = totals["offset"] / seen[:, None]
     east, north = (
         (mean * tangent_vectors(ra, dec, *way)).sum(axis=1)
         for way in ((ones, zeros), (zeros, ones))
     )
-    scatter = np.sqrt(np.maximum(totals[:, sums.OFFSET2] / seen - east**2 - north**2, 0.0) / 2)
-    weighed = np.where(totals[:, sums.WEIGHED] > 0, totals[:, sums.WEIGHED], np.nan)
-    fainter = totals[:, sums.FAINTER] / weighed
-    flicker = np.sqrt(np.maximum(totals[:, sums.FAINTER2] / weighed - fainter**2, 0.0))
+    scatter = np.sqrt(np.maximum(totals["offset2"] / seen - east**2 - north**2, 0.0) / 2)
+    weighed = np.where(totals["weighed"] > 0, totals["weighed"], np.nan)
+    fainter = totals["fainter"] / weighed
+    flicker = np.sqrt(np.maximum(totals["fainter2"] / weighed - fainter**2, 0.0))
 
     offset, is_judged = np.hypot(east, north), seen >= _LEAST_SIGHTINGS
-    noise = np.sqrt(totals[:, sums.VARIANCE] / seen)
+    noise = np.sqrt(totals["variance"] / seen)
     least_rad = np.maximum(_LEAST_OFFSET_PX / camera.lens.focal_px, _SIGMAS * noise / np.sqrt(seen))
     # A faint star's flux is as noisy, in proportion, as its place is in pixels.
     steady = np.hypot(_STEADY_MAG, noise * camera.lens.focal_px)
@@ -62,7 +61,7 @@ def stars_of(name: str, camera: Camera, account: Floats) -> Iterator[Star]:
         "variable": _stands_out(
             flicker / steady, is_judged, np.maximum(_LEAST_SCATTER_MAG / steady, 3)
         ),
-        "often rejected": is_judged & (totals[:, sums.REJECTED] > _LEAST_REJECTED * seen),
+        "often rejected": is_judged & (totals["rejected"] > _LEAST_REJECTED * seen),
     }
     magnitudes = stars[:, MAGNITUDE], stars[:, MAGNITUDE] + fainter, flicker
     table = np.column_stack(
@@ -75,7 +74,7 @@ def stars_of(name: str, camera: Camera, account: Floats) -> Iterator[Star]:
     )
     for k, row in enumerate(table.tolist()):
         why = "; ".join(reason for reason, holds in reasons.items() if holds[k])
-        yield Star._make((name, *row, int(seen[k]), int(totals[k, sums.REJECTED]), why))
+        yield Star._make((name, *row, int(seen[k]), int(totals["rejected"][k]), why))
 
 
 def suspects_among(stars: list[Star]) -> Suspects:

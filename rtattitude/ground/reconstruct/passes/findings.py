@@ -1,23 +1,24 @@
 """What the first pass leaves for the others: its fixes, and what it has learned of each sensor."""
 
 from collections import deque
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rtattitude.arrays import Array, Ints
-from rtattitude.geometry.camera import POSE_SIZE
-from rtattitude.geometry.quaternion import inverse, perturbed, rotate
+from rtattitude.arrays import Array, Ints, in_time_order, joined, taken
+from rtattitude.geometry.quaternion import as_quaternion, inverse, perturbed, rotate
 from rtattitude.geometry.vector import ZERO, Vector, norm, plus, vector_at
 from rtattitude.ground.reconstruct.flight import Flight, Window
 from rtattitude.ground.reconstruct.passes.calibration import Refits
-from rtattitude.ground.reconstruct.records import NEVER_NS, STEP, in_time_order, taken
 from rtattitude.ground.reconstruct.spool import Scratch, Timetable
-from rtattitude.mekf.layout import LAG
+from rtattitude.mekf import tuning
+from rtattitude.mekf.forward import STEP, as_steps
+from rtattitude.mekf.layout import TIME_OFFSET
+from rtattitude.mekf.records import NEVER_NS
 from rtattitude.mekf.state import Rejected, State
-from rtattitude.navigation.fusion import NOISY_FIXES, Outcome, Verdict
+from rtattitude.navigation.fusion import Outcome, Verdict
 from rtattitude.sensors.camera.noise import StarNoise
-from rtattitude.sensors.tracker import Fix, Observation
+from rtattitude.sensors.fix import Fix, Observation
 
 _RECANTED = 0.3  # the most that a jump back leaves of a jump
 _FAILED = np.dtype([("t_ns", "i8"), ("rank", "i8")])
@@ -56,8 +57,8 @@ class Findings:
     def __init__(self, flight: Flight, scratch: Scratch) -> None:
         self._flight, self.refits = flight, Refits(flight)
         self._fixes, self._failed = Timetable(scratch, STEP), Timetable(scratch, _FAILED)
-        self._new: list[tuple[Any, ...]] = []
-        self._gated = [deque[tuple[Any, ...]](maxlen=2) for _ in flight.aiding]  # the latest run
+        self._new: list[Array] = []
+        self._gated = [deque[Array](maxlen=2) for _ in flight.aiding]  # the latest run
         self._noises = np.full((len(flight), len(flight.aiding), 3), np.nan)
         self._jump: _Jump | None = None  # the last that nothing has undone
         self._lies: list[tuple[int, int, int]] = []  # a rank and a span
@@ -68,20 +69,20 @@ class Findings:
         return len(self._fixes)
 
     def take(self, fix: Fix, before: State | None, outcome: Outcome) -> None:
-        gated, (state, verdict, reading, *_) = self._gated[fix.rank], outcome
+        gated, (state, verdict, seen, *_) = self._gated[fix.rank], outcome
         self.refits.take(fix, before, outcome)
         if not verdict.is_good:
             self.failed(fix.rank, [fix.t_ns])
-        if reading is None or state is None:
+        if seen is None or state is None:
             return
         if verdict is Verdict.GATED:
-            gated.append(_as_step(fix, reading, state))
+            gated.append(_as_step(fix, seen, state))
             return
         # The fixes that led to a reset were right all along.
-        vindicated = list(gated) if verdict is Verdict.RESET and before and before.doubt else []
-        self._new += [*vindicated, _as_step(fix, reading, state)]
+        vindicated = list(gated) if verdict is Verdict.RESET and before and before.rejected else []
+        self._new += [*vindicated, _as_step(fix, seen, state)]
         gated.clear()
-        since_ns = vindicated[0][0] if vindicated else fix.t_ns
+        since_ns = vindicated[0]["t_ns"].item() if vindicated else fix.t_ns
         disputed = before.dispute if before else None
         self._follow_dispute(disputed, state, since_ns, verdict is Verdict.RESET)
 
@@ -130,12 +131,12 @@ class Findings:
 
     def _note(self, number: int, state: State | None) -> None:
         self.refits.note(number, state)
-        self._fixes.add(np.array(self._new, STEP))
+        self._fixes.add(joined([np.empty(0, STEP), *self._new]))
         self._new = []
-        for rank, standing in state.statuses.items() if state else ():
-            noise = standing.star_noise
-            if standing.agreements > 1 or noise.frames > 2:
-                is_noisy = standing.noisy_fixes >= NOISY_FIXES
+        for rank, status in state.statuses.items() if state else ():
+            noise = status.noise or StarNoise()
+            if status.agreements > 1 or noise.frames > 2:
+                is_noisy = status.noisy_fixes >= tuning.NOISY_FIXES
                 self._noises[number, rank] = noise.white, noise.repeating_px2, is_noisy
 
     def _follow_dispute(
@@ -147,10 +148,10 @@ class Findings:
         self._end_dispute(t_ns)
         if not (is_reset and (jumper := now or before)):
             return
-        turn = plus(
+        rotvec = plus(
             now.rotvec_icrs_rad if now else ZERO, before.rotvec_icrs_rad if before else ZERO, -1.0
         )
-        jump = _Jump(jumper.rank, t_ns, turn, rotate(inverse(state.q_icrs_from_body), turn))
+        jump = _Jump(jumper.rank, t_ns, rotvec, rotate(inverse(state.q_icrs_from_body), rotvec))
         if self._jump and jump.undoes(self._jump):
             # However long it took, it was the tracker that was wrong.
             self._lies.append((jump.rank, self._jump.t_ns, t_ns))
@@ -165,16 +166,11 @@ class Findings:
             self.disputes[-1] = self.disputes[-1]._replace(end_ns=t_ns)
 
 
-def _as_step(fix: Fix, reading: Observation, state: State) -> tuple[Any, ...]:
-    (q, mean, state_rows, given, repeating_share, _), seat = reading.measurement, fix.seat
-    rows, values = np.zeros((POSE_SIZE, POSE_SIZE)), np.zeros(POSE_SIZE)
-    rows[: len(given), :3], rows[: len(given), 3:] = (
-        state_rows[:, :3],
-        state_rows[:, seat.lens_states],
+def _as_step(fix: Fix, seen: Observation, state: State) -> Array:
+    """At the exposure, and not the stamp."""
+    step = as_steps(
+        seen.measurement, fix.t_ns, fix.rank, 0 if seen.pairs is None else len(seen.pairs)
     )
-    values[: len(given)] = given
-    if seat.prior.offset_s:
-        q = perturbed(q, vector_at(state.track, LAG))
-    stars = 0 if reading.pairs is None else len(reading.pairs)
-    about = q, mean[seat.mount_states] if seat.rank else ZERO, mean[seat.lens_states]
-    return fix.t_ns, fix.rank, stars, *about, rows, values, repeating_share, 0.0, 0, 1.0, ZERO, 0
+    lag = vector_at(state.local(fix.rank, at_exposure=True)["lag_rad"][0], 0)
+    step["q"], step["mean"][:, TIME_OFFSET] = perturbed(as_quaternion(step["q"][0]), lag), 0.0
+    return step

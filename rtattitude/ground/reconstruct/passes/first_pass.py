@@ -14,21 +14,21 @@ import numpy as np
 from rtattitude.arrays import Array
 from rtattitude.detection.streaks.smear import unrolled
 from rtattitude.geometry import quaternion
-from rtattitude.geometry.quaternion import IDENTITY, as_quaternion
 from rtattitude.ground.reconstruct.flight import Flight, Rates, Window
 from rtattitude.ground.reconstruct.inputs.gyro_track import GyroTrack
 from rtattitude.ground.reconstruct.passes.findings import Findings
 from rtattitude.ground.reconstruct.passes.onboard_hints import OnboardHints
-from rtattitude.ground.reconstruct.records import NEVER_NS
 from rtattitude.ground.reconstruct.workers import in_parallel
-from rtattitude.mekf.layout import BIAS, RATE, SENSORS, Q
+from rtattitude.mekf.layout import TIME_OFFSET
+from rtattitude.mekf.records import NEVER_NS
 from rtattitude.mekf.state import State
+from rtattitude.navigation.dead_reckoning import DeadReckoning
 from rtattitude.navigation.fusion import Fusion, Outcome, Verdict
 from rtattitude.navigation.gyro_buffer import GyroBuffer
 from rtattitude.sensors.aiding import OPERATOR
-from rtattitude.sensors.camera.measurement import BlindSolution, StarFix
-from rtattitude.sensors.gyro.model import NO_GYRO
-from rtattitude.sensors.tracker import Fix, QuaternionFix
+from rtattitude.sensors.camera.fix import BlindSolution, StarFix
+from rtattitude.sensors.fix import Fix
+from rtattitude.sensors.gyro.model import ABSENT
 from rtattitude.service.identifier.blind_solver import BlindSolver, Seen
 from rtattitude.service.sensors import limits_of
 
@@ -66,13 +66,12 @@ class FirstPass:
     ) -> None:
         self._flight, self._track, self._findings = flight, track, findings
         self._limits, self._names = limits_of(flight.config.filter), list(flight.cameras)
-        self._fusion = Fusion(flight.seats, self._limits.coast_after_ns)
-        self._motion = GyroBuffer(NO_GYRO, self._limits.acceleration_rad_s2)
+        self._fusion = Fusion(flight.sensors, self._limits.coast_after_ns)
+        self._buffer = GyroBuffer(ABSENT, self._limits.acceleration_rad_s2)
         self._solver = BlindSolver(flight.config, flight.cameras)
         self._hints = OnboardHints(flight)
         self._state: State | None = None
-        self._reckoned: State | None = None
-        self._run, self._fused, self._fused_ns = 0, 0, -NEVER_NS
+        self._reckoning, self._fused, self._fused_ns = DeadReckoning(), 0, -NEVER_NS
         self._due: deque[_Pending] = deque()
         self._streaks = [_Streak() for _ in flight.aiding]
         focal_px = max((each.lens.focal_px for each in flight.cameras.values()), default=1.0)
@@ -92,14 +91,13 @@ class FirstPass:
             end_ns = window.end_ns
             self._observer, _ = self._flight.observer(window.start_ns - 2 * _PATIENCE_NS, end_ns)
             for batch in self._track.batches(window, rates):
-                if batch.noise_model is not self._motion.noise_model:
-                    self._motion.switch(batch.noise_model)
-                if batch.t_ns.item(0) - self._motion.end_ns > _PAUSE_NS:
+                self._buffer.switch(batch.noise_model)
+                if batch.t_ns.item(0) - self._buffer.end_ns > _PAUSE_NS:
                     self._try_each_again()
-                self._motion.extend(batch.t_ns, batch.channel_rates, batch.spans_gaps)
-                self._apply_until(self._motion.end_ns)
+                self._buffer.extend(batch.t_ns, batch.channel_rates, batch.spans_gaps)
+                self._apply_until(self._buffer.end_ns)
             self._apply_until(window.end_ns - _PATIENCE_NS)
-            self._forget_before(min(window.end_ns, self._motion.end_ns) - 2 * _PATIENCE_NS)
+            self._forget_before(min(window.end_ns, self._buffer.end_ns) - 2 * _PATIENCE_NS)
             self._findings.end_window(window, self._state)
             advance()
         self._apply_all()
@@ -161,8 +159,7 @@ class FirstPass:
             or self._fused > _TIMING_FIXES
         ):
             return False
-        at = self._flight.seats[rank].offset_state
-        return self._state.covariance.item(at, at) > _TIMED_S**2
+        return self._state.local(rank)["covariance"].item(0, TIME_OFFSET, TIME_OFFSET) > _TIMED_S**2
 
     def _try_each_again(self) -> None:
         for streak in self._streaks:
@@ -180,18 +177,19 @@ class FirstPass:
 
     def _try(self, due: _Pending) -> tuple[Fix, Outcome, bool]:
         """It changes nothing of the filter. The last is whether the gyro carried it there."""
-        state, by_gyro = None, self._motion.covers(due.t_ns) and due.t_ns <= self._motion.end_ns
+        state, by_gyro = None, self._buffer.covers(due.t_ns) and due.t_ns <= self._buffer.end_ns
         if self._state:
-            by_gyro = self._motion.advance(state := self._state.copy(), due.t_ns)
+            by_gyro = self._buffer.advance(state := self._state.copy(), due.t_ns)
 
         def outcome_of(fix: Fix) -> Outcome:
             if state is None:
-                return self._fusion.start(fix, self._motion)
-            return self._fusion.apply(state.copy(), fix, self._motion, by_gyro)
+                return self._fusion.start(fix, self._buffer)
+            return self._fusion.apply(state.copy(), fix, self._buffer, by_gyro)
 
         if due.rank >= len(self._names):
-            tracked = self._tracker_fix(due)
-            return tracked, outcome_of(tracked), by_gyro
+            reading = due.rows[due.row : due.row + 1]
+            other = Fix(due.t_ns, self._flight.sensors[due.rank], reading, due.is_copy)
+            return other, outcome_of(other), by_gyro
         fix = self._star_fix(due, state)
         outcome = outcome_of(fix)
         is_settled = outcome.verdict is Verdict.FUSED and fix.is_explained_by(outcome.pairs)
@@ -211,44 +209,35 @@ class FirstPass:
             for unit in self._track.units:
                 unit.judge(outcome.state)
 
-    def _tracker_fix(self, due: _Pending) -> QuaternionFix:
-        row, seat = due.rows[due.row], self._flight.seats[due.rank]
-        x, y, z = row["sigma_rad"].tolist()
-        return QuaternionFix(
-            due.t_ns, seat, as_quaternion(row["q"]), (x, y, z), is_copy=due.is_copy
-        )
-
     def _star_fix(self, due: _Pending, state: State | None) -> StarFix:
         row, name = due.rows[due.row], self._names[due.rank]
         camera, stars = self._flight.cameras[name], row["stars"][: row["count"]].astype(np.float64)
         line_time_s = self._flight.config.cameras[name].line_time_s
         if line_time_s and (moving := state or self._reckon(due.t_ns)):
-            x, y, z = moving.track[RATE : RATE + 3].tolist()
+            x, y, z = moving.aux["rate"].tolist()
             rate = quaternion.rotate(quaternion.inverse(camera.q_body_from_camera), (x, y, z))
             unrolled(stars, camera.lens, rate, line_time_s)
         return StarFix(
             t_ns=due.t_ns,
             camera=camera,
-            stars=stars,
+            sensor=camera.sensor,
+            reading=stars,
             searched_px2=float(row["searched_px2"]),
             observer=self._observer,
-            blind=None,
-            exposure_s=0.0,
             is_stacked=bool(row["stacked"]),
             is_copy=due.is_copy,
-            is_unchecked=False,
         )
 
     def _solved_blind(self, fix: StarFix, state: State | None, is_lost: bool) -> StarFix | None:
         name = self._names[fix.rank]
-        answer = self._solver.solve(name, fix.stars, fix.t_ns)
+        answer = self._solver.solve(name, fix.reading, fix.t_ns)
         if isinstance(answer, BlindSolution):
             return replace(fix, blind=answer)
         self._findings.reasons[fix.rank] = answer
         if not (is_lost and self._remember(fix)):
             return None
         if harder := self._solver.try_harder(name):
-            return replace(fix, blind=harder.solution, stars=harder.stars)
+            return replace(fix, blind=harder.solution, reading=harder.stars)
         near = self._hints.solve(fix, self._solver.together(name), state) if state else None
         return near and replace(fix, blind=near)
 
@@ -256,38 +245,29 @@ class FirstPass:
         """For pooling, and for solving the cameras together. False if that could be of no use."""
         is_recent = fix.t_ns - self._fused_ns <= self._limits.coast_after_ns
         is_recent &= not self._hints.is_joining(fix.t_ns)
-        if is_recent or fix.is_stacked or fix.is_copy or not fix.size:
+        if is_recent or fix.is_stacked or fix.is_copy or not len(fix.reading):
             return False
-        seen = Seen(fix.t_ns, fix.stars, None, None)
+        seen = Seen(fix.t_ns, fix.reading, None, None)
         if reckoned := self._reckon(fix.t_ns):
             attitude = quaternion.multiply(reckoned.q_icrs_from_body, fix.camera.q_body_from_camera)
-            seen = Seen(fix.t_ns, fix.stars, self._run, attitude)
+            seen = Seen(fix.t_ns, fix.reading, self._reckoning.run, attitude)
         self._solver.remember(self._names[fix.rank], seen)
         return True
 
     def _reckon(self, t_ns: int) -> State | None:
-        """By the gyro alone, from an arbitrary start that holds for as long as `_run` does."""
-        state, motion = self._reckoned, self._motion
-        if state is None or state.t_ns > t_ns or not motion.covers(state.t_ns):
-            state, self._run = State.zero(t_ns - 1, 0, motion.noise_model_at(t_ns)), self._run + 1
-            state.track[Q : Q + 4] = IDENTITY
-        if self._state:
-            state.mean[BIAS:SENSORS] = self._state.mean[BIAS:SENSORS]
-        is_covered = motion.covers(state.t_ns) and motion.advance(state, t_ns)
-        self._reckoned = state if is_covered else None
-        return self._reckoned
+        return self._reckoning.at(t_ns, self._buffer, self._state)
 
     def _take_hint(self, due: _Pending) -> None:
         state = self._state
         if (hint := self._hints.fix_of(due.rows[due.row], state)) is None:
             return
         if state is None:
-            self._state = self._fusion.start(hint, self._motion).state
+            self._state = self._fusion.start(hint, self._buffer).state
         else:
-            self._motion.advance(state, due.t_ns)
-            self._state = self._fusion.apply(state, hint, self._motion, True).state
+            self._buffer.advance(state, due.t_ns)
+            self._state = self._fusion.apply(state, hint, self._buffer, True).state
 
     def _forget_before(self, t_ns: int) -> None:
         if self._state and self._state.t_ns < t_ns:
-            self._motion.advance(self._state, t_ns)
-        self._motion.forget_before(min(t_ns, self._state.t_ns if self._state else t_ns))
+            self._buffer.advance(self._state, t_ns)
+        self._buffer.forget_before(min(t_ns, self._state.t_ns if self._state else t_ns))

@@ -1,7 +1,7 @@
 """A history at any instant: carried by the gyro from the node before, and closed on the one after.
 
-Given both nodes, the gyro's noise between them is a Brownian bridge. So the miss at the far end is
-spread in proportion to that noise, and this is the smoother's own answer for the instant.
+Given both nodes, the gyro's noise between them is a Brownian bridge. So the residual at the far end
+is spread in proportion to that noise, and this is the smoother's own answer for the instant.
 """
 
 import math
@@ -11,28 +11,26 @@ import numpy as np
 from rtattitude.arrays import Array, Floats, Ints, Record
 from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.geometry import quaternion
+from rtattitude.geometry.matrix import add_rotated, put
 from rtattitude.geometry.quaternion import Quaternion, quaternion_at
 from rtattitude.geometry.vector import ZERO, Vector, plus, scaled, vector_at
-from rtattitude.ground.reconstruct.passes.preintegration import (
-    add_rotated,
-    put,
-    sample_after,
-    turn_within,
-)
-from rtattitude.ground.reconstruct.records import CARRIED, NO_GYRO, UNKNOWN
+from rtattitude.ground.reconstruct.records import CARRIED
+from rtattitude.mekf.backward import UNKNOWN
+from rtattitude.mekf.preintegration import increment, sample_after
+from rtattitude.mekf.records import NO_GYRO
 
 
-def carried_to(t_ns: Ints, nodes: Array, samples: Array, acceleration_rad_s2: float) -> Array:
+def interpolated(t_ns: Ints, nodes: Array, samples: Array, acceleration_rad_s2: float) -> Array:
     """The times don't fall. `samples` cover the nodes, and those cover the times that they can."""
     carried = np.zeros(len(t_ns), CARRIED)
     carried["flags"], carried["q"][:, 3] = UNKNOWN, 1.0
-    _carry(np.ascontiguousarray(t_ns), nodes, samples, acceleration_rad_s2, carried)
+    _interpolate(np.ascontiguousarray(t_ns), nodes, samples, acceleration_rad_s2, carried)
     return carried
 
 
 @kernel
-def _carry(t_ns: Ints, nodes: Array, samples: Array, acceleration: float, out: Array) -> None:
-    doubts, blend, row = np.zeros(len(t_ns)), np.empty((3, 3)), 0
+def _interpolate(t_ns: Ints, nodes: Array, samples: Array, acceleration: float, out: Array) -> None:
+    extras_rad2, blend, row = np.zeros(len(t_ns)), np.empty((3, 3)), 0
     for k in range(len(nodes)):
         node, is_last = nodes[k], k == len(nodes) - 1
         after = node if is_last else nodes[k + 1]
@@ -46,7 +44,7 @@ def _carry(t_ns: Ints, nodes: Array, samples: Array, acceleration: float, out: A
         times, rows = t_ns[first:row], out[first:row]
         span_s = max(after["t_ns"] - node["t_ns"], 1) * 1e-9
         is_blind = not is_last and samples[sample_after(samples, node["t_ns"])]["flags"] & NO_GYRO
-        end, extra_rad2 = _follow(times, node, after["t_ns"], samples, is_blind, rows, doubts)
+        end, extra_rad2 = _follow(times, node, after["t_ns"], samples, is_blind, rows, extras_rad2)
         is_closed = (is_blind or not node["held_rad2_s"]) and not after["flags"] & UNKNOWN
         residual = ZERO
         if is_closed:
@@ -64,10 +62,10 @@ def _carry(t_ns: Ints, nodes: Array, samples: Array, acceleration: float, out: A
                 stray_rad2 = min(acceleration * share * (1 - share) * span_s**2 / 2, math.pi) ** 2
                 _set_rate(rows[i], scaled(residual, 1 / span_s))
             elif not is_closed:
-                stray_rad2 = node["held_rad2_s"] * share * span_s + doubts[i]
+                stray_rad2 = node["held_rad2_s"] * share * span_s + extras_rad2[i]
             elif share > 0.0:
                 steady_rad2 = max(node["walk_rad2"] - extra_rad2, 0.0)
-                share = (steady_rad2 * share + doubts[i]) / (steady_rad2 + extra_rad2)
+                share = (steady_rad2 * share + extras_rad2[i]) / (steady_rad2 + extra_rad2)
             _close(rows[i], node, after, residual, share * is_closed, stray_rad2, blend)
 
 
@@ -79,10 +77,10 @@ def _follow(
     samples: Array,
     is_blind: bool,
     out: Array,
-    doubts: Floats,
+    extras_rad2: Floats,
 ) -> tuple[Quaternion, float]:
-    """By the gyro alone, to each time and then to the end: there, the attitude and the doubt."""
-    q, now_ns, extra_rad2, gyro = quaternion_at(node["q"], 0), node["t_ns"], 0.0, node["gyro"]
+    """By the gyro alone, to each time and then the end: there, the attitude and extra noise."""
+    q, now_ns, extra_rad2, mean = quaternion_at(node["q"], 0), node["t_ns"], 0.0, node["core"]
     sample = sample_after(samples, now_ns - 1)
     for row in range(len(t_ns) + 1):
         goal_ns = t_ns[row] if row < len(t_ns) else end_ns
@@ -90,13 +88,13 @@ def _follow(
             sample += samples[sample]["t_ns"] == now_ns
             stop_ns = min(samples[sample]["t_ns"], goal_ns)
             if not is_blind:
-                q = quaternion.perturbed(q, turn_within(samples, sample, now_ns, stop_ns, gyro)[1])
-                extra_rad2 += samples[sample]["doubt"] * (stop_ns - now_ns) * 1e-9
+                q = quaternion.perturbed(q, increment(samples, sample, now_ns, stop_ns, mean)[1])
+                extra_rad2 += samples[sample]["extra_rad2_s"] * (stop_ns - now_ns) * 1e-9
             now_ns = stop_ns
         if row < len(t_ns):
             put(out[row]["q"], q)
-            put(out[row]["rate"], turn_within(samples, sample, now_ns, now_ns, gyro)[0])
-            out[row]["flags"], doubts[row] = samples[sample]["flags"], extra_rad2
+            put(out[row]["rate"], increment(samples, sample, now_ns, now_ns, mean)[0])
+            out[row]["flags"], extras_rad2[row] = samples[sample]["flags"], extra_rad2
     return q, extra_rad2
 
 
@@ -115,7 +113,7 @@ def _close(
     stray_rad2: float,
     blend: Floats,
 ) -> None:
-    """Take up the share `a` of the miss, which is in ICRS axes."""
+    """Take up the share `a` of the residual, which is in ICRS axes."""
     q = quaternion_at(row["q"], 0)
     q = quaternion.multiply(quaternion.from_rotation_vector(scaled(residual, a)), q)
     put(row["q"], q)
@@ -125,6 +123,6 @@ def _close(
             vector_at(after["covariance"][i], 0),
             a,
         )
-        put(blend[i], plus(line, vector_at(node["sag"][i], 0), -a * (1 - a)))
+        put(blend[i], plus(line, vector_at(node["bridge"][i], 0), -a * (1 - a)))
         blend[i, i] += stray_rad2
     add_rotated(row["covariance"], quaternion.inverse(q), blend, quaternion.inverse(q), 1.0)

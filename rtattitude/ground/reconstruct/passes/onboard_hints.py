@@ -8,9 +8,9 @@ from rtattitude.arrays import Record
 from rtattitude.geometry.quaternion import as_quaternion
 from rtattitude.ground.reconstruct.flight import Flight
 from rtattitude.mekf.state import State
-from rtattitude.sensors.aiding import AidingSensor
-from rtattitude.sensors.camera.measurement import BlindSolution, StarFix
-from rtattitude.sensors.tracker import QuaternionFix
+from rtattitude.sensors.camera.fix import BlindSolution, StarFix
+from rtattitude.sensors.fix import Fix
+from rtattitude.sensors.given_attitude import given_fix
 from rtattitude.service.identifier.blind_solver import Together
 from rtattitude.service.identifier.near_solver import Guess, NearSolver
 
@@ -22,10 +22,10 @@ _JOINING_NS = 3 * 10**9
 
 class OnboardHints:
     def __init__(self, flight: Flight) -> None:
-        self._solver = NearSolver(flight.config, flight.cameras)
+        self._solver = NearSolver(flight.cameras)
         self._sigma_rad, self._joining_until_ns = _LEAST_HINT_RAD, 0
 
-    def fix_of(self, row: Record, state: State | None) -> QuaternionFix | None:
+    def fix_of(self, row: Record, state: State | None) -> Fix | None:
         """None if it would be no help."""
         t_ns = int(row["t_ns"])
         is_known = state and not state.is_assumed and state.attitude_sigma_rad < _VAGUE_RAD
@@ -33,7 +33,7 @@ class OnboardHints:
         if is_known or self.is_joining(t_ns) or (state and math.hypot(x, y, z) >= _VAGUE_RAD):
             return None
         self._sigma_rad = max(x, y, z)
-        return QuaternionFix(t_ns, AidingSensor.of_operator(), as_quaternion(row["q"]), (x, y, z))
+        return given_fix(t_ns, as_quaternion(row["q"]), (x, y, z))
 
     def is_joining(self, t_ns: int) -> bool:
         return t_ns < self._joining_until_ns

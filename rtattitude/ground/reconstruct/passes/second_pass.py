@@ -1,4 +1,4 @@
-"""Every fix of the flight, judged against a smoothed history.
+"""Every fix of the flight, judged against a smoothed history by the live filter's own models.
 
 So a frame is named even if it failed live: before the first fix, or with too few stars to solve.
 """
@@ -8,50 +8,39 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from rtattitude.arrays import Array, Floats
-from rtattitude.geometry.camera import FOCAL
+from rtattitude.arrays import Array, in_time_order, joined, taken
 from rtattitude.ground.reconstruct.flight import Window
 from rtattitude.ground.reconstruct.history import History
 from rtattitude.ground.reconstruct.passes.findings import Findings
-from rtattitude.ground.reconstruct.passes.frames import CAUTION, CameraModel, Named, name_stars
-from rtattitude.ground.reconstruct.passes.star_measurements import (
-    ACCOUNT_COLUMNS,
-    add_to_account,
-    as_steps,
-)
-from rtattitude.ground.reconstruct.passes.star_tracks import edit_tracks
-from rtattitude.ground.reconstruct.records import STEP, UNKNOWN, in_time_order, joined, taken
+from rtattitude.ground.reconstruct.passes.frames import Frames, linearise_frames, name_frames
+from rtattitude.ground.reconstruct.passes.star_tracks import STAR_SUMS, add_to_sums, edit_tracks
 from rtattitude.ground.reconstruct.workers import in_parallel
-from rtattitude.navigation.fusion import GATE
+from rtattitude.mekf import tuning
+from rtattitude.mekf.forward import STEP, as_steps
+from rtattitude.mekf.update import nis_against
+from rtattitude.sensors.aiding import layout_of
+from rtattitude.sensors.camera.measurement import CameraModel
 
 # With a gate wider than this, a frame might yet be named from a better history.
 _VAGUE_PX = 5.0
 
 
-class Photo(NamedTuple):
-    """One camera's frames in one window."""
+class Judged(NamedTuple):
+    """One sensor's fixes in one window."""
 
-    camera_model: CameraModel
-    named: Named
-    steps: Array  # one for each frame
-
-
-class _Judged(NamedTuple):
-    fixes: Array
-    photos: dict[int, Photo]
-    counts: list[Counter[str]]
+    steps: Array
+    is_used: Array
+    frames: Frames | None = None  # if it is a camera
 
 
 class SecondPass:
     def __init__(self, history: History, findings: Findings) -> None:
         self._history, self._flight, self._findings = history, history.flight, findings
         self._cameras = list(self._flight.cameras.items())
-        self.counts = [Counter[str]() for _ in self._flight.aiding]  # by rank
-        self.accounts = [
-            np.zeros((len(each.chart.stars), ACCOUNT_COLUMNS)) for _, each in self._cameras
-        ]
+        self._states = layout_of(findings.refits.smoothed_sensors()).states
+        self.counts = [Counter[str]() for _ in self._flight.sensors]  # by rank
+        self.sums = [np.zeros(len(each.chart.stars), STAR_SUMS) for _, each in self._cameras]
 
     @property
     def could_gain_more(self) -> bool:
@@ -61,84 +50,48 @@ class SecondPass:
 
     def fixes(self) -> Iterator[Array]:
         """Those of each window."""
-        for fixes, photos, counts in in_parallel(self._judge, self._flight.windows()):
-            for rank, (camera_model, named, steps) in photos.items():
-                add_to_account(self.accounts[rank], named, steps, camera_model)
-            for total, more in zip(self.counts, counts, strict=True):
-                total.update(more)
+        for fixes, by_rank in in_parallel(self._judge_all, self._flight.windows()):
+            for rank, (judged, counts) in enumerate(by_rank):
+                if judged.frames:
+                    add_to_sums(self.sums[rank], judged.frames, judged.is_used)
+                self.counts[rank].update(counts)
             yield fixes
 
-    def photo(self, rank: int, window: Window) -> Photo | None:
-        lists = self._records(rank, window)
-        if not len(lists):
-            return None
-        (name, camera), noise = self._cameras[rank], self._findings.noise(rank, window)
-        line_time_s = self._flight.config.cameras[name].line_time_s
-        mount = self._history.mount_of(camera.seat, window)
-        camera_model = CameraModel(
-            camera.lens, mount, camera.chart, camera.colour, line_time_s, *noise[:2]
-        )
-        carried, nodes = self._history.seen_by(camera.seat, window, lists["t_ns"])
-        lenses = self._lenses(rank, window, lists, nodes)
-        named = name_stars(lists, carried, lenses, self._flight.skies(*window[1:]), camera_model)
-        steps = as_steps(named, camera_model, repeating_factor=edit_tracks(named, noise.white))
-        steps["t_ns"], steps["rank"] = lists["t_ns"], rank
-        steps["mount"] = self._history.mounts[window.number, rank]
-        if not camera.seat.prior.k1:  # as in flight, what speaks only of a frozen lens is dropped
-            steps["values"][:, FOCAL + bool(camera.seat.prior.log_focal) :] = 0.0
-        return Photo(camera_model, named, steps)
-
-    def _records(self, rank: int, window: Window) -> Array:
+    def judge(self, rank: int, window: Window) -> Judged:
         rows, is_bad = self._flight.fixes(rank, window)
-        is_bad &= bool(self._findings.noise(rank, window).is_noisy)
-        is_bad |= self._findings.is_lie(rank, rows["t_ns"], window)
-        return taken(rows, ~is_bad) if is_bad.any() else rows
+        noise, sensor = self._findings.noise(rank, window), self._flight.sensors[rank]
+        is_bad = is_bad & bool(noise.is_noisy) | self._findings.is_lie(rank, rows["t_ns"], window)
+        if not len(rows := taken(rows, ~is_bad) if is_bad.any() else rows):
+            return Judged(np.empty(0, STEP), np.empty(0, bool))
+        (estimates, is_known), frames = self._history.local(rank, window, rows["t_ns"]), None
+        if rank < len(self._cameras):
+            name, camera = self._cameras[rank]
+            fixed = camera.q_body_from_camera, camera.lens, camera.chart, camera.colour
+            model, skies = CameraModel(*fixed, *noise[:2]), self._flight.skies(*window[1:])
+            line_time_s = self._flight.config.cameras[name].line_time_s
+            frames = name_frames(rows, estimates, is_known, model, skies, line_time_s)
+            stars = linearise_frames(frames, edit_tracks(frames))
+            steps, is_known = as_steps(frames.measurements, rows["t_ns"], rank, stars), stars > 0
+        else:
+            steps = as_steps(sensor.measure(rows, estimates), rows["t_ns"], rank)
+        is_used = is_known & (nis_against(steps, estimates, self._states[rank]) <= tuning.NIS_GATE)
+        return Judged(steps, is_used, frames)
 
-    def _lenses(self, rank: int, window: Window, lists: Array, nodes: Array) -> Floats:
-        own = np.flatnonzero(nodes["rank"] == rank)
-        if not len(own):
-            return np.tile(self._history.lenses[window.number, rank], (len(lists), 1))
-        near = own[np.searchsorted(nodes["t_ns"][own], lists["t_ns"]).clip(max=len(own) - 1)]
-        return np.hstack([nodes["lens"][near], nodes["lens_variance"][near]])
-
-    def _judge(self, window: Window) -> _Judged:
-        earlier, judged = self._findings.fixes_in(window), _Judged(np.empty(0, STEP), {}, [])
-        parts = [judged.fixes]
+    def _judge_all(self, window: Window) -> tuple[Array, list[tuple[Judged, Counter[str]]]]:
+        earlier, parts, by_rank = self._findings.fixes_in(window), [], []
         for rank in range(len(self.counts)):
-            counts, used = Counter[str](), judged.fixes
-            if rank >= len(self._cameras):
-                counts["offered"], used = self._tracked(rank, window)
-            elif photo := self.photo(rank, window):
-                judged.photos[rank], is_used = photo, photo.steps["stars"] > 0
-                is_vague = photo.named.frames["gate_px"] > _VAGUE_PX
-                counts["vague_used"] = (is_vague & is_used).sum()
-                counts["vague_unused"] = (is_vague & ~is_used).sum()
-                counts["offered"], used = len(is_used), taken(photo.steps, is_used)
+            steps, is_used, frames = judged = self.judge(rank, window)
             # What the first pass believed stands, such as a list that it pooled from many.
-            is_kept = (earlier["rank"] == rank) & ~np.isin(earlier["t_ns"], used["t_ns"])
-            parts += [used, taken(earlier, is_kept)]
-            counts["used"] = len(used) + is_kept.sum()
-            counts["recovered"] = np.isin(
-                used["t_ns"], self._findings.failed_in(rank, window)
-            ).sum()
-            judged.counts.append(counts)
-        return judged._replace(fixes=in_time_order(joined(parts)))
-
-    def _tracked(self, rank: int, window: Window) -> tuple[int, Array]:
-        """How many a tracker sent, and those that agree with the history."""
-        rows = self._records(rank, window)
-        steps = np.zeros(len(rows), STEP)
-        if not len(rows):
-            return 0, steps
-        seat = self._flight.seats[rank]
-        mount = Rotation.from_quat(self._history.mount_of(seat, window))
-        carried, _ = self._history.seen_by(seat, window, rows["t_ns"])
-        body = Rotation.from_quat(rows["q"]) * mount.inv()
-        design = mount.as_matrix().T / rows["sigma_rad"][..., None]
-        steps["t_ns"], steps["rank"], steps["q"] = rows["t_ns"], rank, body.as_quat()
-        steps["rows"][:, :3, :3], steps["mount"] = design, self._history.mounts[window.number, rank]
-
-        misses = design @ (Rotation.from_quat(carried["q"]).inv() * body).as_rotvec()[..., None]
-        spread = np.eye(3) + CAUTION * design @ carried["covariance"] @ design.mT
-        nis = (misses * np.linalg.solve(spread, misses)).sum(axis=(1, 2))
-        return len(rows), taken(steps, (nis <= GATE) & (carried["flags"] & UNKNOWN == 0))
+            used_ns, failed_ns = steps["t_ns"][is_used], self._findings.failed_in(rank, window)
+            is_kept = (earlier["rank"] == rank) & ~np.isin(earlier["t_ns"], used_ns)
+            parts += [taken(steps, is_used), taken(earlier, is_kept)]
+            is_vague = frames.gates_px > _VAGUE_PX if frames else np.zeros_like(is_used)
+            counts = Counter(
+                offered=len(steps),
+                used=len(used_ns) + is_kept.sum(),
+                recovered=np.isin(used_ns, failed_ns).sum(),
+                vague_used=(is_vague & is_used).sum(),
+                vague_unused=(is_vague & ~is_used).sum(),
+            )
+            by_rank.append((judged, counts))
+        return in_time_order(joined(parts)), by_rank

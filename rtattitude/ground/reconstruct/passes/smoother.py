@@ -11,22 +11,28 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from rtattitude.arrays import Array, Floats
+from rtattitude.arrays import Array, in_time_order, joined
 from rtattitude.ground.reconstruct.flight import Flight, Window
 from rtattitude.ground.reconstruct.history import History
-from rtattitude.ground.reconstruct.passes.backward import Returning, run_backward
 from rtattitude.ground.reconstruct.passes.calibration import Refits
-from rtattitude.ground.reconstruct.passes.forward import Running, Trace, run_forward
-from rtattitude.ground.reconstruct.records import (
-    NO_FIX,
-    NO_GYRO,
-    NODE,
-    STEP,
-    in_time_order,
-    joined,
-)
 from rtattitude.ground.reconstruct.spool import Scratch, Spool
 from rtattitude.ground.reconstruct.workers import in_parallel
+from rtattitude.mekf.backward import NODE, Backward, run_backward
+from rtattitude.mekf.forward import (
+    EXTRAS,
+    NO_FIX,
+    PROGRESS,
+    STEP,
+    Forward,
+    SmootherModel,
+    Trace,
+    run_forward,
+)
+from rtattitude.mekf.preintegration import sample_after
+from rtattitude.mekf.records import NEVER_NS, NO_GYRO
+from rtattitude.mekf.state import GyroNoiseModel, State
+from rtattitude.mekf.update import marginalise
+from rtattitude.sensors.aiding import layout_of
 
 # The filter takes about this many fixes to notice a step in the bias, and to learn a new noise.
 _LAG, _NOISE_LAG = 12, 30
@@ -40,7 +46,7 @@ class _NoiseSpan(NamedTuple):
 
     start_ns: int
     end_ns: int
-    variances: Floats
+    variances: list[float]
     is_jump: bool
 
 
@@ -52,45 +58,48 @@ class _Part(NamedTuple):
 
 class Smoother:
     def __init__(
-        self, flight: Flight, samples: Spool, noise_models: Array, refits: Refits, scratch: Scratch
+        self, flight: Flight, samples: Spool, terms: Array, refits: Refits, scratch: Scratch
     ) -> None:
         self._flight, self._refits, self._scratch = flight, refits, scratch
-        self._samples, self._noise_models = samples, noise_models
-        self._priors = refits.priors()
+        self._samples, self._layout = samples, layout_of(refits.smoothed_sensors(), spare=1)
+        layout = self._layout
+        self._model = SmootherModel(terms, layout.states, layout.first_considered, layout.walks)
 
     def smooth(self, fixes: Iterable[Array], advance: Callable[[], None]) -> History:
         """`fixes` has each window's, in time order."""
         history = History(self._flight, self._samples, self._scratch)
-        parts, faults = self._survey(fixes, history.steps, advance)
+        parts, spans = self._survey(fixes, history.steps, advance)
         if parts:
-            self._blame(parts, faults, history.steps)
+            self._assign_noise(parts, spans, history.steps)
             self._return(parts, history, *self._go_forward(parts, history.steps, advance), advance)
         return history
 
     def _survey(
         self, fixes: Iterable[Array], spool: Spool, advance: Callable[[], None]
     ) -> tuple[list[_Part], list[_NoiseSpan]]:
-        parts, faults, recent_ns = list[_Part](), list[_NoiseSpan](), np.empty(0, np.int64)
-        running, before_ns = None, None
+        parts, spans, recent_ns = list[_Part](), list[_NoiseSpan](), np.empty(0, np.int64)
+        forward, before_ns = None, None
         for window, own in zip(self._flight.windows(), fixes, strict=True):
             advance()
             if not len(steps := in_time_order(joined([own, self._stops(window, own)]))):
                 continue
             steps["time_sigma_s"] = self._refits.time_sigmas_s[window.number]
             before_ns = int(steps["t_ns"][0]) if before_ns is None else before_ns
-            running = running or Running.start(before_ns, *self._priors)
-            self._run(running, steps, before_ns, adapts=True)
+            forward = forward or self._start(before_ns)
+            self._run(forward, steps, before_ns, adapts=True)
             recent_ns = np.r_[recent_ns[-_LAG:], own["t_ns"]]
-            for step in steps[steps["extra"].any(axis=1)]:
+            for step in steps[steps["extra_rad2"] > 0]:
                 place = np.searchsorted(recent_ns, step["t_ns"])
                 start_ns = recent_ns[max(place - (1 if step["is_jump"] else _LAG), 0)]
                 start_ns = min(start_ns, step["t_ns"] - 1)
-                faults.append(
-                    _NoiseSpan(start_ns, step["t_ns"], step["extra"].copy(), step["is_jump"])
+                spans.append(
+                    _NoiseSpan(
+                        start_ns, step["t_ns"], [step[name] for name in EXTRAS], step["is_jump"]
+                    )
                 )
             parts.append(_Part(window, spool.append(steps), before_ns))
             before_ns = int(steps["t_ns"][-1])
-        return parts, faults
+        return parts, spans
 
     def _stops(self, window: Window, fixes: Array) -> Array:
         """Steps with no fix: in each second without, and where the gyro or a mount changes."""
@@ -98,18 +107,18 @@ class Smoother:
         t_ns, is_silent = samples["t_ns"], samples["flags"] & NO_GYRO != 0
         is_stop = np.diff(t_ns // 10**9, prepend=0) > 0
         is_stop[is_stop] = ~np.isin(t_ns[is_stop] // 10**9, fixes["t_ns"] // 10**9)
-        is_stop[:-1] |= (is_silent[1:] != is_silent[:-1]) | (np.diff(samples["regime"]) != 0)
+        is_stop[:-1] |= (is_silent[1:] != is_silent[:-1]) | (np.diff(samples["model"]) != 0)
         t_ns = t_ns[is_stop & (t_ns >= window.start_ns) & (t_ns < window.end_ns)]
         t_ns = np.setdiff1d(t_ns, fixes["t_ns"])
         slips = self._refits.slips_in(window)
         stops = np.zeros(len(t_ns) + len(slips), STEP)
         stops["t_ns"][: len(t_ns)], stops["rank"] = t_ns, NO_FIX
         for stop, slip in zip(stops[len(t_ns) :], slips, strict=True):
-            stop["t_ns"], stop["reseated"] = slip
+            stop["t_ns"], stop["slipped"] = slip
         return stops
 
-    def _blame(self, parts: list[_Part], faults: list[_NoiseSpan], spool: Spool) -> None:
-        spans_ns = np.array([fault[:2] for fault in faults], np.int64).reshape(-1, 2)
+    def _assign_noise(self, parts: list[_Part], spans: list[_NoiseSpan], spool: Spool) -> None:
+        spans_ns = np.array([span[:2] for span in spans], np.int64).reshape(-1, 2)
         later = np.ones(_NOISE_LAG)
         for _, rows, before_ns in reversed(parts):
             steps = spool.read(rows)
@@ -120,58 +129,67 @@ class Smoother:
             later = scales[:_NOISE_LAG]
             steps["noise_scale"] = np.where(coming < _LEAST_NOISE_SCALE, 1.0, coming)
 
-            steps["extra"], steps["is_jump"] = 0.0, False
+            steps[[*EXTRAS, "is_jump"]] = 0
             for k in np.flatnonzero((spans_ns[:, 0] < t_ns[-1]) & (spans_ns[:, 1] >= t_ns[0])):
-                start_ns, end_ns, variances, is_jump = faults[k]
+                start_ns, end_ns, variances, is_jump = spans[k]
                 first, stop = np.searchsorted(t_ns[1:], [start_ns, end_ns], "right")
                 within_ns = np.diff(t_ns[first : stop + 1].clip(start_ns, end_ns))
-                steps["extra"][first:stop] += np.outer(within_ns / (end_ns - start_ns), variances)
+                for name, variance in zip(EXTRAS, variances, strict=True):
+                    steps[name][first:stop] += within_ns / (end_ns - start_ns) * variance
                 steps["is_jump"][first:stop] |= is_jump
             spool.write(rows.start, steps)
 
     def _go_forward(
         self, parts: list[_Part], spool: Spool, advance: Callable[[], None]
-    ) -> tuple[Spool, Running]:
+    ) -> tuple[Spool, Forward]:
         """The filter's state before each part, and at the end."""
-        running = Running.start(parts[0].before_ns, *self._priors)
-        fields = [(name, each.dtype, each.shape) for name, each in running._asdict().items()]
+        forward = self._start(parts[0].before_ns)
+        fields = [(name, each.dtype, each.shape) for name, each in forward._asdict().items()]
         starts = Spool(self._scratch, np.dtype(fields))
         for _, rows, before_ns in parts:
-            starts.append(np.array([tuple(running)], starts.dtype))
-            self._run(running, spool.read(rows), before_ns, adapts=False)
+            starts.append(np.array([tuple(forward)], starts.dtype))
+            self._run(forward, spool.read(rows), before_ns, adapts=False)
             advance()
-        return starts, running
+        return starts, forward
 
     def _return(
         self,
         parts: list[_Part],
         history: History,
         starts: Spool,
-        end: Running,
+        end: Forward,
         advance: Callable[[], None],
     ) -> None:
         def again(number: int) -> tuple[_Part, Array, Array, Trace]:
             start, part = starts.read(range(number, number + 1))[0], parts[number]
-            running = Running(*(start[name].copy() for name in Running._fields))
+            forward = Forward(*(start[name].copy() for name in Forward._fields))
             steps = history.steps.read(part.rows)
-            return part, steps, *self._run(running, steps, part.before_ns, adapts=False)
+            return part, steps, *self._run(forward, steps, part.before_ns, adapts=False)
 
-        returning = Returning.start(end)
+        backward = Backward.start(end)
         for part, steps, samples, trace in in_parallel(again, reversed(range(len(parts)))):
-            history.note_seats(part.window, *returning.smoothed[1:])
+            ends, smoothed = history.ends[: part.window.number + 1], backward.smoothed
+            for rank, states in enumerate(self._layout.states[:-1]):
+                marginalise(end.auxiliary, *smoothed[1:], states, False, ends[-1, rank:])
+            ends[:-1] = ends[-1]  # for those that have no steps
             nodes = np.zeros(len(steps), NODE)
-            run_backward(
-                returning, steps, part.before_ns, samples, self._noise_models, trace, nodes
-            )
+            run_backward(backward, self._model, steps, samples, trace, nodes)
             nodes["p_values"] = np.nan
             history.nodes.write(part.rows.start, nodes)
             advance()
         starts.close()
 
+    def _start(self, t_ns: int) -> Forward:
+        samples = self._samples.around(t_ns, t_ns)
+        number, progress = samples["model"][sample_after(samples, t_ns)], np.zeros(1, PROGRESS)
+        progress["t_ns"], progress["fix_ns"], progress["model"] = t_ns, -NEVER_NS, number
+        gyro = GyroNoiseModel(np.eye(3), self._model.terms[number : number + 1])
+        return Forward(*State.initial(t_ns, self._layout, gyro).arrays, progress)
+
     def _run(
-        self, running: Running, steps: Array, before_ns: int, adapts: bool
+        self, forward: Forward, steps: Array, before_ns: int, adapts: bool
     ) -> tuple[Array, Trace]:
         samples = self._samples.around(before_ns, int(steps["t_ns"][-1]))
-        trace = Trace.empty(len(steps), running)
-        run_forward(running, steps, samples, self._noise_models, trace, adapts)
+        trace = Trace.empty(len(steps), forward)
+        run_forward(forward, self._model, steps, samples, trace, adapts)
         return samples, trace

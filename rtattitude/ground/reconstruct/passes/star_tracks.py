@@ -10,18 +10,19 @@ import numpy as np
 
 from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.compiled import inner_kernel, kernel
-from rtattitude.geometry.vector import Vector
-from rtattitude.ground.reconstruct.passes.frames import Named
-from rtattitude.sensors.camera.measurement import PLENTY, weighed_variance
-from rtattitude.sensors.camera.noise import (
-    CATALOGUE_VARIANCE,
-    RESIDUAL_X,
-    RESIDUAL_Y,
-    STAR,
-    STATED_VARIANCE,
-    TOTAL_VARIANCE,
+from rtattitude.geometry.matrix import put
+from rtattitude.geometry.quaternion import multiply, quaternion_at, rotate
+from rtattitude.geometry.vector import Vector, plus, vector_at
+from rtattitude.ground.reconstruct.passes.frames import Frames
+from rtattitude.sensors.camera.measurement import weighing_px2
+from rtattitude.sensors.camera.noise import residual_product
+from rtattitude.starid.association import PLENTY
+
+# Over a star's sightings. The offset is a vector in ICRS axes, and "weighed" counts its magnitudes.
+STAR_SUMS = np.dtype(
+    [(name, "f8") for name in ("seen", "rejected", "weighed", "fainter", "fainter2")]
+    + [("offset", "f8", 3), ("offset2", "f8"), ("variance", "f8")]
 )
-from rtattitude.starid.pose import PAIR_VARIANCE
 
 _POINTS, _ORDER = 15, 2
 _SIGMAS, _ROUNDS = 4.5, 5
@@ -33,22 +34,42 @@ _BASIS = np.vander(np.linspace(-1, 1, _POINTS), _ORDER + 1)
 _FIT = _BASIS @ np.linalg.pinv(_BASIS)
 
 
-def edit_tracks(named: Named, white: float) -> float:
-    """Clears `is_kept` where a star leaves its track, and weighs down one that is always off.
+def edit_tracks(frames: Frames) -> float:
+    """Makes an outlier of a star that leaves its track, and weighs down one that is always off.
 
     Returns the variance that the stars' errors share from frame to frame, as a multiple of what
     was expected of the lens and the catalogue. That is 1 if there are too few to say.
     """
-    table = named.residuals
-    order = table[:, STAR].astype(np.int32).argsort(kind="stable")
-    _edit_stars(order, table, named.fainter_mag, white, _FIT, named.is_kept)
-    counts = named.frames["count"]
-    is_used = named.is_kept & (counts >= PLENTY).repeat(counts)
-    _weigh_offsets(order, table, named.pairs, is_used, white)
-    shared, noise, expected = _shared_errors(order, table, is_used, white)
-    if not noise < expected:
-        return 1.0
-    return (max(shared, 0.0) + noise / 2) / expected
+    named, white, counts = frames.named, frames.model.white, np.diff(frames.starts)
+    order, has_plenty = named["star"].astype(np.int32).argsort(kind="stable"), counts >= PLENTY
+    edges = np.flatnonzero(np.diff(named["star"][order], prepend=-1, append=-1))
+    tracks = order, edges, has_plenty.repeat(counts)
+    shared, noise, expected = _edit_stars(named, frames.fainter_mag, white, _FIT, *tracks)
+    return (max(shared, 0.0) + noise / 2) / expected if noise < expected else 1.0
+
+
+@kernel
+def add_to_sums(all_sums: Array, frames: Frames, is_used: Array) -> None:
+    """There are `STAR_SUMS` for each star of the chart."""
+    model, per_px = frames.model, 1 / frames.model.lens.focal_px
+    for k, estimate in enumerate(frames.estimates):
+        q = multiply(quaternion_at(estimate["q"], 0), model.q_body_from_camera)
+        for row in range(frames.starts[k], frames.starts[k + is_used[k]]):
+            star, fainter_mag = frames.named[row], frames.fainter_mag[row]
+            x, y = (
+                model.lens.parity * star["residual_x_px"] * per_px,
+                star["residual_y_px"] * per_px,
+            )
+            sums = all_sums[star["star"]]
+            sums["seen"] += 1
+            sums["rejected"] += not star["is_inlier"]
+            put(sums["offset"], plus(vector_at(sums["offset"], 0), rotate(q, (x, y, 0.0)), 1.0))
+            sums["offset2"] += x * x + y * y
+            sums["variance"] += star["total_px2"] * per_px**2
+            if not math.isnan(fainter_mag):
+                sums["weighed"] += 1
+                sums["fainter"] += fainter_mag
+                sums["fainter2"] += fainter_mag**2
 
 
 def strays(values: Floats, least_sigma: float) -> Array:
@@ -60,64 +81,57 @@ def strays(values: Floats, least_sigma: float) -> Array:
 
 @kernel
 def _edit_stars(
-    order: Ints, table: Floats, fainter_mag: Floats, white: float, fit: Floats, is_kept: Array
-) -> None:
-    first = 0
-    for stop in range(1, len(order) + 1):
-        if stop < len(order) and table[order[stop], STAR] == table[order[first], STAR]:
-            continue
-        track, first = order[first:stop], stop
+    named: Array,
+    fainter: Floats,
+    white: float,
+    fit: Floats,
+    order: Ints,
+    edges: Ints,
+    is_sure: Array,
+) -> Vector:
+    """Over each star's successive residuals: their product, its noise, and what was expected.
+
+    Each is weighted as it would enter the variance of the frame's attitude. Only frames with plenty
+    of stars have a residual that `is_sure` to be the star's own.
+    """
+    shared = noise2 = expected = 0.0
+    for first, stop in zip(edges[:-1], edges[1:]):  # noqa: B905, RUF007 - numba has neither
+        track = order[first:stop]
         series, is_stray, variance = np.empty((3, len(track))), np.zeros(len(track), np.bool_), 0.0
         for k, row in enumerate(track):
-            series[0, k], series[1, k] = table[row, RESIDUAL_X], table[row, RESIDUAL_Y]
-            series[2, k] = 0.0 if math.isnan(fainter_mag[row]) else fainter_mag[row]
-            variance += white * table[row, STATED_VARIANCE] / len(track)
+            series[0, k], series[1, k] = named[row]["residual_x_px"], named[row]["residual_y_px"]
+            series[2, k] = 0.0 if math.isnan(fainter[row]) else fainter[row]
+            variance += white * named[row]["stated_px2"] / len(track)
         for kind in range(3):
             _edit(series[kind], _LEAST_SIGMA_MAG if kind == 2 else variance**0.5, fit, is_stray)
         for k, row in enumerate(track):
-            is_kept[row] &= not is_stray[k]
-
-
-@inner_kernel
-def _weigh_offsets(order: Ints, table: Floats, pairs: Floats, is_used: Array, white: float) -> None:
-    """A star's mean miss, where it is far beyond what was expected, joins its catalogue error."""
-    first, count, x, y, own, total = 0, 0, 0.0, 0.0, 0.0, 0.0
-    for k in range(len(order)):
-        now = table[order[k]]
-        if is_used[order[k]]:
-            count, x, y = count + 1, x + now[RESIDUAL_X], y + now[RESIDUAL_Y]
-            own, total = own + white * now[STATED_VARIANCE], total + now[TOTAL_VARIANCE]
-        if k + 1 < len(order) and table[order[k + 1], STAR] == now[STAR]:
-            continue
-        if count >= _POINTS:
-            found, expected = (x * x + y * y) / 2 / count**2, (total - own + own / count) / count
-            for row in order[first : k + 1 if found > _FAR_BEYOND * expected else first]:
-                table[row, CATALOGUE_VARIANCE] += found - expected
-                table[row, TOTAL_VARIANCE] += found - expected
-                pairs[row, PAIR_VARIANCE] += found - expected
-        first, count, x, y, own, total = k + 1, 0, 0.0, 0.0, 0.0, 0.0
-
-
-@inner_kernel
-def _shared_errors(order: Ints, table: Floats, is_used: Array, white: float) -> Vector:
-    """Over each star's successive misses: their product, its noise, and what was expected.
-
-    Each is weighted as it would enter the variance of the frame's attitude.
-    """
-    shared = noise2 = expected = 0.0
-    for k in range(1, len(order)):
-        now, before = table[order[k]], table[order[k - 1]]
-        if now[STAR] == before[STAR] and is_used[order[k]] and is_used[order[k - 1]]:
-            weight = 1.0 / weighed_variance(now) ** 2
-            own = white * now[STATED_VARIANCE]
-            shared += (
-                weight
-                * (now[RESIDUAL_X] * before[RESIDUAL_X] + now[RESIDUAL_Y] * before[RESIDUAL_Y])
-                / 2
-            )
-            noise2 += (weight * now[TOTAL_VARIANCE]) ** 2 / 2
-            expected += weight * (now[TOTAL_VARIANCE] - own)
+            named[row]["is_inlier"] &= not is_stray[k]
+            is_sure[row] &= named[row]["is_inlier"] > 0
+        _weigh_offset(named, track, is_sure, white)
+        for k in range(1, len(track)):
+            if is_sure[track[k]] and is_sure[track[k - 1]]:
+                star = named[track[k]]
+                weight = 1.0 / weighing_px2(star) ** 2
+                shared += weight * residual_product(star, named[track[k - 1]])
+                noise2 += (weight * star["total_px2"]) ** 2 / 2
+                expected += weight * (star["total_px2"] - white * star["stated_px2"])
     return shared, math.sqrt(noise2), expected
+
+
+@inner_kernel
+def _weigh_offset(named: Array, track: Ints, is_sure: Array, white: float) -> None:
+    """A mean residual that is far beyond what was expected joins the star's catalogue error."""
+    count, x, y, own, total = 0, 0.0, 0.0, 0.0, 0.0
+    for row in track:
+        if is_sure[row]:
+            star = named[row]
+            count, x, y = count + 1, x + star["residual_x_px"], y + star["residual_y_px"]
+            own, total = own + white * star["stated_px2"], total + star["total_px2"]
+    found, expected = (x * x + y * y) / 2 / count**2, (total - own + own / count) / count
+    if count >= _POINTS and found > _FAR_BEYOND * expected:
+        for row in track:
+            named[row]["catalogue_px2"] += found - expected
+            named[row]["total_px2"] += found - expected
 
 
 @kernel

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Floats
+from rtattitude.mekf.layout import TIME_OFFSET
 from rtattitude.mekf.state import State
-from rtattitude.mekf.time_offset_prior import weighed_offset
+from rtattitude.mekf.time_offset_prior import mixed_offset
 
 
 class TimeOffsets(NamedTuple):
@@ -14,13 +15,12 @@ class TimeOffsets(NamedTuple):
     sigma_s: Floats  # by window: of the first sensor's, which they all share
 
 
-def relative_offsets(state: State, sensors: int) -> Floats:
+def relative_offsets(state: State) -> Floats:
     """The first sensor's and how much later each other's is; and below, their variances."""
-    size = len(state.mean)
-    own, against_first = slice(size - sensors, size), np.eye(sensors)
-    against_first[1:, 0] = -1.0
-    covariance = against_first @ state.covariance[own, own] @ against_first.T
-    return np.array([against_first @ state.mean[own], covariance.diagonal()])
+    picks = state.layout.states[:-1, TIME_OFFSET, None] == np.arange(len(state.mean))
+    against_first = np.vstack([picks[:1], picks[1:] - 1.0 * picks[0]])
+    covariance = against_first @ state.covariance[:, : len(state.mean)] @ against_first.T
+    return np.array([against_first @ state.mean, covariance.diagonal()])
 
 
 def smoothed_offsets(filtered: Floats, gained_s2: Floats, prior_s: float) -> TimeOffsets:
@@ -39,7 +39,7 @@ def smoothed_offsets(filtered: Floats, gained_s2: Floats, prior_s: float) -> Tim
             mean = own_mean + gain * (mean - own_mean)
             variance = own_variance + gain**2 * (variance - own_variance - gained)
             has_begun, gained = True, np.zeros(len(mean))
-        first_s, first_s2 = weighed_offset(mean.item(0), variance.item(0), prior_s)
+        first_s, first_s2 = mixed_offset(mean.item(0), variance.item(0), prior_s)
         late_s[k], sigma_s[k] = first_s + np.r_[0.0, mean[1:]], first_s2**0.5
         gained = gained + gained_s2[k]
     return TimeOffsets(late_s, sigma_s)

@@ -1,0 +1,172 @@
+"""The one transition and process noise, live and in the smoother (theory.md, "Propagation").
+
+The filter is that of Lefferts, Markley and Shuster (1982), with the calibration states of
+Pittelkau (2001). The true attitude is the estimate followed by a small rotation in body axes.
+"""
+
+import math
+
+from rtattitude.arrays import Array, Floats, Record
+from rtattitude.compiled import inner_kernel
+from rtattitude.geometry import quaternion
+from rtattitude.geometry.matrix import put
+from rtattitude.geometry.quaternion import quaternion_at
+from rtattitude.geometry.vector import Vector, scaled, vector_at
+from rtattitude.mekf.layout import BIAS, CORE_SIZE, SCALE
+from rtattitude.mekf.preintegration import (
+    begin_transition,
+    end_transition,
+    preintegrate,
+    sample_after,
+)
+from rtattitude.mekf.records import NO_GYRO
+
+
+@inner_kernel
+def predict(
+    aux: Record, covariance: Floats, transition: Record, terms: Record, walks: Floats
+) -> None:
+    """q ← q Δq, and P ← Φ P Φᵀ + Q."""
+    rotation = quaternion_at(transition["q_start_from_end"], 0)
+    put(aux["q"], quaternion.normalised(quaternion.multiply(quaternion_at(aux["q"], 0), rotation)))
+    transport(covariance, transition["jacobian"])
+    _process_noise(aux, transition, terms)
+    add_process_noise(covariance, transition, terms, walks)
+
+
+@inner_kernel
+def propagate(
+    auxiliary: Array,
+    mean: Floats,
+    covariance: Floats,
+    walks: Floats,
+    terms: Array,
+    room: Array,
+    samples: Array,
+    start_ns: int,
+    end_ns: int,
+) -> None:
+    """A sample at a time, so that the bits don't depend on how the samples were packed."""
+    aux, transition, sample = auxiliary[0], room[0], sample_after(samples, start_ns)
+    while start_ns < end_ns:
+        stop_ns = min(samples[sample]["t_ns"], end_ns)
+        preintegrate(samples, sample, (start_ns, stop_ns), mean, transition, aux, terms[0])
+        predict(aux, covariance, transition, terms[0], walks)
+        start_ns, sample = stop_ns, sample + 1
+    aux["rate_sigma"] = aux["unmeasured_s"] = aux["unmeasured_rad"] = 0.0
+
+
+@inner_kernel
+def extrapolate(
+    auxiliary: Array,
+    covariance: Floats,
+    walks: Floats,
+    terms: Array,
+    room: Array,
+    step_s: float,
+    acceleration: float,
+) -> None:
+    """Carry the state on at its last rate, with no gyro."""
+    aux, transition = auxiliary[0], room[0]
+    rotvec = scaled(vector_at(aux["rate"], 0), step_s)
+    begin_transition(transition, step_s)
+    end_transition(transition, quaternion.from_rotation_vector(rotvec))
+    # One acceleration may last through all the steps, so it is their sigmas that add.
+    before_rad = aux["unmeasured_rad"]
+    sigma_rad = min(before_rad + (aux["rate_sigma"] + acceleration * step_s / 2) * step_s, math.pi)
+    transition["extra_rad2"], transition["flags"] = sigma_rad**2 - before_rad**2, NO_GYRO
+    predict(aux, covariance, transition, terms[0], walks)
+    aux["unmeasured_rad"] = sigma_rad
+    aux["unmeasured_s"] += step_s
+    aux["rate_sigma"] += acceleration * step_s
+
+
+@inner_kernel
+def transport(covariance: Floats, jacobian: Floats) -> None:
+    """P ← Φ P Φᵀ, and G ← Φ G for the consider columns. Only the attitude's rows of Φ are given."""
+    size, width = covariance.shape
+    corner = (
+        _times(jacobian, covariance[0]),
+        _times(jacobian, covariance[1]),
+        _times(jacobian, covariance[2]),
+    )
+    for j in range(BIAS, width):
+        column = _times(jacobian, covariance[j]) if j < size else _times(jacobian, covariance[:, j])
+        for i in range(3):
+            covariance[i, j] = column[i]
+            if j < size:
+                covariance[j, i] = column[i]
+    for i in range(3):
+        put(covariance[i], (corner[0][i], corner[1][i], corner[2][i]))
+        put(covariance[i], _times(jacobian, covariance[i]))
+    for i in range(3):
+        for j in range(i):
+            covariance[j, i] = covariance[i, j]
+
+
+@inner_kernel
+def add_process_noise(covariance: Floats, transition: Record, terms: Record, walks: Floats) -> None:
+    for i in range(SCALE):
+        for j in range(SCALE):
+            covariance[i, j] += transition["noise"][i, j]
+    for i in range(SCALE, len(walks)):
+        walk = terms["scale_walk"][i - SCALE] if i < CORE_SIZE else walks[i]
+        covariance[i, i] += walk * transition["step_s"]
+
+
+@inner_kernel
+def enter_gyro_model(auxiliary: Array, mean: Floats, covariance: Floats, terms: Array) -> int:
+    """Start the bias afresh, and S too unless the channels are the same. Returns where they end."""
+    aux, new = auxiliary[0], terms[0]
+    stop = SCALE if aux["channels"] == new["channels"] else CORE_SIZE
+    forget(covariance, BIAS, stop)
+    aux["channels"], aux["noise_scale"], aux["has_last_reading"] = new["channels"], 1.0, False
+    for i in range(3):
+        mean[BIAS + i] = new["bias"][i]
+        for j in range(3):
+            covariance[i, j] += new["lost_rad2"][i, j]
+            covariance[BIAS + i, BIAS + j] = new["bias_covariance"][i, j]
+    if stop == CORE_SIZE:
+        aux["scale_tolerance"] = new["scale_tolerance"]
+        aux["scale_log_odds"] = new["scale_log_odds"]
+        for i in range(9):
+            mean[SCALE + i] = new["scale"][i]
+            for j in range(9):
+                covariance[SCALE + i, SCALE + j] = new["scale_covariance"][i, j]
+    return stop
+
+
+@inner_kernel
+def forget(covariance: Floats, first: int, stop: int) -> None:
+    for i in range(first, stop):
+        for j in range(covariance.shape[1]):
+            covariance[i, j] = 0.0
+        for j in range(len(covariance)):
+            covariance[j, i] = 0.0
+
+
+@inner_kernel
+def _process_noise(aux: Record, transition: Record, terms: Record) -> None:
+    """Farrenkopf's (1978), and an error that adds up along the path, so that its sigma does."""
+    noise, step_s, path_rad = transition["noise"], transition["step_s"], transition["path_rad"]
+    scale, gyro_s = aux["noise_scale"], 0.0 if transition["flags"] & NO_GYRO else step_s
+    from_path = terms["path_error"] ** 2 * path_rad * (2 * aux["path_rad"] + path_rad)
+    aux["path_rad"] += path_rad
+    for i in range(3):
+        for j in range(3):
+            angle, bias = scale * terms["angle_walk"][i, j], scale * terms["bias_walk"][i, j]
+            noise[i, j] = (angle + bias * gyro_s**2 / 3) * gyro_s
+            noise[i, BIAS + j] = noise[BIAS + j, i] = -bias * gyro_s**2 / 2
+            noise[BIAS + i, BIAS + j] = bias * step_s
+        noise[i, i] += scale * from_path + transition["extra_rad2"]
+        noise[BIAS + i, BIAS + i] += transition["extra_bias"]
+
+
+@inner_kernel
+def _times(jacobian: Floats, errors: Floats) -> Vector:
+    x = y = z = 0.0
+    for k in range(CORE_SIZE):
+        x += jacobian[0, k] * errors[k]
+        y += jacobian[1, k] * errors[k]
+        z += jacobian[2, k] * errors[k]
+    return x, y, z

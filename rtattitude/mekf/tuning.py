@@ -1,0 +1,156 @@
+"""Every tuning constant of the filter. The type gives the unit, and the comment the source.
+
+Derived    follows from a probability or from the arithmetic, as stated.
+Typical    is what data sheets and ordinary hardware show. The config can overrule the priors.
+Chosen     is a judgement, made on the simulator's faults and rough rigs, for the reason given.
+"""
+
+import math
+from typing import Annotated
+
+Nanoseconds = Annotated[int, "ns"]
+Seconds = Annotated[float, "s"]
+Radians = Annotated[float, "rad"]
+RadiansPerSecond = Annotated[float, "rad/s"]
+Metres = Annotated[float, "m"]
+MetresPerSecond = Annotated[float, "m/s"]
+MetresPerSecond2 = Annotated[float, "m/s²"]
+Pixels = Annotated[float, "px"]
+Sigmas = Annotated[float, "standard deviations"]
+Chi2 = Annotated[float, "χ²"]
+Ratio = Annotated[float, "1"]
+Count = Annotated[int, "1"]
+
+_MS, _S = 10**6, 10**9
+
+# --- Priors and process noise, where the config gives none ---------------------------------------
+SCALE_PRIOR: Ratio = 3e-3  # Typical: a MEMS gyro's scale tolerance
+ALIGNMENT_PRIOR: Radians = math.radians(0.5)  # Typical: a unit bolted on by eye
+TIME_OFFSET_PRIOR: Seconds = 0.03  # Typical: a USB camera that is stamped on arrival
+LOOSE_MOUNT_PRIOR: Radians = math.radians(1.0)  # Typical: a mount measured with a ruler
+UNKNOWN_RATE: RadiansPerSecond = math.radians(5.0)  # Typical: above a gondola's fastest scan
+FOCAL_WALK_IN_AN_HOUR: Ratio = 60e-6  # Typical: an aluminium barrel over 3 K
+TIME_OFFSET_WALK_IN_AN_HOUR: Seconds = 3e-4  # Typical: a clock disciplined by NTP
+SCALE_MEMORY: Seconds = 1e5  # Chosen: S walks by the unit's tolerance in about a day
+BIAS_WALK_PER_ARW: Annotated[float, "1/h"] = 25.0  # Typical: of fibre-optic and MEMS data sheets
+BIAS_WALK_IN_AN_HOUR: Ratio = 0.05  # Typical: or this share of the switch-on bias, if that is more
+TOLERANCE_PER_ARW: Annotated[float, "√h/°"] = 0.02  # Typical: 240 ppm for fibre, 0.3 % for MEMS
+LEAST_TOLERANCE: Ratio = 50e-6  # Typical: a navigation-grade unit
+MOST_TOLERANCE: Ratio = 0.01  # Typical: a consumer MEMS unit
+NONLINEAR_SHARE: Ratio = 0.1  # Typical: of the tolerance, what S can't describe
+# How far each may move, with temperature, while the service is off.
+MOUNT_WHILE_OFF: Radians = 1e-4  # Typical: 4 K across an aluminium bracket
+FOCAL_WHILE_OFF: Ratio = 3e-4  # Typical: an aluminium barrel over 13 K
+K1_WHILE_OFF: Ratio = 1e-4  # Chosen: 0.05 px at the edge of 1,024
+TIME_OFFSET_WHILE_OFF: Seconds = 5e-4  # Typical: a clock disciplined by NTP
+SETTLED_FIXES: Count = 5  # Chosen: fewer since a reset are not worth a checkpoint
+RESTORED_NOISE_FRAMES: Count = 10  # Chosen: so that a change of focus soon outweighs it
+
+# --- The mixture prior of the first sensor's time offset -----------------------------------------
+# Chosen: half of all rigs share a clock. Each slab is a share of the prior, and a probability.
+OFFSET_SLABS: tuple[tuple[Ratio, Ratio], ...] = ((0.04, 0.07), (0.2, 0.08), (1.0, 0.35))
+OFFSET_SPIKE: Ratio = 0.5  # Derived: what the slabs leave
+OFFSET_RELUCTANCE: Count = 12  # Chosen: half an offset is applied once it is 94 % likely
+AS_MADE_PROBABILITY: Ratio = 0.99  # Chosen: above it, the smoother takes the narrow prior for S
+
+# --- Excitation: what counts as a change of rate, and not as the gyro's noise --------------------
+EXCITATION_MEMORY: Seconds = 0.2  # Chosen: well under a gondola's pendulum period
+EXCITATION_THRESHOLD: Sigmas = 7.0  # Derived: 5 sigma of the difference of two such means
+EXCITATION_HOLD: Seconds = 1.5  # Derived: over 7 memories, in which the mean settles
+RATE_HALF_WINDOW: Nanoseconds = 40 * _MS  # Chosen: those of frames at 10 Hz don't overlap
+CLEAR_RATE_CHANGE: Sigmas = 5.0  # Derived: by chance, once in two million
+SUSTAINED_RATE_CHANGE: Sigmas = 2.0  # Derived: 4 sigma or more of the running mean below
+RATE_CHANGE_WEIGHT: Ratio = 0.4  # Chosen: a running mean of about four fixes
+ESTABLISHED_OFFSET: Sigmas = 3.0  # Chosen: short of it, the estimate still wanders widely
+MOST_TIME_OFFSET: Nanoseconds = 250 * _MS  # Chosen: more belongs in the config
+
+# --- The innovation gate, and adaptation ---------------------------------------------------------
+NIS_GATE: Chi2 = 36.0  # Derived: with 5 degrees of freedom, passed once in a million
+TOLERATED_NIS: Chi2 = 1.4  # Derived: per degree of freedom, 2.7 sigma of its running mean
+MOST_NIS: Chi2 = 12.0  # Derived: the gate, over 3 degrees of freedom
+NIS_WEIGHT: Ratio = 0.1  # Chosen: a running mean of about 20 fixes
+NOISE_RESPONSE: Ratio = 0.3  # Chosen: the exponent; low enough that the loop doesn't ring
+MOST_NOISE_SCALE: Ratio = 1e6  # Typical: from a fibre-optic gyro's variance to a poor MEMS one's
+INNOVATION_MEAN_WEIGHT: Ratio = 0.15  # Chosen: a running mean of about 12 fixes
+SUSPECT_BIAS_STEP: Sigmas = 1.8  # Chosen: from here it widens only the published covariance
+SURE_BIAS_STEP: Sigmas = 3.5  # Derived: by chance, once in 2,000
+MOST_HIDDEN_ERROR: Sigmas = 10.0  # Chosen: a larger one would have failed the gate
+LEAST_FIX_INTERVAL: Seconds = 0.1  # Chosen: fixes closer than this say no more of the bias
+
+# --- Resets and faults of the aiding sensors -----------------------------------------------------
+LOST: Radians = 0.1  # Derived: here the small-angle approximation is 5 % wrong
+MOST_DRIFT: RadiansPerSecond = math.radians(2.0)  # Typical: the worst MEMS gyro's bias
+REJECTIONS_TO_RESET: Count = 3  # Derived: the fewest that can be seen to lie on a line
+REJECTED_TO_RESET: Nanoseconds = 900 * _MS  # Chosen: or two, from a 1 Hz sensor
+STRAIGHTNESS: Ratio = 0.2  # Chosen: how far from that line they may lie, for their size
+ESTABLISHED_FIXES: Count = 5  # Chosen: an unverified sensor's jump after these is disputed
+DISPUTE: Nanoseconds = 60 * _S  # Chosen: a false lock seldom outlasts it
+UNDONE_JUMP: Ratio = 0.1  # Chosen: a jump back that leaves less than this ends the dispute
+UNVERIFIED_SLIP: Nanoseconds = 30 * _S  # Chosen: a shorter disagreement may be a false lock
+NOISY_FIXES: Count = 5  # Chosen: after these, an exact copy of a fix is a fault
+LEAST_NOISY_NIS: Chi2 = 1e-3  # Derived: real noise falls under it once in 100,000
+MISJUDGED_NOISE: Ratio = 10.0  # Chosen: a noise scale at which noise may have passed for motion
+TURNAROUND_FIXES: Count = 30  # Typical: 3 s of a scan's turnaround, at 10 Hz
+ALONG_THE_MOTION: Ratio = 0.7  # Derived: the cosine of 45°
+CURVED_MOUNT_STEP: Radians = 1e-3  # Derived: its square is 0.2″
+LEAST_RATE_VARIANCE_KEPT: Ratio = 0.1  # Chosen: a fix gives the mean rate, not the present one
+FOCAL_STEP: Ratio = 0.01  # Chosen: in the smoother, a refocus where nothing else explains a jump
+MOUNT_STEP: Radians = 0.02  # Chosen: in the smoother, a slip of about a degree
+
+# --- Star cameras --------------------------------------------------------------------------------
+CATALOGUE_ERROR_REPEATS: Ratio = 15.0  # Typical: frames that the filter averages a star over
+FIRST_REPEATING_ERROR: Pixels = 0.04  # Typical: about half the residual of the real frames
+NOISE_MEMORY_FRAMES: Count = 200  # Derived: the variances are then good to a few percent
+SHOWN_NOISE_MEMORY_FRAMES: Count = 10  # Chosen: the operator sees a change of focus at once
+LEAST_NOISE_STARS: Count = 5  # Derived: with fewer, the fit takes up too much of the error
+LEAST_WHITE_FACTOR: Ratio = 0.01  # Chosen: no stated sigma is taken as over ten times too large
+LEAST_RESIDUAL_SHARE: Ratio = 0.05  # Chosen: limits the scaling of a star that decides the fit
+STACKED_VARIANCE: Ratio = 2.0  # Derived: a stack's brightest stars are fused twice
+BLIND_ATTITUDE_ERROR: Radians = math.radians(0.1)  # Typical: refraction, which it leaves out
+BLIND_FOCAL_ERROR: Ratio = 0.003  # Typical: the same, across a field near the horizon
+LOAD_ATTITUDE_ERROR: Radians = math.radians(0.03)  # Chosen: too narrow to hold a second star
+LEAST_SHARE_OF_BLIND: Ratio = 0.6  # Chosen: a direct match of fewer caught them by chance
+
+# --- Clocks and queues ---------------------------------------------------------------------------
+SILENCE: Nanoseconds = 2 * _S  # Chosen: a longer hole in the samples is an outage, not a gap
+GAP_PERIODS: Ratio = 1.75  # Chosen: above any jitter, and below one missing sample
+PERIOD_WEIGHT: Ratio = 0.05  # Chosen: a running mean of about 40 samples
+CLOCK_JUMP: Nanoseconds = 250 * _MS  # Chosen: a packet further from its place waits for the next
+LEAST_STEP_AHEAD: Nanoseconds = 900 * _MS  # Derived: a leap second, less jitter
+LONGEST_OUTAGE: Nanoseconds = 3600 * _S  # Chosen: further ahead is a stray, or a new clock
+STEP_PACKETS: Count = 3  # Chosen: these in a row on a time of their own show a step
+STEP_SPAN: Nanoseconds = 500 * _MS  # Chosen: with no `seq`, they must also last this long
+OPPOSED_STEP_SPAN: Nanoseconds = 10 * _S  # Chosen: or this, as they may be a buffer's flush
+FORGET_STEP: Nanoseconds = 250 * _MS  # Chosen: also allows for a fix's time in the service
+MOST_HELD_PACKETS: Count = 1_000  # Chosen: bounds the memory
+MOST_WAITING_FIXES: Count = 2_000  # Chosen: bounds the memory
+MOST_FIXES_A_SECOND: Count = 1_000  # Chosen: bounds the work of a late fix
+
+# --- Gyro conditioning, after Chandra's `gyro_process` -------------------------------------------
+LEAP_STEPS: Ratio = 12.0  # Derived: over 13 sigma of white noise, in mean steps
+LEAP_ACCELERATIONS: Ratio = 5.0  # Chosen: a margin on `acceleration_deg_s2`
+LONGEST_GLITCH_SAMPLES: Count = 3  # Chosen: also the most that a manoeuvre is delayed
+LONGEST_GLITCH: Seconds = 0.031  # Derived: those at 100 Hz
+STEP_MEMORY_SAMPLES: Count = 32  # Derived: the mean step is then good to about 15 %
+STUCK_LOG_ODDS: Ratio = 30.0  # Derived: by chance, less than once a century at 2 kHz
+CLIPPED_FOR: Seconds = 0.1  # Chosen: a saturated channel takes a while to recover
+QUICK_PARITY_MEMORY: Seconds = 0.25  # Chosen: averages the noise, yet sees a fault soon
+SLOW_PARITY_MEMORY: Seconds = 60.0  # Chosen: takes out the channels' own biases
+LEAST_AXIS_ERROR: Ratio = 0.003  # Typical: axes that are typed in are seldom better
+PARITY_THRESHOLD: Sigmas = 6.0  # Derived: by chance, once in 500 million
+PARITY_CALM: Nanoseconds = 2 * _S  # Derived: 8 quick memories, after which a fault is over
+CULPRIT_MARGIN: Ratio = 0.3  # Chosen: what it leaves unexplained, against any other channel
+TRIAL_INTERVAL: Nanoseconds = 20 * _MS  # Chosen: between the attitudes kept without each channel
+TRIAL_ATTITUDES: Count = 500  # Derived: 10 s of them, twice the default `max_latency_s`
+LEAST_SINGULAR_VALUE: Ratio = 0.05  # Derived: axes that span the body less would add noise 20-fold
+DEAD_GYRO: Nanoseconds = 250 * _MS  # Chosen: with three packets' time, after which a spare steps in
+PROVED_GYRO: Nanoseconds = 10 * _S  # Chosen: a better unit must be sound this long to return
+
+# --- GPS -----------------------------------------------------------------------------------------
+UNSTATED_SPEED: MetresPerSecond = 300.0  # Typical: above a jet stream, or a payload in free fall
+MOST_ACCELERATION: MetresPerSecond2 = 30.0  # Typical: a parachute's opening
+POSITION_SLACK: Metres = 500.0  # Chosen: far more than a fix's error, and harmless to the attitude
+VELOCITY_SLACK: MetresPerSecond = 50.0  # Derived: 0.03″ of aberration
+SPACE: Metres = 100_000.0  # Typical: the Kármán line
+ORBITAL_SPEED: MetresPerSecond = 11_000.0  # Derived: the speed of escape
+MOST_TRACK_VOTES: Count = 120  # Chosen: a new track is believed after two minutes at 1 Hz

@@ -1,0 +1,49 @@
+"""What a run of rejected innovations says of its cause."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+from rtattitude.geometry import quaternion
+from rtattitude.geometry.vector import Vector, chord, norm, plus, scaled
+from rtattitude.mekf import tuning
+from rtattitude.mekf.state import AidStatus, Rejected, State
+
+
+def steady_drift(run: Sequence[Rejected]) -> Vector | None:
+    """The rate at which three grow, in ICRS axes, if they lie on a line."""
+    if len(run) < 3:
+        return None
+    rotations = [quaternion.from_rotation_vector(each.rotvec_icrs_rad) for each in run]
+    early, late = (quaternion.rotvec_between(*pair) for pair in pairwise(rotations))
+    early_s, late_s = (max(b.t_ns - a.t_ns, 1) * 1e-9 for a, b in pairwise(run))
+    off_line = chord(late, scaled(early, late_s / early_s))
+    is_steady = off_line < tuning.STRAIGHTNESS * max(norm(run[-1].rotvec_icrs_rad), norm(late))
+    return scaled(late, 1 / late_s) if is_steady else None
+
+
+def is_constant(run: Sequence[Rejected]) -> bool:
+    """Whether there are enough, and all are alike, as after a mount has slipped."""
+    *earlier, last = (each.rotvec_icrs_rad for each in run)
+    is_alike = all(chord(each, last) < norm(last) / 2 for each in earlier)
+    return len(run) == tuning.REJECTIONS_TO_RESET and is_alike
+
+
+def dispute_after(dispute: Rejected | None, status: AidStatus, jump: Rejected) -> Rejected | None:
+    """A tracker and a gyro can't say which of them jumped, so the covariance covers both."""
+    rotvec = jump.rotvec_icrs_rad
+    if dispute:
+        # If it has jumped back, this leaves next to nothing.
+        total = plus(dispute.rotvec_icrs_rad, rotvec, 1.0)
+        is_left = norm(total) > tuning.UNDONE_JUMP * norm(rotvec)
+        return jump._replace(rotvec_icrs_rad=total) if is_left else None
+    # A wrong bias shows as a disagreement that grows, and the filter can settle that.
+    growth = chord(status.rejections[-1].rotvec_icrs_rad, rotvec)
+    is_level = growth < tuning.STRAIGHTNESS * norm(rotvec)
+    return jump if is_level and status.agreements >= tuning.ESTABLISHED_FIXES else None
+
+
+def bias_to_explain(state: State, rejected: Rejected) -> float:
+    """In rad/s, since the last fix of any sensor."""
+    fused_ns = max(status.fused_ns or -(2**63) for status in state.statuses.values())
+    since_s = max(state.t_ns - fused_ns, 1) * 1e-9
+    return min(norm(rejected.rotvec_icrs_rad) / since_s, tuning.MOST_DRIFT)

@@ -1,0 +1,121 @@
+"""A frame's stars as a fix: named from the filter's own prediction, at the frame's own time."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rtattitude.arrays import Array, Floats
+from rtattitude.compiled import kernel
+from rtattitude.geometry.camera import Lens
+from rtattitude.mekf import tuning
+from rtattitude.mekf.records import MEASUREMENT
+from rtattitude.mekf.state import State
+from rtattitude.sensors import extrinsics
+from rtattitude.sensors.camera.measurement import (
+    CameraModel,
+    linearise_stars,
+    name_stars,
+    predicted_pose,
+)
+from rtattitude.sensors.camera.model import Camera
+from rtattitude.sensors.camera.noise import StarNoise
+from rtattitude.sensors.fix import Fix, Observation
+from rtattitude.sky.astrometry import Sky
+from rtattitude.sky.observer import Observer
+from rtattitude.starid import direct
+from rtattitude.starid.association import is_plenty, least_log_odds_after
+from rtattitude.starid.chart import Chart
+from rtattitude.starid.lost_in_space import blind
+from rtattitude.starid.match import Plain
+from rtattitude.starid.pose import K1_SIGMA, PAIR_COLUMNS, Pose, PoseEstimate, pose_prior
+
+
+class BlindSolution(NamedTuple):
+    pose: Pose
+    matched: int
+    scatter_px: float
+    is_near_guess: bool = False  # such as a load. Other cameras' stars helped to prove it.
+
+
+@dataclass(frozen=True, kw_only=True)
+class StarFix(Fix):
+    """Its reading is a centroid table."""
+
+    camera: Camera
+    searched_px2: float
+    observer: Observer
+    is_stacked: bool
+    blind: BlindSolution | None = None
+    exposure_s: float = 0.0
+    is_unchecked: bool = False  # nobody has yet tried to solve it blind
+
+    def supersedes(self, other: Fix) -> bool:
+        if len(self.reading) > len(other.reading) or not isinstance(other, StarFix):
+            return len(self.reading) > len(other.reading)
+        is_now_checked = other.is_unchecked and not self.is_unchecked
+        return is_now_checked or bool(self.blind and self.blind.is_near_guess and not other.blind)
+
+    def is_explained_by(self, pairs: Floats | None) -> bool:
+        return pairs is not None and is_plenty(len(pairs), len(self.reading))
+
+    def observe(self, state: State, attitude_known: bool) -> Observation | None:
+        status, solved, camera = state.status(self.rank), self.blind, self.camera
+        noise = status.noise or StarNoise()
+        if solved and noise.frames == 1:
+            noise = noise._replace(
+                mean_repeating_px2=max(noise.repeating_px2, solved.scatter_px**2)
+            )
+        model = camera.q_body_from_camera, tuple(camera.lens), tuple(camera.chart), camera.colour
+        frame = self.reading, self.searched_px2, (*model, noise.white, noise.repeating_px2)
+        given = *frame, tuple(self.observer.sky_at(self.t_ns)), state.local(self.rank, True)
+
+        pairs = np.empty(0)
+        if attitude_known:
+            log_odds = least_log_odds_after(status.unidentified)
+            log_odds = blind.LEAST_LOG_ODDS if state.is_assumed else log_odds
+            measurement, named, pairs = _observe(
+                *given, _predicted(*model[:2], given[-1]), log_odds
+            )
+        if solved and len(pairs) < tuning.LEAST_SHARE_OF_BLIND * solved.matched:
+            sigma_rad, log_odds = tuning.BLIND_ATTITUDE_ERROR, direct.LEAST_LOG_ODDS
+            if solved.is_near_guess:
+                sigma_rad, log_odds = tuning.LOAD_ATTITUDE_ERROR, 0.0
+            prior = pose_prior(solved.pose, sigma_rad, tuning.BLIND_FOCAL_ERROR, K1_SIGMA / 4)
+            plain = prior.pose.q_icrs_from_camera, tuple(prior.pose.lens), prior.covariance
+            measurement, named, pairs = _observe(*given, plain, log_odds)
+        return (
+            Observation(measurement, bool(solved), pairs, noise.after(named))
+            if len(pairs)
+            else None
+        )
+
+
+@kernel
+def _predicted(mount: Plain, lens: Plain, estimates: Array) -> Plain:
+    (q, adjusted), covariance = predicted_pose(mount, Lens(*lens), estimates[0])
+    return q, adjusted[:], covariance
+
+
+@kernel
+def _observe(
+    stars: Floats,
+    searched_px2: float,
+    plain: Plain,
+    sky: Plain,
+    estimates: Array,
+    pose: Plain,
+    least_log_odds: float,
+) -> tuple[Array, Array, Floats]:
+    mount, lens, chart, colour, white, repeating_px2 = plain
+    model = CameraModel(mount, Lens(*lens), Chart(*chart), colour, white, repeating_px2)
+    prior, nearby = (
+        PoseEstimate(Pose(pose[0], Lens(*pose[1])), pose[2]),
+        np.empty((0, PAIR_COLUMNS)),
+    )
+    out = np.zeros(1, MEASUREMENT)
+    extrinsics.predict_poses(mount, estimates, out)
+    named = name_stars(stars, searched_px2, model, Sky(*sky), prior, least_log_odds, nearby, out[0])
+    pairs = linearise_stars(named, model, 1.0, out[0])
+    extrinsics.refer_to_body(mount, estimates, out)
+    return out, named, pairs

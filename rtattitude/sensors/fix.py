@@ -1,0 +1,54 @@
+"""A fix is what one aiding sensor says at one instant."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from rtattitude.arrays import Array, Floats
+from rtattitude.geometry.quaternion import Quaternion, as_quaternion, perturbed
+from rtattitude.geometry.vector import vector_at
+from rtattitude.mekf.state import State
+from rtattitude.mekf.update import attitudes_alone
+from rtattitude.sensors.aiding import OPERATOR, AidingSensor
+
+
+class Observation(NamedTuple):
+    """A fix, linearised about a state."""
+
+    measurement: Array  # one `MEASUREMENT`
+    is_absolute: bool  # it needed no help from the filter, so it may reset the filter
+    pairs: Floats | None = None  # a camera's named stars
+    noise: Any = None  # what the model now knows of that, for the sensor's status
+
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.measurement.view(float).sum())
+
+    @property
+    def q_icrs_from_body(self) -> Quaternion:
+        """What it says by itself."""
+        rotvecs, _ = attitudes_alone(self.measurement, self.measurement["mean"])
+        return perturbed(as_quaternion(self.measurement["q"][0]), vector_at(rotvecs[0], 0))
+
+
+@dataclass(frozen=True)
+class Fix:
+    t_ns: int  # its stamp, less the sensor's configured offset
+    sensor: AidingSensor
+    reading: Array
+    is_copy: bool = False  # it is exactly the sensor's last again
+
+    @property
+    def rank(self) -> int:
+        return self.sensor.rank
+
+    def supersedes(self, other: "Fix") -> bool:
+        """Whether it takes the place of the same sensor's fix of the same time."""
+        return self.rank == OPERATOR
+
+    def observe(self, state: State, attitude_known: bool) -> Observation | None:
+        """None if it can't be told what it has seen."""
+        if not (attitude_known or self.sensor.gives_attitude):
+            return None
+        measurement = self.sensor.measure(self.reading, state.local(self.rank, at_exposure=True))
+        return Observation(measurement, self.sensor.gives_attitude)
