@@ -6,7 +6,7 @@ BENCHMARKS := solver_speed real_skies vector_loops filter_step live_loop start_u
 # The matrices are tiny, and BLAS's spinning threads would only disturb the timings.
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test lint bench monte-carlo soak wheel
+.PHONY: demo test lint docs bench monte-carlo soak wheel
 
 demo: $(VENV)/.product
 	$(BIN)/rtattitude demo
@@ -19,6 +19,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy rtattitude sim hil
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.dev
 	@status=0; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status

@@ -2,6 +2,7 @@ import re
 import shlex
 import shutil
 import tomllib
+from pkgutil import resolve_name
 from typing import get_args
 
 import pytest
@@ -30,6 +31,7 @@ from rtattitude.formats.importing.mapping import Mapping
 from rtattitude.ground.calibrate.focal_plane.states import GROUPS
 from rtattitude.ground.monitor.metrics import _METRICS
 from rtattitude.ground.plan.stars import screening
+from rtattitude.mekf import records, tuning
 from tests.support.data import ROOT
 from tests.support.flights import scenario
 from tests.support.plans import plan
@@ -145,3 +147,12 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+@pytest.mark.parametrize("page", ["theory", "architecture"])
+def test_the_code_that_a_page_names_is_there(page):
+    text = (ROOT / f"docs/{page}.md").read_text()
+    dotted = re.findall(r"`([a-z_]+(?:\.\w+){2,})`", text)
+    assert len(dotted) > 5 and all(resolve_name(f"rtattitude.{name}") for name in dotted)
+    constants = set(re.findall(r"`([A-Z]+(?:_[A-Z]+)+)`", text))
+    assert constants <= {*vars(tuning), *vars(records), *vars(packets)}
