@@ -107,10 +107,8 @@ def _judge_gyro(found: CheckResult, config: Config) -> int:
 
 def _judge_gnss(found: CheckResult) -> None:
     fixes = [decode(GpsPacket, each.payload) for each in found.packets]
-    last, (lat, lon, height) = (
-        fixes[-1],
-        np.array([(f.lat_deg, f.lon_deg, f.height_m) for f in fixes]).T,
-    )
+    last = fixes[-1]
+    lat, lon, height = np.array([(f.lat_deg, f.lon_deg, f.height_m) for f in fixes]).T
     east = (lon - lon[0] + 180) % 360 * math.cos(math.radians(last.lat_deg))
     across_m = math.hypot(lat.std(), east.std()) * _METRES_PER_DEG
     when = datetime.fromtimestamp(last.t_ns // 10**9, UTC)

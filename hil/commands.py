@@ -77,10 +77,8 @@ def hil(
 async def _watch(adapters: list["Adapter"], duration_s: float | None) -> None:
     from rtattitude.service.watchdog import watch
 
-    watching, began_s = (
-        asyncio.create_task(watch([each.host for each in adapters])),
-        time.monotonic(),
-    )
+    watching = asyncio.create_task(watch([each.host for each in adapters]))
+    began_s = time.monotonic()
     while duration_s is None or time.monotonic() - began_s < duration_s:
         if all(each.worker.has_given_up for each in adapters):
             break

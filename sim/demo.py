@@ -35,10 +35,8 @@ def can_open_browser() -> bool:
 
 
 def run_demo(simulation: Simulation, config: Config, speed: float, opens_browser: bool) -> DemoView:
-    view, console = (
-        DemoView(simulation.scenario),
-        Console(stderr=True, highlight=False, soft_wrap=True),
-    )
+    view = DemoView(simulation.scenario)
+    console = Console(stderr=True, highlight=False, soft_wrap=True)
     bus = Bus(Address("127.0.0.1", free_port()), config.vehicle)
 
     async def fly_and_serve(broker: EmbeddedBroker) -> None:

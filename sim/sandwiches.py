@@ -77,11 +77,9 @@ class Sandwiches:
 
     def as_csv(self) -> bytes:
         """The centroids. Those that fall off their sensor are not recorded."""
-        scenario, plan, rng = (
-            self._scenario,
-            self._plan,
-            stream(self._scenario.seed, "centroids"),
-        )
+        scenario = self._scenario
+        plan = self._plan
+        rng = stream(self._scenario.seed, "centroids")
         writer = csv.writer(text := io.StringIO(), lineterminator="\n")
         writer.writerow(_COLUMNS.split(","))
         for number, (manoeuvre, name, start_s, angles_arcsec, _) in enumerate(self._stops):

@@ -64,10 +64,8 @@ def score(
 
     if {*topic} & {*"+#"} or not topic.isprintable() or topic in ("", "truth"):
         raise InputError("--topic must be one topic with no wildcard, and not truth")
-    settings, streams = (
-        load_config(config) if config else None,
-        {"truth": AttitudeStream(), topic: AttitudeStream()},
-    )
+    settings = load_config(config) if config else None
+    streams = {"truth": AttitudeStream(), topic: AttitudeStream()}
     if logs:
         flight = FlightLog(logs)
         for _, arrived_ns, message in flight.messages(

@@ -37,10 +37,8 @@ def standing_in(
             for name in getattr(scenario, table).keys() & getattr(config, table).keys():
                 if (device := getattr(config, table)[name].device) is None:
                     continue
-                sensor, place = (
-                    f"{table}.{name}",
-                    device.get("path" if table == "cameras" else "port"),
-                )
+                sensor = f"{table}.{name}"
+                place = device.get("path" if table == "cameras" else "port")
                 if device.get("driver") not in drivers or not isinstance(place, str):
                     raise InputError(
                         f"{sensor}.device: the simulator can stand in for {', '.join(drivers)}, "

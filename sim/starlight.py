@@ -82,10 +82,8 @@ class Starlight:
         seen, electrons = self._seen_icrs(numbers, t_s), self._electrons[numbers]
         if camera.planets_and_moon:
             planets, magnitudes = self._intruders.planets(t_s, self._centre, self._radius_rad * 1.5)
-            seen, electrons = (
-                np.vstack([seen, planets]),
-                np.r_[electrons, self.electrons_of(magnitudes)],
-            )
+            seen = np.vstack([seen, planets])
+            electrons = np.r_[electrons, self.electrons_of(magnitudes)]
         rays = self._rays(seen, times)
         x_px, y_px = self._project(rays)
         if camera.line_time_s:

@@ -52,12 +52,10 @@ class CameraFeed(Feed[CameraDriver]):
         super().begin(driver)
         self._request: Request | None = None
         self._applied = self.settings
-        self._fit, self._wall, self._device_s, self._due_s = (
-            ClockFit(1.0),
-            WallClock(),
-            -math.inf,
-            0.0,
-        )
+        self._fit = ClockFit(1.0)
+        self._wall = WallClock()
+        self._device_s = -math.inf
+        self._due_s = 0.0
 
     def poll(self) -> list[Message]:
         settings, driver = self.settings, self._driver

@@ -125,7 +125,7 @@ class Link:
             self._unsent_bytes -= self._unsent.popleft()[1]
 
     def _on_message(self, _client: paho.Client, _data: object, message: paho.MQTTMessage) -> None:
-        # An order that was left on the broker belongs to some earlier moment.
+        # A command that was left on the broker belongs to some earlier moment.
         if message.retain and message.topic.startswith(self._commands):
             return
         deliver = self._deliver_stored if message.retain else self._deliver

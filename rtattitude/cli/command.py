@@ -51,13 +51,13 @@ def command(
         fields = command_fields(Path(names[0]), wanted[-1] if wanted else None, settings) | fields
     elif names:
         fields["sensor"] = names[0]
-    order, topic = command_of(action.replace("-", "_"), fields, settings)
+    checked, topic = command_of(action.replace("-", "_"), fields, settings)
     link = Link(Bus.of(settings, url), ["ack"], lambda message: commander.hear(message))
     commander: Commander = Commander(link)
 
     async def send() -> AckPacket | None:
         async with connected(link):
-            return await commander.send(order, topic, timeout)
+            return await commander.send(checked, topic, timeout)
 
     ack = until_stopped(send())
     if ack is None:

@@ -83,10 +83,8 @@ async def _watch(latest: "LatestValues", bus: "Bus", once: bool) -> bool:
     from rtattitude.ground.monitor.scene import headline, live_attitude
     from rtattitude.ground.monitor.terminal import view
 
-    link, console = (
-        Link(bus, latest.topics, latest.take, deliver_stored=latest.take_stored),
-        Console(highlight=False),
-    )
+    link = Link(bus, latest.topics, latest.take, deliver_stored=latest.take_stored)
+    console = Console(highlight=False)
     listening = asyncio.create_task(link.run())
     try:
         if console.is_terminal and not once:

@@ -144,13 +144,13 @@ def compare(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Show how two attitude histories differ."""
-    from rtattitude.formats.atomic import writing_whole
+    from rtattitude.formats.atomic import check_output, writing_whole
     from rtattitude.formats.histories.comparison import Differences, differences
     from rtattitude.formats.histories.csv_file import CsvWriter
 
     check_within("--max-step", max_step, 0, 1e6)
-    if output and output.resolve() in (first.resolve(), second.resolve()):
-        raise InputError(f"{output} is being read. Choose another name.")
+    if output:
+        check_output(output, (first, second))
     summary = Differences()
     with ExitStack() as stack:
         writer = output and CsvWriter(stack.enter_context(writing_whole(output)))

@@ -16,6 +16,7 @@ import typer
 from rtattitude.cli.options import From, InputKind, Speed, Url, check_speed
 from rtattitude.cli.signals import until_stopped
 from rtattitude.errors import InputError
+from rtattitude.formats.atomic import check_output
 
 if TYPE_CHECKING:
     from rtattitude.bus.packets import Message
@@ -66,8 +67,8 @@ def replay(
     if offline or output:
         if settings is None:
             raise InputError(f"{logs[0]} has no config inside. Give one with --config.")
-        if output and any(output.resolve() == file.path.resolve() for file in flight.files):
-            raise InputError(f"{output} is the log that is being read. Choose another name.")
+        if output:
+            check_output(output, (file.path for file in flight.files))
         raise typer.Exit(0 if _run_offline(settings, _some(messages, logs[0]), output) else 1)
 
     settings = settings or Config(vehicle=vehicle)

@@ -71,15 +71,7 @@ class BusSettings(Table):
         return self
 
 
-class Stance(BaseModel):
-    """How the gondola stands on the ground. The `launch` command takes the same."""
-
-    heading_deg: Number
-    pitch_deg: Elevation
-    roll_deg: Number = 0.0
-    declination_deg: Annotated[Number, Field(ge=-180, le=180)] = 0.0
-    heading_sigma_deg: AngleSigma = 1.0
-    tilt_sigma_deg: AngleSigma = 0.2
+class OptionalPlace(BaseModel):
     lat_deg: Latitude | None = None
     lon_deg: Longitude | None = None
 
@@ -88,6 +80,17 @@ class Stance(BaseModel):
         if (self.lat_deg is None) != (self.lon_deg is None):
             raise ValueError("give both lat_deg and lon_deg, or neither")
         return self
+
+
+class Stance(OptionalPlace):
+    """How the gondola stands on the ground. The `launch` command takes the same."""
+
+    heading_deg: Number
+    pitch_deg: Elevation
+    roll_deg: Number = 0.0
+    declination_deg: Annotated[Number, Field(ge=-180, le=180)] = 0.0
+    heading_sigma_deg: AngleSigma = 1.0
+    tilt_sigma_deg: AngleSigma = 0.2
 
 
 class LaunchSettings(Stance, Table):

@@ -16,6 +16,7 @@ from rtattitude.config.operations import (
     LaunchSettings,
     LimitSettings,
     MonitorSettings,
+    OptionalPlace,
     RecordSettings,
 )
 from rtattitude.config.planning import OpticsSettings, PlanSettings, ResponseSettings
@@ -23,8 +24,6 @@ from rtattitude.config.toml_file import File, Table, as_model, find_file, read_f
 from rtattitude.config.values import (
     Flag,
     Height,
-    Latitude,
-    Longitude,
     Name,
     NotNegative,
     Number,
@@ -33,6 +32,7 @@ from rtattitude.config.values import (
     UnitQuaternion,
     Whole,
 )
+from rtattitude.errors import InputError
 from rtattitude.geometry.camera import DEFAULT_MOUNT, FOV_LIMITS_DEG
 
 SensorSide = Annotated[Whole, Field(ge=16, le=32_768)]
@@ -203,21 +203,13 @@ class InstrumentSettings(Table):
     fiducials: FiducialSettings | None = None
 
 
-class SiteSettings(Table):
-    lat_deg: Latitude | None = None
-    lon_deg: Longitude | None = None
+class SiteSettings(Table, OptionalPlace):
     height_m: Height = 0.0
     pressure_hpa: Annotated[Number, Field(ge=0, le=1_200)] | None = None
     temperature_c: Annotated[Number, Field(ge=-150, le=100)] | None = None
     wavelength_um: Annotated[Number, Field(ge=0.2, le=20)] = 0.6
     dut1_s: Annotated[Number, Field(ge=-100, le=100)] = 0.0
     polar_motion_arcsec: tuple[Number, Number] = (0.0, 0.0)
-
-    @model_validator(mode="after")
-    def _whole_place(self) -> Self:
-        if (self.lat_deg is None) != (self.lon_deg is None):
-            raise ValueError("give both lat_deg and lon_deg, or neither")
-        return self
 
 
 class FilterSettings(Table):
@@ -281,6 +273,20 @@ class Config(Table):
     @property
     def aiding_topics(self) -> list[str]:
         return [topics[-1] for name, topics in self.sensors.items() if name in self.aiding]
+
+    def check_aiding(self) -> None:
+        if not self.aiding:
+            raise InputError(
+                "the config has nothing that gives an attitude. "
+                "Add a [cameras.<name>] or a [trackers.<name>] table."
+            )
+
+    def frame(self, instrument: str | None) -> InstrumentSettings:
+        """That of an instrument, or with None the body's own."""
+        if instrument is not None and instrument not in self.instruments:
+            known = ", ".join(self.instruments) or "none"
+            raise InputError(f"the config has no instruments.{instrument:.64} (it has {known})")
+        return self.instruments[instrument] if instrument else InstrumentSettings()
 
     def sensor_named(self, given: str) -> str | None:
         """The full name of the one sensor that a command means, such as cameras.main for main."""

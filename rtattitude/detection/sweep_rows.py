@@ -64,10 +64,8 @@ def smooth_rows(pixels: Pixels, fit: Fit, start: int, end: int, room: Room, halv
 @kernel
 def halved(pixels: Pixels, fit: Fit) -> Array:
     """The next level alone."""
-    room, out = (
-        new_room(pixels.width),
-        np.empty(((pixels.height + 1) // 2, (pixels.width + 1) // 2), np.uint16),
-    )
+    room = new_room(pixels.width)
+    out = np.empty(((pixels.height + 1) // 2, (pixels.width + 1) // 2), np.uint16)
     _halve(pixels, fit, room, out)
     return out
 
@@ -172,11 +170,9 @@ def flag_responses(smooth: Array, y: int, height: int, limit: Array, flags: Arra
 def keep_summits(smooth: Array, y: int, left: int, flags: Array) -> None:
     """Those below no neighbour. Ties go to the first, so a saturated plateau still has one."""
     start = left + REACH - 1
-    up, row, down = (
-        smooth[(y - 1) % RING_ROWS, start:],
-        smooth[y % RING_ROWS, start:],
-        smooth[(y + 1) % RING_ROWS, start:],
-    )
+    up = smooth[(y - 1) % RING_ROWS, start:]
+    row = smooth[y % RING_ROWS, start:]
+    down = smooth[(y + 1) % RING_ROWS, start:]
     for x in range(len(flags)):
         before = max(max(up[x], up[x + 1]), max(up[x + 2], row[x]))
         after = max(max(row[x + 2], down[x]), max(down[x + 1], down[x + 2]))

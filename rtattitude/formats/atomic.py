@@ -1,8 +1,8 @@
 """Writes a file so that it appears whole or not at all, even through a power cut."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -50,3 +50,22 @@ def sync_folder(folder: Path) -> None:
             os.fsync(handle)
         finally:
             os.close(handle)
+
+
+def check_output(path: Path, inputs: Iterable[Path], *suffixes: str) -> None:
+    """Before the long work begins: that it can be written, and that no input would be lost."""
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise InputError(f"{path} should end in {' or '.join(suffixes)}")
+    if not path.resolve().parent.is_dir():
+        raise InputError(f"can't write {path}: there is no folder {path.parent}")
+    if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
+        raise InputError(f"{path} is an input, and is being read. Choose another name.")
+
+
+def write_all(files: Mapping[Path, bytes]) -> None:
+    """None appears until every one is whole."""
+    with ExitStack() as stack:
+        for path, data in files.items():
+            file = stack.enter_context(writing_whole(path))
+            file.write(data)
+            file.flush()

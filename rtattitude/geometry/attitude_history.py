@@ -41,10 +41,8 @@ class AttitudeHistory:
         before, here, after = (
             quaternion.multiply(self._attitudes[middle + k], q_body_from_sensor) for k in (-1, 0, 1)
         )
-        back_s, on_s = (
-            (times[middle - 1] - times[middle]) * 1e-9,
-            (times[middle + 1] - times[middle]) * 1e-9,
-        )
+        back_s = (times[middle - 1] - times[middle]) * 1e-9
+        on_s = (times[middle + 1] - times[middle]) * 1e-9
         rate_before = np.array(quaternion.rotvec_between(here, before)) / back_s
         rate_after = np.array(quaternion.rotvec_between(here, after)) / on_s
         half_acceleration = (rate_after - rate_before) / (on_s - back_s)

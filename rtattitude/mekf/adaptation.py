@@ -28,10 +28,8 @@ def detect_bias_step(
     """
     aux, weight, added_rad2 = auxiliary[0], tuning.INNOVATION_MEAN_WEIGHT, 0.0
     correction = quaternion.rotvec_between(q_before, quaternion_at(aux["q"], 0))
-    mean, per_s2 = (
-        aux["innovation_mean"],
-        (weight / max(interval_s, tuning.LEAST_FIX_INTERVAL)) ** 2,
-    )
+    mean = aux["innovation_mean"]
+    per_s2 = (weight / max(interval_s, tuning.LEAST_FIX_INTERVAL)) ** 2
     for axis in range(3):
         variance = before[axis, axis]
         gained = variance - covariance[axis, axis]  # also the correction's variance

@@ -13,7 +13,7 @@ from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import add_rotated, cholesky, copy, put
 from rtattitude.geometry.quaternion import IDENTITY, quaternion_at
-from rtattitude.mekf.forward import NO_FIX, Forward, SmootherModel, Trace
+from rtattitude.mekf.forward import NO_FIX, Estimates, Forward, SmootherModel, Trace
 from rtattitude.mekf.layout import BIAS, CORE_SIZE, FROZEN, LOCAL_SIZE, MOUNT
 from rtattitude.mekf.preintegration import preintegrate_into
 from rtattitude.mekf.propagation import add_process_noise, forget, transport
@@ -51,24 +51,18 @@ _ONWARD = np.dtype(
 )
 
 
-class Smoothed(NamedTuple):
-    q: Floats
-    mean: Floats
-    covariance: Floats
-
-
 class Backward(NamedTuple):
     """The pass between two runs of steps, at the last of those still to do."""
 
-    smoothed: Smoothed
-    retrodicted: Smoothed
+    smoothed: Estimates
+    retrodicted: Estimates
     onward: Array
 
     @classmethod
     def start(cls, end: Forward) -> "Backward":
         parts, onward = (end.auxiliary["q"][0], end.mean, end.covariance), np.zeros(1, _ONWARD)
         onward["fix_after_ns"] = NEVER_NS
-        return cls(Smoothed(*map(np.copy, parts)), Smoothed(*map(np.copy, parts)), onward)
+        return cls(Estimates(*map(np.copy, parts)), Estimates(*map(np.copy, parts)), onward)
 
 
 @kernel
@@ -139,7 +133,7 @@ def _write(
 
 
 @kernel
-def _step_back(smoothed: Smoothed, trace: Trace, k: int, bridge: Floats) -> None:
+def _step_back(smoothed: Estimates, trace: Trace, k: int, bridge: Floats) -> None:
     """From the smoothed state at step `k` to that of the step before."""
     size, later, later_q = len(smoothed.mean), smoothed.covariance, quaternion_at(smoothed.q, 0)
     columns, predicted = later.shape[1], trace.predicted.covariance[k]
@@ -215,7 +209,9 @@ def _inverse_root(matrix: Floats) -> Floats:
 
 
 @kernel
-def _retrodict(state: Smoothed, model: SmootherModel, samples: Array, trace: Trace, k: int) -> None:
+def _retrodict(
+    state: Estimates, model: SmootherModel, samples: Array, trace: Trace, k: int
+) -> None:
     """P ← Φ⁻¹ (P + Q) Φ⁻ᵀ, over step `k`."""
     before, room = trace.progress[k], np.empty(1, TRANSITION)
     preintegrate_into(room, samples, before["t_ns"], trace.progress[k + 1]["t_ns"], state.mean)
@@ -232,7 +228,7 @@ def _retrodict(state: Smoothed, model: SmootherModel, samples: Array, trace: Tra
 
 
 @inner_kernel
-def _take_gyro(retrodicted: Smoothed, smoothed: Smoothed) -> None:
+def _take_gyro(retrodicted: Estimates, smoothed: Estimates) -> None:
     """What the retrodiction knew was of another gyro, or of the same before a fault."""
     forget(retrodicted.covariance, BIAS, CORE_SIZE)
     for i in range(BIAS, CORE_SIZE):
@@ -242,5 +238,5 @@ def _take_gyro(retrodicted: Smoothed, smoothed: Smoothed) -> None:
 
 
 @inner_kernel
-def _trace(state: Smoothed) -> float:
+def _trace(state: Estimates) -> float:
     return state.covariance[0, 0] + state.covariance[1, 1] + state.covariance[2, 2]

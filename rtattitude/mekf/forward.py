@@ -76,7 +76,7 @@ class Forward(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """A row for each step."""
+    """One, or a row for each step."""
 
     q: Floats
     mean: Floats

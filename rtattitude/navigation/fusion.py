@@ -56,7 +56,22 @@ class Fusion:
         self.calibrations: dict[int, SensorCalibration] = {}  # by rank: what a state starts from
         self.inherited: State | None = None  # or all of this but its attitude, after a restart
 
-    def start(self, fix: Fix, buffer: GyroBuffer) -> Outcome:
+    def apply(self, state: State | None, fix: Fix, buffer: GyroBuffer) -> Outcome:
+        """`state` is from before the fix, and is not used again by the caller."""
+        if state is None:
+            return self._start(fix, buffer)
+        by_gyro = buffer.advance(state, fix.t_ns)
+        buffer.time_fix(state, fix.rank)
+        outcome = self._judge(state, fix, by_gyro)
+        if outcome.verdict is Verdict.GATED and (
+            slip := self._slip(state, fix, outcome.observation)
+        ):
+            fix.sensor.reset_mount(moved := state.copy(), slip)
+            if (again := self._judge(moved, fix, by_gyro)).verdict.is_good:
+                return again._replace(remounted_rad=norm(slip))
+        return outcome
+
+    def _start(self, fix: Fix, buffer: GyroBuffer) -> Outcome:
         if self.inherited:
             state = self.inherited.carried_over(fix.t_ns, buffer.model_at(fix.t_ns))
         else:
@@ -71,24 +86,6 @@ class Fusion:
             return Outcome(_assume(state, seen), Verdict.FUSED)
         state.aux["rate_sigma"] = tuning.UNKNOWN_RATE
         return self._acquired(state, fix, seen)
-
-    def apply(self, state: State, fix: Fix, buffer: GyroBuffer, by_gyro: bool) -> Outcome:
-        """`state` is at the fix's time, and is not used again by the caller.
-
-        Unless it came there `by_gyro`, it was extrapolated.
-        """
-        buffer.time_fix(state, fix.rank)
-        outcome = self._judge(state, fix, by_gyro)
-        if outcome.verdict is Verdict.GATED and (
-            slip := self._slip(state, fix, outcome.observation)
-        ):
-            fix.sensor.reset_mount(moved := state.copy(), slip)
-            if may_be_late(moved.aux, slip):
-                fix.sensor.reset_offset(moved)
-                buffer.time_fix(moved, fix.rank)
-            if (again := self._judge(moved, fix, by_gyro)).verdict.is_good:
-                return again._replace(remounted_rad=norm(slip))
-        return outcome
 
     def _judge(self, state: State, fix: Fix, by_gyro: bool) -> Outcome:
         status = state.status(fix.rank)
@@ -132,11 +129,9 @@ class Fusion:
         return self._accepted(fused, fix, seen, cause)
 
     def _rejected(self, state: State, fix: Fix, seen: Observation, by_gyro: bool) -> Outcome:
-        q, status, is_verified = (
-            state.q_icrs_from_body,
-            state.status(fix.rank),
-            fix.sensor.is_verified,
-        )
+        q = state.q_icrs_from_body
+        status = state.status(fix.rank)
+        is_verified = fix.sensor.is_verified
         rotvec = quaternion.rotvec_between(q, seen.q_icrs_from_body)
         rejected = Rejected(fix.t_ns, fix.rank, quaternion.rotate(q, rotvec))
         if fix.is_copy and by_gyro and is_verified and status.agreements and not status.rejections:
@@ -153,18 +148,15 @@ class Fusion:
             # With no gyro, nothing was contradicted but a guess at the motion.
             state.aux["rate_sigma"] = tuning.UNKNOWN_RATE
             return self._reset(state, fix, seen, drift_rad_s=0.0)
+        adapt_noise(state.auxiliary, math.inf)
         # If nothing vouches for a sensor, its rejected fixes must at least bear each other out.
         is_erratic = not is_verified and rejections.steady_drift(run) is None
-        is_full = len(run) == tuning.REJECTIONS_TO_RESET
-        if not (is_erratic and is_full):
-            adapt_noise(state.auxiliary, math.inf)
-        is_enough = is_full or fix.t_ns - run[0].t_ns >= tuning.REJECTED_TO_RESET
-        if not (seen.is_absolute and is_enough) or is_erratic:
+        if len(run) < tuning.REJECTIONS_TO_RESET or is_erratic or not seen.is_absolute:
             state.rejected = rejected
             return Outcome(state, Verdict.GATED, seen)
 
         if not is_verified:
-            state.dispute = rejections.dispute_after(state.dispute, status, rejected)
+            state.dispute = rejections.dispute_after(state.dispute, rejected)
         state.statuses[fix.rank] = status._replace(agreements=0)
         sound = () if status.fused_ns is None else (Rejected(status.fused_ns, fix.rank, ZERO),)
         drift = rejections.steady_drift((*sound, *run)[-tuning.REJECTIONS_TO_RESET :])

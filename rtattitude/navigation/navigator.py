@@ -212,7 +212,9 @@ class Navigator:
             or abs(t_ns - self._latest_fix_ns) > tuning.LONGEST_OUTAGE
         ):
             return False
-        return not self.buffer.covers(end_ns) or beyond_ns < end_ns + 0.75 * (t_ns - end_ns)
+        return not self.buffer.covers(end_ns) or beyond_ns < end_ns + tuning.FIXES_WITHIN_GAP * (
+            t_ns - end_ns
+        )
 
     def _check_clock(self, fix: Fix, seq: int | None) -> Refusal | None:
         """Refuse a stray time, but start afresh if a sensor keeps to it and no gyro objects."""

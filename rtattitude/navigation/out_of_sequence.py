@@ -114,10 +114,7 @@ class FixHistory:
                 late_ns = round(established_s(state.mean, state.covariance, offset) * 1e9)
             if fix.t_ns <= buffer.end_ns < (due_ns := fix.t_ns - late_ns + tuning.RATE_HALF_WINDOW):
                 self._early = fix.t_ns, due_ns
-        if state is None:
-            return self._fusion.start(fix, buffer)
-        by_gyro = buffer.advance(state, fix.t_ns)
-        return self._fusion.apply(state, fix, buffer, by_gyro)
+        return self._fusion.apply(state, fix, buffer)
 
     def _latest_state(self) -> State | None:
         outcome = self._entries[self._settled - 1].outcome if self._settled else None

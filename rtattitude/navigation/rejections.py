@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from rtattitude.geometry import quaternion
-from rtattitude.geometry.vector import Vector, chord, norm, plus, scaled
+from rtattitude.geometry.vector import ZERO, Vector, chord, norm, plus, scaled
 from rtattitude.mekf import tuning
-from rtattitude.mekf.state import AidStatus, Rejected, State
+from rtattitude.mekf.state import Rejected, State
 
 
 def steady_drift(run: Sequence[Rejected]) -> Vector | None:
@@ -28,18 +28,11 @@ def is_constant(run: Sequence[Rejected]) -> bool:
     return len(run) == tuning.REJECTIONS_TO_RESET and is_alike
 
 
-def dispute_after(dispute: Rejected | None, status: AidStatus, jump: Rejected) -> Rejected | None:
+def dispute_after(dispute: Rejected | None, jump: Rejected) -> Rejected | None:
     """A tracker and a gyro can't say which of them jumped, so the covariance covers both."""
-    rotvec = jump.rotvec_icrs_rad
-    if dispute:
-        # If it has jumped back, this leaves next to nothing.
-        total = plus(dispute.rotvec_icrs_rad, rotvec, 1.0)
-        is_left = norm(total) > tuning.UNDONE_JUMP * norm(rotvec)
-        return jump._replace(rotvec_icrs_rad=total) if is_left else None
-    # A wrong bias shows as a disagreement that grows, and the filter can settle that.
-    growth = chord(status.rejections[-1].rotvec_icrs_rad, rotvec)
-    is_level = growth < tuning.STRAIGHTNESS * norm(rotvec)
-    return jump if is_level and status.agreements >= tuning.ESTABLISHED_FIXES else None
+    total = plus(dispute.rotvec_icrs_rad if dispute else ZERO, jump.rotvec_icrs_rad, 1.0)
+    is_undone = norm(total) <= tuning.UNDONE_JUMP * norm(jump.rotvec_icrs_rad)
+    return None if is_undone else jump._replace(rotvec_icrs_rad=total)
 
 
 def bias_to_explain(state: State, rejected: Rejected) -> float:

@@ -10,14 +10,12 @@ must not pass for those. So it follows only changes that are far above the noise
 over a window centred on the exposure, whose noise is uncorrelated with the fix's innovation.
 """
 
-import math
-
 from rtattitude.arrays import Array, Floats, Record
 from rtattitude.compiled import exact_kernel
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import put
 from rtattitude.geometry.quaternion import IDENTITY, quaternion_at
-from rtattitude.geometry.vector import ZERO, Vector, norm, plus, scaled, vector_at
+from rtattitude.geometry.vector import ZERO, Vector, dot, norm, plus, scaled, vector_at
 from rtattitude.mekf import tuning
 from rtattitude.mekf.layout import FROZEN
 from rtattitude.mekf.preintegration import corrected_rate, increment, sample_after
@@ -33,13 +31,9 @@ def established_s(mean: Floats, covariance: Floats, state: int) -> float:
 
 def may_be_late(aux: Record, rotvec_rad: Vector) -> bool:
     """Whether a wrong time offset could explain a fix that is off by this rotation."""
-    size = norm(rotvec_rad)
-    return aux["noise_scale"] > tuning.MISJUDGED_NOISE or any(
-        abs(rate @ rotvec_rad) > tuning.ALONG_THE_MOTION * size * speed
-        and size < speed * tuning.MOST_TIME_OFFSET * 1e-9
-        for rate in (aux["sensitivity_rad_s"], aux["mean_change"] * tuning.TURNAROUND_FIXES)
-        if (speed := math.hypot(*rate))
-    )
+    rate, size = vector_at(aux["sensitivity_rad_s"], 0), norm(rotvec_rad)
+    is_along = abs(dot(rate, rotvec_rad)) > tuning.ALONG_THE_MOTION * size * norm(rate)
+    return is_along and size < norm(rate) * tuning.MOST_TIME_OFFSET * 1e-9
 
 
 @exact_kernel

@@ -19,12 +19,12 @@ def hints_kept(config: Config) -> int:
 
 class MotionFeed:
     def __init__(self, config: Config) -> None:
-        self.turns = AttitudeHistory(hints_kept(config))
+        self.attitudes = AttitudeHistory(hints_kept(config))
         self.latest: MotionPacket | None = None
 
     def take(self, payload: bytes) -> None:
         self.latest = packet = decode(MotionPacket, payload)
-        self.turns.add(packet.t_ns, as_quaternion(packet.q_start_from_body), packet.run)
+        self.attitudes.add(packet.t_ns, as_quaternion(packet.q_start_from_body), packet.run)
 
     @property
     def is_lost(self) -> bool:

@@ -64,7 +64,7 @@ class Assignment(NamedTuple):
     named: tuple[tuple[int, int, int], ...]  # camera, sought star, detection
     q_icrs_from_body: Quaternion
     extrinsics: tuple[Pose, ...]  # each camera's in the body
-    covariance: Floats  # of the body's turn, and then of each seat
+    covariance: Floats  # of the body's attitude, and then of each camera's extrinsics
 
     @property
     def log_odds(self) -> float:

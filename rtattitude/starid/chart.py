@@ -92,7 +92,7 @@ def distrusting(chart: Chart, places: Floats, pixel_rad: float) -> Chart:
 
 
 def _blended(places: Floats, flux: Floats, pixel_rad: float) -> tuple[Floats, Floats, Floats]:
-    """Each star's centre of light, its flux (zero if merged away), and the doubt in its place."""
+    """Each star's centre of light, its flux (zero if merged away), and its place's sigma."""
     tree = cKDTree(places, balanced_tree=False)
     pairs = tree.query_pairs(_DISTURBING_PX * pixel_rad, output_type="ndarray")
     bright, faint = pairs.T  # the lower number comes first

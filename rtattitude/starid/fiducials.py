@@ -44,7 +44,7 @@ class Lights(NamedTuple):
     places_px: Floats
     radius_px: float
 
-    def claim(self, table: Array) -> Array:
+    def are_at(self, table: Array) -> Array:
         """For tables whose first columns are x and y."""
         apart = table[..., None, :2] - self.places_px
         return ((apart**2).sum(axis=-1) < self.radius_px**2).any(axis=-1)

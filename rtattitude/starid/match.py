@@ -102,12 +102,10 @@ def _solve_blind(
     tries: float,
 ) -> Plain:
     """Search among the `bright` stars, and then match all. It has no pairs if the search fails."""
-    chart, patterns, sky, lens = (
-        Chart(*index[0]),
-        Patterns(*index[1]),
-        Sky(*plain_sky),
-        Lens(*plain_lens),
-    )
+    chart = Chart(*index[0])
+    patterns = Patterns(*index[1])
+    sky = Sky(*plain_sky)
+    lens = Lens(*plain_lens)
     area_px2 = lens.width_px * lens.height_px
     stars, bright = stars[:MOST_STARS], bright[:_MOST_BLIND_STARS]
     least_log_odds = blind.LEAST_LOG_ODDS + math.log(tries)

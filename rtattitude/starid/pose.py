@@ -76,10 +76,8 @@ def normal_equations(pairs: Floats, pose: Pose) -> tuple[Floats, Floats]:
 def _accumulate(pairs: Floats, pose: Pose, information: Floats, gradient: Floats) -> None:
     for pair in range(len(pairs)):
         ray = in_camera(pose, row(pairs, pair))
-        (x, y), (of_x, of_y) = (
-            camera.project(pose.lens, ray),
-            camera.pixel_gradients(pose.lens, ray),
-        )
+        x, y = camera.project(pose.lens, ray)
+        of_x, of_y = camera.pixel_gradients(pose.lens, ray)
         residual_x, residual_y = pairs[pair, PAIR_X] - x, pairs[pair, PAIR_Y] - y
         weight = 1.0 / pairs[pair, PAIR_VARIANCE]
         for i in range(POSE_SIZE):

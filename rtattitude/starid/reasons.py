@@ -15,15 +15,11 @@ def why_unsolved(stars: int, fov_deg: float | None, frame: Diagnosis | None = No
     """With no `fov_deg`, every field was tried. `frame` is what its pixels show."""
     found = f"found {stars} star{'' if stars == 1 else 's'}"
     if stars < LEAST_STARS:
-        what, advice = (
-            f"{found}, and a blind solve needs {LEAST_STARS}.",
-            "Check the focus, or try a longer exposure.",
-        )
+        what = f"{found}, and a blind solve needs {LEAST_STARS}."
+        advice = "Check the focus, or try a longer exposure."
     elif fov_deg is None:
-        what, advice = (
-            f"{found}, but no pattern among them matches the sky at any field.",
-            "Check that they are stars.",
-        )
+        what = f"{found}, but no pattern among them matches the sky at any field."
+        advice = "Check that they are stars."
     else:
         what = f"{found}, but no pattern among them matches the sky at a field {fov_deg:.3g}° wide."
         advice = "Check the field's width, and that they are stars."

@@ -42,20 +42,22 @@ def summarise(pairs: Floats, estimate: PoseEstimate, attitude: Attitude, sky: Sk
     freedom = max(2 * len(pairs) - 5, 1)
     scale = max(attitude.taste / freedom, (attitude.taste + 10) / (freedom + 10))
     known_lens, lone_rad2 = attitude.covariance, _variance_from_lone_stars(pairs, estimate)
-    about_x, about_y, about_z = (
+    about_x = (
         math.sqrt(scale * (known_lens[0, 0] + _variance_from_lens(joint, 0)) + lone_rad2[0])
-        / ARCSEC,
+        / ARCSEC
+    )
+    about_y = (
         math.sqrt(scale * (known_lens[1, 1] + _variance_from_lens(joint, 1)) + lone_rad2[1])
-        / ARCSEC,
+        / ARCSEC
+    )
+    about_z = (
         math.sqrt(scale * (known_lens[2, 2] + _variance_from_lens(joint, 2)) + lone_rad2[2])
-        / ARCSEC,
+        / ARCSEC
     )
     q_icrs_from_body = quaternion.multiply(q, quaternion.inverse(DEFAULT_MOUNT))
     where = pointing(sky, q_icrs_from_body)
-    angles_deg, rms_arcsec = (
-        (where.ra_deg, where.dec_deg, where.roll_deg),
-        math.sqrt(squares / len(pairs)) / ARCSEC,
-    )
+    angles_deg = (where.ra_deg, where.dec_deg, where.roll_deg)
+    rms_arcsec = math.sqrt(squares / len(pairs)) / ARCSEC
     return q_icrs_from_body, angles_deg, (about_z, about_x, about_y), rms_arcsec
 
 
@@ -81,11 +83,9 @@ def _variance_from_lone_stars(pairs: Floats, estimate: PoseEstimate) -> Vector:
         if taken.xx + taken.yy < 0.7 * variance:
             continue
         # The residual, over the covariance that the fit leaves it.
-        xx, yy, (residual_x, residual_y) = (
-            variance - taken.xx,
-            variance - taken.yy,
-            residual_px(pairs, pair, pose),
-        )
+        xx = variance - taken.xx
+        yy = variance - taken.yy
+        residual_x, residual_y = residual_px(pairs, pair, pose)
         determinant = max(xx * yy - taken.xy**2, 1e-9 * variance**2)
         gradient_x = (yy * residual_x + taken.xy * residual_y) / determinant
         gradient_y = (xx * residual_y + taken.xy * residual_x) / determinant

@@ -189,7 +189,9 @@ def test_a_camera_that_sends_only_small_windows_is_solved_and_tracked():
                 yield t_s, edited(each, x0_px=x, y0_px=y, width_px=10, height_px=10, pixels=pixels)
 
     flown = fly(scenario(duration_s=5.0), tamper=as_windows)
-    assert flown.t_s[0] < 0.2 and (flown.rms_arcsec(1)[1:] < 0.8).all() and flown.nees.mean() < 8
+    assert (
+        flown.t_s[0] < 0.2 and (flown.rms_arcsec(1)[1:] < 0.8).all() and 0.8 < flown.nees.mean() < 8
+    )
     assert flown.status.cameras["main"].matched >= 7 and flown.counts("stars/main")["received"] < 60
 
 

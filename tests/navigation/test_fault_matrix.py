@@ -105,7 +105,7 @@ def assert_survived(flown, over_s, frame_s=0.1):
     after = np.array(flown.arrivals_s) > over_s + 3 * frame_s + 0.1  # and the last one's latency
     assert after.sum() > 20 and flown.column("mode")[after][0] == "tracking"
     assert (flown.column("mode")[after] == "tracking").mean() > 0.9
-    assert flown.sigmas_off[after].max() < 6 and flown.nees[after].mean() < 12
+    assert flown.sigmas_off[after].max() < 6 and 0.6 < flown.nees[after].mean() < 12
     for resets in set(flown.column("resets")):
         assert (np.diff(flown.column("t_ns")[flown.column("resets") == resets]) > 0).all()
 
@@ -177,7 +177,7 @@ def test_a_bias_step_is_learned(by_deg_h, seed):
     flown = flown_with(step, duration_s=14.0, seed=seed)
     assert flown.longest_wrong_s() <= 1.0
     coasting = flown.t_s[flown.column("mode") != "tracking"]
-    assert len(coasting) <= 20 and flown.nees[flown.t_s > 10].mean() < 12
+    assert len(coasting) <= 20 and 0.8 < flown.nees[flown.t_s > 10].mean() < 12
     learned_deg_h = np.degrees(flown.attitudes[-1]["bias_rad_s"][2]) * 3600
     assert learned_deg_h == pytest.approx(by_deg_h, abs=6)
 
@@ -196,7 +196,7 @@ def test_gps_that_is_lost_for_hours_costs_the_attitude_nothing():
     still = {"legs": [{"kind": "hold", "duration_s": 60.0}], "pendulum": []}
     flown = flown_with(lost, duration_s=7_200.0, flight=still, **slow)
     assert flown.status.indicators["gps_age_s"] > 7_000 and not flown.column("resets").any()
-    assert flown.sigmas_off.max() < 6 and flown.nees.mean() < 6
+    assert flown.sigmas_off.max() < 6 and 1.5 < flown.nees.mean() < 6
 
 
 def test_a_first_gps_fix_that_was_wrong_is_outvoted():

@@ -44,7 +44,7 @@ def delaying(kind, start_s, end_s, by_s):
 def assert_never_confidently_wrong(flown, grace=0):
     wrong = (flown.nees > 36) & (flown.column("mode") == "tracking")
     assert wrong.sum() <= grace
-    assert flown.attitudes[-1]["mode"] == "tracking" and flown.nees[-50:].mean() < 12
+    assert flown.attitudes[-1]["mode"] == "tracking" and 0.5 < flown.nees[-50:].mean() < 12
 
 
 @pytest.fixture(scope="module")
@@ -169,7 +169,7 @@ def test_a_gyro_far_worse_than_its_config_is_learned():
     flown = fly(poor)
     late = flown.t_s > 25
     assert (flown.column("mode")[late] == "tracking").mean() > 0.98
-    assert np.ptp(flown.column("resets")[late]) == 0 and flown.nees[late].mean() < 8
+    assert np.ptp(flown.column("resets")[late]) == 0 and 1.5 < flown.nees[late].mean() < 8
 
 
 def test_lost_gyro_packets_are_bridged():
@@ -182,7 +182,7 @@ def test_the_stars_carry_on_alone_while_the_gyro_is_dead():
     flown = fly(FLIGHT, tamper=without("gyro", 3.0, 10.0))
     alone = flown.t_s[flown.column("mode") == "stars_only"]
     assert len(alone) >= 69 and (np.diff(flown.t_s) > 0).all() and not flown.column("resets").any()
-    assert flown.nees[flown.column("mode") == "stars_only"].mean() < 5
+    assert 1 < flown.nees[flown.column("mode") == "stars_only"].mean() < 5
     assert_never_confidently_wrong(flown)
 
 
@@ -203,7 +203,7 @@ def test_a_flight_that_starts_again_is_followed_with_a_counted_reset(name):
     flown = fly(scenario(name, STAR_LISTS, duration_s=9.0), tamper=lambda timed: list(timed) * 2)
     again = flown.column("resets") == 1
     assert flown.t_s[again][0] < 1.5 and flown.t_s[again][-1] > 8.7
-    assert (np.diff(flown.t_s[again]) > 0).all() and flown.nees[again].mean() < 8
+    assert (np.diff(flown.t_s[again]) > 0).all() and 0.7 < flown.nees[again].mean() < 8
 
 
 def test_a_tracker_that_lies_does_not_outvote_the_stars():

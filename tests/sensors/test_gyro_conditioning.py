@@ -253,4 +253,8 @@ def test_a_second_unit_takes_over_from_a_dead_one_and_hands_back():
 def test_it_also_stands_in_for_one_that_is_faulty_disabled_or_absent(faults, commands, cause):
     flown = with_spare(*faults, tamper=adding(*commands))
     assert flown.told("gyro")[-1].endswith(cause) and flown.status.gyro == "spare"
-    assert flown.longest_wrong_s() < 0.3 and flown.t_s[-1] > 19.9 and flown.nees[-200:].mean() < 10
+    assert (
+        flown.longest_wrong_s() < 0.3
+        and flown.t_s[-1] > 19.9
+        and 1.5 < flown.nees[-200:].mean() < 10
+    )

@@ -14,7 +14,8 @@ from tests.support.flights import STAR_LISTS, config, edited, fly, scenario
 def assert_locked(flown, by_s, across_arcsec, after_s=None):
     assert flown.t_s[0] < by_s and not flown.column("resets").any()
     assert (flown.column("mode") == "tracking").mean() > 0.95
-    assert (flown.rms_arcsec(after_s or by_s)[1:] < across_arcsec).all() and flown.nees.mean() < 8
+    assert (flown.rms_arcsec(after_s or by_s)[1:] < across_arcsec).all()
+    assert 0.15 < flown.nees.mean() < 8  # too short to learn the time offsets, and so cautious
 
 
 def test_the_daylight_frame_is_like_the_real_one():
@@ -54,7 +55,7 @@ def test_a_rolling_shutter_is_undone_given_its_line_time():
     told, untold = (
         fly(flight, config("fast-scan", cameras={"main": {"line_time_s": s}})) for s in (4e-5, 0.0)
     )
-    assert (told.rms_arcsec(4) < [8, 0.8, 0.8]).all() and told.nees[told.t_s > 4].mean() < 6
+    assert (told.rms_arcsec(4) < [8, 0.8, 0.8]).all() and 0.3 < told.nees[told.t_s > 4].mean() < 6
     assert not untold.attitudes or untold.rms_arcsec(4)[0] > 100
 
 
@@ -72,7 +73,7 @@ def test_stacking_acquires_on_stars_a_magnitude_fainter_than_single_frames_can(s
     assert limit > -2.5
     stacked = flight(limit + 1.0)
     assert stacked.counts("frame/main")["stacked"] >= 16
-    assert stacked.attitudes and stacked.nees.mean() < 12
+    assert stacked.attitudes and 0.15 < stacked.nees.mean() < 12
     assert "malformed" not in stacked.counts("stars/main")
 
 
@@ -124,7 +125,7 @@ def test_three_narrow_cameras_solve_together_what_none_can_alone(with_gyro):
     solved = [flown for flown in flights if flown.attitudes]
     assert len(solved) >= 6
     for flown in solved:
-        assert abs(flown.errors_rad).max() < np.radians(0.3) and flown.nees.mean() < 12
+        assert abs(flown.errors_rad).max() < np.radians(0.3) and 0.05 < flown.nees.mean() < 12
 
 
 @pytest.mark.monte_carlo

@@ -92,14 +92,14 @@ def test_the_covariance_allows_for_star_errors_that_repeat():
 @pytest.mark.monte_carlo
 def test_two_cameras_and_four_skewed_counting_axes_through_every_kind_of_motion():
     flown = fly(scenario("survey", duration_s=55.0))
-    assert (flown.rms_arcsec(3) < [1.5, 0.7, 0.7]).all() and flown.nees.mean() < 5
+    assert (flown.rms_arcsec(3) < [1.5, 0.7, 0.7]).all() and 1 < flown.nees.mean() < 5
     assert flown.counts("stars/side")["fused"] == 110 and not flown.column("resets").any()
     assert flown.status.cameras["side"].fov_deg == pytest.approx(16.2, abs=0.002)
 
 
 def test_a_mems_gyro_and_an_eight_bit_camera_on_a_swinging_payload():
     flown = fly(scenario("mems", duration_s=30.0))
-    assert (flown.rms_arcsec(5) < 15).all() and flown.nees[flown.t_s > 5].mean() < 4
+    assert (flown.rms_arcsec(5) < 15).all() and 1.5 < flown.nees[flown.t_s > 5].mean() < 4
     assert flown.counts("stars/main")["fused"] == 60
 
 

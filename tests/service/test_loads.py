@@ -113,7 +113,7 @@ def test_unload_and_loads_that_do_not_fit_the_rig():
     for changes, cause in (
         ({"stars": [star | {"ra_deg": star["ra_deg"] + 0.7} for star in stars]}, "its equinox"),
         ({"stars": [stars[0] | {"camera": "main"}]}, "cameras.main, which the config lacks"),
-        ({"instrument": "hst"}, "instruments.hst, which the config lacks"),
+        ({"instrument": "hst"}, "has no instruments.hst"),
         ({"stars": []}, "stars"),
     ):
         (ack,) = with_load(held(20, duration_s=0.2), **changes).acks

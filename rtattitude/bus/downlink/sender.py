@@ -112,10 +112,8 @@ class Sender:
         status, quality = self._read(StatusPacket, "status"), self._read(QualityPacket, "quality")
         if status is None or status.mode not in layout.MODES:
             status = StatusPacket(ready=False, mode=layout.MODES[0])
-        attitude, age = (
-            self._read(AttitudePacket, "attitude"),
-            quality and quality.indicators.get("fix_age_s"),
-        )
+        attitude = self._read(AttitudePacket, "attitude")
+        age = quality and quality.indicators.get("fix_age_s")
         self._latest.pop("attitude", None)  # an old one must not go down as new
         self._bias_rad_s = attitude.bias_rad_s if attitude else self._bias_rad_s
         mode = attitude.mode if attitude and attitude.mode in layout.MODES else status.mode

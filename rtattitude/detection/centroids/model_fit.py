@@ -51,12 +51,10 @@ def fit_stars(
     shapes = np.zeros((4, side, side))
     for star in range(len(stars)):
         out = fitted[star]
-        out[X], out[Y], out[FLUX], out[SIGMA] = (
-            stars[star, X],
-            stars[star, Y],
-            stars[star, FLUX],
-            stars[star, SIGMA],
-        )
+        out[X] = stars[star, X]
+        out[Y] = stars[star, Y]
+        out[FLUX] = stars[star, FLUX]
+        out[SIGMA] = stars[star, SIGMA]
         out[CHI2], out[FITTED_WIDTH] = -1.0, model.width_px
         left, top = round(out[X]) - reach, round(out[Y]) - reach
         noise = noise_at(noise_map, pixels, out[X], out[Y])
@@ -143,10 +141,8 @@ def _draw_gaussian(guess: Floats, shapes: Floats) -> None:
     for j in range(len(down)):
         for i in range(len(across)):
             shapes[_FLUX, j, i] = across[i, 0] * down[j, 0]
-            shapes[_X, j, i], shapes[_Y, j, i] = (
-                across[i, 1] * down[j, 0],
-                across[i, 0] * down[j, 1],
-            )
+            shapes[_X, j, i] = across[i, 1] * down[j, 0]
+            shapes[_Y, j, i] = across[i, 0] * down[j, 1]
             shapes[_WIDTH, j, i] = across[i, 2] * down[j, 0] + across[i, 0] * down[j, 2]
 
 

@@ -213,10 +213,8 @@ def _posterior(
     temper = 1.0 + (height / noise * _BIN_PX) ** 2 / 2
     total = first_moment = second_moment = 0.0
     for step in range(len(gains)):
-        probability, s = (
-            math.exp(max((gains[step] - best) / (2 * temper), -60.0)),
-            (step - steps) * _BIN_PX,
-        )
+        probability = math.exp(max((gains[step] - best) / (2 * temper), -60.0))
+        s = (step - steps) * _BIN_PX
         total, first_moment = total + probability, first_moment + probability * s
         second_moment += probability * s * s
     mean = first_moment / total
@@ -258,11 +256,9 @@ def _centre_across(
             apart = near[pixel, 1] - across
             if abs(near[pixel, 0] - along) < half_length and apart**2 < 12 * window:
                 value = near[pixel, 2] * math.exp(-(apart**2) / (2 * window))
-                light, first, second = (
-                    light + value,
-                    first + value * apart,
-                    second + value * apart**2,
-                )
+                light = light + value
+                first = first + value * apart
+                second = second + value * apart**2
         fill = min(max((second / light - (first / light) ** 2) / window, 0.05), 0.85)
         across += min(max(first / light / (1 - min(fill, 0.6)), -1.0), 1.0)
     return across, window * fill / (1 - fill)

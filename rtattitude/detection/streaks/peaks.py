@@ -163,10 +163,8 @@ def _less_flanks(
     for j in range(len(out)):
         here, row = means[y + j, x:], out[j]
         left, right = means[y + j - dy, x - dx :], means[y + j + dy, x + dx :]
-        far_left, far_right = (
-            means[y + j - 2 * dy, x - 2 * dx :],
-            means[y + j + 2 * dy, x + 2 * dx :],
-        )
+        far_left = means[y + j - 2 * dy, x - 2 * dx :]
+        far_right = means[y + j + 2 * dy, x + 2 * dx :]
         for i in range(wide):
             row[i] = here[i] - np.float32(0.25) * (left[i] + right[i] + far_left[i] + far_right[i])
         if j % 3 == 0:

@@ -35,10 +35,8 @@ class Differences:
     _largest: Floats = field(default_factory=lambda: np.zeros(3))
 
     def add(self, differences: Floats, sigmas: Floats, interpolated: int) -> None:
-        self.rows, self.interpolated = (
-            self.rows + len(differences),
-            self.interpolated + interpolated,
-        )
+        self.rows = self.rows + len(differences)
+        self.interpolated = self.interpolated + interpolated
         in_sigmas = np.divide(differences, sigmas, out=np.zeros_like(sigmas), where=sigmas > 0)
         self._sums += [
             each.sum(axis=0) for each in (differences, differences**2, in_sigmas**2, sigmas > 0)

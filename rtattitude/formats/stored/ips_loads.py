@@ -105,8 +105,7 @@ def _elements(objective: Objective, config: Config) -> Iterator[tuple[str, float
 
 
 def _body_attitude(angles: tuple[float, ...], instrument: str | None, config: Config) -> Rotation:
-    mount = config.instruments[instrument].mount if instrument else [0.0, 0.0, 0.0, 1.0]
-    return attitude_of(*angles) * Rotation.from_quat(mount).inv()
+    return attitude_of(*angles) * Rotation.from_quat(config.frame(instrument).mount).inv()
 
 
 def _fortran(value: float) -> str:

@@ -75,10 +75,10 @@ def _unmarked_unit(
         for row, ra in zip(rows, ras, strict=True)
         if ra.is_sexagesimal == is_sexagesimal and not (ra.unit or row.units.get("ra"))
     ]
-    doubtful = [row for row, value in unmarked if 0 < value <= 24]
-    if given or not doubtful:
+    ambiguous = [row for row, value in unmarked if 0 < value <= 24]
+    if given or not ambiguous:
         return given or "degrees"
-    row, beyond = doubtful[0], [row for row, value in unmarked if value > 24]
+    row, beyond = ambiguous[0], [row for row, value in unmarked if value > 24]
     about = f"RA {row.cells['ra']!r:.40}".replace("\\x1f", " ")
     if beyond and not is_sexagesimal:
         log.warning("%s: %s is taken as degrees, since others are over 24", row.place, about)

@@ -3,7 +3,6 @@
 import logging
 import statistics
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ from rtattitude.config.calibrations import (
 )
 from rtattitude.errors import InputError
 from rtattitude.extras import MissingExtra
-from rtattitude.formats.atomic import writing, writing_whole
+from rtattitude.formats.atomic import check_output, write_all
 from rtattitude.formats.report_page import ReportPage
 
 _MUCH_WORSE = 2.0  # in the typical sigma
@@ -61,14 +60,8 @@ class Output:
     ) -> None:
         self.path, self._kind, self._inputs, self._force = path, kind, list(inputs), force
         self._report = report or path.with_name(f"{path.stem}.html")
-        if path.suffix.lower() != ".toml":
-            raise InputError(f"a calibration is a TOML file, so {path} should end in .toml")
-        for each in (path, self._report):
-            if not each.resolve().parent.is_dir():
-                raise InputError(f"can't write {each}: there is no folder {each.parent}")
-        self._refuse_to_write_over_inputs(self._report)
-        if self._report.suffix.lower() not in (".html", ".htm"):
-            raise InputError(f"the report is a web page, so {self._report} should end in .html")
+        check_output(path, (), ".toml")
+        check_output(self._report, self._inputs, ".html", ".htm")
         self._earlier = None
         if path.exists():
             try:
@@ -91,7 +84,6 @@ class Output:
         return f"{self.path.stem}.{ending}"
 
     def save(self, result: Result) -> None:
-        """No file appears until every one is whole."""
         if self._earlier and not self._force and (why := _why_better(self._earlier, result)):
             raise NoCalibration(
                 f"{self.path} is kept, as {why}. Choose another name, or add --force."
@@ -114,19 +106,10 @@ class Output:
             files[self._report] = self._page(result)
         except MissingExtra as error:
             log.warning("there is no report: %s", error)
-        with ExitStack() as stack:
-            for path, data in files.items():
-                if path != self.path:
-                    self._refuse_to_write_over_inputs(path)
-                file = stack.enter_context(writing_whole(path))
-                with writing(path):
-                    file.write(data)
-                    file.flush()
+        for path in files.keys() - {self.path}:
+            check_output(path, self._inputs)
+        write_all(files)
         log.info("wrote %s", ", ".join(map(str, files)))
-
-    def _refuse_to_write_over_inputs(self, path: Path) -> None:
-        if path.resolve() in {each.resolve() for each in self._inputs}:
-            raise InputError(f"{path} is being read. Choose another name.")
 
     def _page(self, result: Result) -> bytes:
         page = ReportPage(f"Calibration of {result.of}")

@@ -1,4 +1,4 @@
-"""The board as Prometheus metrics. What is not live is left out."""
+"""The latest values as Prometheus metrics. What is not live is left out."""
 
 from collections.abc import Iterator
 

@@ -71,11 +71,9 @@ def live_cameras(latest: LatestValues) -> dict[str, CameraStatus]:
 
 def headline(latest: LatestValues, broker_trouble: str | None) -> Scene:
     """What changes fast. `live` says whether the angles are of now."""
-    last, status, quality = (
-        latest.read(AttitudePacket, "attitude"),
-        live_status(latest),
-        latest.read(QualityPacket, "quality"),
-    )
+    last = latest.read(AttitudePacket, "attitude")
+    status = live_status(latest)
+    quality = latest.read(QualityPacket, "quality")
     now = None if broker_trouble else live_attitude(latest)
     last_status = latest.read(StatusPacket, "status")
     why: str | None
@@ -88,10 +86,8 @@ def headline(latest: LatestValues, broker_trouble: str | None) -> Scene:
     elif status and status.mode == "searching":
         mode, why = "searching", status.reason
     else:
-        mode, why = (
-            "no data",
-            "no attitude is coming." if status else "nothing is coming from the service.",
-        )
+        mode = "no data"
+        why = "no attitude is coming." if status else "nothing is coming from the service."
     site, fix_age = pointing.site_of(latest), quality and quality.indicators.get("fix_age_s")
     # Its age is counted in packet time, which stands still between attitudes.
     fix_age_s = fix_age.value + (latest.age_s("attitude") or 0.0) if fix_age else None
@@ -146,10 +142,8 @@ def details(latest: LatestValues, broker_trouble: str | None) -> Scene:
 
 def _camera(latest: LatestValues, name: str, seen: CameraStatus | None, is_cut_off: bool) -> Scene:
     camera = latest.config.cameras[name]
-    preview, named = (
-        latest.read(PreviewPacket, f"preview/{name}"),
-        latest.read(NamedPacket, f"named/{name}"),
-    )
+    preview = latest.read(PreviewPacket, f"preview/{name}")
+    named = latest.read(NamedPacket, f"named/{name}")
     if preview and named and named.t_ns != preview.t_ns:
         # Marks must never be drawn on another frame than their own.
         is_behind = (latest.age_s(f"preview/{name}") or 0.0) > (

@@ -120,10 +120,8 @@ class _Monitor:
         )
 
     async def _login(self, request: web.Request) -> web.Response:
-        token, onward = (
-            (await request.post()).get("token"),
-            web.Response(status=303, headers={"Location": "./"}),
-        )
+        token = (await request.post()).get("token")
+        onward = web.Response(status=303, headers={"Location": "./"})
         if isinstance(token, str) and self._gate.admit(token, onward):
             return onward
         raise web.HTTPForbidden(text="That is not the token.")
@@ -153,14 +151,14 @@ class _Monitor:
             raise web.HTTPForbidden(text="Commands need --commands, and the token.")
         try:
             fields = await request.json()
-            order, topic = command_of(str(fields.pop("do")), fields, self._config)
+            command, topic = command_of(str(fields.pop("do")), fields, self._config)
         except InputError as error:
             return web.json_response({"ok": False, "text": str(error)}, status=400)
         except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
             return web.json_response(
                 {"ok": False, "text": "send a JSON object with do"}, status=400
             )
-        ack = await self._commander.send(order, topic, _ANSWER_S)
+        ack = await self._commander.send(command, topic, _ANSWER_S)
         return web.json_response(
             {"ok": bool(ack and ack.ok), "text": ack.text if ack else "no answer"}
         )

@@ -87,10 +87,8 @@ class Viewers:
                 if history.count - rows_sent <= _ROWS_AT_ONCE:
                     await self._updated.wait()
                 rows, new_events = history.since(rows_sent), latest.events_seen - events_sent
-                rows_sent, events_sent = (
-                    history.count - max(len(rows) - _ROWS_AT_ONCE, 0),
-                    latest.events_seen,
-                )
+                rows_sent = history.count - max(len(rows) - _ROWS_AT_ONCE, 0)
+                events_sent = latest.events_seen
                 parts = {
                     "headline": self._headline,
                     "rows": _json(rows[:_ROWS_AT_ONCE].round(5).tolist()),

@@ -21,10 +21,8 @@ _LEAST_LEVER_DEG = 1e-3
 
 
 def angles_record(carrier: Rotation, attitude: Rotation, limits: Limits) -> Record:
-    gimbals, (ra_deg, dec_deg, roll_deg) = (
-        gimbal_angles.gimbals_for(carrier, attitude),
-        ra_dec_roll_deg(attitude),
-    )
+    gimbals = gimbal_angles.gimbals_for(carrier, attitude)
+    ra_deg, dec_deg, roll_deg = ra_dec_roll_deg(attitude)
     angles = gimbals._asdict() | {
         "ra_deg": ra_deg,
         "dec_deg": dec_deg,

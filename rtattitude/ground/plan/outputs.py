@@ -3,13 +3,12 @@
 import json
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from rtattitude.bus.operations import printable
 from rtattitude.errors import InputError
-from rtattitude.formats.atomic import writing_whole
+from rtattitude.formats.atomic import check_output, write_all
 from rtattitude.formats.report_page import ReportPage
 from rtattitude.formats.stored.loads import looks_like_a_load
 from rtattitude.formats.tables.csv_rows import as_csv
@@ -22,24 +21,17 @@ class Outputs:
 
     def __init__(
         self,
-        inputs: Iterable[Path | None],
+        inputs: Sequence[Path | None],
         csv: Path | None,
         chart: Path | None = None,
         load: Path | None = None,
     ) -> None:
         self.csv, self.chart, self.load = csv, chart, load
         self._files: dict[Path, bytes] = {}
-        taken = [path for path in inputs if path]
         endings = (".csv",), (".html", ".htm"), (".toml", ".txt")
         for path, suffixes in zip((csv, chart, load), endings, strict=True):
-            if path is None:
-                continue
-            if path.suffix.lower() not in suffixes:
-                raise InputError(f"{path} should end in {' or '.join(suffixes)}")
-            if not path.resolve().parent.is_dir():
-                raise InputError(f"can't write {path}: there is no folder {path.parent}")
-            if path.exists() and any(each.exists() and path.samefile(each) for each in taken):
-                raise InputError(f"{path} is an input, and would be lost. Choose another name.")
+            if path:
+                check_output(path, filter(None, inputs), *suffixes)
         if load and load.exists() and not looks_like_a_load(load):
             raise InputError(f"{load} is there already, and is not a load. Choose another name.")
         self.page = ReportPage("rtattitude plan") if chart else None
@@ -55,9 +47,7 @@ class Outputs:
     def save(self) -> None:
         if self.chart and self.page:
             self.add(self.chart, self.page.as_bytes())
-        with ExitStack() as stack:
-            for path, data in self._files.items():
-                stack.enter_context(writing_whole(path)).write(data)
+        write_all(self._files)
 
 
 def print_json(records: Iterable[Record]) -> None:

@@ -30,10 +30,7 @@ _PHOTONS_AT_ZERO = 3.7e10
 def guide_cameras_of(config: Config, instrument: str | None = None) -> list[GuideCamera]:
     if not config.cameras:
         raise InputError("the config has no camera to plan for. Add a [cameras.<name>] table.")
-    if instrument is not None and instrument not in config.instruments:
-        known = ", ".join(config.instruments) or "none"
-        raise InputError(f"the config has no instrument {instrument!r:.70}. It has {known}.")
-    aim = Rotation.from_quat(config.instruments[instrument].mount if instrument else [0, 0, 0, 1])
+    aim = Rotation.from_quat(config.frame(instrument).mount)
     return [
         GuideCamera(
             name=name,

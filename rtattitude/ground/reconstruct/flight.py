@@ -53,7 +53,7 @@ class Flight:
         self, intake: Intake, cameras: dict[str, Camera], places: Array, orders: range
     ) -> None:
         self.config, self.cameras, self.places = intake.config, cameras, places
-        self.intake, self._commands = intake, orders
+        self.intake, self._orders = intake, orders
         self.gyros = [priors.gyro_of(each) for each in self.config.gyros.values()]
         self._lights = [sensors.lights_of(self.config, name) for name in cameras]
         self.aiding = intake.aiding  # by rank
@@ -75,7 +75,7 @@ class Flight:
         return len(self.places) > 0 or self.config.site.lat_deg is not None
 
     def records(self, stream: Stream, start_ns: int, end_ns: int) -> Array:
-        return stream.between(start_ns, end_ns, self._commands)
+        return stream.between(start_ns, end_ns, self._orders)
 
     def fixes(self, rank: int, window: Window) -> tuple[Array, Array]:
         """A sensor's records, less any fiducial lights; and which are copies of the one before."""
@@ -97,7 +97,7 @@ class Flight:
             return rows, is_copy
         if lights := self._lights[rank]:
             stars = rows["stars"]
-            is_star = ~lights.claim(stars) & (np.arange(stars.shape[1]) < rows["count"][:, None])
+            is_star = ~lights.are_at(stars) & (np.arange(stars.shape[1]) < rows["count"][:, None])
             order = np.argsort(~is_star, axis=1, kind="stable")[..., None]
             rows["stars"], rows["count"] = np.take_along_axis(stars, order, 1), is_star.sum(axis=1)
         return rows, (is_copy | (rows["copied"] > 0)) & (rows["count"] > 0)

@@ -10,13 +10,12 @@ from rtattitude.ground.reconstruct.flight import Flight, Window
 from rtattitude.ground.reconstruct.passes.interpolation import interpolated
 from rtattitude.ground.reconstruct.records import MADE_UP
 from rtattitude.ground.reconstruct.spool import Scratch, Spool
+from rtattitude.mekf import tuning
 from rtattitude.mekf.backward import NODE, UNKNOWN
 from rtattitude.mekf.forward import NO_FIX, STEP
 from rtattitude.mekf.layout import INTRINSICS, LOCAL_SIZE, MOUNT
 from rtattitude.mekf.records import LOCAL, NO_GYRO
 
-# The smoothed covariance is taken this many times over, since it too may be misjudged.
-_CAUTION = 4.0
 # The difference of two covariances is rough where they all but cancel.
 _LEAST_RAD2, _LEAST_INTRINSIC_VARIANCE = ARCSEC**2, 2.5e-5**2
 
@@ -58,7 +57,7 @@ class History:
             covariance[:, :MOUNT, MOUNT:], covariance[:, MOUNT:, :MOUNT] = cross, cross.T
         free = own[(own >= INTRINSICS) & (known.diagonal() > 0)]
         covariance[:, free, free] += _LEAST_INTRINSIC_VARIANCE
-        covariance *= _CAUTION
+        covariance *= tuning.HISTORY_CAUTION
         return estimates, carried["flags"] & UNKNOWN == 0
 
     def times_in(self, window: Window) -> Ints:

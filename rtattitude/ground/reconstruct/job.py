@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from rtattitude.arrays import Ints
-from rtattitude.config.settings import Config, InstrumentSettings, config_path, load_config
+from rtattitude.config.settings import Config, config_path, load_config
 from rtattitude.config.toml_file import read_toml
 from rtattitude.errors import InputError
 from rtattitude.formats.histories.columns import About, Q, Rows
@@ -51,11 +51,11 @@ def reconstruct(request: Reconstruction) -> list[tuple[str, str]]:
     if config is None:
         raise InputError(f"{request.logs[0]} has no config inside. Give one with --config.")
     _check(request, config)
-    frame, instrument = _frame(request, config)
+    frame, instrument = config.frame(request.frame), _lit(request.frame, config)
     mount = as_quaternion(frame.mount)
-    spread = quaternion.as_matrix(mount) * np.array(frame.mount_sigma_arcsec) * ARCSEC
+    root = quaternion.as_matrix(mount) * np.array(frame.mount_sigma_arcsec) * ARCSEC
     has_drift = instrument is not None and request.method is not Method.ONBOARD
-    layout = RowFormat(mount, spread @ spread.T, request.method is Method.GYRO_FIT, has_drift)
+    layout = RowFormat(mount, root @ root.T, request.method is Method.GYRO_FIT, has_drift)
     events = _begun(event_times(request.events)) if request.events else None
     page = ReportPage(f"The attitude of {config.vehicle}") if request.report else None
 
@@ -103,10 +103,8 @@ def _is_import(path: Path) -> bool:
 def _check(request: Reconstruction, config: Config) -> None:
     method = request.method
     is_windowed = method in (Method.GYRO_FIT, Method.PHOTOGRAPHIC)
-    if method is not Method.ONBOARD and not config.aiding:
-        raise InputError(
-            "the config has no [cameras.<name>] or [trackers.<name>] to give an attitude"
-        )
+    if method is not Method.ONBOARD:
+        config.check_aiding()
     if is_windowed and not config.gyros:
         raise InputError(f"--method {method} needs a gyro, and the config has none")
     if method is Method.PHOTOGRAPHIC and not config.cameras:
@@ -117,17 +115,11 @@ def _check(request: Reconstruction, config: Config) -> None:
         raise InputError("--method onboard names no stars, so it has no --stars or --suspects")
 
 
-def _frame(request: Reconstruction, config: Config) -> tuple[InstrumentSettings, str | None]:
-    """The frame that is wanted, and the instrument whose drift goes with it."""
+def _lit(frame: str | None, config: Config) -> str | None:
+    """The instrument with fiducial lights whose drift goes with that frame."""
     lit = [name for name, each in config.instruments.items() if each.fiducials]
-    if request.frame is None:
-        return InstrumentSettings(), lit[0] if len(lit) == 1 else None
-    if request.frame not in config.instruments:
-        known = ", ".join(config.instruments) or "none"
-        raise InputError(
-            f"--frame: the config has no instruments.{request.frame:.64} (it has {known})"
-        )
-    return config.instruments[request.frame], request.frame if request.frame in lit else None
+    lit = [name for name in lit if frame in (None, name)]
+    return lit[0] if len(lit) == 1 else None
 
 
 def _begun(batches: Iterator[Ints]) -> Iterator[Ints]:

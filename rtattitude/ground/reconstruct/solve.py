@@ -51,7 +51,7 @@ def solve(
     track, findings = GyroTrack(flight, scratch), Findings(flight, scratch)
     with progress_bar("Filtering", len(flight)) as advance:
         FirstPass(flight, track, findings).run(advance)
-    noise_models = track.finish(findings.refits.as_made)
+    noise_models = track.finish(findings.calibration.as_made)
     tallies.reasons |= findings.reasons
     tallies.edited_samples += track.edited
     tallies.filled_samples += track.filled
@@ -65,7 +65,7 @@ def solve(
         return None
 
     history = _smoothed(
-        Smoother(flight, track.samples, noise_models, findings.refits, scratch),
+        Smoother(flight, track.samples, noise_models, findings.calibration, scratch),
         flight,
         findings,
         tallies,
@@ -111,10 +111,8 @@ def _drifts(history: History, instrument: str | None) -> Array:
     stop_ns = -NEVER_NS
     for number, start_ns, end_ns in flight.windows():
         # Each span is taken whole, with the first window that it overlaps.
-        first_ns, stop_ns = (
-            max(start_ns // span_ns * span_ns, stop_ns),
-            -(-end_ns // span_ns) * span_ns,
-        )
+        first_ns = max(start_ns // span_ns * span_ns, stop_ns)
+        stop_ns = -(-end_ns // span_ns) * span_ns
         lists = flight.records(flight.aiding[camera.number], first_ns, stop_ns)
         lists = lists[lists["stacked"] == 0]
         lens = camera.lens_at(history.ends["mean"][number, camera.number])

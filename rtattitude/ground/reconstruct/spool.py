@@ -45,6 +45,9 @@ class Spool:
     def __init__(self, scratch: Scratch, dtype: np.dtype[Any]) -> None:
         self.dtype, self._scratch, self._file = dtype, scratch, scratch.file()
         self._lock, self._count = threading.Lock(), 0
+        self._time_offset = (
+            dtype.fields["t_ns"][1] if dtype.fields and "t_ns" in dtype.fields else 0
+        )
 
     def __len__(self) -> int:
         return self._count
@@ -88,7 +91,7 @@ class Spool:
         return self.read(range(max(rows.start - 1, 0), min(rows.stop + 1, self._count)))
 
     def _time_of(self, row: int) -> int:
-        self._file.seek(row * self.dtype.itemsize + (self.dtype.fields or {})["t_ns"][1])
+        self._file.seek(row * self.dtype.itemsize + self._time_offset)
         return int(np.frombuffer(self._file.read(8), np.int64)[0])
 
 

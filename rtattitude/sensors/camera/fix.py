@@ -62,10 +62,6 @@ class StarFix(Fix):
     def observe(self, state: State, attitude_known: bool) -> Observation | None:
         status, solved, camera = state.status(self.rank), self.blind, self.camera
         noise = status.noise or StarNoise()
-        if solved and noise.frames == 1:
-            noise = noise._replace(
-                mean_repeating_px2=max(noise.repeating_px2, solved.scatter_px**2)
-            )
         model = camera.q_body_from_camera, tuple(camera.lens), tuple(camera.chart), camera.colour
         frame = self.reading, self.searched_px2, (*model, noise.white, noise.repeating_px2)
         given = *frame, tuple(self.observer.sky_at(self.t_ns)), state.local(self.rank, True)
@@ -109,10 +105,8 @@ def _observe(
 ) -> tuple[Array, Array, Floats]:
     mount, lens, chart, colour, white, repeating_px2 = plain
     model = CameraModel(mount, Lens(*lens), Chart(*chart), colour, white, repeating_px2)
-    prior, nearby = (
-        PoseEstimate(Pose(pose[0], Lens(*pose[1])), pose[2]),
-        np.empty((0, PAIR_COLUMNS)),
-    )
+    prior = PoseEstimate(Pose(pose[0], Lens(*pose[1])), pose[2])
+    nearby = np.empty((0, PAIR_COLUMNS))
     out = np.zeros(1, MEASUREMENT)
     extrinsics.predict_poses(mount, estimates, out)
     named = name_stars(stars, searched_px2, model, Sky(*sky), prior, least_log_odds, nearby, out[0])

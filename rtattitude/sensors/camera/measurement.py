@@ -145,11 +145,9 @@ def name_stars(
     for k, star in enumerate(named):
         detection, total_px2 = int(pairs[k, PAIR_DETECTION]), pairs[k, PAIR_VARIANCE]
         put(star["direction"], row(pairs, k))
-        star["x_px"], star["y_px"], star["total_px2"] = (
-            pairs[k, PAIR_X],
-            pairs[k, PAIR_Y],
-            total_px2,
-        )
+        star["x_px"] = pairs[k, PAIR_X]
+        star["y_px"] = pairs[k, PAIR_Y]
+        star["total_px2"] = total_px2
         star["detection"], star["star"] = detection, pairs[k, PAIR_STAR]
         star["is_inlier"], star["stated_px2"] = found.is_inlier[k], stars[detection, SIGMA] ** 2
         star["catalogue_px2"] = total_px2 - widened[detection, SIGMA] ** 2 - found.scatter_px**2
@@ -215,8 +213,6 @@ def _measure_residuals(named: Array, pairs: Floats, pose: Pose) -> None:
     for k, star in enumerate(named):
         ray = camera.back_project(lens, star["x_px"], star["y_px"])
         taken = leverage(covariance, ray, star["is_inlier"] * lens.focal_px**2 / star["total_px2"])
-        left, (x, y) = (
-            max(1.0 - taken, tuning.LEAST_RESIDUAL_SHARE) ** 0.5,
-            residual_px(pairs, k, pose),
-        )
+        left = max(1.0 - taken, tuning.LEAST_RESIDUAL_SHARE) ** 0.5
+        x, y = residual_px(pairs, k, pose)
         star["residual_x_px"], star["residual_y_px"] = x / left, y / left

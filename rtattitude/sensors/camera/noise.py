@@ -76,10 +76,8 @@ def _white_factor(named: Array, repeating_px2: float) -> tuple[float, float, int
     total, weights, squares, count = 0.0, 0.0, 0.0, 0
     for star in named:
         if star["is_inlier"]:
-            square, weight = (
-                residual_product(star, star),
-                star["stated_px2"] / star["total_px2"] ** 2,
-            )
+            square = residual_product(star, star)
+            weight = star["stated_px2"] / star["total_px2"] ** 2
             total += weight * (square - repeating_px2 - star["catalogue_px2"])
             weights += weight * star["stated_px2"]
             squares, count = squares + square, count + 1

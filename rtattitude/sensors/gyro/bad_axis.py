@@ -32,7 +32,7 @@ class Trial:
         others = {k: used & (np.arange(len(used)) != k) for k in np.flatnonzero(used).tolist()}
         self._mixings = {k: gyro.body_from_channels(o) for k, o in others.items() if gyro.spans(o)}
         self._attitudes = dict.fromkeys(self._mixings, IDENTITY)
-        self._turns = {
+        self._histories = {
             suspect: AttitudeHistory(tuning.TRIAL_ATTITUDES) for suspect in self._mixings
         }
         self._start_ns = self._end_ns = self._kept_ns = start_ns
@@ -46,17 +46,17 @@ class Trial:
             x, y, z = ((channel_rates @ mixing - self._bias_rad_s) * steps_s).sum(axis=0).tolist()
             self._attitudes[suspect] = q = quaternion.perturbed(self._attitudes[suspect], (x, y, z))
             if is_kept:
-                self._turns[suspect].add(self._end_ns, q, run=0)
+                self._histories[suspect].add(self._end_ns, q, run=0)
         self._kept_ns = self._end_ns if is_kept else self._kept_ns
 
     def judge(self, fixed: State) -> int | None:
         """The channel to drop, once a fix has made it clear."""
-        t_ns, q_icrs_from_body, sigma_rad = (
-            fixed.t_ns,
-            fixed.q_icrs_from_body,
-            fixed.attitude_sigma_rad,
-        )
-        found = {suspect: turns.at(t_ns, IDENTITY) for suspect, turns in self._turns.items()}
+        t_ns = fixed.t_ns
+        q_icrs_from_body = fixed.q_icrs_from_body
+        sigma_rad = fixed.attitude_sigma_rad
+        found = {
+            suspect: history.at(t_ns, IDENTITY) for suspect, history in self._histories.items()
+        }
         now = {suspect: each[0] for suspect, each in found.items() if each}
         if len(now) < 2 or t_ns < self._start_ns:
             return None

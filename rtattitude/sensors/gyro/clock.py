@@ -91,7 +91,7 @@ class GyroClock:
     def _continues_held(self, packet: Readings) -> bool:
         """Not so closely as a packet must follow the last: the link may have become a poor one."""
         apart_ns = packet.t_ns.item(0) - self._held[-1].t_ns.item(-1)
-        return 0 < apart_ns <= max(5 * tuning.SILENCE, 3 * self._period_ns)
+        return 0 < apart_ns <= max(tuning.OPPOSED_STEP_SPAN, 3 * self._period_ns)
 
     def _release(self, end_ns: int) -> Iterator[tuple[Readings, Break]]:
         """The held packets, once there are enough to believe them."""
@@ -106,10 +106,8 @@ class GyroClock:
             elif skipped is not None and skipped < 0:
                 kind = Break.REBOOT
         elif skipped is not None and 0 <= skipped < tuning.STEP_PACKETS:
-            is_proved, kind = (
-                len(held) >= tuning.STEP_PACKETS,
-                Break.RESTART if skipped else Break.STEP,
-            )
+            is_proved = len(held) >= tuning.STEP_PACKETS
+            kind = Break.RESTART if skipped else Break.STEP
         else:
             span_ns = held[-1].t_ns.item(-1) - first.t_ns.item(-1)
             is_proved = len(held) >= tuning.STEP_PACKETS and span_ns >= tuning.STEP_SPAN

@@ -61,11 +61,12 @@ class Conditioner:
         self._channels, self._unit = np.zeros(gyro.channels, _CHANNEL), np.zeros(1, _UNIT)
         channels, unit = self._channels, self._unit[0]
         scales = (1.0, 1.0) if gyro.scales is None else gyro.scales
-        (channels["scale_positive"], channels["scale_negative"]), channels["quantum"] = (
-            scales,
-            math.inf,
+        channels["scale_positive"], channels["scale_negative"] = scales
+        channels["quantum"] = math.inf
+        unit["acceleration"], unit["range"] = (
+            acceleration_rad_s2,
+            tuning.CLIPPED_SHARE * gyro.range_rad_s,
         )
-        unit["acceleration"], unit["range"] = acceleration_rad_s2, 0.995 * gyro.range_rad_s
         unit["walk"], unit["bias"] = gyro.angle_walk_rad_rts, gyro.bias_rad_s
         unit["scale_error"] = max(gyro.tolerance, gyro.scale_error, tuning.LEAST_AXIS_ERROR)
         self._t_ns, self._rates = np.zeros(64, np.int64), np.zeros((64, gyro.channels))
@@ -118,15 +119,11 @@ class Conditioner:
         return np.abs(channels["last"]) + np.abs(channels["before"]) + drift
 
     @property
-    def period_s(self) -> float:
-        return float(self._unit[0]["period_s"])
-
-    @property
     def unseen_s(self) -> float:
         """For how long a channel that has just failed may have been wrong."""
         return (
-            min(self._channels["run_s"].max(), 10.0)
-            + (tuning.LONGEST_GLITCH_SAMPLES + 1) * self.period_s
+            min(self._channels["run_s"].max(), tuning.LONGEST_UNSEEN_FAULT)
+            + (tuning.LONGEST_GLITCH_SAMPLES + 1) * self._unit[0]["period_s"]
         )
 
     @property
@@ -232,7 +229,7 @@ def _glitch_length(t_ns: Ints, rates: Floats, channels: Array, unit: Record) -> 
     peak, quiet = 0.0, 0
     for sample in range(len(rates)):
         leap = _leap(rates[sample], channels, unit, step_s)
-        quiet = quiet + 1 if leap < min(peak / 4, 1.0) else 0
+        quiet = quiet + 1 if leap < min(peak * tuning.GLITCH_RETURN, 1.0) else 0
         peak = max(peak, leap)
         if quiet == 2:
             return sample - 1
@@ -282,7 +279,7 @@ def _learn(reading: Floats, channels: Array, unit: Record, step_s: float) -> Non
             share = min((own["run"] + 1) / tuning.STEP_MEMORY_SAMPLES, 1.0) * (own["fault"] == 0)
             own["noisy_share"] += is_noise / tuning.STEP_MEMORY_SAMPLES - share * own["noisy_share"]
             own["noisy_share"] = min(own["noisy_share"], 1.0)
-            own["noise"] += is_noise * (abs(now - last) - own["noise"]) / 8
+            own["noise"] += is_noise * (abs(now - last) - own["noise"]) / tuning.NOISE_STEP_SAMPLES
             own["quantum"] = min(own["quantum"], abs(now - last))
             own["last"], own["before"] = now, last
             own["run"] = own["run_s"] = 0.0
@@ -299,13 +296,15 @@ def _learn(reading: Floats, channels: Array, unit: Record, step_s: float) -> Non
 def _stuck_run(own: Record) -> float:
     """How many equal readings in a row are too many for chance."""
     noisy_share = own["noisy_share"]
-    if noisy_share < 0.1:
+    if noisy_share < tuning.LEAST_NOISY_SHARE:
         return math.inf
     if own["has_leapt"]:
         return tuning.LONGEST_GLITCH_SAMPLES
     # The more quanta the noise spans, the rarer it is for a reading to repeat.
     quanta = max(own["noise"] / own["quantum"], 1.0)
-    return tuning.STUCK_LOG_ODDS / min(max(math.log(quanta), noisy_share), 3.0)
+    return tuning.STUCK_LOG_ODDS / min(
+        max(math.log(quanta), noisy_share), tuning.MOST_REPEAT_LOG_ODDS
+    )
 
 
 @inner_kernel
@@ -313,10 +312,8 @@ def _compare(
     reading: Floats, channels: Array, unit: Record, projector: Floats, step_s: float
 ) -> None:
     """The parity test (Potter and Suman 1977), on a quick mean less a slow one."""
-    quick, slow = (
-        min(step_s / tuning.QUICK_PARITY_MEMORY, 1.0),
-        min(step_s / tuning.SLOW_PARITY_MEMORY, 1.0),
-    )
+    quick = min(step_s / tuning.QUICK_PARITY_MEMORY, 1.0)
+    slow = min(step_s / tuning.SLOW_PARITY_MEMORY, 1.0)
     speed2, apart2, least_step = 0.0, 0.0, math.inf
     for channel in range(len(reading)):
         own, parity = channels[channel], 0.0
@@ -324,7 +321,7 @@ def _compare(
             parity += projector[channel, other] * reading[other]
         own["quick_parity"] += quick * (parity - own["quick_parity"])
         apart = own["quick_parity"] - own["slow_parity"]
-        if unit["discord"] < 0.5:
+        if unit["discord"] < tuning.CALM_PARITY:
             own["slow_parity"] += slow * apart
         apart2 += apart**2
         if projector[channel, channel] > 1e-9:

@@ -93,12 +93,9 @@ class GyroUnit:
         """Have the filter start on the bias afresh, from `bias_rad_s`."""
         noise_model = self.gyro.noise_model(self._used, self.bias_rad_s, self.matrix)
         blind = self._used & (self._states != 0)
-        self._unknown_rad_s: Floats = self._conditioner.unknown_rad_s * blind
         if blind.any():
-            walk = self._acceleration * blind
-            noise_model = with_fault(
-                noise_model, self._unknown_rad_s, walk, self._conditioner.unseen_s
-            )
+            unknown, walk = self._conditioner.unknown_rad_s * blind, self._acceleration * blind
+            noise_model = with_fault(noise_model, unknown, walk, self._conditioner.unseen_s)
         if self._fault_rad_s:
             fault = self._fault_rad_s * self._used
             noise_model = with_fault(noise_model, fault, fault, 2 * tuning.QUICK_PARITY_MEMORY)
@@ -126,14 +123,8 @@ class GyroUnit:
                 if times:
                     self._count(event, times)
         if ((states := self._conditioner.states) != self._states).any():
-            # Part of this packet may be from before the recovery.
-            recovered = self._used & (self._states != 0) & (states == 0)
-            missed_rad_s = (self._unknown_rad_s + self._conditioner.unknown_rad_s) * recovered
             self._states = states
             self._choose_channels()
-            span_s = (len(t_ns) + 1) * self._conditioner.period_s
-            lost = with_fault(self.noise_model, missed_rad_s, 0 * missed_rad_s, span_s)["lost_rad2"]
-            self.noise_model.terms["lost_rad2"] = lost
         elif flags & INCONSISTENT:
             self._discord_ns = end_ns
             self._weigh_discord()
@@ -157,7 +148,7 @@ class GyroUnit:
         weights = matrix.diagonal()
         fault_rad_s = size / np.sqrt(weights[weights > 1e-3].min())
         if fault_rad_s > self._fault_rad_s:
-            self._fault_rad_s = 3 * float(fault_rad_s)
+            self._fault_rad_s = tuning.PARITY_FAULT_MARGIN * float(fault_rad_s)
             self.renew_noise_model()
 
     def _choose_channels(self) -> None:

@@ -91,7 +91,7 @@ class CameraActor(Actor):
 
     def _search(self, frame: Frame, is_copy: bool) -> Iterator[_Detections]:
         attitude, smear = None, None
-        if moving := self._motion.turns.at(frame.t_ns - self._late_ns, self._mount):
+        if moving := self._motion.attitudes.at(frame.t_ns - self._late_ns, self._mount):
             attitude, (x, y, z) = moving
             rotvec_rad = (x * frame.exposure_s, y * frame.exposure_s, z * frame.exposure_s)
             smear = Smear(self._lens, rotvec_rad, *map(float, frame.origin_px))
@@ -173,7 +173,7 @@ class CameraActor(Actor):
     def _learn_hot_pixels(self, t_ns: int, q_start_from_camera: Quaternion) -> None:
         peaks, drift_px_s = self._finder.peaks, self._drift_px_s if self._motion.is_lost else 0.0
         if self._lights:  # they stand still too
-            peaks = peaks[~self._lights.claim(peaks[:, [PEAK_X, PEAK_Y]])]
+            peaks = peaks[~self._lights.are_at(peaks[:, [PEAK_X, PEAK_Y]])]
         if len(peaks) and self._hot_pixels.learn(peaks, t_ns, q_start_from_camera, drift_px_s):
             self._finder.avoid(np.vstack([self._bad_px, self._hot_pixels.places_px]))
 

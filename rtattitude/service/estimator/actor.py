@@ -56,11 +56,7 @@ class EstimatorActor(Actor):
             *(f"{kind}/+" for kind in ("gyro", "matches", *AIDING_PACKETS, "gps")),
             "command",
         ]
-        if not config.aiding:
-            raise InputError(
-                "the config has nothing that gives an attitude. "
-                "Add a [cameras.<name>] or a [trackers.<name>] table."
-            )
+        config.check_aiding()
         self._config = config
         self._sensor_of = {t: name for name, topics in config.sensors.items() for t in topics}
         self.tally.expect(self._sensor_of)
@@ -91,10 +87,8 @@ class EstimatorActor(Actor):
         )
         units = []
         for name, settings in config.gyros.items():
-            count, tell = (
-                partial(self.tally.count, f"gyro/{name}"),
-                partial(self._on_gyro_fault, name),
-            )
+            count = partial(self.tally.count, f"gyro/{name}")
+            tell = partial(self._on_gyro_fault, name)
             units.append(GyroUnit(gyro_of(settings), limits.acceleration_rad_s2, count, tell))
             units[-1].is_enabled = f"gyros.{name}" not in self._disabled
         self._bank = GyroBank(units, self._on_takeover)
@@ -242,10 +236,8 @@ class EstimatorActor(Actor):
             return
         self._fixes.applied(applied)
         if remounted_rad:
-            name, by_deg = (
-                self._sensor_of[self._fixes.topics[fix.rank]],
-                math.degrees(remounted_rad),
-            )
+            name = self._sensor_of[self._fixes.topics[fix.rank]]
+            by_deg = math.degrees(remounted_rad)
             text = f"{name} is {by_deg:.3g}° from its mount, which is being found anew"
             self._tell("calibration", Level.YELLOW, text)
         if state and verdict.is_good:

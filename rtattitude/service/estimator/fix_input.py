@@ -82,10 +82,8 @@ class FixInput:
         if (topic := f"{kind}/{name}") not in self.topics:
             table = self._config.table_of(kind) or kind
             configured(getattr(self._config, table), name, table)
-        packet, sensor = (
-            decode(AIDING_PACKETS[kind], payload),
-            self.sensors[self.topics.index(topic)],
-        )
+        packet = decode(AIDING_PACKETS[kind], payload)
+        sensor = self.sensors[self.topics.index(topic)]
         self._tally.count_arrival(topic, packet.seq, packet.t_ns)
         if self.problems.get(topic) == NO_PACKET:
             del self.problems[topic]

@@ -14,7 +14,7 @@ from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.angles import direction_of
-from rtattitude.geometry.quaternion import IDENTITY, Quaternion, as_quaternion
+from rtattitude.geometry.quaternion import Quaternion, as_quaternion
 from rtattitude.geometry.vector import ARCSEC
 from rtattitude.mekf.state import State
 from rtattitude.sensors.camera.model import Camera
@@ -77,11 +77,7 @@ def guess_of(
     """And its stars that aren't there. If most aren't, as in another equinox, it is refused."""
     if unknown := [star.camera for star in command.stars if star.camera not in cameras]:
         raise InputError(f"the load has stars for cameras.{unknown[0]}, which the config lacks")
-    if command.instrument is not None and command.instrument not in config.instruments:
-        raise InputError(
-            f"the load is for instruments.{command.instrument}, which the config lacks"
-        )
-    mount = config.instruments[command.instrument].mount if command.instrument else IDENTITY
+    mount = config.frame(command.instrument).mount
     aim = from_angles(command.ra_deg, command.dec_deg, command.roll_deg)
     q = quaternion.multiply(aim, quaternion.inverse(as_quaternion(mount)))
     views = {name: _view(each, q, command.epoch_year) for name, each in cameras.items()}

@@ -97,13 +97,15 @@ class Identifier(Actor):
                 stars, stars[:, FLUX], temperature_of(packet)
             )
         if lights := self._lights[sensor]:
-            stars = stars[~lights.claim(stars)]
+            stars = stars[~lights.are_at(stars)]
         places = stars.tobytes()
         is_copy = len(stars) > 0 and (packet.copied or places == self._last_places.get(sensor))
         self._last_places[sensor] = places
         line_time_s, attitude, rate = self._settings[sensor].line_time_s, None, None
         if line_time_s or self._motion.is_lost:
-            moving = self._motion.turns.at(t_ns - camera.sensor.late_ns, camera.q_body_from_camera)
+            moving = self._motion.attitudes.at(
+                t_ns - camera.sensor.late_ns, camera.q_body_from_camera
+            )
             attitude, rate = moving or (None, None)
         if rate and line_time_s:
             unrolled(stars, camera.lens, rate, line_time_s)

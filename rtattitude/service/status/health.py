@@ -68,10 +68,8 @@ def sensor_health(
     elif age_s is None:
         level, reason = Level.RED, fault or NO_PACKET
     elif age_s > 2 * interval_s + 1:
-        level, reason = (
-            Level.RED,
-            f"it has been silent for {age_s:.0f} s" + f": {fault}" * bool(fault),
-        )
+        level = Level.RED
+        reason = f"it has been silent for {age_s:.0f} s" + f": {fault}" * bool(fault)
     elif fault:
         level, reason = Level.YELLOW if recent["fused"] else Level.RED, fault
     elif sum(lost.values()) > _TOLERATED_SHARE * mine["received"]:

@@ -89,8 +89,8 @@ def _likeliest(
     fields: Sequence[CameraStars], two: tuple[int, int], tree: cKDTree, typical_rank: float
 ) -> Iterator[tuple[Ints, float]]:
     """Catalogue pairs for the base pair, best backed first, each with its log prior chance."""
-    rays, doubts = (
-        np.concatenate(parts) for parts in zip(*map(_rays_and_doubts, fields), strict=True)
+    rays, sigmas = (
+        np.concatenate(parts) for parts in zip(*map(_rays_and_sigmas, fields), strict=True)
     )
     apart = float(np.linalg.norm(rays[two[0]] - rays[two[1]]))
     noise = float(np.hypot(*fields[0].stars[list(two), SIGMA])) / fields[0].lens.focal_px
@@ -110,7 +110,7 @@ def _likeliest(
     for other in set(range(len(rays))) - set(two):
         lever = np.linalg.norm(rays[other] - rays[two[0]])
         radius = (
-            3 * math.hypot(doubts[other], doubts[two[0]], noise / apart * lever) + _ABERRATION_RAD
+            3 * math.hypot(sigmas[other], sigmas[two[0]], noise / apart * lever) + _ABERRATION_RAD
         )
         gap, star = tree.query((axes_body @ rays[other]) @ axes_icrs, distance_upper_bound=radius)
         chance_log = math.log(min(typical_rank * radius**2 / 4, 1.0))
@@ -126,16 +126,16 @@ def _log_brightness(ranks: Ints, typical_rank: float) -> Floats:
     return -2 * np.log1p(ranks / typical_rank)
 
 
-def _rays_and_doubts(field: CameraStars) -> tuple[Floats, Floats]:
+def _rays_and_sigmas(field: CameraStars) -> tuple[Floats, Floats]:
     """Directions in the body, and their sigmas in radians."""
     seen = np.array(
         [camera.back_project(field.lens, *star[X : Y + 1]) for star in field.stars]
     ).reshape(-1, 3)
     from_lens = field.focal_sigma * np.hypot(seen[:, 0], seen[:, 1])
-    doubts = np.sqrt(
+    sigmas = np.sqrt(
         from_lens**2 + (field.stars[:, SIGMA] / field.lens.focal_px) ** 2 + MOUNT_SIGMA_RAD**2
     )
-    return seen @ quaternion.as_matrix(field.q_body_from_camera).T, doubts
+    return seen @ quaternion.as_matrix(field.q_body_from_camera).T, sigmas
 
 
 def _axes(first: Floats, second: Floats) -> Floats:

@@ -60,11 +60,9 @@ def find_leads(
                     patterns, offsets[far], offsets[near], others, tolerance, leads, count
                 )
                 for lead in range(first, count):
-                    leads[lead, 0], leads[lead, 1], leads[lead, 2] = (
-                        anchor,
-                        nearby[far],
-                        nearby[near],
-                    )
+                    leads[lead, 0] = anchor
+                    leads[lead, 1] = nearby[far]
+                    leads[lead, 2] = nearby[near]
     return leads[:count]
 
 
@@ -105,12 +103,10 @@ def _look_up(
     size = (math.log(length / patterns.longest_rad) + SIZE_SPAN) * per_log
     reach, size_reach = give * per_unit, (tolerance.log_size + give) * per_log
     smallest, beyond_largest = _cells(size, size_reach, SIZE_CELLS)
-    keys, cell_start, codes, offsets = (
-        patterns.keys,
-        patterns.cell_start,
-        patterns.codes,
-        patterns.offsets,
-    )
+    keys = patterns.keys
+    cell_start = patterns.cell_start
+    codes = patterns.codes
+    offsets = patterns.offsets
 
     for column in range(*_cells(real, reach, REAL_CELLS)):
         for line in range(*_cells(imaginary, reach, IMAGINARY_CELLS)):

@@ -14,7 +14,6 @@ from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Floats
 from rtattitude.config.settings import Config, GyroConfig
-from rtattitude.errors import InputError
 from rtattitude.formats.logs.reader import FlightLog
 from rtattitude.formats.progress import progress_bar
 from rtattitude.formats.report_page import ReportPage
@@ -68,8 +67,7 @@ def _scale_variance(state: State) -> float:
 def calibrate_alignment(
     logs: FlightLog, config: Config, name: str, most_offset_s: float, folder: Path
 ) -> Result:
-    if not config.aiding:
-        raise InputError("the config has no [cameras.<name>] or [trackers.<name>] to align against")
+    config.check_aiding()
     given = config.gyros[name]
     with read_flight(logs, config.model_copy(update={"gyros": {name: given}}), folder) as (
         intake,
@@ -159,10 +157,8 @@ def _describe_gyro(
         own = np.einsum("i,ijlm,l->jm", axis, covariance, axis)
         scale_sigmas.append(math.sqrt(axis @ own @ axis))
         turn_sigmas.append(math.sqrt(max(np.trace(own) - scale_sigmas[-1] ** 2, 0.0)))
-        turn_deg, scale_ppm = (
-            math.degrees(math.acos(min(axis @ typed[k], 1.0))),
-            (lengths[k] - 1) * 1e6,
-        )
+        turn_deg = math.degrees(math.acos(min(axis @ typed[k], 1.0)))
+        scale_ppm = (lengths[k] - 1) * 1e6
         result.note(
             f"axis{k}_turn_deg",
             turn_deg,
@@ -235,10 +231,8 @@ def _describe_aiding(
             own |= {"time_offset_s": round(float(offset_s), 6), "time_offset_error_s": error_s}
         texts.append(f"stamped {offset_s * 1e3:+.2f} ± {sigma_s * 1e3:.2f} ms late")
         if sensor.rank:
-            rotvec_rad, turn_sigmas = (
-                (mount * Rotation.from_quat(given.mount).inv()).as_rotvec(),
-                sigmas[MOUNT:TIME_OFFSET],
-            )
+            rotvec_rad = (mount * Rotation.from_quat(given.mount).inv()).as_rotvec()
+            turn_sigmas = sigmas[MOUNT:TIME_OFFSET]
             for axis, part, sigma in zip("xyz", rotvec_rad, turn_sigmas, strict=True):
                 result.note(
                     f"{full_name}.turn_{axis}_arcsec",
@@ -259,10 +253,8 @@ def _describe_aiding(
             looks = f", looking along {named_direction(mount.apply([0, 0, 1]))}" * (
                 table == "cameras"
             )
-            turn_deg, sigma_arcsec = (
-                np.degrees(np.linalg.norm(rotvec_rad)),
-                turn_sigmas.max() / ARCSEC,
-            )
+            turn_deg = np.degrees(np.linalg.norm(rotvec_rad))
+            sigma_arcsec = turn_sigmas.max() / ARCSEC
             texts.append(f"{turn_deg:.4f}° ± {sigma_arcsec:.2g}″ from its mount{looks}")
         result.summary.append((full_name, "; ".join(texts)))
         if own:

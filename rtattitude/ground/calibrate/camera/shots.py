@@ -52,10 +52,8 @@ class Solved(NamedTuple):
 class ShotCamera:
     def __init__(self, config: Config, name: str) -> None:
         self._config, self._name, self._settings = config, name, config.cameras[name]
-        self._camera, self._index = (
-            sensors.cameras_of(config)[name],
-            sensors.index_of(self._settings),
-        )
+        self._camera = sensors.cameras_of(config)[name]
+        self._index = sensors.index_of(self._settings)
         self._reader = FrameReader(name, self._settings)
         self._lights = sensors.lights_of(config, name)
         self.shapes: list[Array] = []  # of the stars in each picture
@@ -92,10 +90,8 @@ class ShotCamera:
         for number, (shot, _, _, view) in enumerate(frames):
             measured, predicted = shot.stars[:, X : Y + 1], view[:, PAIR_X : PAIR_Y + 1]
             if fit:
-                lens, rays = (
-                    fit.distortion.lens,
-                    fit.attitudes[number].inv().apply(view[:, :3].copy()),
-                )
+                lens = fit.distortion.lens
+                rays = fit.attitudes[number].inv().apply(view[:, :3].copy())
                 measured = (
                     fit.distortion.tangents(measured, shot.stars[:, FLUX], np.nan) * lens.focal_px
                 )
@@ -128,12 +124,12 @@ class ShotCamera:
                 gps = payload
             elif topic in kept:
                 kept[topic].add((payload, gps))
-        pictured = [
+        from_frames = [
             self._shot(picture, self._sky(picture.t_ns or 0, near or gps))
             for payload, near in frames.items
             for picture in from_packets([payload])
         ]
-        yield from self._listed(lists.items, gps) if lists.items else pictured
+        yield from self._listed(lists.items, gps) if lists.items else from_frames
 
     def _listed(self, packets: Iterable[tuple[bytes, bytes]], last_gps: bytes) -> Iterator[Shot]:
         for payload, gps in packets:
@@ -176,5 +172,5 @@ class ShotCamera:
         stars[:, SIGMA] = stars[:, SIGMA].clip(sensors.LEAST_SIGMA_PX)
         is_star = are_on_sensor(self._camera.lens, stars, 0.0) & (stars[:, FLUX] > 0)
         if self._lights:
-            is_star &= ~self._lights.claim(stars)
+            is_star &= ~self._lights.are_at(stars)
         return stars[is_star][:_DEEPEST_STARS]

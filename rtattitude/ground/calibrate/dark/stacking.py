@@ -44,10 +44,8 @@ def combined(
     one frame, and `noises` has each frame's.
     """
     mean, sigma, rejected = np.empty(shape, np.float32), np.empty(shape, np.float32), 0
-    noise, step = (
-        noises.astype(np.float32)[:, None, None],
-        max(_BLOCK_VALUES // (len(noises) * shape[0]), 1),
-    )
+    noise = noises.astype(np.float32)[:, None, None]
+    step = max(_BLOCK_VALUES // (len(noises) * shape[0]), 1)
     for first in range(0, shape[1], step):
         columns = slice(first, first + step)
         stack = np.array([part(k, columns) for k in range(len(noises))])
@@ -57,10 +55,8 @@ def combined(
         excess = np.maximum(mad_sigma(apart / noise, axis=0), 1.0)
         weights = (abs(apart) <= _KEPT_SIGMAS * noise * excess) / noise**2
         total = weights.sum(axis=0)
-        mean[:, columns], sigma[:, columns] = (
-            (weights * stack).sum(axis=0) / total,
-            excess / np.sqrt(total),
-        )
+        mean[:, columns] = (weights * stack).sum(axis=0) / total
+        sigma[:, columns] = excess / np.sqrt(total)
         rejected += int((weights == 0).sum())
     return Combined(mean, sigma, rejected / (len(noises) * mean.size))
 

@@ -58,14 +58,14 @@ def run_filter(
             _linearised(*each, x, mirror_axis) for each in zip(manoeuvres, used, strict=True)
         ]
         checks = [_checked(each, estimate.root) for each in updates]
-        surprises = np.concatenate([abs(own) for _, own, _ in checks])
+        departures = np.concatenate([abs(own) for _, own, _ in checks])
         # The stated sigmas may all be too small, which is not to say that any centroid is wild.
-        limit = _OUTLIER_SIGMAS * max(float(mad_sigma(surprises)), 1.0)
-        outliers, has_converged = int(offered - len(surprises)), steps[-1] < _CONVERGED_SIGMAS
-        if not has_converged or surprises.max() < limit or outliers > _MOST_OUTLIERS * offered:
+        limit = _OUTLIER_SIGMAS * max(float(mad_sigma(departures)), 1.0)
+        outliers, has_converged = int(offered - len(departures)), steps[-1] < _CONVERGED_SIGMAS
+        if not has_converged or departures.max() < limit or outliers > _MOST_OUTLIERS * offered:
             break
         for own, (_, nis, _) in zip(used, checks, strict=True):
-            if abs(nis).max(initial=0.0) >= max(limit, surprises.max() / 2):
+            if abs(nis).max(initial=0.0) >= max(limit, departures.max() / 2):
                 own.ravel()[np.flatnonzero(own)[abs(nis).argmax()]] = False
 
     residuals = [np.full(own.shape, np.nan) for own in used]
@@ -76,7 +76,7 @@ def run_filter(
     squares = sum(
         update.residuals @ pulls for update, (pulls, *_) in zip(updates, checks, strict=True)
     )
-    freedom = len(surprises) - sum(fitted for *_, fitted in checks)
+    freedom = len(departures) - sum(fitted for *_, fitted in checks)
     chi2 = float(squares / freedom) if freedom >= 1 else 1.0
     return SurveyFit(
         estimate, bool(has_converged), first_steps, sigmas, np.vstack(residuals), outliers, chi2

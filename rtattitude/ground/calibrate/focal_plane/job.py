@@ -100,10 +100,7 @@ def calibrate_focal_plane(
 
 
 def _check(config: Config, options: Options) -> None:
-    if not config.aiding:
-        raise InputError(
-            "the config has no [cameras.<name>] or [trackers.<name>] to give an attitude"
-        )
+    config.check_aiding()
     for option, names in (("--mask", options.masked), ("--prior", options.priors)):
         if unknown := [each for each in names if each not in (*states.NAMES, *states.GROUPS)]:
             raise InputError(
@@ -190,10 +187,8 @@ def _prior(sigmas: Floats, earlier: Posterior | None, nuisance_root: Floats) -> 
         # What was masked then starts from its prior now.
         known, own = np.array(earlier.root), states.LASTING
         fresh = np.diag(sigmas[own] * ~known.any(axis=1))
-        mean[own], root[own, own] = (
-            earlier.mean,
-            triangular(np.hstack([known, fresh])),
-        )
+        mean[own] = earlier.mean
+        root[own, own] = triangular(np.hstack([known, fresh]))
     return SquareRootEstimate(mean, root)
 
 
@@ -225,12 +220,12 @@ def _filtered(survey: Prepared, prior: SquareRootEstimate, axis: Floats, table: 
         raise NoCalibration(
             f"the filter has not converged in {MOST_ITERATIONS} iterations. {advice}"
         )
-    surprises = abs(found.estimate.mean - prior.mean)[: states.SIZE] / np.maximum(
+    departures = abs(found.estimate.mean - prior.mean)[: states.SIZE] / np.maximum(
         prior.sigmas[: states.SIZE], 1e-300
     )
-    if surprises.max() > _MOST_SIGMAS_FROM_PRIOR:
+    if departures.max() > _MOST_SIGMAS_FROM_PRIOR:
         raise NoCalibration(
-            f"{states.NAMES[surprises.argmax()]} is {surprises.max():.0f} sigma from its prior. "
+            f"{states.NAMES[departures.argmax()]} is {departures.max():.0f} sigma from its prior. "
             f"{advice} If it is right, widen it with --prior."
         )
     if found.chi2 > _MOST_CHI2:
@@ -293,10 +288,8 @@ def _describe_frames(
     offsets_px = {name: (0.0, 0.0)} | {
         f"{name}.{own}": by for own, by in given.array.inferred.items()
     }
-    nominal, middle_s = (
-        Rotation.from_quat(given.mount).inv().as_matrix(),
-        survey.manoeuvres[-1].t_s[-1] / 2,
-    )
+    nominal = Rotation.from_quat(given.mount).inv().as_matrix()
+    middle_s = survey.manoeuvres[-1].t_s[-1] / 2
     table = result.settings["instruments"] = {}
     for frame, offset_px in offsets_px.items():
         place_px = np.add(given.array.centre_px, offset_px)

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 class Prepared(NamedTuple):
     manoeuvres: list[Manoeuvre]
     centroids: Array  # those that they are of, in their order
-    # Of the prior of the nuisances: the gyro's scale and alignment, and then the doubtful sources.
+    # Of the prior of the nuisances: the gyro's scale and alignment, and then the uncertain sources.
     nuisance_root: Floats
     bias_rad_s: Floats  # the nominal one, which the gyro reads at rest
 
@@ -44,10 +44,10 @@ def in_radians(places_px: Floats, array: ArraySettings) -> Floats:
 def prepare(
     centroids: Array, history: History, config: Config, science: str, uses_gyro: bool
 ) -> Prepared:
-    doubtful, first = np.unique(
+    uncertain, first = np.unique(
         centroids["source_rad"][centroids["source_sigma_rad"] > 0], axis=0, return_index=True
     )
-    if len(doubtful) > _MOST_SOURCES:
+    if len(uncertain) > _MOST_SOURCES:
         raise InputError(
             f"over {_MOST_SOURCES} sources have a sigma. Split the survey, and use --merge."
         )
@@ -61,11 +61,9 @@ def prepare(
     for rows, carried, nodes in _covered(centroids, history):
         if not groups:
             zero_ns, bias_rad_s = rows["t_ns"].item(0), nodes["core"][0, BIAS:SCALE].copy()
-        t_s, attitudes = (
-            (rows["t_ns"] - zero_ns) * 1e-9,
-            Rotation.from_quat(carried["q"]).inv().as_matrix(),
-        )
-        turns = np.zeros((len(rows), 3, 15))
+        t_s = (rows["t_ns"] - zero_ns) * 1e-9
+        attitudes = Rotation.from_quat(carried["q"]).inv().as_matrix()
+        rotations = np.zeros((len(rows), 3, 15))
         if uses_gyro:
             samples = history.samples.around(rows["t_ns"].item(0), rows["t_ns"].item(-1))
             offsets = gyro_offsets(samples, rows["t_ns"].copy(), zero_ns, bias_rad_s)
@@ -78,18 +76,20 @@ def prepare(
             gyro, span_s = history.flight.gyros[0], (centroids["t_ns"][-1] - zero_ns) * 1e-9
             walks = gyro.angle_walk_rad_rts**2, gyro.bias_walk_rad_s_rts**2
             errors = attitude_errors(offsets, t_s, carried["covariance"][0], walks, span_s)
-            attitudes, turns = (
-                offsets.body_from_start @ attitudes[0],
-                np.concatenate(offsets[1:4], axis=2),
-            )
+            attitudes = offsets.body_from_start @ attitudes[0]
+            rotations = np.concatenate(offsets[1:4], axis=2)
         else:
             # How far a history's errors hold from one centroid to the next is not known. So both.
             roots = np.linalg.cholesky(carried["covariance"]).reshape(-1, 3)
             errors = block_diag(*carried["covariance"]) + roots @ roots.T
-        turns = np.concatenate([turns, attitudes @ _source_turns(rows, doubtful)], axis=2)
+        rotations = np.concatenate(
+            [rotations, attitudes @ _source_rotations(rows, uncertain)], axis=2
+        )
         groups.append(rows)
         manoeuvres.append(
-            _manoeuvre(rows, config, science, t_s, (attitudes, turns, errors), _seen(rows, history))
+            _manoeuvre(
+                rows, config, science, t_s, (attitudes, rotations, errors), _seen(rows, history)
+            )
         )
     root = block_diag(matrix_root, np.diag(source_sigmas.repeat(2)))
     return Prepared(manoeuvres, np.concatenate([centroids[:0], *groups]), root, bias_rad_s)
@@ -118,17 +118,15 @@ def _manoeuvre(
     attitude: tuple[Floats, Floats, Floats],
     sources: Floats,
 ) -> Manoeuvre:
-    places, sigmas, mounts = (
-        np.empty((len(rows), 2)),
-        np.empty((len(rows), 2)),
-        np.empty((len(rows), 3, 3)),
-    )
+    places = np.empty((len(rows), 2))
+    sigmas = np.empty((len(rows), 2))
+    mounts = np.empty((len(rows), 3, 3))
     for name, instrument in config.instruments.items():
         if (own := rows["sensor"] == name).any() and (array := instrument.array):
             places[own] = in_radians(rows["place_px"][own], array)
             sigmas[own] = abs(in_radians(array.centre_px + rows["sigma_px"][own, None], array))
             mounts[own] = Rotation.from_quat(instrument.mount).inv().as_matrix()
-    body_from_icrs, turns, errors = attitude
+    body_from_icrs, rotations, errors = attitude
     is_science = rows["sensor"] == science
     return Manoeuvre(
         t_s,
@@ -139,7 +137,7 @@ def _manoeuvre(
         mounts,
         body_from_icrs,
         sources,
-        turns,
+        rotations,
         errors,
     )
 
@@ -152,9 +150,9 @@ def _seen(rows: Array, history: History) -> Floats:
     )
 
 
-def _source_turns(rows: Array, doubtful: Floats) -> Floats:
+def _source_rotations(rows: Array, uncertain: Floats) -> Floats:
     """A source that is out of place looks like a turn of the body, for its own centroids alone."""
     (ra, dec), ones = rows["source_rad"].T, np.ones(len(rows))
     across = np.stack([tangent_vectors(ra, dec, ones * k, ones * (1 - k)) for k in (0, 1)], axis=2)
-    is_own = (rows["source_rad"][:, None] == doubtful).all(axis=2)
+    is_own = (rows["source_rad"][:, None] == uncertain).all(axis=2)
     return np.einsum("nak,ns->nask", across, is_own).reshape(len(rows), 3, -1)

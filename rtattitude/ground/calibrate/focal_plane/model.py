@@ -8,7 +8,7 @@ body to the telescope, T that to the instrument, and C is its scan mirror. z is 
 and then along Y, and y is the centroid in radians along the same. The paper has the noisy y on both
 sides. Here the equation is solved for y, which makes the noise additive and a slit a missing row.
 
-After the 37 states come any nuisances, which are estimated only so that their doubt is carried.
+After the 37 states come any nuisances, which are estimated only to carry their uncertainty.
 """
 
 from typing import NamedTuple

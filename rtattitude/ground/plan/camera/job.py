@@ -59,10 +59,8 @@ class Study:
             scan_rad_s=math.radians(sky.scan_deg_s),
             **optics.model_dump(include=set(Design._fields) - {"zero_point_e_s"}),
         )
-        self._index, self._focal_sigma = (
-            index_of(camera),
-            focal_sigma(camera.fov_deg, camera.fov_error_deg),
-        )
+        self._index = index_of(camera)
+        self._focal_sigma = focal_sigma(camera.fov_deg, camera.fov_error_deg)
         self._patches = patches_of_sky(self._index, lens, _PATCHES)
 
     def record(self) -> Record:

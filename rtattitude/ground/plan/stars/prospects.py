@@ -20,10 +20,8 @@ def expected_log_odds(
     almanac, aim, watches = screen.almanac, attitude_of(ra_deg, dec_deg, roll_deg), []
     for guide_camera, guides, dropped, _ in (field for field in fields if field.guides):
         stars, _, _, fluxes, *_ = map(np.array, zip(*sorted([*guides, *dropped]), strict=True))
-        sought, seen = (
-            Sought(almanac.directions[stars], almanac.g_mag[stars], fluxes),
-            stars <= guides[-1].star,
-        )
+        sought = Sought(almanac.directions[stars], almanac.g_mag[stars], fluxes)
+        seen = stars <= guides[-1].star
         places_px = guide_camera.pixels(
             guide_camera.camera_from_aim @ (sought.directions[seen] @ aim.as_matrix()).T
         )

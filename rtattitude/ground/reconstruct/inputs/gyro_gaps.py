@@ -59,7 +59,7 @@ def _slopes(rates: Floats, t_s: Floats) -> Floats:
 
 
 def _unresolved(rates: Floats, period_s: float) -> Floats:
-    """The doubt from swings that a slow gyro can't follow within a sample.
+    """The noise from swings that a slow gyro can't follow within a sample.
 
     They show as bends in the rate, and the nearer its period comes to a gondola's own of a second
     or so, the more of them is hidden.

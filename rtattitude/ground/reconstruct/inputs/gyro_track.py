@@ -124,10 +124,8 @@ class GyroTrack:
         noise_model, rows = batch.noise_model, np.zeros(len(batch.t_ns), SAMPLE)
         if noise_model not in self._noise_models:
             self._enter(noise_model, batch.t_ns.item(0), batch.end_ns)
-        rows["t_ns"], rows["rate"] = (
-            batch.t_ns,
-            batch.channel_rates @ noise_model.body_from_channels,
-        )
+        rows["t_ns"] = batch.t_ns
+        rows["rate"] = batch.channel_rates @ noise_model.body_from_channels
         rows["flags"] = batch.flags & _FAULTS | COUNTED * batch.spans_gaps
         rows["model"], self._end_ns = self._noise_models[noise_model], batch.t_ns.item(-1)
         if len(edited_ns):
@@ -143,7 +141,7 @@ class GyroTrack:
         # The live filter pays for a fault once it is seen. Here that goes where the fault was.
         if lost_rad2 := float(np.trace(noise_model["lost_rad2"])):
             unseen_s = math.sqrt(lost_rad2 / max(np.trace(noise_model["bias_covariance"]), 1e-30))
-            unseen_s = min(unseen_s, 10.0) if trouble else 0.1
+            unseen_s = min(unseen_s, tuning.LONGEST_UNSEEN_FAULT) if trouble else 0.1
             until_ns = min(end_ns, first_ns + _CHOICE_BLOCK_NS)
             self._losses.append((first_ns - round(unseen_s * 1e9), until_ns, lost_rad2 / unseen_s))
 

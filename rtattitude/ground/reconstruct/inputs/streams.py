@@ -176,10 +176,8 @@ class ListStream(Stream):
         np.maximum(sigmas_px, LEAST_SIGMA_PX, out=sigmas_px)
         if self._distortion:
             stars, is_star = lists["stars"], np.arange(MOST_STARS) < lists["count"][:, None]
-            listed, temperatures_c = (
-                stars[is_star].astype(np.float64),
-                lists["temperature_c"].repeat(is_star.sum(axis=1)),
-            )
+            listed = stars[is_star].astype(np.float64)
+            temperatures_c = lists["temperature_c"].repeat(is_star.sum(axis=1))
             stars[is_star, :2] = self._distortion.corrected(listed, listed[:, FLUX], temperatures_c)
         self._enter(lists if (lists["count"] >= 0).all() else taken(lists, lists["count"] >= 0))
 

@@ -1,4 +1,4 @@
-"""The other ways to a history. Each is a check on the smoother that shares few of its beliefs.
+"""The other ways to a history. Each is a check on the smoother that shares few of its assumptions.
 
 The two windowed methods take from the smoother only the stars' names, the lenses and the gyro's
 calibration. Where a window has too few fixes the smoother's attitude stays, and is flagged.
@@ -97,16 +97,12 @@ def onboard(
             continue
         nodes, axes = np.zeros(len(rows), NODE), Rotation.from_quat(rows["q"]).as_matrix()
         nodes["t_ns"], nodes["q"], nodes["flags"] = rows["t_ns"], rows["q"], rows["flags"]
-        nodes["core"][:, BIAS:SCALE], nodes["covariance"] = (
-            rows["bias"],
-            axes @ rows["covariance"] @ axes.mT,
-        )
+        nodes["core"][:, BIAS:SCALE] = rows["bias"]
+        nodes["covariance"] = axes @ rows["covariance"] @ axes.mT
         nodes["fix_before_ns"] = nodes["fix_after_ns"] = rows["t_ns"]
-        nodes["rank"], nodes["bias_variance"], nodes["p_values"] = (
-            len(flight.aiding),
-            np.nan,
-            np.nan,
-        )
+        nodes["rank"] = len(flight.aiding)
+        nodes["bias_variance"] = np.nan
+        nodes["p_values"] = np.nan
         nodes["held_rad2_s"] = max(
             (each.angle_walk_rad_rts**2 for each in flight.gyros), default=1.0
         )

@@ -161,10 +161,8 @@ def _lay_on_catalogue(stack: Array, near: Quaternion) -> tuple[int, Quaternion, 
     for sums in stack:
         if sums["weight"] > 0.0:
             # Stacking shrinks only the part of a star's error that changes from frame to frame.
-            weight, ray = (
-                sums["weight"] / (1.0 + sums["repeating"]),
-                unit(vector_at(sums["ray"], 0)),
-            )
+            weight = sums["weight"] / (1.0 + sums["repeating"])
+            ray = unit(vector_at(sums["ray"], 0))
             place = quaternion.rotate(quaternion.inverse(near), unit(vector_at(sums["place"], 0)))
             gradient, stars = plus(gradient, cross(ray, place), weight), stars + 1
             for i in range(3):

@@ -81,7 +81,7 @@ class Intervals:
 
 
 def _configuration(flight: Finished, t_ns: Ints) -> list[Array]:
-    """For each row: the gyro's regime, and whether each sensor is in use."""
+    """For each row: the gyro's noise model, and whether each sensor is in use."""
     history = flight.history
     samples = history.samples.around(int(t_ns[0]), int(t_ns[-1]))
     nodes = history.nodes.between(int(t_ns[0]) - _IN_USE_NS, int(t_ns[-1]) + _IN_USE_NS)

@@ -1,6 +1,6 @@
 """All the files of one run. None appears until every one is whole."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO
@@ -8,7 +8,7 @@ from typing import BinaryIO
 import numpy as np
 
 from rtattitude.errors import InputError
-from rtattitude.formats.atomic import writing, writing_whole
+from rtattitude.formats.atomic import check_output, writing, writing_whole
 from rtattitude.formats.histories.columns import About, Rows
 from rtattitude.formats.histories.fits_file import FitsWriter
 from rtattitude.formats.histories.formats import format_of
@@ -21,16 +21,15 @@ _INTERVAL_NAMES = ("kind", "start_ns", "stop_ns", "start_utc", "duration_s", *In
 
 
 class Products(ExitStack):
-    def __init__(self, request: Reconstruction, inputs: Iterable[Path]) -> None:
+    def __init__(self, request: Reconstruction, inputs: Sequence[Path]) -> None:
         super().__init__()
         self._request, self._files = request, dict[Path, BinaryIO]()
         extras = request.intervals, request.stars, request.suspects, request.report
         self._paths = [*request.outputs, *filter(None, extras)]
-        taken = {path.resolve(): "is being read" for path in inputs}
-        for path in self._paths:
-            if why := taken.get(path.resolve()):
-                raise InputError(f"{path} {why}. Choose another name.")
-            taken[path.resolve()] = "is asked for twice"
+        for k, path in enumerate(self._paths):
+            check_output(path, inputs)
+            if path.resolve() in map(Path.resolve, self._paths[:k]):
+                raise InputError(f"{path} is asked for twice. Choose another name.")
 
     def open(self, about: About) -> None:
         formats = [format_of(path) for path in self._request.outputs]

@@ -46,7 +46,7 @@ class Finished(NamedTuple):
     history: History
     disputes: list[Dispute]
     drifts: Array
-    setups: list[str]  # of each of the gyro's regimes
+    setups: list[str]  # of each of the gyro's noise models
 
 
 def own_rows(finished: Finished, layout: RowFormat) -> Iterator[tuple[Window, Rows | None]]:

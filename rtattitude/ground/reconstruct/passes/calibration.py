@@ -19,7 +19,7 @@ _MOVED_SIGMAS = 4.0
 _PROVEN_FIXES = 15
 
 
-class Refits:
+class CalibrationHistory:
     def __init__(self, flight: Flight) -> None:
         self._flight, self._sensors = flight, flight.sensors
         self._offsets = np.full((len(flight), 2, len(flight.sensors)), np.nan)

@@ -9,7 +9,7 @@ from rtattitude.arrays import Array, Ints, in_time_order, joined, taken
 from rtattitude.geometry.quaternion import as_quaternion, inverse, perturbed, rotate
 from rtattitude.geometry.vector import ZERO, Vector, norm, plus, vector_at
 from rtattitude.ground.reconstruct.flight import Flight, Window
-from rtattitude.ground.reconstruct.passes.calibration import Refits
+from rtattitude.ground.reconstruct.passes.calibration import CalibrationHistory
 from rtattitude.ground.reconstruct.spool import Scratch, Timetable
 from rtattitude.mekf import tuning
 from rtattitude.mekf.forward import STEP, as_steps
@@ -55,7 +55,7 @@ class _Jump(NamedTuple):
 
 class Findings:
     def __init__(self, flight: Flight, scratch: Scratch) -> None:
-        self._flight, self.refits = flight, Refits(flight)
+        self._flight, self.calibration = flight, CalibrationHistory(flight)
         self._fixes, self._failed = Timetable(scratch, STEP), Timetable(scratch, _FAILED)
         self._new: list[Array] = []
         self._gated = [deque[Array](maxlen=2) for _ in flight.aiding]  # the latest run
@@ -70,7 +70,7 @@ class Findings:
 
     def take(self, fix: Fix, before: State | None, outcome: Outcome) -> None:
         gated, (state, verdict, seen, *_) = self._gated[fix.rank], outcome
-        self.refits.take(fix, before, outcome)
+        self.calibration.take(fix, before, outcome)
         if not verdict.is_good:
             self.failed(fix.rank, [fix.t_ns])
         if seen is None or state is None:
@@ -96,7 +96,7 @@ class Findings:
         self._note(-1, state)
         self._fixes.finish()
         self._failed.finish()
-        self.refits.finish()
+        self.calibration.finish()
         # Before a sensor's first fixes, its noise is taken to be what those showed.
         later = np.array([StarNoise().white, StarNoise().repeating_px2, 0.0])
         for noises in self._noises[::-1]:
@@ -112,10 +112,8 @@ class Findings:
         return failed["t_ns"][failed["rank"] == rank]
 
     def is_lie(self, rank: Ints | int, t_ns: Ints, window: Window) -> Array:
-        is_lie, stamps_ns = (
-            np.zeros(len(t_ns), bool),
-            t_ns + self._flight.late_ns[window.number, rank],
-        )
+        is_lie = np.zeros(len(t_ns), bool)
+        stamps_ns = t_ns + self._flight.late_ns[window.number, rank]
         for liar, start_ns, end_ns in self._lies:
             is_lie |= (rank == liar) & (stamps_ns >= start_ns) & (stamps_ns < end_ns)
         return is_lie
@@ -130,7 +128,7 @@ class Findings:
         return in_time_order(taken(rows, (t_ns >= window.start_ns) & (t_ns < window.end_ns)))
 
     def _note(self, number: int, state: State | None) -> None:
-        self.refits.note(number, state)
+        self.calibration.note(number, state)
         self._fixes.add(joined([np.empty(0, STEP), *self._new]))
         self._new = []
         for rank, status in state.statuses.items() if state else ():

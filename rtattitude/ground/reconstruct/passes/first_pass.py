@@ -14,6 +14,7 @@ import numpy as np
 from rtattitude.arrays import Array
 from rtattitude.detection.streaks.smear import unrolled
 from rtattitude.geometry import quaternion
+from rtattitude.geometry.vector import vector_at
 from rtattitude.ground.reconstruct.flight import Flight, Rates, Window
 from rtattitude.ground.reconstruct.inputs.gyro_track import GyroTrack
 from rtattitude.ground.reconstruct.passes.findings import Findings
@@ -153,11 +154,7 @@ class FirstPass:
 
     def _is_timing(self, rank: int, streak: _Streak) -> bool:
         """Whether each fix still adds to what is known of this sensor's time offset."""
-        if (
-            self._state is None
-            or streak.verdict is not Verdict.FUSED
-            or self._fused > _TIMING_FIXES
-        ):
+        if not self._state or streak.verdict is not Verdict.FUSED or self._fused > _TIMING_FIXES:
             return False
         return self._state.local(rank)["covariance"].item(0, TIME_OFFSET, TIME_OFFSET) > _TIMED_S**2
 
@@ -182,9 +179,7 @@ class FirstPass:
             by_gyro = self._buffer.advance(state := self._state.copy(), due.t_ns)
 
         def outcome_of(fix: Fix) -> Outcome:
-            if state is None:
-                return self._fusion.start(fix, self._buffer)
-            return self._fusion.apply(state.copy(), fix, self._buffer, by_gyro)
+            return self._fusion.apply(state and state.copy(), fix, self._buffer)
 
         if due.rank >= len(self._names):
             reading = due.rows[due.row : due.row + 1]
@@ -213,10 +208,11 @@ class FirstPass:
         row, name = due.rows[due.row], self._names[due.rank]
         camera, stars = self._flight.cameras[name], row["stars"][: row["count"]].astype(np.float64)
         line_time_s = self._flight.config.cameras[name].line_time_s
-        if line_time_s and (moving := state or self._reckon(due.t_ns)):
-            x, y, z = moving.aux["rate"].tolist()
-            rate = quaternion.rotate(quaternion.inverse(camera.q_body_from_camera), (x, y, z))
-            unrolled(stars, camera.lens, rate, line_time_s)
+        if line_time_s:
+            state = state or self._reckoning.at(due.t_ns, self._buffer, self._state)
+        if line_time_s and state:
+            back, rate = quaternion.inverse(camera.q_body_from_camera), state.aux["rate"]
+            unrolled(stars, camera.lens, quaternion.rotate(back, vector_at(rate, 0)), line_time_s)
         return StarFix(
             t_ns=due.t_ns,
             camera=camera,
@@ -248,24 +244,15 @@ class FirstPass:
         if is_recent or fix.is_stacked or fix.is_copy or not len(fix.reading):
             return False
         seen = Seen(fix.t_ns, fix.reading, None, None)
-        if reckoned := self._reckon(fix.t_ns):
+        if reckoned := self._reckoning.at(fix.t_ns, self._buffer, self._state):
             attitude = quaternion.multiply(reckoned.q_icrs_from_body, fix.camera.q_body_from_camera)
             seen = Seen(fix.t_ns, fix.reading, self._reckoning.run, attitude)
         self._solver.remember(self._names[fix.rank], seen)
         return True
 
-    def _reckon(self, t_ns: int) -> State | None:
-        return self._reckoning.at(t_ns, self._buffer, self._state)
-
     def _take_hint(self, due: _Pending) -> None:
-        state = self._state
-        if (hint := self._hints.fix_of(due.rows[due.row], state)) is None:
-            return
-        if state is None:
-            self._state = self._fusion.start(hint, self._buffer).state
-        else:
-            self._buffer.advance(state, due.t_ns)
-            self._state = self._fusion.apply(state, hint, self._buffer, True).state
+        if hint := self._hints.fix_of(due.rows[due.row], self._state):
+            self._state = self._fusion.apply(self._state, hint, self._buffer).state
 
     def _forget_before(self, t_ns: int) -> None:
         if self._state and self._state.t_ns < t_ns:

@@ -38,7 +38,7 @@ class SecondPass:
     def __init__(self, history: History, findings: Findings) -> None:
         self._history, self._flight, self._findings = history, history.flight, findings
         self._cameras = list(self._flight.cameras.items())
-        self._states = layout_of(findings.refits.smoothed_sensors()).states
+        self._states = layout_of(findings.calibration.smoothed_sensors()).states
         self.counts = [Counter[str]() for _ in self._flight.sensors]  # by rank
         self.sums = [np.zeros(len(each.chart.stars), STAR_SUMS) for _, each in self._cameras]
 

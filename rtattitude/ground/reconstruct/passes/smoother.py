@@ -14,9 +14,10 @@ from scipy.ndimage import maximum_filter1d
 from rtattitude.arrays import Array, in_time_order, joined
 from rtattitude.ground.reconstruct.flight import Flight, Window
 from rtattitude.ground.reconstruct.history import History
-from rtattitude.ground.reconstruct.passes.calibration import Refits
+from rtattitude.ground.reconstruct.passes.calibration import CalibrationHistory
 from rtattitude.ground.reconstruct.spool import Scratch, Spool
 from rtattitude.ground.reconstruct.workers import in_parallel
+from rtattitude.mekf import tuning
 from rtattitude.mekf.backward import NODE, Backward, run_backward
 from rtattitude.mekf.forward import (
     EXTRAS,
@@ -34,10 +35,6 @@ from rtattitude.mekf.state import GyroNoiseModel, State
 from rtattitude.mekf.update import marginalise
 from rtattitude.sensors.aiding import layout_of
 
-# The filter takes about this many fixes to notice a step in the bias, and to learn a new noise.
-_LAG, _NOISE_LAG = 12, 30
-# Chance alone raises the noise this far now and then.
-_LEAST_NOISE_SCALE = 2.0
 ROUNDS = 3  # of progress, for each window
 
 
@@ -58,10 +55,15 @@ class _Part(NamedTuple):
 
 class Smoother:
     def __init__(
-        self, flight: Flight, samples: Spool, terms: Array, refits: Refits, scratch: Scratch
+        self,
+        flight: Flight,
+        samples: Spool,
+        terms: Array,
+        calibration: CalibrationHistory,
+        scratch: Scratch,
     ) -> None:
-        self._flight, self._refits, self._scratch = flight, refits, scratch
-        self._samples, self._layout = samples, layout_of(refits.smoothed_sensors(), spare=1)
+        self._flight, self._calibration, self._scratch = flight, calibration, scratch
+        self._samples, self._layout = samples, layout_of(calibration.smoothed_sensors(), spare=1)
         layout = self._layout
         self._model = SmootherModel(terms, layout.states, layout.first_considered, layout.walks)
 
@@ -83,14 +85,16 @@ class Smoother:
             advance()
             if not len(steps := in_time_order(joined([own, self._stops(window, own)]))):
                 continue
-            steps["time_sigma_s"] = self._refits.time_sigmas_s[window.number]
+            steps["time_sigma_s"] = self._calibration.time_sigmas_s[window.number]
             before_ns = int(steps["t_ns"][0]) if before_ns is None else before_ns
             forward = forward or self._start(before_ns)
             self._run(forward, steps, before_ns, adapts=True)
-            recent_ns = np.r_[recent_ns[-_LAG:], own["t_ns"]]
+            recent_ns = np.r_[recent_ns[-tuning.BIAS_STEP_DELAY :], own["t_ns"]]
             for step in steps[steps["extra_rad2"] > 0]:
                 place = np.searchsorted(recent_ns, step["t_ns"])
-                start_ns = recent_ns[max(place - (1 if step["is_jump"] else _LAG), 0)]
+                start_ns = recent_ns[
+                    max(place - (1 if step["is_jump"] else tuning.BIAS_STEP_DELAY), 0)
+                ]
                 start_ns = min(start_ns, step["t_ns"] - 1)
                 spans.append(
                     _NoiseSpan(
@@ -110,7 +114,7 @@ class Smoother:
         is_stop[:-1] |= (is_silent[1:] != is_silent[:-1]) | (np.diff(samples["model"]) != 0)
         t_ns = t_ns[is_stop & (t_ns >= window.start_ns) & (t_ns < window.end_ns)]
         t_ns = np.setdiff1d(t_ns, fixes["t_ns"])
-        slips = self._refits.slips_in(window)
+        slips = self._calibration.slips_in(window)
         stops = np.zeros(len(t_ns) + len(slips), STEP)
         stops["t_ns"][: len(t_ns)], stops["rank"] = t_ns, NO_FIX
         for stop, slip in zip(stops[len(t_ns) :], slips, strict=True):
@@ -119,15 +123,17 @@ class Smoother:
 
     def _assign_noise(self, parts: list[_Part], spans: list[_NoiseSpan], spool: Spool) -> None:
         spans_ns = np.array([span[:2] for span in spans], np.int64).reshape(-1, 2)
-        later = np.ones(_NOISE_LAG)
+        later = np.ones(tuning.NOISE_DELAY)
         for _, rows, before_ns in reversed(parts):
             steps = spool.read(rows)
             t_ns, is_fix = np.r_[before_ns, steps["t_ns"]], steps["rank"] != NO_FIX
             scales = np.r_[steps["noise_scale"][is_fix], later]
-            highest = maximum_filter1d(scales, _NOISE_LAG, origin=-(_NOISE_LAG // 2))
+            highest = maximum_filter1d(
+                scales, tuning.NOISE_DELAY, origin=-(tuning.NOISE_DELAY // 2)
+            )
             coming = np.maximum(highest[is_fix.cumsum() - is_fix], steps["noise_scale"])
-            later = scales[:_NOISE_LAG]
-            steps["noise_scale"] = np.where(coming < _LEAST_NOISE_SCALE, 1.0, coming)
+            later = scales[: tuning.NOISE_DELAY]
+            steps["noise_scale"] = np.where(coming < tuning.LEAST_SMOOTHED_NOISE_SCALE, 1.0, coming)
 
             steps[[*EXTRAS, "is_jump"]] = 0
             for k in np.flatnonzero((spans_ns[:, 0] < t_ns[-1]) & (spans_ns[:, 1] >= t_ns[0])):

@@ -56,10 +56,8 @@ def add_to_sums(all_sums: Array, frames: Frames, is_used: Array) -> None:
         q = multiply(quaternion_at(estimate["q"], 0), model.q_body_from_camera)
         for row in range(frames.starts[k], frames.starts[k + is_used[k]]):
             star, fainter_mag = frames.named[row], frames.fainter_mag[row]
-            x, y = (
-                model.lens.parity * star["residual_x_px"] * per_px,
-                star["residual_y_px"] * per_px,
-            )
+            x = model.lens.parity * star["residual_x_px"] * per_px
+            y = star["residual_y_px"] * per_px
             sums = all_sums[star["star"]]
             sums["seen"] += 1
             sums["rejected"] += not star["is_inlier"]

@@ -1,18 +1,11 @@
 """The sensors' time offsets with hindsight: the live filter's estimates, smoothed over windows."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from rtattitude.arrays import Floats
 from rtattitude.mekf.layout import TIME_OFFSET
 from rtattitude.mekf.state import State
 from rtattitude.mekf.time_offset_prior import mixed_offset
-
-
-class TimeOffsets(NamedTuple):
-    late_s: Floats  # by window and rank
-    sigma_s: Floats  # by window: of the first sensor's, which they all share
 
 
 def relative_offsets(state: State) -> Floats:
@@ -23,11 +16,12 @@ def relative_offsets(state: State) -> Floats:
     return np.array([against_first @ state.mean, covariance.diagonal()])
 
 
-def smoothed_offsets(filtered: Floats, gained_s2: Floats, prior_s: float) -> TimeOffsets:
+def smoothed_offsets(filtered: Floats, gained_s2: Floats, prior_s: float) -> tuple[Floats, Floats]:
     """`filtered` has `relative_offsets` at the end of each window, or NaN.
 
     `gained_s2` is the variance that each gained during the window, and `prior_s` is the first's
     prior where that may be a shared clock. It is the scalar form of Rauch, Tung and Striebel.
+    Returns the offsets by window and rank, and by window the sigma that they all share.
     """
     late_s, sigma_s = np.zeros(gained_s2.shape), np.zeros(len(filtered))
     mean = variance = gained = np.zeros(gained_s2.shape[1])
@@ -42,4 +36,4 @@ def smoothed_offsets(filtered: Floats, gained_s2: Floats, prior_s: float) -> Tim
         first_s, first_s2 = mixed_offset(mean.item(0), variance.item(0), prior_s)
         late_s[k], sigma_s[k] = first_s + np.r_[0.0, mean[1:]], first_s2**0.5
         gained = gained + gained_s2[k]
-    return TimeOffsets(late_s, sigma_s)
+    return late_s, sigma_s

@@ -15,6 +15,8 @@ from astropy.utils import iers
 from rtattitude.bus.operations import COMMANDS
 from rtattitude.bus.packets import Message
 from rtattitude.formats.stored.checkpoint import read_checkpoint, write_checkpoint
+from rtattitude.mekf import tuning
+from rtattitude.mekf.layout import TIME_OFFSET
 from rtattitude.navigation.out_of_sequence import FixHistory
 from rtattitude.service.commands import CommandHandler
 from tests.support.data import ROOT
@@ -168,7 +170,7 @@ def test_the_star_noise_follows_a_change_of_focus():
     assert soft.status.indicators["star_noise_px"] == pytest.approx(
         np.hypot(before_px, simulated_px), rel=0.15
     )
-    assert soft.longest_wrong_s() == 0 and soft.nees[soft.t_s > 5].mean() < 8
+    assert soft.longest_wrong_s() == 0 and 0.5 < soft.nees[soft.t_s > 5].mean() < 8
 
 
 def test_an_estimator_that_crashes_is_rebuilt_and_says_so(monkeypatch, caplog):
@@ -243,8 +245,27 @@ def test_an_unusable_checkpoint_is_set_aside_and_not_lost(spoil, cause, tmp_path
     assert (tmp_path / "a.json.unused1").read_text() == text
 
 
-def test_a_checkpoint_of_version_1_is_used():
-    checkpoint = read_checkpoint(ROOT / "tests/formats/checkpoint-1.json", "gondola")
-    flown = fly(scenario("float", STAR_LISTS, duration_s=0.2), checkpoint=checkpoint)
-    assert flown.attitudes[0]["bias_rad_s"] == list(checkpoint.gyros["imu"].bias_rad_s) != [0, 0, 0]
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_gives_back_its_calibration(version):
+    path = ROOT / f"tests/formats/checkpoint-{version}.json"
+    stored, checkpoint = json.loads(path.read_text()), read_checkpoint(path, "gondola")
+    gyro, states = stored["gyros"]["imu"], stored["cameras"]["main"]["states"]
+    names = stored["cameras"]["main"].get("names", ["log_focal_length", "k1", "time_offset"])
+    mean = dict(zip(names, states["mean"], strict=True))
+    # With an attitude by hand and no stars, it can only say what it was told.
+    blind = scenario("float", STAR_LISTS, duration_s=2.5, faults=[{"kind": "blind"}])
+    given = adding(order(0.1, "set_attitude", ra_deg=0.0, dec_deg=0.0, roll_deg=0.0))
+    flown = fly(blind, tamper=given, checkpoint=checkpoint)
+    camera, told = flown.calibrations[-1]["cameras"]["main"], flown.calibrations[-1]["gyros"]["imu"]
+    half_field = np.tan(np.radians(11.4 / 2)) / np.exp(mean["log_focal_length"])
+    assert camera["fov_deg"] == pytest.approx(2 * np.degrees(np.arctan(half_field)), rel=1e-12)
+    assert camera["k1"] == mean["k1"] and told["matrix"] == gyro["matrix"]["mean"]
+    assert flown.attitudes[0]["bias_rad_s"] == pytest.approx(gyro["bias_rad_s"], abs=2e-6)
+    state, at = flown.actors[0]._navigator.state, names.index("time_offset")
+    local = state.local(0)[0]
+    assert local["mean"][TIME_OFFSET] == mean["time_offset"] != 0
+    assert local["covariance"][TIME_OFFSET, TIME_OFFSET] == pytest.approx(
+        states["covariance"][at][at] + tuning.TIME_OFFSET_WHILE_OFF**2, rel=0.01
+    )
+    assert state.status(0).noise.white == stored["cameras"]["main"]["white_factor"]
     assert flown.actors[0].checkpoint.cameras == checkpoint.cameras != {}
