@@ -148,10 +148,12 @@ class Fusion:
             # With no gyro, nothing was contradicted but a guess at the motion.
             state.aux["rate_sigma"] = tuning.UNKNOWN_RATE
             return self._reset(state, fix, seen, drift_rad_s=0.0)
-        adapt_noise(state.auxiliary, math.inf)
         # If nothing vouches for a sensor, its rejected fixes must at least bear each other out.
         is_erratic = not is_verified and rejections.steady_drift(run) is None
-        if len(run) < tuning.REJECTIONS_TO_RESET or is_erratic or not seen.is_absolute:
+        is_enough = len(run) == tuning.REJECTIONS_TO_RESET
+        if not (is_erratic and is_enough):
+            adapt_noise(state.auxiliary, math.inf)
+        if is_erratic or not (is_enough and seen.is_absolute):
             state.rejected = rejected
             return Outcome(state, Verdict.GATED, seen)
 
@@ -192,14 +194,6 @@ class Fusion:
             for rank, (fused_ns, *_) in state.statuses.items()
         )
 
-    def _acquired(self, state: State, fix: Fix, seen: Observation, cause: str = "") -> Outcome:
-        """Take the attitude from the fix, and keep the rest unless it contradicts that too."""
-        kept = state.copy()
-        nis, remounted = _take_attitude(kept, fix, seen)
-        if nis > tuning.NIS_GATE:
-            return self._reset(state, fix, seen, 0.0, cause)
-        return self._accepted(kept, fix, seen, cause)._replace(remounted_rad=remounted)
-
     def _reset(
         self, state: State, fix: Fix, seen: Observation, drift_rad_s: float, cause: str = ""
     ) -> Outcome:
@@ -207,7 +201,19 @@ class Fusion:
         state.reset_covariance(_BIAS, state.gyro["bias_covariance"] + drift_rad_s**2 * np.eye(3))
         for sensor in self.sensors:
             sensor.reset_intrinsics(state)
-        _, remounted = _take_attitude(state, fix, seen)
+        return self._acquired(state, fix, seen, cause)
+
+    def _acquired(self, state: State, fix: Fix, seen: Observation, cause: str = "") -> Outcome:
+        """Take the attitude from the fix."""
+        is_enough, remounted = seen.pairs is None or len(seen.pairs) >= PLENTY, None
+        if fix.sensor.loose_mount_rad and is_enough and not state.status(fix.rank).is_mounted:
+            # A sensor that gives it alone has no need of its typed mount, and no check on it.
+            fix.sensor.reset_mount(state)
+            remounted = 0.0
+        state.aux["innovation_mean"] = state.aux["suspected_rad2"] = 0.0
+        state.reset_covariance(_ATTITUDE, tuning.LOST**2 * np.eye(3))
+        state.aux["q"] = seen.measurement["q"][0]
+        state.update(seen.measurement, fix.rank)
         return self._accepted(state, fix, seen, cause)._replace(remounted_rad=remounted)
 
     def _accepted(self, state: State, fix: Fix, seen: Observation, reset: str = "") -> Outcome:
@@ -225,21 +231,6 @@ class Fusion:
         if dispute and (fix.rank != dispute.rank or fix.t_ns - dispute.t_ns > tuning.DISPUTE):
             state.dispute = None
         return Outcome(state, Verdict.RESET if reset else Verdict.FUSED, seen, reset)
-
-
-def _take_attitude(state: State, fix: Fix, seen: Observation) -> tuple[float, float | None]:
-    """Returns the NIS, and zero if the mount was reset.
-
-    A sensor that gives the attitude alone has no need of its typed mount, and no check on it.
-    """
-    is_enough, remounted = seen.pairs is None or len(seen.pairs) >= PLENTY, None
-    if fix.sensor.loose_mount_rad and is_enough and not state.status(fix.rank).is_mounted:
-        fix.sensor.reset_mount(state)
-        remounted = 0.0
-    state.aux["innovation_mean"] = state.aux["suspected_rad2"] = 0.0
-    state.reset_covariance(_ATTITUDE, tuning.LOST**2 * np.eye(3))
-    state.aux["q"] = seen.measurement["q"][0]
-    return state.update(seen.measurement, fix.rank)[0], remounted
 
 
 def _assume(state: State, seen: Observation) -> State:

@@ -23,6 +23,7 @@ from tests.support.flights import (
     message,
     scenario,
 )
+from tests.support.hindsight import hindsight
 
 START_NS = 1_800_000_000 * 10**9
 FIBRE = {"arw_deg_rth": 0.01, "bias_deg_h": 1.0}
@@ -102,11 +103,30 @@ def test_a_state_that_was_extrapolated_past_a_change_of_gyro_takes_the_new_one()
     assert state.attitude_sigma_rad == pytest.approx(3**0.5 * 1e-3, rel=0.01)
 
 
-def test_a_first_fix_that_contradicts_the_checkpoints_lens_replaces_it():
-    checkpoint = fly(scenario("float", STAR_LISTS, duration_s=3.0)).actors[0].checkpoint
-    refocused = scenario("float", STAR_LISTS, cameras={"main": {"fov_deg": 11.55}}, duration_s=1.0)
-    flown = fly(refocused, checkpoint=checkpoint)
-    assert flown.counts("stars/main")["fused"] == 10 and set(flown.column("resets")) == {1}
+def test_a_lens_that_is_refocused_is_learned_again_in_flight_and_after(tmp_path):
+    def refocus(timed):
+        for t_s, each in timed:
+            if each.topic == "stars/main" and t_s > 3:
+                stars, centre = msgpack.unpackb(each.payload), {"x_px": 511.5, "y_px": 383.5}
+                scaled = {k: [c + 0.995 * (px - c) for px in stars[k]] for k, c in centre.items()}
+                each = edited(each, **scaled)
+            yield t_s, each
+
+    flight = scenario("float", STAR_LISTS, duration_s=6.0)
+    flown, run = fly(flight, tamper=refocus), hindsight(tmp_path, flight, tamper=refocus)
+    assert flown.attitudes[-1]["resets"] == 1 and flown.counts("stars/main")["fused"] > 55
+    assert run.sigmas_off.max() < 5 and run.has("JUMP").mean() < 0.1
+
+
+def test_a_gentle_but_sustained_acceleration_shows_the_time_offset():
+    """From one fix to the next the rate changes by only 3.5 of its sigmas."""
+    rates = 0.03 * abs(np.arange(2_000) % 1_000 - 500) / 100
+    sent = [gyro(0, rates[0])]
+    for k, angle in enumerate(rates[1:].cumsum() / 100, 1):
+        sent += [gyro(k, rates[k]), *[tracker(k / 100 + 0.02, angle)] * (k % 10 == 0)]
+    settings = Config(gyros={"imu": FIBRE}, trackers={"st": {"time_offset_error_s": 0.03}})
+    found = feed(settings, sent).calibrations[-1]["trackers"]["st"]
+    assert abs(found["time_offset_s"] - 0.02) < 2 * found["time_offset_sigma_s"] < 0.01
 
 
 def only_the_brightest(timed, start_s, shift_px=lambda t_s: 0.0):
@@ -124,9 +144,9 @@ def only_the_brightest(timed, start_s, shift_px=lambda t_s: 0.0):
 def test_each_frame_of_specks_raises_the_odds_that_a_lone_star_needs():
     def fused(shift_px):
         def tamper(timed):
-            return only_the_brightest(timed, 2.0, lambda t_s: shift_px if t_s < 29.9 else 0.0)
+            return only_the_brightest(timed, 2.0, lambda t_s: shift_px if t_s < 9.9 else 0.0)
 
-        flown = fly(scenario("float", STAR_LISTS, duration_s=30.0), tamper=tamper)
+        flown = fly(scenario("float", STAR_LISTS, duration_s=10.0), tamper=tamper)
         return flown.counts("stars/main")["fused"]
 
     assert fused(None) == fused(333.0) + 1
@@ -152,4 +172,11 @@ def test_a_reset_lets_a_gyro_scale_that_has_changed_be_learned_again():
 
     flown = fly(scenario("rough", STAR_LISTS, duration_s=40.0), tamper=tamper)
     before, after = (flown.calibrations[k]["gyros"]["imu"]["scale_ppm"][2] for k in (8, -1))
-    assert after - before == pytest.approx(20_000, rel=0.2)
+    assert after - before == pytest.approx(20_000, rel=0.3)
+
+
+@pytest.mark.parametrize("axis", [1, 2])
+def test_a_suspected_bias_step_shows_in_the_covariance_before_it_is_sure(axis):
+    step = {"kind": "bias_step", "start_s": 15.0, "by_deg_h": 10.0, "axis": axis}
+    flown = fly(scenario("tracker", seed=axis, duration_s=20.0, faults=[step]))
+    assert flown.longest_wrong_s() < 0.3

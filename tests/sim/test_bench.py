@@ -72,7 +72,7 @@ def test_a_flight_goes_out_as_bytes_and_files_through_hil_and_tracks_truth(tmp_p
         assert "no such device" in client.heard["health/gps/spare"][-1]["reason"]
         assert flying.wait(60) == 0
         verdict = json.loads(scoring.communicate(timeout=30)[0])
-    assert verdict["passed"], verdict
+    assert verdict["passed"] and verdict["mean_nees"] > 0.1, verdict
     assert gyro["device"]["clock_error_ppm"] == pytest.approx(1e4, abs=2e3)
     assert abs(client.heard["health/gps/nav"][-1]["device"]["clock_offset_s"]) < 2
     assert any(each["mode"] == "tracking" and "el_deg" in each for each in client.heard["attitude"])

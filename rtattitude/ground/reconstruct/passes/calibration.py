@@ -4,19 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtattitude.arrays import Floats
 from rtattitude.ground.reconstruct.flight import Flight, Window
 from rtattitude.ground.reconstruct.passes.time_offsets import relative_offsets, smoothed_offsets
 from rtattitude.mekf import tuning
 from rtattitude.mekf.scale_prior import as_made
 from rtattitude.mekf.state import State
-from rtattitude.navigation.fusion import Outcome, Verdict
+from rtattitude.navigation.fusion import Outcome
 from rtattitude.sensors.aiding import NO_TIME_OFFSET, AidingSensor
 from rtattitude.sensors.fix import Fix
-
-_MOVED_SIGMAS = 4.0
-# After fewer, a reset may be the offset's own fault, as when the gyro's noise passed for motion.
-_PROVEN_FIXES = 15
 
 
 class CalibrationHistory:
@@ -28,7 +23,6 @@ class CalibrationHistory:
             for each in flight.sensors
         ]
         self._gained_s2 = np.outer(np.full(len(flight), flight.window_ns * 1e-9), walks)
-        self._forgotten: dict[int, Floats] = {}  # by rank: an offset that the filter began anew
         self._loosened: set[int] = set()  # those whose typed mounts were not relied on
         self._slips: list[tuple[int, int]] = []
         self.as_made: dict[int, bool] = {}  # by its channels: a gyro is within its tolerance
@@ -36,26 +30,18 @@ class CalibrationHistory:
 
     def take(self, fix: Fix, before: State | None, outcome: Outcome) -> None:
         status = before.statuses.get(fix.rank) if before else None
-        has_slipped = bool(outcome.remounted_rad and status and status.agreements)
-        if status and has_slipped:
+        if outcome.remounted_rad and status and status.agreements:
             sound_ns = status.fused_ns or fix.t_ns
             wrong_ns = min((each.t_ns for each in status.rejections), default=fix.t_ns)
             # The fixes between these were passed over, and may be from before it or after.
             self._slips += [(sound_ns + 1, fix.rank), (wrong_ns - 1, fix.rank)]
         elif outcome.remounted_rad is not None:
             self._loosened.add(fix.rank)
-        was_proven = status and status.agreements >= _PROVEN_FIXES
-        may_forget = has_slipped or outcome.verdict is Verdict.RESET
-        if before and outcome.state and was_proven and may_forget:
-            known, now = (relative_offsets(each) for each in (before, outcome.state))
-            for rank in np.flatnonzero(now[1] > 2 * known[1]).tolist():
-                self._forgotten.setdefault(rank, known[:, rank])
 
     def note(self, number: int, state: State | None) -> None:
         """At the end of this window."""
         if state:
             self._offsets[number] = relative_offsets(state)
-            self._recall(number)
             probability, *_ = as_made(*state.arrays)
             self.as_made[state.gyro["channels"]] = probability > tuning.AS_MADE_PROBABILITY
 
@@ -65,18 +51,6 @@ class CalibrationHistory:
             prior_s = self._sensors[0].time_offset.prior_sigma * self._sensors[0].may_share_clock
             late_s, self.time_sigmas_s = smoothed_offsets(self._offsets, self._gained_s2, prior_s)
             self._flight.late_ns[:] = np.round(late_s * 1e9)
-
-    def _recall(self, number: int) -> None:
-        """What was known of an offset still holds, unless the fixes since say that it has moved."""
-        for rank, (known_s, known_s2) in list(self._forgotten.items()):
-            now_s, now_s2 = self._offsets[number, :, rank]
-            if (now_s - known_s) ** 2 > _MOVED_SIGMAS**2 * (now_s2 + known_s2):
-                self._gained_s2[number, rank] = self._sensors[rank].time_offset.prior_sigma ** 2
-                del self._forgotten[rank]
-            elif now_s2 < known_s2:
-                del self._forgotten[rank]
-            else:
-                self._offsets[number, :, rank] = known_s, known_s2
 
     def slips_in(self, window: Window) -> list[tuple[int, int]]:
         """The true times at which a mount may have moved, each with its sensor's rank."""
