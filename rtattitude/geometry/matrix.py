@@ -48,7 +48,7 @@ def solve_lower(lower: Floats, values: Floats) -> Floats:
 
 @kernel
 def inverted(matrix: Floats) -> Floats:
-    """The inverse of a symmetric, positive definite matrix."""
+    """The inverse of a symmetric, positive definite matrix. It is not finite for any other."""
     size = len(matrix)
     lower = cholesky(matrix)
     root = np.zeros((size, size))

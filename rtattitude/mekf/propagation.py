@@ -11,7 +11,7 @@ from rtattitude.compiled import inner_kernel
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import put
 from rtattitude.geometry.quaternion import quaternion_at
-from rtattitude.geometry.vector import Vector, scaled, vector_at
+from rtattitude.geometry.vector import scaled, vector_at
 from rtattitude.mekf.layout import BIAS, CORE_SIZE, SCALE
 from rtattitude.mekf.preintegration import (
     begin_transition,
@@ -41,13 +41,13 @@ def propagate(
     covariance: Floats,
     walks: Floats,
     terms: Array,
-    room: Array,
     samples: Array,
     start_ns: int,
     end_ns: int,
 ) -> None:
     """A sample at a time, so that the bits don't depend on how the samples were packed."""
-    aux, transition, sample = auxiliary[0], room[0], sample_after(samples, start_ns)
+    aux, transition = auxiliary[0], auxiliary[0]["transition"]
+    sample = sample_after(samples, start_ns)
     while start_ns < end_ns:
         stop_ns = min(samples[sample]["t_ns"], end_ns)
         preintegrate(samples, sample, (start_ns, stop_ns), mean, transition, aux, terms[0])
@@ -62,12 +62,11 @@ def extrapolate(
     covariance: Floats,
     walks: Floats,
     terms: Array,
-    room: Array,
     step_s: float,
     acceleration: float,
 ) -> None:
     """Carry the state on at its last rate, with no gyro."""
-    aux, transition = auxiliary[0], room[0]
+    aux, transition = auxiliary[0], auxiliary[0]["transition"]
     rotvec = scaled(vector_at(aux["rate"], 0), step_s)
     begin_transition(transition, step_s)
     end_transition(transition, quaternion.from_rotation_vector(rotvec))
@@ -84,23 +83,10 @@ def extrapolate(
 @inner_kernel
 def transport(covariance: Floats, jacobian: Floats) -> None:
     """P ← Φ P Φᵀ, and G ← Φ G for the consider columns. Only the attitude's rows of Φ are given."""
-    size, width = covariance.shape
-    corner = (
-        _times(jacobian, covariance[0]),
-        _times(jacobian, covariance[1]),
-        _times(jacobian, covariance[2]),
-    )
-    for j in range(BIAS, width):
-        column = _times(jacobian, covariance[j]) if j < size else _times(jacobian, covariance[:, j])
-        for i in range(3):
-            covariance[i, j] = column[i]
-            if j < size:
-                covariance[j, i] = column[i]
-    for i in range(3):
-        put(covariance[i], (corner[0][i], corner[1][i], corner[2][i]))
-        put(covariance[i], _times(jacobian, covariance[i]))
-    for i in range(3):
-        for j in range(i):
+    _premultiply(covariance, jacobian)
+    _premultiply(covariance[:BIAS].T, jacobian)
+    for i in range(BIAS):
+        for j in range(i + 1, len(covariance)):
             covariance[j, i] = covariance[i, j]
 
 
@@ -163,10 +149,11 @@ def _process_noise(aux: Record, transition: Record, terms: Record) -> None:
 
 
 @inner_kernel
-def _times(jacobian: Floats, errors: Floats) -> Vector:
-    x = y = z = 0.0
-    for k in range(CORE_SIZE):
-        x += jacobian[0, k] * errors[k]
-        y += jacobian[1, k] * errors[k]
-        z += jacobian[2, k] * errors[k]
-    return x, y, z
+def _premultiply(matrix: Floats, jacobian: Floats) -> None:
+    for j in range(matrix.shape[1]):
+        x = y = z = 0.0
+        for k in range(CORE_SIZE):
+            x += jacobian[0, k] * matrix[k, j]
+            y += jacobian[1, k] * matrix[k, j]
+            z += jacobian[2, k] * matrix[k, j]
+        matrix[0, j], matrix[1, j], matrix[2, j] = x, y, z

@@ -11,6 +11,20 @@ NEVER_NS = 2**62
 MOST_ROWS = 5  # of a measurement
 NO_GYRO = 1 << 5  # a flag of a sample
 
+# The gyro's samples over an interval, preintegrated.
+TRANSITION = np.dtype(
+    [
+        ("step_s", "f8"),
+        ("q_start_from_end", "f8", 4),
+        ("jacobian", "f8", (BIAS, CORE_SIZE)),  # the rows of Φ that differ from the identity
+        ("path_rad", "f8"),
+        ("extra_rad2", "f8"),
+        ("extra_bias", "f8"),  # rad²/s²
+        ("flags", "i8"),
+        ("noise", "f8", (SCALE, SCALE)),  # Q of the attitude and the bias, which `predict` fills in
+    ]
+)
+
 # What is carried along with the error state's mean, and has no covariance.
 AUXILIARY = np.dtype(
     [
@@ -42,6 +56,7 @@ AUXILIARY = np.dtype(
         ("scale_tolerance", "f8"),
         ("scale_log_odds", "f8"),
         ("channels", "i8"),  # those of the gyro whose S this is
+        ("transition", TRANSITION),  # room for the step in hand
     ]
 )
 
@@ -73,20 +88,6 @@ GYRO_TERMS = np.dtype(
         ("scale_tolerance", "f8"),  # if not zero, S may well be within this
         ("scale_log_odds", "f8"),
         ("lost_rad2", "f8", (3, 3)),  # what a fault may have cost before it was seen
-    ]
-)
-
-# The gyro's samples over an interval, preintegrated.
-TRANSITION = np.dtype(
-    [
-        ("step_s", "f8"),
-        ("q_start_from_end", "f8", 4),
-        ("jacobian", "f8", (BIAS, CORE_SIZE)),  # the rows of Φ that differ from the identity
-        ("path_rad", "f8"),
-        ("extra_rad2", "f8"),
-        ("extra_bias", "f8"),  # rad²/s²
-        ("flags", "i8"),
-        ("noise", "f8", (SCALE, SCALE)),  # Q of the attitude and the bias, which `predict` fills in
     ]
 )
 

@@ -8,7 +8,7 @@ from rtattitude.mekf import tuning
 from rtattitude.mekf.layout import FROZEN, TIME_OFFSET
 from rtattitude.mekf.preintegration import sample_after
 from rtattitude.mekf.propagation import extrapolate, propagate
-from rtattitude.mekf.records import NEVER_NS, SAMPLE, TRANSITION
+from rtattitude.mekf.records import NEVER_NS, SAMPLE
 from rtattitude.mekf.state import GyroNoiseModel, State
 from rtattitude.sensors.time_offset import time_fix
 
@@ -19,7 +19,7 @@ class GyroBuffer:
         self._models = [(-NEVER_NS, model)]  # each with the time from which it holds
         self._samples, self._count = _unused(1024), 1
         self._samples["t_ns"][0] = self._start_ns = self.end_ns = -NEVER_NS
-        self._period_ns, self._room = 0.0, np.zeros(1, TRANSITION)
+        self._period_ns = 0.0
         self._outages: list[tuple[int, int]] = []  # each is one sample long, and has no data
 
     @property
@@ -118,7 +118,6 @@ class GyroBuffer:
                 state.covariance,
                 state.layout.walks,
                 state.gyro.terms,
-                self._room,
                 self._samples,
                 state.t_ns,
                 t_ns,
@@ -127,9 +126,7 @@ class GyroBuffer:
 
     def _extrapolate(self, state: State, t_ns: int) -> None:
         noise, step_s = (state.layout.walks, state.gyro.terms), (t_ns - state.t_ns) * 1e-9
-        extrapolate(
-            state.auxiliary, state.covariance, *noise, self._room, step_s, self._acceleration
-        )
+        extrapolate(state.auxiliary, state.covariance, *noise, step_s, self._acceleration)
         state.t_ns = t_ns
 
     def _last_by(self, t_ns: int) -> int:
