@@ -11,7 +11,7 @@ import numpy as np
 
 from rtattitude.arrays import Floats
 from rtattitude.compiled import kernel
-from rtattitude.geometry.vector import Vector, cross, dot, norm, plus, scaled, unit
+from rtattitude.geometry.vector import AXES, Vector, cross, dot, norm, plus, scaled, unit
 
 Quaternion = tuple[float, float, float, float]
 
@@ -77,7 +77,7 @@ def perturbed(q: Quaternion, rotvec_rad: Vector) -> Quaternion:
 
 @kernel
 def rotvec_between(start: Quaternion, end: Quaternion) -> Vector:
-    """The shortest turn for which `turned(start, turn)` is the attitude `end`."""
+    """The shortest rotation vector for which `perturbed(start, rotvec)` is the attitude `end`."""
     x, y, z, w = between(start, end)
     sine = norm((x, y, z))
     scale = 2 * math.atan2(sine, abs(w)) / sine if sine > 0.0 else 2.0
@@ -137,6 +137,6 @@ def compass_deg(angle_rad: float) -> float:
 @kernel
 def as_matrix(q: Quaternion) -> Floats:
     matrix = np.empty((3, 3))
-    for k, axis in enumerate(((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))):
+    for k, axis in enumerate(AXES):
         matrix[0, k], matrix[1, k], matrix[2, k] = rotate(q, axis)
     return matrix

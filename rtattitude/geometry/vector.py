@@ -8,6 +8,7 @@ from rtattitude.compiled import kernel
 Vector = tuple[float, float, float]
 
 ZERO: Vector = (0.0, 0.0, 0.0)
+AXES = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
 ARCSEC = math.radians(1 / 3600)
 
 
@@ -24,6 +25,11 @@ def vector_at(array: Array, start: int) -> Vector:
 @kernel
 def dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@kernel
+def times(matrix: Array, v: Vector) -> Vector:
+    return dot(row(matrix, 0), v), dot(row(matrix, 1), v), dot(row(matrix, 2), v)
 
 
 @kernel

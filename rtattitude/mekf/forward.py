@@ -139,21 +139,15 @@ def _predict(
     aux, progress, covariance = now.auxiliary[0], now.progress[0], now.covariance
     terms, span_ns = model.terms[progress["model"]], (progress["t_ns"], step["t_ns"])
     aux["noise_scale"] = step["noise_scale"]
-    preintegrate(
-        samples, sample_after(samples, span_ns[0]), span_ns, now.mean, transition, aux, terms
-    )
+    sample = sample_after(samples, span_ns[0])
+    preintegrate(samples, sample, span_ns, now.mean, transition, aux, terms)
     transition["extra_rad2"] += step["extra_rad2"]
     transition["extra_bias"] = step["extra_bias"]
     predict(aux, covariance, transition, terms, model.walks)
     _widen(covariance, model.states, INTRINSICS, LOCAL_SIZE, step["extra_intrinsics"])
     if step["slipped"]:
-        _widen(
-            covariance,
-            model.states[step["slipped"] :][:1],
-            MOUNT,
-            TIME_OFFSET,
-            tuning.MOUNT_STEP**2,
-        )
+        own = model.states[step["slipped"] : step["slipped"] + 1]
+        _widen(covariance, own, MOUNT, TIME_OFFSET, tuning.MOUNT_STEP**2)
 
     progress["t_ns"], has_fix = step["t_ns"], step["rank"] != NO_FIX
     progress["is_anchored"] &= not transition["flags"] & NO_GYRO

@@ -5,7 +5,7 @@ from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import put
 from rtattitude.geometry.quaternion import IDENTITY, Quaternion
-from rtattitude.geometry.vector import Vector, cross, dot, norm, plus, scaled, vector_at
+from rtattitude.geometry.vector import AXES, Vector, cross, dot, norm, plus, scaled, vector_at
 from rtattitude.mekf.excitation import excited_reading
 from rtattitude.mekf.layout import BIAS, CORE_SIZE, SCALE
 from rtattitude.mekf.records import NO_GYRO
@@ -25,12 +25,8 @@ def sample_after(samples: Array, t_ns: int) -> int:
 def corrected_rate(reading: Vector, mean: Floats) -> Vector:
     """(I - S) (reading - bias)."""
     rate = plus(reading, vector_at(mean, BIAS), -1.0)
-    error = (
-        dot(vector_at(mean, SCALE), rate),
-        dot(vector_at(mean, SCALE + 3), rate),
-        dot(vector_at(mean, SCALE + 6), rate),
-    )
-    return plus(rate, error, -1.0)
+    x, y, z = vector_at(mean, SCALE), vector_at(mean, SCALE + 3), vector_at(mean, SCALE + 6)
+    return plus(rate, (dot(x, rate), dot(y, rate), dot(z, rate)), -1.0)
 
 
 @inner_kernel
@@ -132,7 +128,7 @@ def _axes(a: Quaternion, b: Quaternion) -> tuple[Vector, Vector, Vector]:
     x, y, z, w = a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3]
     scale = 2.0 / (x * x + y * y + z * z + w * w)
     return (
-        plus((1.0, 0.0, 0.0), (-y * y - z * z, x * y + z * w, x * z - y * w), scale),
-        plus((0.0, 1.0, 0.0), (x * y - z * w, -x * x - z * z, y * z + x * w), scale),
-        plus((0.0, 0.0, 1.0), (x * z + y * w, y * z - x * w, -x * x - y * y), scale),
+        plus(AXES[0], (-y * y - z * z, x * y + z * w, x * z - y * w), scale),
+        plus(AXES[1], (x * y - z * w, -x * x - z * z, y * z + x * w), scale),
+        plus(AXES[2], (x * z + y * w, y * z - x * w, -x * x - y * y), scale),
     )

@@ -83,10 +83,9 @@ def output_estimate(auxiliary: Array, mean: Floats, covariance: Floats) -> Outpu
     factor = (offset_s - filtered_s) * per_variance
     rotvec = plus(vector_at(shift, ATTITUDE), vector_at(cross, ATTITUDE), factor)
     bias = plus(vector_at(mean, BIAS), vector_at(shift, BIAS), 1.0)
+    bias = plus(bias, vector_at(cross, BIAS), factor)
     q = quaternion.perturbed(quaternion_at(aux["q"], 0), rotvec)
-    return OutputEstimate(
-        q, stated, plus(bias, vector_at(cross, BIAS), factor), offset_s, offset_s2
-    )
+    return OutputEstimate(q, stated, bias, offset_s, offset_s2)
 
 
 @exact_kernel

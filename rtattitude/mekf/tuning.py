@@ -2,7 +2,7 @@
 
 Derived    follows from a probability or from the arithmetic, as stated.
 Typical    is what data sheets and ordinary hardware show. The config can overrule the priors.
-Chosen     is a judgement, made on the simulator's faults and rough rigs, for the reason given.
+Chosen     is a judgement, for the reason given.
 """
 
 import math

@@ -128,10 +128,8 @@ class Navigator:
         if refusal := self._check_clock(fix, seq):
             return refusal
         end_ns = self.buffer.end_ns
-        if (
-            fix.t_ns > end_ns + self._limits.max_latency_ns
-            and self._history.waiting >= tuning.MOST_WAITING_FIXES
-        ):
+        is_early = fix.t_ns > end_ns + self._limits.max_latency_ns
+        if is_early and self._history.waiting >= tuning.MOST_WAITING_FIXES:
             return Refusal.TOO_EARLY
         if self._history.count_near(fix.t_ns, 500_000_000) >= tuning.MOST_FIXES_A_SECOND:
             return Refusal.TOO_FAST
@@ -206,15 +204,11 @@ class Navigator:
     def _fixes_ran_on_to(self, t_ns: int) -> bool:
         """If so the gyro was only silent, whatever its `seq` says."""
         end_ns, beyond_ns = self.buffer.end_ns, self._beyond_ns
-        if (
-            beyond_ns is None
-            or t_ns <= end_ns
-            or abs(t_ns - self._latest_fix_ns) > tuning.LONGEST_OUTAGE
-        ):
+        is_near = abs(t_ns - self._latest_fix_ns) <= tuning.LONGEST_OUTAGE
+        if beyond_ns is None or t_ns <= end_ns or not is_near:
             return False
-        return not self.buffer.covers(end_ns) or beyond_ns < end_ns + tuning.FIXES_WITHIN_GAP * (
-            t_ns - end_ns
-        )
+        is_within = beyond_ns < end_ns + tuning.FIXES_WITHIN_GAP * (t_ns - end_ns)
+        return is_within or not self.buffer.covers(end_ns)
 
     def _check_clock(self, fix: Fix, seq: int | None) -> Refusal | None:
         """Refuse a stray time, but start afresh if a sensor keeps to it and no gyro objects."""
@@ -223,21 +217,16 @@ class Navigator:
         clock, is_alone = self._fix_clock, self.gyro_is_silent
         is_outranked = is_alone and clock.is_outranked(fix.rank)
         is_inside = self._history.horizon_ns < fix.t_ns < self._now_ns + tuning.LONGEST_OUTAGE
-        is_ahead = (
-            is_inside and is_outranked and fix.t_ns > self._now_ns + self._limits.max_latency_ns
-        )
+        is_early = fix.t_ns > self._now_ns + self._limits.max_latency_ns
+        is_ahead = is_inside and is_outranked and is_early
         goes_back = is_inside and is_alone and clock.goes_back(fix.rank, seq, fix.t_ns)
         if is_inside and not (is_ahead or goes_back):
             return None
         # If a gyro or a better sensor ran until just now, this one may be flushing its buffer.
-        span_ns = (
-            tuning.OPPOSED_STEP_SPAN
-            if is_outranked or not is_alone
-            else tuning.STEP_SPAN * (not goes_back)
-        )
-        if not clock.persists(
-            fix.rank, fix.t_ns, tuning.SILENCE if is_ahead else span_ns, self.buffer.end_ns
-        ):
+        is_opposed, span_ns = is_outranked or not is_alone, tuning.STEP_SPAN * (not goes_back)
+        if is_ahead or is_opposed:
+            span_ns = tuning.SILENCE if is_ahead else tuning.OPPOSED_STEP_SPAN
+        if not clock.persists(fix.rank, fix.t_ns, span_ns, self.buffer.end_ns):
             return Refusal.TOO_LATE if fix.t_ns < self._now_ns else Refusal.TOO_EARLY
         if is_ahead:
             return None  # all were silent for a while, and only this one is back

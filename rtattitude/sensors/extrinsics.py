@@ -7,7 +7,7 @@ from rtattitude.compiled import kernel
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import copy, put
 from rtattitude.geometry.quaternion import Quaternion, quaternion_at
-from rtattitude.geometry.vector import dot, vector_at
+from rtattitude.geometry.vector import AXES, dot, vector_at
 from rtattitude.mekf.layout import ATTITUDE, INTRINSICS, MOUNT, TIME_OFFSET
 from rtattitude.mekf.records import MOST_ROWS
 
@@ -30,7 +30,7 @@ def sensor_pose(configured: Quaternion, estimate: Record) -> tuple[Quaternion, F
     mount = mount_of(configured, estimate["mean"])
     lag = quaternion.from_rotation_vector(vector_at(estimate["lag_rad"], 0))
     pose, jacobian = quaternion.multiply(lag, mount), np.empty((3, INTRINSICS))
-    for i, axis in enumerate(((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))):
+    for i, axis in enumerate(AXES):
         at_stamp, in_body = quaternion.rotate(pose, axis), quaternion.rotate(mount, axis)
         put(jacobian[i, MOUNT:], in_body)
         put(jacobian[i, ATTITUDE:], at_stamp)
@@ -59,6 +59,4 @@ def refer_to_body(configured: Quaternion, estimates: Array, measurements: Array)
         for row in range(MOST_ROWS):
             slope = vector_at(measurement["jacobian"][row], 0)
             for j in range(INTRINSICS):
-                measurement["jacobian"][row, j] = dot(
-                    slope, (chain[0, j], chain[1, j], chain[2, j])
-                )
+                measurement["jacobian"][row, j] = dot(slope, vector_at(chain[:, j], 0))

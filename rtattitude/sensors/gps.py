@@ -16,14 +16,11 @@ class _Hypothesis:
         self.place_m = erfa.gd2gc(erfa.WGS84, lon, lat, site.height_m)
 
     def leads_to(self, other: "_Hypothesis") -> bool:
-        apart_s, velocity = abs(other.t_ns - self.t_ns) * 1e-9, self.site.velocity_ned_m_s
-        speed = (
-            tuning.ORBITAL_SPEED
-            if self.site.height_m > tuning.SPACE
-            else tuning.UNSTATED_SPEED + math.hypot(*velocity)
-        )
+        apart_s, v = abs(other.t_ns - self.t_ns) * 1e-9, self.site.velocity_ned_m_s
+        is_in_space = self.site.height_m > tuning.SPACE
+        speed = tuning.ORBITAL_SPEED if is_in_space else tuning.UNSTATED_SPEED + math.hypot(*v)
         moved_m = float(np.linalg.norm(other.place_m - self.place_m))
-        change_m_s = math.dist(other.site.velocity_ned_m_s, velocity)
+        change_m_s = math.dist(other.site.velocity_ned_m_s, v)
         return (
             moved_m <= tuning.POSITION_SLACK + speed * apart_s
             and change_m_s <= tuning.VELOCITY_SLACK + tuning.MOST_ACCELERATION * apart_s

@@ -2,7 +2,7 @@
 
 Spacelab's trackers tested a star by its brightness, its place, and its distance from the stars in
 the other trackers (NASA TM-100336, section IV). Here all three go into one Bayes factor, as in
-`identify.evidence`: each named star refines the attitude, the mounts and the lenses, so that the
+`starid.evidence`: each named star refines the attitude, the mounts and the lenses, so that the
 next has a narrower gate and says more.
 """
 
@@ -183,18 +183,12 @@ class _View:
         moved = np.zeros(len(gain))
         for _ in range(1 if len(assignment.named) > 1 else 2):
             predicted_px = self._predicted_px(assignment, slice(star, star + 1))[0]
-            step = (
-                gain @ (self.stars[detection, X : Y + 1] - predicted_px + jacobian @ moved) - moved
-            )
+            residual_px = self.stars[detection, X : Y + 1] - predicted_px
+            step = gain @ (residual_px + jacobian @ moved) - moved
             moved += step
-            assignment = assignment._replace(
-                q_icrs_from_body=quaternion.perturbed(
-                    assignment.q_icrs_from_body, vector_at(step, 0)
-                ),
-                extrinsics=tuple(
-                    map(corrected, assignment.extrinsics, step[3:].reshape(-1, POSE_SIZE))
-                ),
-            )
+            q = quaternion.perturbed(assignment.q_icrs_from_body, vector_at(step, 0))
+            poses = map(corrected, assignment.extrinsics, step[3:].reshape(-1, POSE_SIZE))
+            assignment = assignment._replace(q_icrs_from_body=q, extrinsics=tuple(poses))
         return assignment
 
     def _log_by_flux(self, star: int, detection: int) -> float:

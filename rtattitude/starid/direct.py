@@ -12,6 +12,7 @@ from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.detection.stars import SIGMA, X, Y
 from rtattitude.geometry import camera
 from rtattitude.geometry.camera import FOCAL, K1
+from rtattitude.geometry.matrix import copy
 from rtattitude.geometry.vector import chord, row
 from rtattitude.starid.evidence import GATE, Evidence, pixel_covariance, squared_sigmas, weigh
 from rtattitude.starid.pose import (
@@ -23,6 +24,7 @@ from rtattitude.starid.pose import (
     PAIR_Y,
     PoseEstimate,
     fit,
+    measured_ray,
 )
 from rtattitude.starid.view import Scene, join
 
@@ -55,9 +57,8 @@ def match_direct(scene: Scene, view: Floats, prior: PoseEstimate, slack_px: floa
     for size in (2, 1):
         for second in range(len(candidates)):
             for first in range(second if size == 2 else 1):
-                for column in range(PAIR_COLUMNS):
-                    seeds[0, column] = candidates[second, column]
-                    seeds[1, column] = candidates[first, column]
+                copy(seeds[0], candidates[second])
+                copy(seeds[1], candidates[first])
                 if size == 2 and not _angle_agrees(seeds, prior, slack_px):
                     continue
                 near = fit(seeds[:size], prior, prior.pose).pose
@@ -82,10 +83,8 @@ def _candidates(stars: Floats, view: Floats, prior: PoseEstimate, slack_px: floa
         for slot in range(min(len(view), 15 + 3 * detection)):
             residual_x, residual_y = x - view[slot, PAIR_X], y - view[slot, PAIR_Y]
             variance = own + view[slot, PAIR_VARIANCE]
-            if (
-                count < len(pairs)
-                and squared_sigmas(residual_x, residual_y, predicted_px2, variance) < GATE
-            ):
+            distance2 = squared_sigmas(residual_x, residual_y, predicted_px2, variance)
+            if count < len(pairs) and distance2 < GATE:
                 join(pairs[count], view[slot], stars, detection)
                 count += 1
     return pairs[:count]
@@ -97,10 +96,7 @@ def _angle_agrees(two: Floats, prior: PoseEstimate, slack_px: float) -> bool:
     if two[0, PAIR_STAR] == two[1, PAIR_STAR] or two[0, PAIR_DETECTION] == two[1, PAIR_DETECTION]:
         return False
     lens = prior.pose.lens
-    measured = chord(
-        camera.back_project(lens, two[0, PAIR_X], two[0, PAIR_Y]),
-        camera.back_project(lens, two[1, PAIR_X], two[1, PAIR_Y]),
-    )
+    measured = chord(measured_ray(two, 0, lens), measured_ray(two, 1, lens))
     from_stars = two[0, PAIR_VARIANCE] + two[1, PAIR_VARIANCE] + 2 * slack_px**2
     from_lens = measured**2 * (prior.covariance[FOCAL, FOCAL] + 4 * prior.covariance[K1, K1])
     variance = from_stars / lens.focal_px**2 + from_lens

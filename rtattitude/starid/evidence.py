@@ -18,6 +18,7 @@ from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.detection.stars import SIGMA, X, Y
 from rtattitude.geometry import camera
 from rtattitude.geometry.camera import POSE_SIZE, Gradient
+from rtattitude.geometry.matrix import copy
 from rtattitude.geometry.vector import row
 from rtattitude.starid.pose import (
     PAIR_COLUMNS,
@@ -85,8 +86,7 @@ def weigh(
         for seed in range(len(seeds)):
             if seeds[seed, PAIR_DETECTION] == detection:
                 slot = _slot_of(view, seeds[seed, PAIR_STAR])
-                for column in range(PAIR_COLUMNS):
-                    pairs[count, column] = seeds[seed, column]
+                copy(pairs[count], seeds[seed])
         if slot < 0:
             x, y, predicted_px2 = _undone(stars, detection, near, shift, covariance)
             own = stars[detection, SIGMA] ** 2 + slack_px**2
@@ -127,11 +127,9 @@ def pixel_covariance(of_x: Gradient, of_y: Gradient, covariance: Floats) -> Pixe
 def squared_sigmas(
     residual_x: float, residual_y: float, predicted_px2: PixelCovariance, variance: float
 ) -> float:
-    xx, yy = predicted_px2.xx + variance, predicted_px2.yy + variance
-    weighted = (
-        yy * residual_x**2 - 2 * predicted_px2.xy * residual_x * residual_y + xx * residual_y**2
-    )
-    return weighted / (xx * yy - predicted_px2.xy**2)
+    xx, yy, xy = predicted_px2.xx + variance, predicted_px2.yy + variance, predicted_px2.xy
+    weighted = yy * residual_x**2 - 2 * xy * residual_x * residual_y + xx * residual_y**2
+    return weighted / (xx * yy - xy**2)
 
 
 @inner_kernel
@@ -166,16 +164,10 @@ def _likeliest(
             continue
         distance2 = squared_sigmas(residual_x, residual_y, predicted_px2, total)
         if distance2 < GATE:
-            area = (
-                2
-                * math.pi
-                * math.sqrt(
-                    (predicted_px2.xx + total) * (predicted_px2.yy + total) - predicted_px2.xy**2
-                )
-            )
-            log_probability = (
-                _log_rank_probability(named, slot, count) - distance2 / 2 - math.log(area)
-            )
+            xx, yy, xy = predicted_px2
+            area = 2 * math.pi * math.sqrt((xx + total) * (yy + total) - xy**2)
+            log_rank = _log_rank_probability(named, slot, count)
+            log_probability = log_rank - distance2 / 2 - math.log(area)
             if log_probability > best:
                 best_slot, best = slot, log_probability
     return best_slot, best

@@ -177,9 +177,7 @@ def _no_match(prior: PoseEstimate) -> Match:
 @kernel
 def _uniform(stars: Floats, area_px2: float) -> Floats:
     """Once the pose is proved, crowding has nothing more to guard against."""
-    crowding = np.empty(len(stars))
-    crowding[:] = -math.log(area_px2)
-    return crowding
+    return np.full(len(stars), -math.log(area_px2))
 
 
 @kernel
@@ -213,13 +211,8 @@ def _refine(scene: Scene, evidence: Evidence, prior: PoseEstimate) -> Match:
 @kernel
 def _rematched(scene: Scene, view: Floats, estimate: PoseEstimate, slack_px: float) -> Floats:
     # Roomy, so that the stars of the first fit don't count twice and a wrong one can be undone.
-    roomy = estimate.covariance.copy()
-    for i in range(POSE_SIZE):
-        for j in range(POSE_SIZE):
-            roomy[i, j] *= 9.0
-    return weigh(
-        scene, view, view[:0], PoseEstimate(estimate.pose, roomy), estimate.pose, slack_px
-    ).pairs
+    roomy = PoseEstimate(estimate.pose, 9.0 * estimate.covariance)
+    return weigh(scene, view, view[:0], roomy, estimate.pose, slack_px).pairs
 
 
 @kernel

@@ -9,7 +9,7 @@ from rtattitude.arrays import Floats
 from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.geometry import camera, quaternion
 from rtattitude.geometry.camera import FOCAL, K1, POSE_SIZE, Lens
-from rtattitude.geometry.matrix import inverted
+from rtattitude.geometry.matrix import inverted, put
 from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.geometry.vector import Vector, row
 
@@ -50,11 +50,15 @@ def corrected(pose: Pose, step: Floats) -> Pose:
 def step_between(start: Pose, end: Pose) -> Floats:
     """The step for which `corrected(start, step)` is `end`."""
     step = np.empty(POSE_SIZE)
-    rotvec = quaternion.rotvec_between(start.q_icrs_from_camera, end.q_icrs_from_camera)
-    step[0], step[1], step[2] = rotvec
+    put(step, quaternion.rotvec_between(start.q_icrs_from_camera, end.q_icrs_from_camera))
     step[FOCAL] = math.log(end.lens.focal_px / start.lens.focal_px)
     step[K1] = end.lens.k1 - start.lens.k1
     return step
+
+
+@kernel
+def measured_ray(pairs: Floats, pair: int, lens: Lens) -> Vector:
+    return camera.back_project(lens, pairs[pair, PAIR_X], pairs[pair, PAIR_Y])
 
 
 @inner_kernel

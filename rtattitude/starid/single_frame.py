@@ -12,10 +12,9 @@ from rtattitude.sky.astrometry import Sky, pointing
 from rtattitude.starid.evidence import pixel_covariance
 from rtattitude.starid.pose import (
     PAIR_VARIANCE,
-    PAIR_X,
-    PAIR_Y,
     PoseEstimate,
     in_camera,
+    measured_ray,
     residual_px,
 )
 from rtattitude.starid.wahba import Attitude
@@ -34,31 +33,25 @@ def summarise(pairs: Floats, estimate: PoseEstimate, attitude: Attitude, sky: Sk
     q = attitude.q_icrs_from_camera
     squares = 0.0
     for pair in range(len(pairs)):
-        ray = camera.back_project(lens, pairs[pair, PAIR_X], pairs[pair, PAIR_Y])
+        ray = measured_ray(pairs, pair, lens)
         squares += chord(quaternion.rotate(q, ray), row(pairs, pair)) ** 2
 
     # Residuals larger than the stated sigmas are believed. Smaller ones may be luck, so against
     # those the sigmas count for ten degrees of freedom.
     freedom = max(2 * len(pairs) - 5, 1)
     scale = max(attitude.taste / freedom, (attitude.taste + 10) / (freedom + 10))
-    known_lens, lone_rad2 = attitude.covariance, _variance_from_lone_stars(pairs, estimate)
-    about_x = (
-        math.sqrt(scale * (known_lens[0, 0] + _variance_from_lens(joint, 0)) + lone_rad2[0])
-        / ARCSEC
-    )
-    about_y = (
-        math.sqrt(scale * (known_lens[1, 1] + _variance_from_lens(joint, 1)) + lone_rad2[1])
-        / ARCSEC
-    )
-    about_z = (
-        math.sqrt(scale * (known_lens[2, 2] + _variance_from_lens(joint, 2)) + lone_rad2[2])
-        / ARCSEC
-    )
+    lone_rad2 = _variance_from_lone_stars(pairs, estimate)
+
+    def sigma_arcsec(axis: int) -> float:
+        variance = attitude.covariance[axis, axis] + _variance_from_lens(joint, axis)
+        return math.sqrt(scale * variance + lone_rad2[axis]) / ARCSEC
+
     q_icrs_from_body = quaternion.multiply(q, quaternion.inverse(DEFAULT_MOUNT))
     where = pointing(sky, q_icrs_from_body)
     angles_deg = (where.ra_deg, where.dec_deg, where.roll_deg)
+    sigmas = sigma_arcsec(2), sigma_arcsec(0), sigma_arcsec(1)
     rms_arcsec = math.sqrt(squares / len(pairs)) / ARCSEC
-    return q_icrs_from_body, angles_deg, (about_z, about_x, about_y), rms_arcsec
+    return q_icrs_from_body, angles_deg, sigmas, rms_arcsec
 
 
 @inner_kernel
@@ -91,8 +84,7 @@ def _variance_from_lone_stars(pairs: Floats, estimate: PoseEstimate) -> Vector:
         gradient_y = (xx * residual_y + taken.xy * residual_x) / determinant
         shift = ZERO
         for k in range(POSE_SIZE):
-            shift = plus(
-                shift, vector_at(covariance[k], 0), of_x[k] * gradient_x + of_y[k] * gradient_y
-            )
+            gradient = of_x[k] * gradient_x + of_y[k] * gradient_y
+            shift = plus(shift, vector_at(covariance[k], 0), gradient)
         lone_rad2 = plus(lone_rad2, (shift[0] ** 2, shift[1] ** 2, shift[2] ** 2), 1 / 9)
     return lone_rad2

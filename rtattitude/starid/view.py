@@ -50,11 +50,8 @@ def log_crowding(stars: Floats, area_px2: float) -> Floats:
         for j in range(len(stars)):
             gap2 = (stars[i, X] - stars[j, X]) ** 2 + (stars[i, Y] - stars[j, Y]) ** 2
             if gap2 < third and i != j:
-                first, second, third = (
-                    min(first, gap2),
-                    min(second, max(first, gap2)),
-                    max(second, gap2),
-                )
+                second, third = min(second, max(first, gap2)), max(second, gap2)
+                first = min(first, gap2)
         crowding[i] = math.log(max(1 / area_px2, 2 / (len(stars) * math.pi * (third + 1.0))))
     return crowding
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from rtattitude.arrays import Floats
 from rtattitude.compiled import inner_kernel, kernel
-from rtattitude.geometry import camera, quaternion
+from rtattitude.geometry import quaternion
 from rtattitude.geometry.camera import Lens
 from rtattitude.geometry.matrix import inverted
 from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.geometry.vector import Vector, chord, row
-from rtattitude.starid.pose import PAIR_VARIANCE, PAIR_X, PAIR_Y
+from rtattitude.starid.pose import PAIR_VARIANCE, measured_ray
 
 # A star is bad if it alone adds this to TASTE: χ² with two degrees of freedom, p = 0.0003.
 BAD_STAR = 16.0
@@ -36,7 +36,7 @@ def q_method(pairs: Floats, lens: Lens) -> Attitude:
     seen, weights = np.empty((len(pairs), 3)), np.empty(len(pairs))
     profile, information = np.zeros((3, 3)), np.zeros((3, 3))
     for star in range(len(pairs)):
-        ray = camera.back_project(lens, pairs[star, PAIR_X], pairs[star, PAIR_Y])
+        ray = measured_ray(pairs, star, lens)
         # Off the axis a pixel spans a smaller angle: by cos² radially, and by cos across.
         weights[star] = lens.focal_px**2 / (pairs[star, PAIR_VARIANCE] * ray[2] ** 3)
         for i in range(3):

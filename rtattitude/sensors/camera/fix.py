@@ -70,9 +70,8 @@ class StarFix(Fix):
         if attitude_known:
             log_odds = least_log_odds_after(status.unidentified)
             log_odds = blind.LEAST_LOG_ODDS if state.is_assumed else log_odds
-            measurement, named, pairs = _observe(
-                *given, _predicted(*model[:2], given[-1]), log_odds
-            )
+            plain = _predicted(*model[:2], given[-1])
+            measurement, named, pairs = _observe(*given, plain, log_odds)
         if solved and len(pairs) < tuning.LEAST_SHARE_OF_BLIND * solved.matched:
             sigma_rad, log_odds = tuning.BLIND_ATTITUDE_ERROR, direct.LEAST_LOG_ODDS
             if solved.is_near_guess:
@@ -80,11 +79,9 @@ class StarFix(Fix):
             prior = pose_prior(solved.pose, sigma_rad, tuning.BLIND_FOCAL_ERROR, K1_SIGMA / 4)
             plain = prior.pose.q_icrs_from_camera, tuple(prior.pose.lens), prior.covariance
             measurement, named, pairs = _observe(*given, plain, log_odds)
-        return (
-            Observation(measurement, bool(solved), pairs, noise.after(named))
-            if len(pairs)
-            else None
-        )
+        if not len(pairs):
+            return None
+        return Observation(measurement, bool(solved), pairs, noise.after(named))
 
 
 @kernel

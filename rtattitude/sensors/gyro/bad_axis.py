@@ -17,11 +17,8 @@ def named_by_parity(parity: Floats, matrix: Floats, allowed: float) -> int | Non
     weights = np.maximum(matrix.diagonal(), 1e-9)
     left = np.sqrt(np.maximum(parity @ parity - parity**2 / weights, 0.0))
     best, second = np.argsort(left)[:2].tolist()
-    return (
-        best
-        if left[second] > allowed and left[best] < tuning.CULPRIT_MARGIN * left[second]
-        else None
-    )
+    is_clear = left[second] > allowed and left[best] < tuning.CULPRIT_MARGIN * left[second]
+    return best if is_clear else None
 
 
 class Trial:
@@ -32,9 +29,7 @@ class Trial:
         others = {k: used & (np.arange(len(used)) != k) for k in np.flatnonzero(used).tolist()}
         self._mixings = {k: gyro.body_from_channels(o) for k, o in others.items() if gyro.spans(o)}
         self._attitudes = dict.fromkeys(self._mixings, IDENTITY)
-        self._histories = {
-            suspect: AttitudeHistory(tuning.TRIAL_ATTITUDES) for suspect in self._mixings
-        }
+        self._histories = {k: AttitudeHistory(tuning.TRIAL_ATTITUDES) for k in self._mixings}
         self._start_ns = self._end_ns = self._kept_ns = start_ns
         self._first: tuple[int, Quaternion, float, dict[int, Quaternion]] | None = None
 
@@ -54,9 +49,7 @@ class Trial:
         t_ns = fixed.t_ns
         q_icrs_from_body = fixed.q_icrs_from_body
         sigma_rad = fixed.attitude_sigma_rad
-        found = {
-            suspect: history.at(t_ns, IDENTITY) for suspect, history in self._histories.items()
-        }
+        found = {k: history.at(t_ns, IDENTITY) for k, history in self._histories.items()}
         now = {suspect: each[0] for suspect, each in found.items() if each}
         if len(now) < 2 or t_ns < self._start_ns:
             return None
@@ -71,8 +64,5 @@ class Trial:
         )
         gyro, span_s = self._gyro, abs(t_ns - first_ns) * 1e-9
         variance = sigma_rad**2 + first_sigma_rad**2 + 3 * gyro.angle_walk_rad_rts**2 * span_s
-        is_clear = (
-            second > tuning.PARITY_THRESHOLD * variance**0.5
-            and best < tuning.CULPRIT_MARGIN * second
-        )
-        return suspect if is_clear else None
+        is_clear = second > tuning.PARITY_THRESHOLD * variance**0.5
+        return suspect if is_clear and best < tuning.CULPRIT_MARGIN * second else None

@@ -82,11 +82,8 @@ class GyroClock:
 
     def _follows(self, end_ns: int, packet: Readings) -> bool:
         allowed_ns = tuning.GAP_PERIODS * len(packet.t_ns) * self._period_ns + tuning.CLOCK_JUMP
-        return (
-            0
-            < packet.t_ns.item(-1) - end_ns
-            <= (allowed_ns if self._period_ns else tuning.LONGEST_OUTAGE)
-        )
+        ahead_ns = packet.t_ns.item(-1) - end_ns
+        return 0 < ahead_ns <= (allowed_ns if self._period_ns else tuning.LONGEST_OUTAGE)
 
     def _continues_held(self, packet: Readings) -> bool:
         """Not so closely as a packet must follow the last: the link may have become a poor one."""

@@ -63,10 +63,8 @@ class Conditioner:
         scales = (1.0, 1.0) if gyro.scales is None else gyro.scales
         channels["scale_positive"], channels["scale_negative"] = scales
         channels["quantum"] = math.inf
-        unit["acceleration"], unit["range"] = (
-            acceleration_rad_s2,
-            tuning.CLIPPED_SHARE * gyro.range_rad_s,
-        )
+        unit["acceleration"] = acceleration_rad_s2
+        unit["range"] = tuning.CLIPPED_SHARE * gyro.range_rad_s
         unit["walk"], unit["bias"] = gyro.angle_walk_rad_rts, gyro.bias_rad_s
         unit["scale_error"] = max(gyro.tolerance, gyro.scale_error, tuning.LEAST_AXIS_ERROR)
         self._t_ns, self._rates = np.zeros(64, np.int64), np.zeros((64, gyro.channels))
@@ -94,9 +92,8 @@ class Conditioner:
         self._channels["is_trusted"] = trusted
         # This leaves of the readings what no rotation of the body could explain.
         self._parity: Floats = np.diag(compared) - axes @ np.linalg.pinv(axes)
-        self._channels["quick_parity"] = self._channels["slow_parity"] = self._unit[0][
-            "discord"
-        ] = 0.0
+        self._channels["quick_parity"] = self._channels["slow_parity"] = 0.0
+        self._unit[0]["discord"] = 0.0
 
     def take_counts(self) -> tuple[int, int]:
         """The gaps and the rejected samples since the last call."""
@@ -223,9 +220,8 @@ def _glitch_length(t_ns: Ints, rates: Floats, channels: Array, unit: Record) -> 
     Two samples must be back at the old rate, since a structure that rings passes through it too.
     """
     step_s = (t_ns[0] - unit["last_ns"]) * 1e-9
-    longest = min(
-        max(int(tuning.LONGEST_GLITCH / unit["period_s"]), 1), tuning.LONGEST_GLITCH_SAMPLES
-    )
+    samples = int(tuning.LONGEST_GLITCH / unit["period_s"])
+    longest = min(max(samples, 1), tuning.LONGEST_GLITCH_SAMPLES)
     peak, quiet = 0.0, 0
     for sample in range(len(rates)):
         leap = _leap(rates[sample], channels, unit, step_s)
@@ -246,9 +242,8 @@ def _mend(rates: Floats, channels: Array, unit: Record, step_s: float) -> None:
         last, allowed = channels[channel]["last"], _allowed(channels, unit, channel, step_s)
         for sample in range(good):
             if abs(rates[sample, channel] - last) > allowed / 2:
-                rates[sample, channel] = last + (rates[good, channel] - last) * (sample + 1) / (
-                    good + 1
-                )
+                rise = (rates[good, channel] - last) * (sample + 1)
+                rates[sample, channel] = last + rise / (good + 1)
 
 
 @inner_kernel
@@ -258,12 +253,8 @@ def _learn(reading: Floats, channels: Array, unit: Record, step_s: float) -> Non
         for channel in range(len(reading)):
             channels[channel]["last"] = channels[channel]["before"] = reading[channel]
         return
-    period_s = unit["period_s"]
-    unit["period_s"] = (
-        step_s
-        if seen == 2
-        else period_s + tuning.PERIOD_WEIGHT * (min(step_s, 2 * period_s) - period_s)
-    )
+    period_s = step_s if seen == 2 else unit["period_s"]
+    unit["period_s"] = period_s + tuning.PERIOD_WEIGHT * (min(step_s, 2 * period_s) - period_s)
     for channel in range(len(reading)):
         own = channels[channel]
         now, last, before = reading[channel], own["last"], own["before"]

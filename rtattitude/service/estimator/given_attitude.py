@@ -11,8 +11,8 @@ from rtattitude.config.values import unix_ns
 from rtattitude.errors import InputError
 from rtattitude.geometry.quaternion import as_quaternion
 from rtattitude.navigation.navigator import Mode, Navigator
-from rtattitude.sensors import given_attitude
 from rtattitude.sensors.fix import Fix
+from rtattitude.sensors.given_attitude import from_angles, given_fix, launch_fix
 from rtattitude.service.sensors import observer_of
 from rtattitude.sky.observer import Observer
 
@@ -32,10 +32,8 @@ class GivenAttitude:
             make = self._standing(command)
         else:
             angles = command.ra_deg or 0.0, command.dec_deg or 0.0, command.roll_deg or 0.0
-            q = as_quaternion(command.q) if command.q else given_attitude.from_angles(*angles)
-            make = partial(
-                given_attitude.given_fix, q=q, sigma_rad=(math.radians(command.sigma_deg),) * 3
-            )
+            q = as_quaternion(command.q) if command.q else from_angles(*angles)
+            make = partial(given_fix, q=q, sigma_rad=(math.radians(command.sigma_deg),) * 3)
         if command.t_ns is not None and (why := self._why_stale(command.t_ns, navigator)):
             raise InputError(why)
         self._t_ns, self._is_configured, self.waiting = command.t_ns, False, make
@@ -68,11 +66,6 @@ class GivenAttitude:
             observer = observer_of(self._site.model_copy(update=place))
         if not observer.has_position:
             raise InputError("there is no GPS fix yet, so give lat_deg and lon_deg")
-        stance = given_attitude.HeadingAndTilt(
-            given.heading_deg + given.declination_deg,
-            given.pitch_deg,
-            given.roll_deg,
-            given.heading_sigma_deg,
-            given.tilt_sigma_deg,
-        )
-        return lambda t_ns: given_attitude.launch_fix(t_ns, stance, observer.sky_at(t_ns))
+        angles_deg = given.heading_deg + given.declination_deg, given.pitch_deg, given.roll_deg
+        sigmas_deg = given.heading_sigma_deg, given.tilt_sigma_deg
+        return lambda t_ns: launch_fix(t_ns, observer.sky_at(t_ns), angles_deg, sigmas_deg)

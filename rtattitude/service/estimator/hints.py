@@ -52,12 +52,9 @@ class CameraNews:
             self.zero_point_mag = before + (now - before) / _ZERO_POINT_MEMORY
 
     def status(self, state: State | None) -> CameraStatus:
-        lens = (
-            self.camera.lens_at(state.local(self.camera.number)["mean"][0])
-            if state
-            else self.camera.lens
-        )
-        noise = state.status(self.camera.number).noise if state else None
+        camera = self.camera
+        lens = camera.lens_at(state.local(camera.number)["mean"][0]) if state else camera.lens
+        noise = state.status(camera.number).noise if state else None
         return CameraStatus(
             stars=self.found,
             matched=self.matched,

@@ -17,10 +17,9 @@ from rtattitude.starid.lost_in_space.triangles import LEAD_PARITY, LEAD_STARS, T
 from rtattitude.starid.pose import (
     K1_SIGMA,
     PAIR_COLUMNS,
-    PAIR_X,
-    PAIR_Y,
     Pose,
     PoseEstimate,
+    measured_ray,
     pose_prior,
 )
 from rtattitude.starid.view import Scene, depth_for, describe_star, join, stars_in_view
@@ -119,8 +118,7 @@ def _follow(
 def pose_from_pair(pairs: Floats, lens: Lens) -> Pose:
     """The attitude and focal length that put the first two stars just where they were seen."""
     for attempt in range(3):
-        first = camera.back_project(lens, pairs[0, PAIR_X], pairs[0, PAIR_Y])
-        second = camera.back_project(lens, pairs[1, PAIR_X], pairs[1, PAIR_Y])
+        first, second = measured_ray(pairs, 0, lens), measured_ray(pairs, 1, lens)
         stretch = chord(first, second) / chord(row(pairs, 0), row(pairs, 1))
         if attempt == 2 or abs(stretch - 1) < 1e-3:
             break

@@ -151,11 +151,8 @@ def _estimate_from(base: CameraStars, two: tuple[int, int], named: Ints, sky: Sk
         describe_star(seed, base.chart.stars, star, sky, base.lens.focal_px)
         join(seed, seed, base.stars, detection)
     start = pose_from_pair(seeds, base.lens)
-    return fit(
-        seeds,
-        pose_prior(start._replace(lens=base.lens), 0.1, base.focal_sigma, NARROW_K1_SIGMA),
-        start,
-    )
+    prior = pose_prior(start._replace(lens=base.lens), 0.1, base.focal_sigma, NARROW_K1_SIGMA)
+    return fit(seeds, prior, start)
 
 
 def _carried(estimate: PoseEstimate, base: CameraStars, other: CameraStars) -> PoseEstimate:

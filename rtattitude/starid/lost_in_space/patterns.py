@@ -75,12 +75,8 @@ def _anchors_and_neighbours(places: Floats, scale: Scale) -> Array:
     """The anchors are the stars that are brightest *locally*, so that every field has its share."""
     wanted = min(math.ceil(_ANCHORS_PER_FIELD * scale.fields_in_sky), _MOST_ANCHORS)
     places = places[: 4 * wanted]
-    members = np.concatenate(
-        [
-            _nearest_brighter(places[: 2 * first], first)
-            for first in (2**power for power in range(4, math.ceil(math.log2(len(places)))))
-        ]
-    )
+    firsts = (2**power for power in range(4, math.ceil(math.log2(len(places)))))
+    members = np.concatenate([_nearest_brighter(places[: 2 * first], first) for first in firsts])
     elbow_room = np.linalg.norm(places[members[:, 0]] - places[members[:, -1]], axis=1)
     return members[np.sort(np.argsort(-elbow_room)[:wanted])]
 

@@ -51,12 +51,13 @@ def find_axes(pairs: Pairs, gyro: Angles, most_offset_s: float) -> Axes:
     spans_s = pairs.end_s - pairs.start_s
     is_kept: Array = spans_s > 0
 
+    def unbiased(late_s: float) -> list[Floats]:
+        both = pairs.rotvecs_rad, gyro.over(pairs, late_s)
+        return [_less_bias(each, spans_s, is_kept) for each in both]
+
     def unlikeness(late_s: float) -> float:
-        both = (
-            _less_bias(each, spans_s, is_kept)
-            for each in (pairs.rotvecs_rad, gyro.over(pairs, late_s))
-        )
-        return float(np.log(1 - _correlations(*(each[is_kept] for each in both))[0] + 1e-15).sum())
+        kept = (each[is_kept] for each in unbiased(late_s))
+        return float(np.log(1 - _correlations(*kept)[0] + 1e-15).sum())
 
     for _ in range(3):
         late_s, reach_s = 0.0, most_offset_s
@@ -64,10 +65,7 @@ def find_axes(pairs: Pairs, gyro: Angles, most_offset_s: float) -> Axes:
             tried_s = late_s + np.linspace(-reach_s, reach_s, _TRIED_OFFSETS)
             late_s, reach_s = min(tried_s.tolist(), key=unlikeness), 4 * reach_s / _TRIED_OFFSETS
         late_s = minimize_scalar(unlikeness, bounds=(late_s - reach_s, late_s + reach_s)).x
-        rotvecs, sums = (
-            _less_bias(each, spans_s, is_kept)
-            for each in (pairs.rotvecs_rad, gyro.over(pairs, late_s))
-        )
+        rotvecs, sums = unbiased(late_s)
         residuals = rotvecs - sums @ np.linalg.lstsq(sums[is_kept], rotvecs[is_kept])[0]
         was_kept = is_kept
         limits = _OUTLIER_SIGMAS * mad_sigma(residuals, axis=0)

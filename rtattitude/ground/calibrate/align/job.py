@@ -54,9 +54,8 @@ class _Best(Findings):
         super().take(fix, before, outcome)
         if outcome.state and outcome.verdict is Verdict.FUSED:
             self.fused += 1
-            if self.state is None or _scale_variance(outcome.state) < 1.5 * _scale_variance(
-                self.state
-            ):
+            variance = _scale_variance(outcome.state)
+            if self.state is None or variance < 1.5 * _scale_variance(self.state):
                 self.state = outcome.state.copy()
 
 
@@ -69,18 +68,14 @@ def calibrate_alignment(
 ) -> Result:
     config.check_aiding()
     given = config.gyros[name]
-    with read_flight(logs, config.model_copy(update={"gyros": {name: given}}), folder) as (
-        intake,
-        scratch,
-    ):
+    alone = config.model_copy(update={"gyros": {name: given}})
+    with read_flight(logs, alone, folder) as (intake, scratch):
         flight = longest_flight(intake)
         with progress_bar("Looking for the axes", 1):
             rough = rough_alignment(flight, most_offset_s)
         rows = np.array(given.axes) if rough.rows_body is None else rough.rows_body
-        mounts = [
-            rough.mounts.get(s.rank, Rotation.from_quat(s.q_body_from_sensor))
-            for s in flight.sensors
-        ]
+        typed = (Rotation.from_quat(s.q_body_from_sensor) for s in flight.sensors)
+        mounts = [rough.mounts.get(rank, mount) for rank, mount in enumerate(typed)]
         late_s = rough.late_s
         for _ in range(_PASSES):
             flight = _flight_with(intake, name, given, rows, mounts, late_s)
@@ -152,26 +147,18 @@ def _describe_gyro(
 ) -> None:
     typed, lengths = np.array(given.axes), np.linalg.norm(rows, axis=1)
     covariance = state.covariance[SCALE:CORE_SIZE, SCALE:CORE_SIZE].reshape(3, 3, 3, 3)
-    scale_sigmas, turn_sigmas = [], []
+    error_deg, error_ppm = _LEAST_ERROR_DEG, usual_tolerance_ppm(given)
     for k, axis in enumerate(rows / lengths[:, None]):
         own = np.einsum("i,ijlm,l->jm", axis, covariance, axis)
-        scale_sigmas.append(math.sqrt(axis @ own @ axis))
-        turn_sigmas.append(math.sqrt(max(np.trace(own) - scale_sigmas[-1] ** 2, 0.0)))
-        turn_deg = math.degrees(math.acos(min(axis @ typed[k], 1.0)))
-        scale_ppm = (lengths[k] - 1) * 1e6
-        result.note(
-            f"axis{k}_turn_deg",
-            turn_deg,
-            math.degrees(turn_sigmas[k]),
-            turn_sigmas[k] < _USEFUL_MATRIX,
-        )
-        result.note(
-            f"axis{k}_scale_ppm", scale_ppm, scale_sigmas[k] * 1e6, scale_sigmas[k] < _USEFUL_MATRIX
-        )
-        text = f"{_place_of(k, axis, typed, turn_deg)} ± {math.degrees(turn_sigmas[k]):.2g}°"
-        result.summary.append(
-            (f"axis {k}", f"{text}; it reads {scale_ppm:+.0f} ± {scale_sigmas[k] * 1e6:.0f} ppm")
-        )
+        of_scale = math.sqrt(axis @ own @ axis)
+        of_turn = math.sqrt(max(np.trace(own) - of_scale**2, 0.0))
+        turn_deg, sigma_deg = np.degrees([math.acos(min(axis @ typed[k], 1.0)), of_turn]).tolist()
+        ppm, sigma_ppm = (lengths[k] - 1) * 1e6, of_scale * 1e6
+        error_deg, error_ppm = max(error_deg, sigma_deg), max(error_ppm, sigma_ppm)
+        result.note(f"axis{k}_turn_deg", turn_deg, sigma_deg, of_turn < _USEFUL_MATRIX)
+        result.note(f"axis{k}_scale_ppm", ppm, sigma_ppm, of_scale < _USEFUL_MATRIX)
+        text = f"{_place_of(k, axis, typed, turn_deg)} ± {sigma_deg:.2g}°"
+        result.summary.append((f"axis {k}", f"{text}; it reads {ppm:+.0f} ± {sigma_ppm:.0f} ppm"))
 
     variances, directions = np.linalg.eigh(np.einsum("ijim->jm", covariance) / 3)
     for variance, direction in zip(variances, directions.T, strict=True):
@@ -182,10 +169,8 @@ def _describe_gyro(
                 "turn back and forth about that, by several degrees"
             )
     own = _as_axes(given, rows) | {
-        "alignment_error_deg": float(
-            f"{min(max(math.degrees(max(turn_sigmas)), _LEAST_ERROR_DEG), 5):.2g}"
-        ),
-        "scale_error_ppm": float(f"{max(max(scale_sigmas) * 1e6, usual_tolerance_ppm(given)):.2g}"),
+        "alignment_error_deg": float(f"{min(error_deg, 5):.2g}"),
+        "scale_error_ppm": float(f"{error_ppm:.2g}"),
     }
     result.settings["gyros"] = {name: own}
 
@@ -234,12 +219,8 @@ def _describe_aiding(
             rotvec_rad = (mount * Rotation.from_quat(given.mount).inv()).as_rotvec()
             turn_sigmas = sigmas[MOUNT:TIME_OFFSET]
             for axis, part, sigma in zip("xyz", rotvec_rad, turn_sigmas, strict=True):
-                result.note(
-                    f"{full_name}.turn_{axis}_arcsec",
-                    part / ARCSEC,
-                    sigma / ARCSEC,
-                    sigma < _USEFUL_MOUNT_RAD,
-                )
+                key = f"{full_name}.turn_{axis}_arcsec"
+                result.note(key, part / ARCSEC, sigma / ARCSEC, sigma < _USEFUL_MOUNT_RAD)
             if turn_sigmas.max() < _USEFUL_MOUNT_RAD:
                 error_deg = max(math.degrees(turn_sigmas.max()), _LEAST_ERROR_DEG)
                 own |= {
@@ -250,9 +231,8 @@ def _describe_aiding(
                 result.undetermined.append(
                     f"the mount of {full_name}: it needs fixes while the first sensor has them"
                 )
-            looks = f", looking along {named_direction(mount.apply([0, 0, 1]))}" * (
-                table == "cameras"
-            )
+            along = named_direction(mount.apply([0, 0, 1]))
+            looks = f", looking along {along}" if table == "cameras" else ""
             turn_deg = np.degrees(np.linalg.norm(rotvec_rad))
             sigma_arcsec = turn_sigmas.max() / ARCSEC
             texts.append(f"{turn_deg:.4f}° ± {sigma_arcsec:.2g}″ from its mount{looks}")
@@ -270,16 +250,8 @@ def _draw(rough: Rough, names: list[str], page: ReportPage) -> None:
         )
         t_s, spans_s = pairs.end_s[axes.is_kept], (pairs.end_s - pairs.start_s)[axes.is_kept]
         with page.plots("rates and residuals", 2, 1, 2.3) as (rates, residuals):
-            for axis, letter in enumerate("XYZ"):
-                rates.plot(
-                    t_s,
-                    np.degrees(pairs.rotvecs_rad[axes.is_kept, axis] / spans_s),
-                    ".",
-                    markersize=3,
-                    label=letter,
-                )
-                residuals.plot(
-                    t_s, axes.residuals_rad[axes.is_kept, axis] / ARCSEC, ".", markersize=3
-                )
+            rates_deg_s = np.degrees(pairs.rotvecs_rad[axes.is_kept] / spans_s[:, None])
+            rates.plot(t_s, rates_deg_s, ".", markersize=3, label=list("XYZ"))
+            residuals.plot(t_s, axes.residuals_rad[axes.is_kept] / ARCSEC, ".", markersize=3)
             rates.set(ylabel="°/s")
             residuals.set(xlabel="s", ylabel="arcsec")

@@ -196,15 +196,10 @@ def _filtered(survey: Prepared, prior: SquareRootEstimate, axis: Floats, table: 
     residuals_rad = np.vstack(
         [each.places_rad - predict(each, prior.mean, axis).places_rad for each in survey.manoeuvres]
     )
-    is_behind = np.concatenate(
-        [
-            np.einsum(
-                "nj,njk,nk->n", each.sensor_from_telescope[:, 0], each.body_from_icrs, each.sources
-            )
-            <= 0
-            for each in survey.manoeuvres
-        ]
+    chains = (
+        (m.sensor_from_telescope[:, 0], m.body_from_icrs, m.sources) for m in survey.manoeuvres
     )
+    is_behind = np.concatenate([np.einsum("nj,njk,nk->n", *chain) for chain in chains]) <= 0
     if (is_far := (abs(residuals_rad) > _FURTHEST_RAD).any(axis=1) | is_behind).any():
         raise InputError(
             f"{table}, line {survey.centroids['line'][is_far.argmax()]}: the source is over 1° "
@@ -291,18 +286,16 @@ def _describe_frames(
     nominal = Rotation.from_quat(given.mount).inv().as_matrix()
     middle_s = survey.manoeuvres[-1].t_s[-1] / 2
     table = result.settings["instruments"] = {}
+
+    def in_body(in_telescope: Callable[[Floats], Rotation], mean: Floats) -> Rotation:
+        return body_from_telescope(mean, middle_s) * in_telescope(mean)
+
     for frame, offset_px in offsets_px.items():
         place_px = np.add(given.array.centre_px, offset_px)
-        in_telescope = partial(
-            frame_at, in_radians(place_px, given.array), instrument_from_telescope=nominal
-        )
-        (turned, sigmas), (mount, mount_sigmas) = (
-            _with_sigmas(each, estimate)
-            for each in (
-                in_telescope,
-                lambda x, own=in_telescope: body_from_telescope(x, middle_s) * own(x),
-            )
-        )
+        place_rad = in_radians(place_px, given.array)
+        own = partial(frame_at, place_rad, instrument_from_telescope=nominal)
+        turned, sigmas = _with_sigmas(own, estimate)
+        mount, mount_sigmas = _with_sigmas(partial(in_body, own), estimate)
         table[frame] = {
             "mount": mount.as_quat().round(12).tolist(),
             "mount_sigma_arcsec": [float(f"{each:.3g}") for each in mount_sigmas],

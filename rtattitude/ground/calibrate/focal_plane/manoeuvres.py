@@ -82,15 +82,12 @@ def prepare(
             # How far a history's errors hold from one centroid to the next is not known. So both.
             roots = np.linalg.cholesky(carried["covariance"]).reshape(-1, 3)
             errors = block_diag(*carried["covariance"]) + roots @ roots.T
-        rotations = np.concatenate(
-            [rotations, attitudes @ _source_rotations(rows, uncertain)], axis=2
-        )
+        rotations = np.dstack([rotations, attitudes @ _source_rotations(rows, uncertain)])
+        places, sigmas, mounts = _on_arrays(rows, config)
+        measured = t_s, places, sigmas, rows["sensor"] == science, rows["mirror_rad"].copy()
+        sources = _seen(rows, history)
+        manoeuvres.append(Manoeuvre(*measured, mounts, attitudes, sources, rotations, errors))
         groups.append(rows)
-        manoeuvres.append(
-            _manoeuvre(
-                rows, config, science, t_s, (attitudes, rotations, errors), _seen(rows, history)
-            )
-        )
     root = block_diag(matrix_root, np.diag(source_sigmas.repeat(2)))
     return Prepared(manoeuvres, np.concatenate([centroids[:0], *groups]), root, bias_rad_s)
 
@@ -110,14 +107,8 @@ def _covered(centroids: Array, history: History) -> Iterator[tuple[Array, Array,
             yield rows, carried, nodes
 
 
-def _manoeuvre(
-    rows: Array,
-    config: Config,
-    science: str,
-    t_s: Floats,
-    attitude: tuple[Floats, Floats, Floats],
-    sources: Floats,
-) -> Manoeuvre:
+def _on_arrays(rows: Array, config: Config) -> tuple[Floats, Floats, Floats]:
+    """Each centroid's place and sigmas in radians, and its sensor's mount."""
     places = np.empty((len(rows), 2))
     sigmas = np.empty((len(rows), 2))
     mounts = np.empty((len(rows), 3, 3))
@@ -126,20 +117,7 @@ def _manoeuvre(
             places[own] = in_radians(rows["place_px"][own], array)
             sigmas[own] = abs(in_radians(array.centre_px + rows["sigma_px"][own, None], array))
             mounts[own] = Rotation.from_quat(instrument.mount).inv().as_matrix()
-    body_from_icrs, rotations, errors = attitude
-    is_science = rows["sensor"] == science
-    return Manoeuvre(
-        t_s,
-        places,
-        sigmas,
-        is_science,
-        rows["mirror_rad"].copy(),
-        mounts,
-        body_from_icrs,
-        sources,
-        rotations,
-        errors,
-    )
+    return places, sigmas, mounts
 
 
 def _seen(rows: Array, history: History) -> Floats:

@@ -35,9 +35,8 @@ def _integrated(nodes: Array, samples: Array) -> tuple[Floats, Floats]:
     q, room = IDENTITY, np.empty(1, TRANSITION)
     put(attitudes[0], q)
     for k in range(1, len(nodes)):
-        preintegrate_into(
-            room, samples, nodes[k - 1]["t_ns"], nodes[k]["t_ns"], nodes[k - 1]["core"]
-        )
+        before = nodes[k - 1]
+        preintegrate_into(room, samples, before["t_ns"], nodes[k]["t_ns"], before["core"])
         q = quaternion.multiply(q, quaternion.quaternion_at(room[0]["q_start_from_end"], 0))
         put(attitudes[k], q)
         add_rotated(per_bias_s[k], q, room[0]["jacobian"][:, BIAS:].copy(), IDENTITY, 1.0)
@@ -52,7 +51,6 @@ def walk_about(walk_rad2: Floats, weights: Floats, here_rad2: float) -> float:
     for i in range(len(weights) - 1):
         behind += weights[i]
         middle = min(max(here_rad2, walk_rad2[i]), walk_rad2[i + 1])
-        total += behind**2 * (middle - walk_rad2[i]) + (1 - behind) ** 2 * (
-            walk_rad2[i + 1] - middle
-        )
+        total += behind**2 * (middle - walk_rad2[i])
+        total += (1 - behind) ** 2 * (walk_rad2[i + 1] - middle)
     return total

@@ -17,7 +17,7 @@ from rtattitude.compiled import kernel
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import add_rotated, inverted, put
 from rtattitude.geometry.quaternion import IDENTITY, quaternion_at
-from rtattitude.geometry.vector import ZERO, Vector, dot, plus, row
+from rtattitude.geometry.vector import AXES, ZERO, Vector, dot, plus, row, times, vector_at
 from rtattitude.ground.reconstruct.methods.dead_reckoning import GyroPath, walk_about
 from rtattitude.mekf.layout import BIAS
 from rtattitude.mekf.update import attitudes_alone
@@ -42,11 +42,9 @@ def attitudes_of(steps: Array, nodes: Array) -> Attitudes:
     fixes = steps[places := np.flatnonzero(is_whole)]
     rotvecs, information = attitudes_alone(fixes, nodes["local"][places])
     covariance: Array = np.linalg.inv(information)
-    q = (
-        (Rotation.from_quat(fixes["q"]) * Rotation.from_rotvec(rotvecs)).as_quat()
-        if len(places)
-        else np.empty((0, 4))
-    )
+    q = np.empty((0, 4))
+    if len(places):
+        q = (Rotation.from_quat(fixes["q"]) * Rotation.from_rotvec(rotvecs)).as_quat()
     share = fixes["repeating_share"].copy()
     return Attitudes(places, np.ascontiguousarray(q), covariance, information, share)
 
@@ -67,9 +65,8 @@ def fit_windows(
     is_fitted = stop - first >= _LEAST_FIXES
     is_fitted[is_fitted] = fixes_s[stop[is_fitted] - 1] > fixes_s[first[is_fitted]]
     places, first, stop = np.array(wanted)[is_fitted], first[is_fitted], stop[is_fitted]
-    p_values = chdtrc(
-        (stop - first - 2)[:, None], _fit_all(nodes, places, first, stop, gyro, fixes)
-    )
+    chi2 = _fit_all(nodes, places, first, stop, gyro, fixes)
+    p_values = chdtrc((stop - first - 2)[:, None], chi2)
     nodes["p_values"][places] = np.column_stack([p_values, combined_p(p_values)])
     return is_fitted
 
@@ -91,7 +88,7 @@ def _fit(
     """Returns χ² about each of the body's axes."""
     q_start_from_here = quaternion_at(gyro.q_start_from_body[here], 0)
     anchor = quaternion.multiply(quaternion_at(node["q"], 0), quaternion.inverse(q_start_from_here))
-    # For each fix, in its own axes: misses = design @ (offset in the start's axes, drift).
+    # For each fix, in its own axes: residual = Jacobian @ (offset in the start's axes, drift).
     jacobians, residuals = np.empty((stop - first, 6, 3)), np.empty((stop - first, 3))
     information, gradient = np.zeros((6, 6)), np.zeros(6)
     for k in range(stop - first):
@@ -102,41 +99,25 @@ def _fit(
         put(residuals[k], quaternion.rotvec_between(expected, quaternion_at(fixes.q[first + k], 0)))
         for j in range(3):
             drift = plus(row(gyro.per_bias_s[there].T, j), row(gyro.per_bias_s[here].T, j), -1.0)
-            put(
-                jacobians[k, j],
-                quaternion.rotate(back, (1.0 * (j == 0), 1.0 * (j == 1), 1.0 * (j == 2))),
-            )
+            put(jacobians[k, j], quaternion.rotate(back, AXES[j]))
             put(jacobians[k, 3 + j], quaternion.rotate(back, drift))
         for i in range(6):
-            column = row(jacobians[k], i)
-            weighed = (
-                dot(row(weight, 0), column),
-                dot(row(weight, 1), column),
-                dot(row(weight, 2), column),
-            )
+            weighed = times(weight, row(jacobians[k], i))
             gradient[i] += dot(weighed, row(residuals, k))
             for j in range(6):
                 information[i, j] += dot(weighed, row(jacobians[k], j))
     covariance = inverted(information)
     answer = np.dot(covariance, gradient)
 
-    chi2, stated = ZERO, np.zeros((3, 3))
+    chi2, stated = np.zeros(3), np.zeros((3, 3))
     for k in range(stop - first):
         residual, own = row(residuals, k), fixes.covariance[first + k]
         for i in range(6):
             residual = plus(residual, row(jacobians[k], i), -answer[i])
-        chi2 = plus(
-            chi2,
-            (
-                residual[0] ** 2 / own[0, 0],
-                residual[1] ** 2 / own[1, 1],
-                residual[2] ** 2 / own[2, 2],
-            ),
-            1.0,
-        )
-        add_rotated(
-            stated, IDENTITY, own, IDENTITY, fixes.repeating_share[first + k] / (stop - first)
-        )
+        for i in range(3):
+            chi2[i] += residual[i] ** 2 / own[i, i]
+        share = fixes.repeating_share[first + k] / (stop - first)
+        add_rotated(stated, IDENTITY, own, IDENTITY, share)
     walk_rad2 = _walk(gyro, fixes.nodes[first:stop], here)
 
     q_icrs_from_start = quaternion.perturbed(anchor, (answer[0], answer[1], answer[2]))
@@ -149,7 +130,7 @@ def _fit(
         stated[i, i] += walk_rad2
     add_rotated(node["covariance"], anchor, covariance, anchor, 1.0)
     add_rotated(node["covariance"], q, stated, q, 1.0)
-    return chi2
+    return vector_at(chi2, 0)
 
 
 @kernel

@@ -14,7 +14,7 @@ from rtattitude.compiled import kernel
 from rtattitude.geometry import camera, quaternion
 from rtattitude.geometry.matrix import add_rotated, inverted, put
 from rtattitude.geometry.quaternion import Quaternion, quaternion_at
-from rtattitude.geometry.vector import ZERO, cross, dot, plus, row, scaled, unit, vector_at
+from rtattitude.geometry.vector import ZERO, cross, plus, row, scaled, times, unit, vector_at
 from rtattitude.ground.reconstruct.methods.dead_reckoning import GyroPath, walk_about
 from rtattitude.ground.reconstruct.passes.frames import Frames
 from rtattitude.sensors.camera.measurement import K1, LOG_FOCAL
@@ -56,9 +56,8 @@ def photograph(
     t_ns = nodes["t_ns"]
     places = np.searchsorted(t_ns, centroids["t_ns"]).clip(max=len(nodes) - 1)
     centroids, places = (each[t_ns[places] == centroids["t_ns"]] for each in (centroids, places))
-    exposed = _Exposed(
-        centroids, places, np.unique(centroids["star"], return_inverse=True)[1], gyro
-    )
+    stars = np.unique(centroids["star"], return_inverse=True)[1]
+    exposed = _Exposed(centroids, places, stars, gyro)
 
     step_ns = round(interval_s * 1e9 / _OVERLAP)
     half_ns = _OVERLAP * step_ns // 2
@@ -108,9 +107,8 @@ def _blend(
         walks = gyro.walk_rad2[first : first + len(shares)]
         for here in range(covered[k, 0], covered[k, 1] if stars >= _LEAST_STARS else 0):
             weight = 1.0 - abs(nodes[here]["t_ns"] - middle_ns) / half_ns
-            q = quaternion.multiply(
-                q_icrs_from_start, quaternion_at(gyro.q_start_from_body[here], 0)
-            )
+            q_start_from_here = quaternion_at(gyro.q_start_from_body[here], 0)
+            q = quaternion.multiply(q_icrs_from_start, q_start_from_here)
             rotvec = quaternion.rotvec_between(quaternion_at(nodes[here]["q"], 0), q)
             put(rotvecs[here], plus(row(rotvecs, here), rotvec, weight))
             # The intervals share most of their stars, so their errors are taken as one.
@@ -135,7 +133,7 @@ def _stack(exposed: _Exposed, first: int, stop: int) -> tuple[Array, Floats]:
     most = 0
     for k in range(first, stop):
         most = max(most, exposed.stars[k])
-    stack, total = np.zeros(most + 1, _STACKED), 0.0
+    stack = np.zeros(most + 1, _STACKED)
     shares = np.zeros(exposed.nodes[stop - 1] - exposed.nodes[first] + 1)
     for k in range(first, stop):
         centroid, sums, node = exposed.centroids[k], stack[exposed.stars[k]], exposed.nodes[k]
@@ -147,10 +145,7 @@ def _stack(exposed: _Exposed, first: int, stop: int) -> tuple[Array, Floats]:
             sums["place"][i] += weight * centroid["place"][i]
         sums["weight"] += weight
         sums["repeating"] += weight * centroid["repeating_rad2"]
-        shares[node - exposed.nodes[first]] += 1.0
-        total += 1.0
-    for k in range(len(shares)):
-        shares[k] /= total
+        shares[node - exposed.nodes[first]] += 1 / (stop - first)
     return stack, shares
 
 
@@ -169,9 +164,4 @@ def _lay_on_catalogue(stack: Array, near: Quaternion) -> tuple[int, Quaternion, 
                 for j in range(3):
                     information[i, j] += weight * ((i == j) - ray[i] * ray[j])
     covariance = inverted(information)
-    rotvec = (
-        dot(row(covariance, 0), gradient),
-        dot(row(covariance, 1), gradient),
-        dot(row(covariance, 2), gradient),
-    )
-    return stars, quaternion.perturbed(near, rotvec), covariance
+    return stars, quaternion.perturbed(near, times(covariance, gradient)), covariance

@@ -18,10 +18,8 @@ class CalibrationHistory:
     def __init__(self, flight: Flight) -> None:
         self._flight, self._sensors = flight, flight.sensors
         self._offsets = np.full((len(flight), 2, len(flight.sensors)), np.nan)
-        walks = [
-            each.time_offset.walk_rts**2 * (each.time_offset.prior_sigma > 0)
-            for each in flight.sensors
-        ]
+        offsets = [each.time_offset for each in flight.sensors]
+        walks = [each.walk_rts**2 * (each.prior_sigma > 0) for each in offsets]
         self._gained_s2 = np.outer(np.full(len(flight), flight.window_ns * 1e-9), walks)
         self._loosened: set[int] = set()  # those whose typed mounts were not relied on
         self._slips: list[tuple[int, int]] = []

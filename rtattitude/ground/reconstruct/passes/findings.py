@@ -146,9 +146,8 @@ class Findings:
         self._end_dispute(t_ns)
         if not (is_reset and (jumper := now or before)):
             return
-        rotvec = plus(
-            now.rotvec_icrs_rad if now else ZERO, before.rotvec_icrs_rad if before else ZERO, -1.0
-        )
+        new, old = (each.rotvec_icrs_rad if each else ZERO for each in (now, before))
+        rotvec = plus(new, old, -1.0)
         jump = _Jump(jumper.rank, t_ns, rotvec, rotate(inverse(state.q_icrs_from_body), rotvec))
         if self._jump and jump.undoes(self._jump):
             # However long it took, it was the tracker that was wrong.
@@ -166,9 +165,8 @@ class Findings:
 
 def _as_step(fix: Fix, seen: Observation, state: State) -> Array:
     """At the exposure, and not the stamp."""
-    step = as_steps(
-        seen.measurement, fix.t_ns, fix.rank, 0 if seen.pairs is None else len(seen.pairs)
-    )
+    stars = 0 if seen.pairs is None else len(seen.pairs)
+    step = as_steps(seen.measurement, fix.t_ns, fix.rank, stars)
     lag = vector_at(state.local(fix.rank, at_exposure=True)["lag_rad"][0], 0)
     step["q"], step["mean"][:, TIME_OFFSET] = perturbed(as_quaternion(step["q"][0]), lag), 0.0
     return step

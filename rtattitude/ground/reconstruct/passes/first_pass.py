@@ -7,6 +7,7 @@ fixes all fare alike, only one every few seconds is tried, and the second pass t
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -120,9 +121,7 @@ class FirstPass:
         due = [
             _Pending(t_ns, rank, row, rows, is_copy)
             for rank, (rows, are_copies) in sources.items()
-            for row, (t_ns, is_copy) in enumerate(
-                zip(rows["t_ns"].tolist(), are_copies.tolist(), strict=True)
-            )
+            for row, t_ns, is_copy in zip(count(), rows["t_ns"].tolist(), are_copies.tolist())
         ]
         return window, [flight.rates(k, window) for k in range(len(flight.gyros))], sorted(due)
 
@@ -140,16 +139,15 @@ class FirstPass:
                     self._remember(self._star_fix(due, None))
                 continue
             fix, outcome, by_gyro = self._try(due)
-            is_alike = outcome.verdict is streak.verdict and (
-                by_gyro or not outcome.verdict.is_good
-            )
+            verdict = outcome.verdict
+            is_alike = verdict is streak.verdict and (by_gyro or not verdict.is_good)
             if streak.passed_over and not is_alike:
                 self._go_back(due)
                 continue
             if streak.verdict and not streak.verdict.is_good:
                 self._findings.failed(due.rank, [each.t_ns for each in streak.passed_over])
             length = streak.length + 1 if is_alike else 1
-            self._streaks[due.rank] = _Streak(outcome.verdict, length, due.t_ns)
+            self._streaks[due.rank] = _Streak(verdict, length, due.t_ns)
             self._commit(fix, outcome)
 
     def _is_timing(self, rank: int, streak: _Streak) -> bool:

@@ -46,11 +46,8 @@ def _interpolate(t_ns: Ints, nodes: Array, samples: Array, acceleration: float, 
         is_blind = not is_last and samples[sample_after(samples, node["t_ns"])]["flags"] & NO_GYRO
         end, extra_rad2 = _follow(times, node, after["t_ns"], samples, is_blind, rows, extras_rad2)
         is_closed = (is_blind or not node["held_rad2_s"]) and not after["flags"] & UNKNOWN
-        residual = ZERO
-        if is_closed:
-            residual = quaternion.rotate(
-                end, quaternion.rotvec_between(end, quaternion_at(after["q"], 0))
-            )
+        rotvec = quaternion.rotvec_between(end, quaternion_at(after["q"], 0))
+        residual = quaternion.rotate(end, rotvec) if is_closed else ZERO
 
         for i in range(len(rows)):
             share, stray_rad2 = (times[i] - node["t_ns"]) * 1e-9 / span_s, 0.0
@@ -118,11 +115,8 @@ def _close(
     q = quaternion.multiply(quaternion.from_rotation_vector(scaled(residual, a)), q)
     put(row["q"], q)
     for i in range(3):
-        line = plus(
-            scaled(vector_at(node["covariance"][i], 0), 1 - a),
-            vector_at(after["covariance"][i], 0),
-            a,
-        )
+        line = scaled(vector_at(node["covariance"][i], 0), 1 - a)
+        line = plus(line, vector_at(after["covariance"][i], 0), a)
         put(blend[i], plus(line, vector_at(node["bridge"][i], 0), -a * (1 - a)))
         blend[i, i] += stray_rad2
     add_rotated(row["covariance"], quaternion.inverse(q), blend, quaternion.inverse(q), 1.0)

@@ -92,15 +92,10 @@ class Smoother:
             recent_ns = np.r_[recent_ns[-tuning.BIAS_STEP_DELAY :], own["t_ns"]]
             for step in steps[steps["extra_rad2"] > 0]:
                 place = np.searchsorted(recent_ns, step["t_ns"])
-                start_ns = recent_ns[
-                    max(place - (1 if step["is_jump"] else tuning.BIAS_STEP_DELAY), 0)
-                ]
-                start_ns = min(start_ns, step["t_ns"] - 1)
-                spans.append(
-                    _NoiseSpan(
-                        start_ns, step["t_ns"], [step[name] for name in EXTRAS], step["is_jump"]
-                    )
-                )
+                delay = 1 if step["is_jump"] else tuning.BIAS_STEP_DELAY
+                start_ns = min(recent_ns[max(place - delay, 0)], step["t_ns"] - 1)
+                variances = [step[name] for name in EXTRAS]
+                spans.append(_NoiseSpan(start_ns, step["t_ns"], variances, step["is_jump"]))
             parts.append(_Part(window, spool.append(steps), before_ns))
             before_ns = int(steps["t_ns"][-1])
         return parts, spans
@@ -123,16 +118,14 @@ class Smoother:
 
     def _assign_noise(self, parts: list[_Part], spans: list[_NoiseSpan], spool: Spool) -> None:
         spans_ns = np.array([span[:2] for span in spans], np.int64).reshape(-1, 2)
-        later = np.ones(tuning.NOISE_DELAY)
+        later = np.ones(delay := tuning.NOISE_DELAY)
         for _, rows, before_ns in reversed(parts):
             steps = spool.read(rows)
             t_ns, is_fix = np.r_[before_ns, steps["t_ns"]], steps["rank"] != NO_FIX
             scales = np.r_[steps["noise_scale"][is_fix], later]
-            highest = maximum_filter1d(
-                scales, tuning.NOISE_DELAY, origin=-(tuning.NOISE_DELAY // 2)
-            )
+            highest = maximum_filter1d(scales, delay, origin=-(delay // 2))
             coming = np.maximum(highest[is_fix.cumsum() - is_fix], steps["noise_scale"])
-            later = scales[: tuning.NOISE_DELAY]
+            later = scales[:delay]
             steps["noise_scale"] = np.where(coming < tuning.LEAST_SMOOTHED_NOISE_SCALE, 1.0, coming)
 
             steps[[*EXTRAS, "is_jump"]] = 0
