@@ -6,6 +6,7 @@ from pkgutil import resolve_name
 from typing import get_args
 
 import pytest
+from markdown import markdown
 from PIL import Image
 from pydantic import BaseModel
 from rtattitude.hil.devices import _BUILT_IN, _built_in
@@ -156,3 +157,11 @@ def test_the_code_that_a_page_names_is_there(page):
     assert len(dotted) > 5 and all(resolve_name(f"rtattitude.{name}") for name in dotted)
     constants = set(re.findall(r"`([A-Z]+(?:_[A-Z]+)+)`", text))
     assert constants <= {*vars(tuning), *vars(records), *vars(packets)}
+
+
+def test_the_tuning_page_shows_the_table():
+    extensions = ["pymdownx.snippets", "pymdownx.superfences"]
+    configs = {"pymdownx.snippets": {"base_path": [str(ROOT)]}}
+    text = (ROOT / "docs/tuning.md").read_text()
+    page = markdown(text, extensions=extensions, extension_configs=configs)
+    assert all(name in page for name in tuning.__annotations__)
