@@ -130,8 +130,9 @@ def _packets(stars: StarsPacket | None) -> Iterator[Message]:
     """At rest, with the body's axes along the ICRS's, too high for refraction."""
     yield GpsPacket(t_ns=_START_NS, lat_deg=0.0, lon_deg=0.0, height_m=1e5).on("gps/spare")
     # The first fix comes before the gyro's first sample, so that extrapolation runs too.
-    for t_ns in range(_START_NS, _START_NS + 7 * _STEP_NS, _STEP_NS):
-        if stars:
+    # It lasts until the calibration is published, but a few frames are enough.
+    for t_ns in range(_START_NS, _START_NS + 22 * _STEP_NS, _STEP_NS):
+        if stars and t_ns < _START_NS + 7 * _STEP_NS:
             yield stars.model_copy(update={"t_ns": t_ns}).on("stars/spare")
         tracker = TrackerPacket(t_ns=t_ns + 1, q=list(IDENTITY), sigma_rad=(1e-3, 1e-3, 1e-3))
         yield tracker.on("tracker/spare")

@@ -225,7 +225,7 @@ def test_no_guide_stars_is_no_answer():
         (["ips", "--target=Crab"], "as in 83.63,22.01"),
         (["ips", "--target=83.6,22.0,5.0"], "give a right ascension and a declination"),
         (["ips", CRAB, "--roll=nan"], "--roll must be"),
-        (["ips", CRAB, "--instrument=hst"], "It has hut"),
+        (["ips", CRAB, "--instrument=hst"], "it has hut"),
         (["ips", CRAB, "--set", "magnitude=3"], "Did you mean magnitudes"),
         (["ips", CRAB, "--set", "magnitudes=8,2"], "lower limit first"),
         (["ips", CRAB, "--date=tomorrow"], "--date 'tomorrow' is not"),
