@@ -245,6 +245,12 @@ def test_an_unusable_checkpoint_is_set_aside_and_not_lost(spoil, cause, tmp_path
     assert (tmp_path / "a.json.unused1").read_text() == text
 
 
+def test_a_checkpoint_of_version_1_may_have_a_note_added(tmp_path):
+    stored = ROOT / "tests/formats/checkpoint-1.json"
+    (tmp_path / "a.json").write_text(json.dumps(json.loads(stored.read_text()) | {"note": "good"}))
+    assert read_checkpoint(tmp_path / "a.json", "gondola") == read_checkpoint(stored, "gondola")
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_stored_checkpoint_gives_back_its_calibration(version):
     path = ROOT / f"tests/formats/checkpoint-{version}.json"

@@ -122,4 +122,4 @@ def _upgraded(old: dict[str, Any]) -> dict[str, Any]:
     names = ["mount_0", "mount_1", "mount_2", "log_focal_length", "k1", "time_offset"]
     for record in (*old["cameras"].values(), *old["trackers"].values()):
         record["names"] = names[-len(record["states"]["mean"]) :]
-    return old | {"version": VERSION}
+    return {key: old[key] for key in Checkpoint.model_fields if key in old} | {"version": VERSION}
