@@ -125,7 +125,9 @@ def test_three_narrow_cameras_solve_together_what_none_can_alone(with_gyro):
     solved = [flown for flown in flights if flown.attitudes]
     assert len(solved) >= 6
     for flown in solved:
-        assert abs(flown.errors_rad).max() < np.radians(0.3) and 0.05 < flown.nees.mean() < 12
+        assert abs(flown.errors_rad).max() < np.radians(0.3) and flown.nees.mean() < 12
+    # Some flights have a single attitude, so only all together bound it from below.
+    assert np.mean([flown.nees.mean() for flown in solved]) > 0.2
 
 
 @pytest.mark.monte_carlo
