@@ -3,6 +3,7 @@
 import os
 import re
 import tempfile
+from pkgutil import resolve_name
 
 from benchmarks.report import Report
 
@@ -17,7 +18,7 @@ LOOPS = {
         "keep_summits",
         "add_within",
     ],
-    "streak_peaks": ["_despike_row", "_line_means", "_less_flanks", "_robust_sigma"],
+    "streaks.peaks": ["_despike_row", "_line_means", "_less_flanks", "_robust_sigma"],
     "stack": ["_add_tile"],
 }
 
@@ -26,13 +27,12 @@ def main():
     report = Report("The widest vector in each pixel loop")
     with tempfile.TemporaryDirectory() as folder:
         os.environ["NUMBA_CACHE_DIR"] = folder  # cached code can't be inspected
-        from rtattitude import finding
         from rtattitude.service.warm_up import _find_stars
 
         _find_stars()
     for module, names in LOOPS.items():
         for name in names:
-            loop = getattr(getattr(finding, module), name)
+            loop = resolve_name(f"rtattitude.detection.{module}:{name}")
             lanes = [
                 max(map(int, re.findall(r"load <(\d+) x", code)), default=1)
                 for code in loop.inspect_llvm().values()
