@@ -4,6 +4,7 @@ import csv
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from rtattitude.config.settings import GyroConfig
 from rtattitude.ground.plan.camera.coverage import filtered_rad
@@ -22,16 +23,20 @@ def test_the_limiting_magnitude_is_that_of_rendered_frames(name):
     assert trial.study().design.limiting_mag == pytest.approx(measured, abs=0.3)
 
 
-def test_the_steady_error_is_what_a_kalman_filter_settles_to():
+@pytest.mark.parametrize("scan_rad_s", [0.0, 0.3])
+def test_the_steady_error_is_what_a_kalman_filter_settles_to(scan_rad_s):
     gyro = gyro_of(GyroConfig(arw_deg_rth=0.15, bias_walk_deg_h_rth=10.0))
-    step = np.array([[1, -0.01], [0, 1]])
-    noise = np.diag([gyro.angle_walk_rad_rts**2, gyro.bias_walk_rad_s_rts**2]) * 0.01
-    covariance = np.eye(2) * 1e-8
+    step, frame_rad = np.eye(6) - 0.01 * np.eye(6, k=3), np.array([6e-4, 3e-5, 3e-5])
+    step[:3, :3] = Rotation.from_rotvec([0, 0, -0.01 * scan_rad_s]).as_matrix()
+    noise = np.diag(np.repeat([gyro.angle_walk_rad_rts**2, gyro.bias_walk_rad_s_rts**2], 3)) * 0.01
+    covariance = np.eye(6) * 1e-8
     for tick in range(1, 30_011):  # it ends half a period after a fix
         covariance = step @ covariance @ step.T + noise
-        if tick % 20 == 0:
-            covariance -= np.outer(covariance[0], covariance[0]) / (covariance[0, 0] + 3e-5**2)
-    assert filtered_rad(3e-5, gyro, 0.2, 0.0) == pytest.approx(covariance[0, 0] ** 0.5, rel=1e-3)
+        for axis in range(3 if tick % 20 == 0 else 0):
+            column = covariance[axis].copy()
+            covariance -= np.outer(column, column) / (column[axis] + frame_rad[axis] ** 2)
+    wanted = covariance.diagonal()[:3] ** 0.5
+    assert filtered_rad(frame_rad, gyro, scan_rad_s, 0.2, 0.0) == pytest.approx(wanted, rel=1e-3)
 
 
 def test_from_a_lens_and_a_sensor_to_the_best_exposure(tmp_path):

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
+from scipy.linalg import expm, solve_discrete_are
 from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Floats
@@ -85,26 +85,30 @@ def tracking_prior(pose: Pose) -> PoseEstimate:
     return pose_prior(pose, _TRACKING_PX / pose.lens.focal_px, share, share)
 
 
-def filtered_rad(frame_rad: float, gyro: Gyro, period_s: float, latency_s: float) -> float:
-    """One axis's steady error with a gyro (Farrenkopf's model), at a fix's mean age."""
-    if not math.isfinite(frame_rad):
-        return math.inf
-    # In units of the frame's error, which keeps the solver well scaled.
-    walk2, bias_walk2 = (
-        np.array([gyro.angle_walk_rad_rts, gyro.bias_walk_rad_s_rts]) / frame_rad
-    ) ** 2
+def filtered_rad(
+    frame_rad: Floats, gyro: Gyro, scan_rad_s: float, period_s: float, latency_s: float
+) -> Floats:
+    """The steady error about each body axis (Farrenkopf's model), at a fix's mean age.
+
+    The scan is about Z. It carries the error in roll across the boresight, where frames show it.
+    """
+    # In units of the frame's least error, which keeps the solver well scaled.
+    unit_rad, identity, sensed = frame_rad.min(), np.eye(3), np.eye(6, 3)
+    walks = np.array([gyro.angle_walk_rad_rts, gyro.bias_walk_rad_s_rts]) / unit_rad
+    density = np.diag(np.repeat(np.maximum(walks**2, 1e-14), 3))
+    dynamics = np.block([[np.cross([0, 0, scan_rad_s], identity), -identity], [np.zeros((3, 6))]])
 
     def step(span_s: float) -> tuple[Floats, Floats]:
-        of_bias = np.array([[span_s**2 / 3, -span_s / 2], [-span_s / 2, 1.0]]) * max(
-            bias_walk2, 1e-14
-        )
-        return np.array([[1, -span_s], [0, 1]]), (np.diag([walk2, 0.0]) + of_bias) * span_s
+        """The transition and the process noise, by Van Loan's (1978) method."""
+        both = expm(np.block([[-dynamics, density], [np.zeros((6, 6)), dynamics.T]]) * span_s)
+        noise = both[6:, 6:].T @ both[:6, 6:]
+        return both[6:, 6:].T, (noise + noise.T) / 2
 
-    transition, noise = step(period_s)
-    before = solve_discrete_are(transition.T, np.eye(2, 1), noise, np.eye(1))
-    after = before - np.outer(before[0], before[0]) / (before[0, 0] + 1)
+    (transition, noise), frame = step(period_s), np.diag(frame_rad / unit_rad) ** 2
+    before = solve_discrete_are(transition.T, sensed, noise, frame)
+    after = before - before[:, :3] @ np.linalg.solve(before[:3, :3] + frame, before[:3])
     transition, noise = step(latency_s + period_s / 2)
-    return frame_rad * math.sqrt((transition @ after @ transition.T + noise)[0, 0])
+    return unit_rad * np.sqrt((transition @ after @ transition.T + noise).diagonal()[:3])
 
 
 def _frame_errors_rad(stars: Floats, lens: Lens) -> tuple[float, float]:

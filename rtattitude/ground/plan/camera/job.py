@@ -23,6 +23,7 @@ _EXPOSURES_S = [float(f"{m}e{e}") for e in range(-4, 1) for m in (1, 2, 3, 5)] +
 _SPARE_PERCENT, _SPARE_ACCURACY = 1.0, 1.03
 _MOST_WELL_SHARE = 0.7
 _CATALOGUE_MAG = 10.0
+_NO_ROLL = 1e4  # times the error across the boresight, in place of an infinite one
 _FIGURES = (
     "limiting_mag",
     "saturating_mag",
@@ -91,12 +92,7 @@ class Study:
             return record | dict.fromkeys(_FIGURES) | dict.fromkeys(_SHARES, 0.0)
         reach = reach_of(design, patches or self._patches, self._index, self._focal_sigma)
         across_rad, roll_rad = _median(reach.across_rad), _median(reach.roll_rad)
-        period_s = max(1 / self._optics.rate_hz, exposure_s)
-        latency_s = self._optics.latency_s + exposure_s / 2
-        filtered = [
-            filtered_rad(each, self._gyro, period_s, latency_s) if self._gyro else math.inf
-            for each in (across_rad, roll_rad)
-        ]
+        filtered = self._filtered_rad(across_rad, roll_rad, exposure_s)
         errors = [_short(each / ARCSEC) for each in (across_rad, roll_rad, *filtered)]
         magnitudes = round(design.limiting_mag, 2), round(design.saturating_mag, 2)
         values = [*magnitudes, int(_median(reach.stars)), *errors]
@@ -111,6 +107,15 @@ class Study:
             if not (design.why_useless or design.well_share > _MOST_WELL_SHARE):
                 rows.append(self.figures(exposure_s, self._patches[::_SWEEP_STRIDE]))
         return [row for row in rows if row["tracking_percent"]]
+
+    def _filtered_rad(self, across: float, roll: float, exposure_s: float) -> tuple[float, float]:
+        """From one frame's errors. With one star in the field, only the scan could show roll."""
+        if not (self._gyro and math.isfinite(across)):
+            return math.inf, math.inf
+        optics, frame_rad = self._optics, np.array([min(roll, _NO_ROLL * across), across, across])
+        timing = max(1 / optics.rate_hz, exposure_s), optics.latency_s + exposure_s / 2
+        x, y, z = filtered_rad(frame_rad, self._gyro, self.design.scan_rad_s, *timing)
+        return math.sqrt((y**2 + z**2) / 2), x if math.isfinite(roll) else math.inf
 
     def _notes(self, figures: Record, sweep: list[Record]) -> list[str]:
         notes = [f"At this exposure {why}."] if (why := self.design.why_useless) else []
