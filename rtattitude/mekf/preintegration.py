@@ -5,7 +5,7 @@ from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import put
 from rtattitude.geometry.quaternion import IDENTITY, Quaternion
-from rtattitude.geometry.vector import AXES, Vector, cross, dot, norm, plus, scaled, vector_at
+from rtattitude.geometry.vector import AXES, Vector, cross, dot, plus, scaled, vector_at
 from rtattitude.mekf.excitation import excited_reading
 from rtattitude.mekf.layout import BIAS, CORE_SIZE, SCALE
 from rtattitude.mekf.records import NO_GYRO
@@ -69,7 +69,8 @@ def preintegrate(
         before, q = q, quaternion.perturbed(q, rotvec)
         unbiased = plus(reading, vector_at(mean, BIAS), -1.0)
         _add_gyro_errors(transition["jacobian"], before, q, unbiased, step_s)
-        transition["path_rad"] += norm(rotvec)
+        for axis in range(3):
+            transition["path_rad"][axis] += abs(rotvec[axis])
         transition["extra_rad2"] += here["extra_rad2_s"] * step_s
         transition["flags"] |= here["flags"]
         now_ns, sample = stop_ns, sample + 1
@@ -94,8 +95,9 @@ def preintegrate_into(
 def begin_transition(transition: Record, step_s: float) -> None:
     """Until it is ended, its Jacobian is in the axes of the start."""
     transition["step_s"], transition["flags"] = step_s, 0
-    transition["path_rad"] = transition["extra_rad2"] = transition["extra_bias"] = 0.0
+    transition["extra_rad2"] = transition["extra_bias"] = 0.0
     for i in range(3):
+        transition["path_rad"][i] = 0.0
         for j in range(CORE_SIZE):
             transition["jacobian"][i, j] = 1.0 if i == j else 0.0
 

@@ -11,7 +11,7 @@ from rtattitude.compiled import inner_kernel
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import put
 from rtattitude.geometry.quaternion import quaternion_at
-from rtattitude.geometry.vector import scaled, vector_at
+from rtattitude.geometry.vector import plus, scaled, vector_at
 from rtattitude.mekf.layout import BIAS, CORE_SIZE, SCALE
 from rtattitude.mekf.preintegration import (
     begin_transition,
@@ -136,14 +136,16 @@ def _process_noise(aux: Record, transition: Record, terms: Record) -> None:
     """Farrenkopf's (1978), and an error that adds up along the path, so that its sigma does."""
     noise, step_s, path_rad = transition["noise"], transition["step_s"], transition["path_rad"]
     scale, gyro_s = aux["noise_scale"], 0.0 if transition["flags"] & NO_GYRO else step_s
-    from_path = terms["path_error"] ** 2 * path_rad * (2 * aux["path_rad"] + path_rad)
-    aux["path_rad"] += path_rad
+    before_rad, variance = vector_at(aux["path_rad"], 0), terms["path_variance"]
+    put(aux["path_rad"], plus(before_rad, vector_at(path_rad, 0), 1.0))
     for i in range(3):
+        from_path = 0.0
         for j in range(3):
             angle, bias = scale * terms["angle_walk"][i, j], scale * terms["bias_walk"][i, j]
             noise[i, j] = (angle + bias * gyro_s**2 / 3) * gyro_s
             noise[i, BIAS + j] = noise[BIAS + j, i] = -bias * gyro_s**2 / 2
             noise[BIAS + i, BIAS + j] = bias * step_s
+            from_path += variance[i, j] * path_rad[j] * (2 * before_rad[j] + path_rad[j])
         noise[i, i] += scale * from_path + transition["extra_rad2"]
         noise[BIAS + i, BIAS + i] += transition["extra_bias"]
 

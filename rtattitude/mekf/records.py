@@ -17,7 +17,7 @@ TRANSITION = np.dtype(
         ("step_s", "f8"),
         ("q_start_from_end", "f8", 4),
         ("jacobian", "f8", (BIAS, CORE_SIZE)),  # the rows of Φ that differ from the identity
-        ("path_rad", "f8"),
+        ("path_rad", "f8", 3),  # the angle travelled about each axis
         ("extra_rad2", "f8"),
         ("extra_bias", "f8"),  # rad²/s²
         ("flags", "i8"),
@@ -31,8 +31,8 @@ AUXILIARY = np.dtype(
         ("q", "f8", 4),  # q_icrs_from_body
         ("rate", "f8", 3),  # rad/s in body axes, corrected
         ("rate_sigma", "f8"),  # zero while the gyro measures it
-        # Since the last update: the angle travelled; and with no gyro, the time and its sigma.
-        ("path_rad", "f8"),
+        # Since the last update: the angles travelled; and with no gyro, the time and its sigma.
+        ("path_rad", "f8", 3),
         ("unmeasured_s", "f8"),
         ("unmeasured_rad", "f8"),
         # See `adaptation`.
@@ -79,7 +79,7 @@ GYRO_TERMS = np.dtype(
         ("angle_walk", "f8", (3, 3)),  # rad²/s
         ("bias_walk", "f8", (3, 3)),  # rad²/s³
         ("scale_walk", "f8", 9),  # 1/s
-        ("path_error", "f8"),  # the share of a rotation by which it may be wrong even so
+        ("path_variance", "f8", (3, 3)),  # of what S leaves: about each axis, by each one's path
         ("bias", "f8", 3),
         ("bias_covariance", "f8", (3, 3)),
         ("scale", "f8", 9),

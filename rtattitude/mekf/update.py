@@ -9,7 +9,7 @@ from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import copy, put
 from rtattitude.geometry.quaternion import quaternion_at
-from rtattitude.geometry.vector import plus, vector_at
+from rtattitude.geometry.vector import ZERO, plus, vector_at
 from rtattitude.mekf import tuning
 from rtattitude.mekf.layout import ATTITUDE, BIAS, FROZEN, LOCAL_SIZE, MOUNT, TIME_OFFSET
 from rtattitude.mekf.records import AUXILIARY, MOST_ROWS
@@ -63,7 +63,8 @@ def update(
     put(aux["q"], quaternion.perturbed(about, rotvec))
     for i in range(BIAS, size):
         mean[i] += correction[i]
-    aux["path_rad"] = aux["unmeasured_s"] = aux["unmeasured_rad"] = 0.0
+    put(aux["path_rad"], ZERO)
+    aux["unmeasured_s"] = aux["unmeasured_rad"] = 0.0
     return nis, dof
 
 

@@ -27,6 +27,7 @@ from rtattitude.detection.streaks.smear import Smear
 from rtattitude.geometry.camera import DEFAULT_MOUNT, Lens
 from rtattitude.geometry.quaternion import IDENTITY
 from rtattitude.service import sensors
+from rtattitude.service.estimator.actor import SAVE_EVERY_NS
 from rtattitude.service.identifier.blind_solver import Seen, Together
 from rtattitude.service.identifier.near_solver import Guess, NearSolver
 from rtattitude.service.offline import build_actors, run_offline
@@ -131,7 +132,7 @@ def _packets(stars: StarsPacket | None) -> Iterator[Message]:
     yield GpsPacket(t_ns=_START_NS, lat_deg=0.0, lon_deg=0.0, height_m=1e5).on("gps/spare")
     # The first fix comes before the gyro's first sample, so that extrapolation runs too.
     # It lasts until the calibration is published, but a few frames are enough.
-    for t_ns in range(_START_NS, _START_NS + 22 * _STEP_NS, _STEP_NS):
+    for t_ns in range(_START_NS, _START_NS + SAVE_EVERY_NS + 2 * _STEP_NS, _STEP_NS):
         if stars and t_ns < _START_NS + 7 * _STEP_NS:
             yield stars.model_copy(update={"t_ns": t_ns}).on("stars/spare")
         tracker = TrackerPacket(t_ns=t_ns + 1, q=list(IDENTITY), sigma_rad=(1e-3, 1e-3, 1e-3))

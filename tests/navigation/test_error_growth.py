@@ -7,7 +7,11 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from rtattitude.config.settings import Config
+from rtattitude.mekf.layout import Layout
+from rtattitude.mekf.state import State
+from rtattitude.navigation.gyro_buffer import GyroBuffer
 from rtattitude.sensors.fix import Fix
+from rtattitude.sensors.gyro.model import Gyro
 from tests.support.flights import (
     ARCSEC,
     STAR_LISTS,
@@ -117,6 +121,15 @@ def test_the_smoother_allows_for_the_angle_turned_as_the_live_filter_does(tmp_pa
     smoothed = rebuild(write_log(tmp_path / "a.mcap", settings, timed)).sigmas_arcsec[-1, 2]
     assert live == pytest.approx(300e-6 * np.pi / 2, rel=0.01)
     assert smoothed == pytest.approx(live / ARCSEC, rel=0.01)
+
+
+def test_an_axis_that_does_not_turn_is_charged_with_no_nonlinearity():
+    model = Gyro(np.eye(3), 0.0, 0.0, 0.0, 1e-3, 1e-12, 1e-12).noise_model()
+    model.terms["scale_walk"] = model.terms["scale_covariance"] = 0.0
+    state, buffer = State.initial(0, Layout(), model), GyroBuffer(model, 1.0)
+    buffer.extend(np.arange(101) * 10**7, np.tile([0.0, 0.0, -0.5], (101, 1)))
+    buffer.advance(state, 10**9)
+    assert state.covariance.diagonal()[:3] ** 0.5 == pytest.approx([0, 0, 0.5e-4], abs=1e-9)
 
 
 def test_the_bias_goes_on_wandering_while_the_gyro_is_out():

@@ -62,7 +62,9 @@ class Gyro:
         terms["bias_walk"] = self.bias_walk_rad_s_rts**2 * dilution
         terms["bias_covariance"] = self.bias_rad_s**2 * dilution
         terms["scale_walk"] = self.tolerance**2 / tuning.SCALE_MEMORY * is_free
-        terms["path_error"] = self.tolerance * (tuning.NONLINEAR_SHARE if is_free.all() else 1.0)
+        # A channel's nonlinearity shows only as it turns. What is frozen may be off by all of it.
+        nonlinear = tuning.NONLINEAR_SHARE**2 * (mixing**2).T @ self.axes_body**2
+        terms["path_variance"] = self.tolerance**2 * np.where(is_free.reshape(3, 3), nonlinear, 1.0)
         terms["scale_prior"] = terms["scale_covariance"] = prior
         if self.may_be_aligned and self.tolerance:
             terms["scale_tolerance"] = self.tolerance

@@ -43,7 +43,7 @@ from rtattitude.service.estimator.position_input import PositionInput
 from rtattitude.service.priors import gyro_of
 
 _QUIET_TICKS = 2
-_SAVE_EVERY_NS = 2 * 10**9
+SAVE_EVERY_NS = 2 * 10**9
 _LEVELS = {Mode.TRACKING: Level.GREEN, Mode.SEARCHING: Level.RED}
 
 
@@ -119,7 +119,7 @@ class EstimatorActor(Actor):
         if self._load.packet:
             yield from self._load.due(self._navigator.now_ns, self._navigator.state)
         if (
-            abs(self._navigator.now_ns - self._saved_ns) >= _SAVE_EVERY_NS
+            abs(self._navigator.now_ns - self._saved_ns) >= SAVE_EVERY_NS
             or self._navigator.resets != self.checkpoint.resets
         ):
             self._save()

@@ -33,10 +33,10 @@ def batch_solution(t_s, readings, fixes, gyro):
     at = np.array(sorted(fixes))
     measured = Rotation.concatenate([fixes[k][0] for k in at])
     sigmas = np.array([fixes[k][1] for k in at])
-    # A tenth of the tolerance adds up along the path from each fix, or from the first sample.
+    # A tenth of the tolerance adds up along each axis's path from a fix, or from the first sample.
     since = np.arange(1, count) - np.r_[0, at][np.searchsorted(at, np.arange(1, count))]
-    per_step = 0.1e-6 * gyro["scale_error_ppm"] * np.linalg.norm(readings.mean(axis=0)) * step_s
-    walk = np.sqrt(walk**2 + per_step**2 * (2 * since - 1))[:, None]
+    per_step = 0.1e-6 * gyro["scale_error_ppm"] * readings.mean(axis=0) * step_s
+    walk = np.sqrt(walk**2 + np.outer(2 * since - 1, per_step**2))
 
     def misses(near, x):
         attitude = near * Rotation.from_rotvec(x[: 3 * count].reshape(-1, 3))
