@@ -55,6 +55,7 @@ class GyroSample(NamedTuple):
     is_increment: bool = False
     counter: int | None = None  # the device's own, of samples or of time
     is_good: bool = True  # by the device's own status
+    temperature_c: float | None = None
 
 
 class GnssFix(NamedTuple):

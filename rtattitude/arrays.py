@@ -12,6 +12,8 @@ Ints = NDArray[np.int64]
 Array = NDArray[Any]
 Record = Any  # one row of an array with named fields
 
+EMPTY: Floats = np.empty(0)
+
 
 def frozen(array: Array) -> Array:
     """A contiguous, read-only view.

@@ -16,7 +16,7 @@ from .rng import stream
 from .scenario import Scenario
 from .sensor_chip import SensorChip
 from .starlight import Starlight
-from .timing import Due, stamp_ns, ticks
+from .timing import Due, sensor_stamp_ns, ticks
 
 _LISTED_SNR = 6.0
 
@@ -26,7 +26,9 @@ class SimulatedCamera:
         self._scenario, self._name, self._truth = scenario, name, scenario.cameras[name]
         self._faults = scenario.faults_of("cameras", name)
         covers = [fault for fault in self._faults if fault.kind == "blind"]
-        self.light = Starlight(self._truth, flight, stream(scenario.seed, name, "colours"), covers)
+        shake_hz = max((line.frequency_hz for line in scenario.flight.vibration), default=0.0)
+        rng = stream(scenario.seed, name, "colours")
+        self.light = Starlight(self._truth, flight, rng, covers, shake_hz)
 
     def packets(self) -> Iterator[Due]:
         truth = self._truth
@@ -57,7 +59,7 @@ class SimulatedCamera:
         truth = self._truth
         return FramePacket(
             seq=seq,
-            t_ns=stamp_ns(self._scenario.start_ns, t_s + truth.time_offset_s),
+            t_ns=sensor_stamp_ns(self._scenario, self._name, truth, seq, t_s),
             exposure_s=truth.exposure_s,
             width_px=truth.width_px,
             height_px=truth.height_px,
@@ -85,7 +87,7 @@ class SimulatedCamera:
             found[np.argsort(-electrons * found)[truth.most_stars :]] = False
         return StarsPacket(
             seq=seq,
-            t_ns=stamp_ns(self._scenario.start_ns, t_s + truth.time_offset_s),
+            t_ns=sensor_stamp_ns(self._scenario, self._name, truth, seq, t_s),
             exposure_s=truth.exposure_s,
             x_px=places[found, 0].tolist(),
             y_px=places[found, 1].tolist(),

@@ -37,6 +37,7 @@ class Trajectory:
         az_deg = rng.uniform(0, 360)
         start = np.array([az_deg if plan.az_deg is None else plan.az_deg, plan.el_deg])
         self._phases = rng.uniform(0, 2 * math.pi, len(plan.pendulum))
+        self._shake_phases = rng.uniform(0, 2 * math.pi, (len(plan.vibration), 3))
 
         spare_s = _SPARE_S + plan.turnaround_s
         command = self._commanded(start, scenario.duration_s + spare_s)
@@ -56,7 +57,14 @@ class Trajectory:
         for swing, phase in zip(self._plan.pendulum, self._phases, strict=True):
             angle = 2 * math.pi * t_s / swing.period_s + phase
             tilt_deg[:, _AXES[swing.axis]] += swing.amplitude_deg * np.sin(angle)
-        return Rotation.from_rotvec(tilt_deg, degrees=True) * aim
+        swung = Rotation.from_rotvec(tilt_deg, degrees=True) * aim
+        if not self._plan.vibration:
+            return swung
+        shake_arcsec = sum(
+            line.amplitude_arcsec * np.sin(2 * math.pi * line.frequency_hz * t_s[:, None] + phases)
+            for line, phases in zip(self._plan.vibration, self._shake_phases, strict=True)
+        )
+        return swung * Rotation.from_rotvec(shake_arcsec * erfa.DAS2R)
 
     def icrs_from_body(self, t_s: Floats) -> Rotation:
         return self.earth.icrs_from_enu(t_s) * self.enu_from_body(t_s)

@@ -13,6 +13,7 @@ from rtattitude.bus.packets import GyroPacket, Message
 
 from .faults import BiasStep, Glitches, Stuck
 from .flight import TrueMotion
+from .gyro_electronics import HeatedUnit, LowPass, bunched_s
 from .rng import stream
 from .scenario import Scenario
 from .timing import Due
@@ -39,6 +40,13 @@ class SimulatedGyro:
         self._angle_rad, self._counts = np.zeros(len(axes)), np.zeros(len(axes), np.int64)
         self._faults = scenario.faults_of("gyros", name)
         self._stuck_at: dict[int, int] = {}
+        heat = stream(scenario.seed, name, "heater")
+        self.heated = HeatedUnit(truth.heater, len(axes), heat) if truth.heater else None
+        self._low_pass, self._late_s = None, truth.delay_s
+        if truth.bandwidth_hz:
+            # Its stamps allow for the filter's own delay, as a driver's do from the data sheet.
+            self._low_pass = LowPass(truth.bandwidth_hz, _SUBSTEPS * truth.rate_hz)
+            self._late_s -= self._low_pass.delay_s
 
     def packet_times_s(self) -> Floats:
         truth = self._truth
@@ -65,8 +73,9 @@ class SimulatedGyro:
                 recent.pop((packet.seq or 0) - _MOST_HELD_BACK, None)
             return recent[seq].on(f"gyro/{self._name}")
 
+        latency_s = truth.latency_s + 1.6 * (truth.bunch_s or 0.0)
         for seq in range(total):
-            yield Due((seq + 1) * size / truth.rate_hz + truth.latency_s, partial(make, seq))
+            yield Due((seq + 1) * size / truth.rate_hz + latency_s, partial(make, seq))
 
     def _batch(self, first: int, count: int) -> Iterator[GyroPacket]:
         truth = self._truth
@@ -77,10 +86,16 @@ class SimulatedGyro:
         field, readings = "rate_rad_s", steps * quantum_rad * truth.rate_hz
         if truth.output == "counts":
             field, readings = "counts", self._accumulated(steps, t_s[1:]) % 2**truth.count_bits
-        t_ns = (self._scenario.start_ns + np.round(t_s[1:] * 1e9).astype(np.int64)).tolist()
+        stamps_s = t_s[1:]
+        if truth.bunch_s:
+            stamps_s = bunched_s(stamps_s, truth.bunch_s, truth.rate_hz, self._scenario.seed)
+        t_ns = (self._scenario.start_ns + np.round(stamps_s * 1e9).astype(np.int64)).tolist()
         for k in range(count):
             part = slice(k * size, (k + 1) * size)
-            yield GyroPacket(seq=first + k, t_ns=t_ns[part], **{field: readings[part].tolist()})
+            fields = {field: readings[part].tolist()}
+            if self.heated:
+                fields["temperature_c"] = self.heated.reading_c(t_s[1:][part])
+            yield GyroPacket(seq=first + k, t_ns=t_ns[part], **fields)
 
     def _as_reported(self, steps: Ints, t_s: Floats, unit_rad_s: float) -> Ints:
         """Each sample's counts, after the range and any faults have had their way."""
@@ -124,9 +139,11 @@ class SimulatedGyro:
         """What each channel has accumulated at these times. The first is the last of before."""
         truth, samples = self._truth, len(t_s) - 1
         attitude = self._flight.icrs_from_body(
-            np.linspace(t_s[0], t_s[-1], _SUBSTEPS * samples + 1)
+            np.linspace(t_s[0], t_s[-1], _SUBSTEPS * samples + 1) - self._late_s
         )
-        turns = (attitude[:-1].inv() * attitude[1:]).as_rotvec().reshape(samples, _SUBSTEPS, 3)
+        turns = (attitude[:-1].inv() * attitude[1:]).as_rotvec()
+        turns = self._low_pass.filtered(turns) if self._low_pass else turns
+        turns = turns.reshape(samples, _SUBSTEPS, 3)
         sensed = np.einsum("ij,nj->ni", self.channels_from_body, turns.sum(axis=1))
         sensed += np.minimum(sensed, 0.0) * truth.asymmetry_ppm * 1e-6
 
@@ -138,6 +155,8 @@ class SimulatedGyro:
         )
         steps = sensed + bias * step_s + math.radians(truth.arw_deg_rth) * white
         steps += self._bias_steps_rad_s(t_s[1:]) * step_s
+        if self.heated:
+            steps += self.heated.bias_rad_s(t_s[1:]) * step_s
         angles = np.vstack([self._angle_rad, steps]).cumsum(axis=0)
         self.bias_rad_s, self._angle_rad = bias[-1], angles[-1]
         return angles

@@ -81,6 +81,13 @@ class Swing(Table):
     amplitude_deg: Annotated[Number, Field(ge=0, le=30)]
 
 
+class Vibration(Table):
+    """About each of the body's axes, each with a phase of its own."""
+
+    frequency_hz: Annotated[Positive, Field(le=500)]
+    amplitude_arcsec: Annotated[Number, Field(ge=0, le=36_000)]
+
+
 class FlightPlan(Table):
     lat_deg: Latitude = 34.47
     lon_deg: Longitude = -104.24
@@ -94,6 +101,7 @@ class FlightPlan(Table):
     turnaround_s: Annotated[Number, Field(ge=0.5, le=600)] = 3.0
     legs: Annotated[list[Leg], Field(min_length=1)] = [Hold(kind="hold", duration_s=60.0)]
     pendulum: list[Swing] = []
+    vibration: list[Vibration] = []
 
 
 class Daylight(Table):
@@ -122,7 +130,15 @@ class FiducialTruth(Table):
     period_s: Positive = 600.0
 
 
-class CameraTruth(Table):
+class ClockTruth(Table):
+    """How a camera or a tracker stamps its packets."""
+
+    time_offset_s: Offset = 0.0
+    clock_drift_ppm: Annotated[Number, Field(ge=-1e4, le=1e4)] = 0.0
+    stamp_jitter_s: Annotated[Number, Field(ge=0, le=1)] = 0.0
+
+
+class CameraTruth(ClockTruth):
     width_px: SensorSide = 1024
     height_px: SensorSide = 768
     fov_deg: FieldOfView = 11.4
@@ -132,7 +148,7 @@ class CameraTruth(Table):
     decentre_px: tuple[Number, Number] = (0.0, 0.0)
     mount: UnitQuaternion = Field(default=[-0.5, 0.5, -0.5, 0.5])
     mount_drift_arcsec_h: Triple = (0.0, 0.0, 0.0)
-    time_offset_s: Offset = 0.0
+    seeing_arcsec: Annotated[Number, Field(ge=0, le=600)] = 0.0
     mirrored: Flag = False
     output: Literal["frames", "stars"] = "frames"
     most_stars: Annotated[Whole, Field(ge=1)] | None = None
@@ -178,6 +194,16 @@ _GRADES = {
 }
 
 
+class Heater(Table):
+    """The unit's temperature swings along a sine, and each channel's bias follows."""
+
+    mean_c: Annotated[Number, Field(ge=-100, le=150)] = 30.0
+    amplitude_c: Annotated[Number, Field(ge=0, le=100)] = 2.0
+    period_s: Annotated[Number, Field(ge=1)] = 60.0
+    bias_deg_h_per_c: NotNegative
+    is_reported: Flag = True
+
+
 class GyroTruth(Table):
     grade: Literal["fibre-optic", "mems"] = "fibre-optic"
     axes: GyroAxes = BODY_AXES
@@ -195,6 +221,16 @@ class GyroTruth(Table):
     asymmetry_ppm: Annotated[Number, Field(ge=-5e5, le=5e5)] = 0.0
     range_deg_s: Positive | None = None
     count_bits: Annotated[Whole, Field(ge=8, le=62)] = 32
+    bandwidth_hz: Positive | None = None
+    delay_s: Annotated[Number, Field(ge=0, le=1)] = 0.0
+    bunch_s: Annotated[Number, Field(ge=1e-4, le=0.1)] | None = None
+    heater: Heater | None = None
+
+    @model_validator(mode="after")
+    def _can_be_filtered(self) -> Self:
+        if (self.bandwidth_hz or 0.0) > self.rate_hz:
+            raise ValueError("bandwidth_hz can be at most rate_hz")
+        return self
 
     @model_validator(mode="before")
     @classmethod
@@ -204,12 +240,12 @@ class GyroTruth(Table):
         return {**_GRADES.get(str(given.get("grade")), _GRADES["fibre-optic"]), **given}
 
 
-class TrackerTruth(Table):
+class TrackerTruth(ClockTruth):
     mount: UnitQuaternion = Field(default=[0.0, 0.0, 0.0, 1.0])
-    time_offset_s: Offset = 0.0
     rate_hz: PacketRate = 4.0
     latency_s: Latency = 0.2
     sigma_arcsec: tuple[Positive, Positive, Positive] = (30.0, 3.0, 3.0)
+    stated_share: Annotated[Number, Field(ge=1e-3, le=1e3)] = 1.0
 
 
 class GpsTruth(Table):

@@ -21,7 +21,7 @@ from .rng import stream
 from .sandwiches import Sandwiches
 from .scenario import Scenario
 from .tamper import Tamperer
-from .timing import Due, stamp_ns, ticks
+from .timing import Due, sensor_stamp_ns, stamp_ns, ticks
 
 _TRUTH_HZ = 25.0
 _TRUTHS_PER_BATCH = 100
@@ -116,9 +116,9 @@ class Simulation:
         truth, body = self.scenario.trackers[name], self.flight.icrs_from_body(np.array([t_s]))[0]
         return TrackerPacket(
             seq=seq,
-            t_ns=stamp_ns(self.scenario.start_ns, t_s + truth.time_offset_s),
+            t_ns=sensor_stamp_ns(self.scenario, name, truth, seq, t_s),
             q=(body * Rotation.from_quat(truth.mount) * error).as_quat().tolist(),
-            sigma_rad=(np.array(truth.sigma_arcsec) * erfa.DAS2R).tolist(),
+            sigma_rad=(np.array(truth.sigma_arcsec) * erfa.DAS2R * truth.stated_share).tolist(),
         ).on(f"tracker/{name}")
 
     def _gps(self, name: str) -> Iterator[Due]:

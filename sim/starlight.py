@@ -22,6 +22,7 @@ _FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
 _EDGE_PX = 10.0
 # The stars near the field are looked up again once it has moved this share of its radius.
 _SPARE_RADIUS = 0.3
+_STEPS_PER_CYCLE = 16  # of a vibration. The mean over an exposure is then right to 0.6 %.
 
 
 class Exposure(NamedTuple):
@@ -50,9 +51,11 @@ class Starlight:
         flight: TrueMotion,
         rng: np.random.Generator,
         covers: Sequence[Spell],
+        shake_hz: float = 0.0,
     ) -> None:
-        """During the `covers` no light from the sky's bodies gets in."""
+        """During the `covers` no light from the sky gets in. `shake_hz` is the fastest shake."""
         self._camera, self._flight, self._covers = camera, flight, covers
+        self._steps_per_s = _STEPS_PER_CYCLE * shake_hz
         self._body_from_camera = Rotation.from_quat(camera.mount)
         self._focal_px = camera.width_px / 2 / math.tan(math.radians(camera.fov_deg) / 2)
         self._corner_px = math.hypot(camera.width_px, camera.height_px) / 2
@@ -64,6 +67,8 @@ class Starlight:
         magnitude = _catalogue()[0].magnitude
         magnitude = magnitude + camera.colour_scatter_mag * rng.standard_normal(len(magnitude))
         self._electrons = self.electrons_of(magnitude)
+        self._seeing_seed = int(rng.integers(2**32))
+        self._lens_from_camera = self._tilt_of_lens()
         self._intruders = SolarSystem(flight.earth)
         self._centre, self._nearby = np.zeros(3), np.zeros(0, np.int64)
 
@@ -76,7 +81,8 @@ class Starlight:
         smear_px = (ends[0].inv() * ends[2]).magnitude() * math.hypot(
             self._focal_px, self._corner_px
         )
-        steps = min(2 * math.ceil(smear_px / self.psf_sigma_px / 2) + 1, 201)
+        needed = max(smear_px / self.psf_sigma_px, camera.exposure_s * self._steps_per_s)
+        steps = min(2 * math.ceil(needed / 2) + 1, 201)
         times = t_s + camera.exposure_s * ((np.arange(steps) + 0.5) / steps - 0.5)
 
         seen, electrons = self._seen_icrs(numbers, t_s), self._electrons[numbers]
@@ -87,11 +93,11 @@ class Starlight:
         rays = self._rays(seen, times)
         x_px, y_px = self._project(rays)
         if camera.line_time_s:
-            # Each row is exposed later than the middle one, and by then the star has moved on.
-            ends_x, ends_y = self._project(self._rays(seen, t_s + np.array([-0.005, 0.005])))
-            speed_x, speed_y = np.diff(ends_x) / 0.01, np.diff(ends_y) / 0.01
-            delay_s = (y_px - (camera.height_px - 1) / 2) / (1 / camera.line_time_s - speed_y)
-            x_px, y_px = x_px + speed_x * delay_s, y_px + speed_y * delay_s
+            x_px, y_px = self._row_by_row(seen, times, y_px[:, steps // 2])
+        if camera.seeing_arcsec:
+            air = np.random.default_rng([self._seeing_seed, round(abs(t_s) * 1e6)])
+            shift_px = camera.seeing_arcsec * erfa.DAS2R * self._focal_px * air.standard_normal(2)
+            x_px, y_px = x_px + shift_px[0], y_px + shift_px[1]
         x_mid, y_mid = x_px[:, steps // 2], y_px[:, steps // 2]
         edge_px = _EDGE_PX + smear_px / 2
         lit = np.abs(x_mid - camera.width_px / 2) < camera.width_px / 2 + edge_px
@@ -134,6 +140,34 @@ class Starlight:
         radius2 = (x_px - (camera.width_px - 1) / 2) ** 2 + (y_px - (camera.height_px - 1) / 2) ** 2
         return np.maximum(1 - camera.vignetting * radius2 / self._corner_px**2, 0.0)
 
+    def _row_by_row(self, seen: Floats, times_s: Floats, y_px: Floats) -> tuple[Floats, Floats]:
+        """Each row is exposed later than the middle one, and by then its star has moved on."""
+        line_s, middle_px = self._camera.line_time_s, (self._camera.height_px - 1) / 2
+        reach_s = abs(line_s) * (middle_px + 2 * _EDGE_PX)
+        span_s = np.ptp(times_s) + 2 * reach_s
+        knots = min(math.ceil(span_s * self._steps_per_s), 400) + 5
+        grid_s = np.linspace(times_s[0] - reach_s, times_s[-1] + reach_s, knots)
+        paths = np.array(self._project(self._rays(seen, grid_s)))
+        for _ in range(3):
+            own_s = times_s + ((y_px - middle_px) * line_s).clip(-reach_s, reach_s)[:, None]
+            place = (own_s - grid_s[0]) / span_s * (knots - 1)
+            before = place.astype(np.int64).clip(0, knots - 2)[None]
+            first, second = (np.take_along_axis(paths, before + k, axis=2) for k in (0, 1))
+            places = first + (place - before) * (second - first)
+            y_px = places[1].mean(axis=1)
+        return places[0], places[1]
+
+    def _tilt_of_lens(self) -> Floats:
+        """The camera's +Z is the ray through the image's centre, wherever the lens's axis is."""
+        camera = self._camera
+        parity = np.array([-1.0 if camera.mirrored else 1.0, 1.0])
+        wanted = -parity * camera.decentre_px / (camera.width_px / 2)
+        pinhole = wanted.copy()
+        for _ in range(10):
+            pinhole += wanted - self._distorted(*pinhole)
+        ray = [*(pinhole * camera.width_px / 2), self._focal_px]
+        return Rotation.align_vectors([ray], [[0.0, 0.0, 1.0]])[0].as_matrix()
+
     def _lights(self, given: FiducialTruth, t_s: float, steps: int) -> Exposure:
         """They are inside, so no cover hides them and no turn smears them."""
         swing = math.sin(2 * math.pi * t_s / given.period_s)
@@ -171,14 +205,18 @@ class Starlight:
         return np.einsum("ni,kij->nkj", directions_icrs, icrs_from_camera.as_matrix())
 
     def _project(self, rays: Floats) -> tuple[Floats, Floats]:
-        camera = self._camera
-        half_px, (p1, p2) = camera.width_px / 2, camera.tangential
+        camera, half_px = self._camera, self._camera.width_px / 2
+        if any(camera.decentre_px):
+            rays = rays @ self._lens_from_camera.T
         x, y = (self._focal_px / half_px * rays[..., axis] / rays[..., 2] for axis in (0, 1))
-        # OpenCV's model, with lengths in half widths.
-        radius2 = x**2 + y**2
-        stretch = 1 + camera.k1 * radius2 + camera.k2 * radius2**2
-        across = x * stretch + 2 * p1 * x * y + p2 * (radius2 + 2 * x**2)
-        down = y * stretch + p1 * (radius2 + 2 * y**2) + 2 * p2 * x * y
+        across, down = self._distorted(x, y)
         x_px = (camera.width_px - 1) / 2 + half_px * across * (-1 if camera.mirrored else 1)
         y_px = (camera.height_px - 1) / 2 + half_px * down
         return x_px + camera.decentre_px[0], y_px + camera.decentre_px[1]
+
+    def _distorted(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """OpenCV's model, with lengths in half widths."""
+        camera, (p1, p2), radius2 = self._camera, self._camera.tangential, x**2 + y**2
+        stretch = 1 + camera.k1 * radius2 + camera.k2 * radius2**2
+        across = x * stretch + 2 * p1 * x * y + p2 * (radius2 + 2 * x**2)
+        return across, y * stretch + p1 * (radius2 + 2 * y**2) + 2 * p2 * x * y

@@ -11,12 +11,13 @@ from rtattitude.bus.packets import FramePacket, Message, decode
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
 from rtattitude.formats.images.reader import as_counts
+from rtattitude.sensors.gyro.clock_fit import ClockFit
 from rtattitude.service.camera.actor import CameraActor
 from rtattitude.service.sensors import lens_of
 
-from ..clock_fit import ClockFit, WallClock
 from ..driver import CameraDriver, CameraSettings, DeviceError, Picture, Request
 from ..feed import Feed
+from ..wall_clock import WallClock
 from .exposure import next_exposure_s
 from .shaping import shaped
 

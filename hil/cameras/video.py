@@ -9,8 +9,8 @@ from pydantic import Field
 from rtattitude.config.values import Text, Whole
 from rtattitude.extras import needed
 
-from ..clock_fit import WallClock
 from ..driver import CameraDriver, CameraSettings, DeviceError, Picture, Request
+from ..wall_clock import WallClock
 
 _V4L2_MANUAL, _V4L2_EXPOSURE_S = 1, 1e-4
 _QUEUED_FRAMES = 4  # that were exposed before a change

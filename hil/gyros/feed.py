@@ -6,12 +6,13 @@ import numpy as np
 
 from rtattitude.arrays import Floats
 from rtattitude.bus.packets import MOST_RATE_RAD_S, GyroPacket, Message
+from rtattitude.sensors.gyro.sample_clock import MOST_RATE_ERROR, SampleClock
 
-from ..clock_fit import WallClock
 from ..driver import DeviceError, GyroSample
 from ..feed import Feed
+from ..wall_clock import WallClock
+from .stepper import Stepper
 from .stream import GyroDriver
-from .timing import MOST_RATE_ERROR, SampleClock, Stepper
 
 _MOST_IN_A_PACKET = 250
 # After a hole this long `seq` starts again, or the service would see a step of the clock.
@@ -87,7 +88,9 @@ class GyroFeed(Feed[GyroDriver]):
         channels = len(self.config.gyros[self.name].axes)
         t_ns, rates, start_ns = [], [], self._wall.unix_ns(times_s[0])
         offsets_ns = ((times_s - times_s[0]) * 1e9).round().astype(np.int64).tolist()
-        for (values, is_increment, _, is_good), offset_ns in zip(samples, offsets_ns, strict=True):
+        for (values, is_increment, _, is_good, _), offset_ns in zip(
+            samples, offsets_ns, strict=True
+        ):
             rate = [value / period_s for value in values] if is_increment else list(values)
             if is_good and len(rate) != channels:
                 raise DeviceError(f"it has {len(rate)} axes, but the config gives it {channels}")
@@ -98,13 +101,18 @@ class GyroFeed(Feed[GyroDriver]):
                 self._driver.counts["bad_status"] += 1
         self._driver.problem = None if rates else "its own status says that its samples are bad"
 
-        packets = []
+        read_c = [
+            each.temperature_c
+            for each in samples
+            if each.is_good and each.temperature_c is not None
+        ]
+        packets, temperature_c = [], sum(read_c) / len(read_c) if read_c else None
         for first in range(0, len(t_ns), _MOST_IN_A_PACKET):
             part = slice(first, first + _MOST_IN_A_PACKET)
             is_new_run = t_ns[first] - self._last_ns > _NEW_RUN_NS + period_s * 1e9
             self._seq, self._last_ns = 0 if is_new_run else self._seq + 1, t_ns[part][-1]
             packet = GyroPacket.model_construct(
-                seq=self._seq, t_ns=t_ns[part], rate_rad_s=rates[part]
+                seq=self._seq, t_ns=t_ns[part], rate_rad_s=rates[part], temperature_c=temperature_c
             )
             packets.append(packet.on(self.topic))
         return packets

@@ -11,6 +11,14 @@ from .stream import GyroDriver, GyroSettings, SampleRate, crc32_mpeg2
 _HEADER = b"\xfe\x81\xff"
 # By the header's last byte: the packet's length, and the place of its status and sequence.
 _FORMATS = {0x55: (36, 28), 0x56: (40, 32), 0x57: (38, 32)}
+_FORMAT_C = 0x57  # it has no temperature after its sequence
+# By the unit's TEMPUNITS: the degrees Celsius of a count, and of a reading of zero.
+_CELSIUS = {
+    "C": (1.0, 0.0),
+    "C_100": (0.01, 0.0),
+    "F": (5 / 9, -160 / 9),
+    "F_100": (0.05 / 9, -160 / 9),
+}
 _ROTATION = struct.Struct(">3f")
 _GYROS_GOOD = 0x07
 
@@ -20,6 +28,7 @@ class KvhSettings(GyroSettings):
     rate_hz: SampleRate = 1_000.0
     output: Literal["increments", "rates"] = "increments"
     units: Literal["rad", "deg"] = "rad"
+    temperature_units: Literal["C", "C_100", "F", "F_100"] = "C"
 
 
 class Kvh(GyroDriver):
@@ -31,6 +40,7 @@ class Kvh(GyroDriver):
         data, place, samples = self._left + data, 0, []
         scale = math.radians(1) if self.settings.units == "deg" else 1.0
         is_increment = self.settings.output == "increments"
+        count_c, zero_c = _CELSIUS[self.settings.temperature_units]
         while 0 <= (start := data.find(_HEADER, place)) < len(data) - len(_HEADER):
             length, at = _FORMATS.get(data[start + 3], (0, 0))
             if start + length > len(data):
@@ -42,9 +52,10 @@ class Kvh(GyroDriver):
             x, y, z = _ROTATION.unpack_from(data, start + 4)
             status, sequence = data[start + at : start + at + 2]
             is_good = status & _GYROS_GOOD == _GYROS_GOOD
-            samples.append(
-                GyroSample((x * scale, y * scale, z * scale), is_increment, sequence, is_good)
-            )
+            count = int.from_bytes(data[start + at + 2 : start + at + 4], signed=True)
+            temperature_c = None if data[start + 3] == _FORMAT_C else zero_c + count * count_c
+            values = x * scale, y * scale, z * scale
+            samples.append(GyroSample(values, is_increment, sequence, is_good, temperature_c))
             place = start + length
         self._left = data[start:] if start >= 0 else data[max(place, len(data) - 2) :]
         return samples

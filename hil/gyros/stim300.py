@@ -2,6 +2,7 @@
 
 import math
 import re
+import struct
 from typing import Literal
 
 from ..driver import GyroSample
@@ -10,11 +11,19 @@ from .stream import GyroDriver, GyroSettings, SampleRate, crc32_mpeg2
 
 # By identifier, with no CR LF. Each content also comes with four more bytes, for PPS or AUX.
 _PLAIN = {0x90: 18, 0x91: 28, 0x92: 28, 0x93: 38, 0x94: 25, 0xA5: 42, 0xA6: 42, 0xA7: 59}
+_LONGER = range(0xF0, 0xF8), (0x98, 0x99, 0x9A, 0x9B, 0x9C, 0xAD, 0xAE, 0xAF)
 _LENGTHS = _PLAIN | {
     identifier: length + 4
-    for longer in (range(0xF0, 0xF8), (0x98, 0x99, 0x9A, 0x9B, 0x9C, 0xAD, 0xAE, 0xAF))
+    for longer in _LONGER
     for identifier, length in zip(longer, _PLAIN.values(), strict=True)
 }
+# The last four contents have the gyros' three temperatures and a status, after all measurements.
+_TEMPERATURES_AT = {
+    identifier: place
+    for identifiers in (list(_PLAIN), *_LONGER)
+    for identifier, place in zip(identifiers[4:], (11, 21, 21, 31), strict=True)
+}
+_TEMPERATURES = struct.Struct(">3hB")
 _IDENTIFIER = re.compile(b"[" + re.escape(bytes(_LENGTHS)) + b"]")
 _RAD_PER_COUNT = {"rates": math.radians(2**-14), "increments": math.radians(2**-21)}
 _STATUS, _COUNTER_FROM_END = 10, 7
@@ -53,7 +62,16 @@ class Stim300(GyroDriver):
                 int.from_bytes(covered[k : k + 3], signed=True) * scale for k in (1, 4, 7)
             )
             counter, is_good = data[end - _COUNTER_FROM_END], covered[_STATUS] == 0
-            samples.append(GyroSample(values, is_increment, counter, is_good))
+            samples.append(
+                GyroSample(values, is_increment, counter, is_good, _temperature_c(covered))
+            )
             self._identifier, self._is_in_step, place, waiting = data[start], True, end, len(data)
         self._left = data[waiting:]
         return samples
+
+
+def _temperature_c(datagram: bytes) -> float | None:
+    if (place := _TEMPERATURES_AT.get(datagram[0])) is None:
+        return None
+    x, y, z, status = _TEMPERATURES.unpack_from(datagram, place)
+    return None if status else (x + y + z) / 3 / 256

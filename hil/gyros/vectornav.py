@@ -45,6 +45,8 @@ _START = re.compile(rb"[\xfa$]")
 _SENTENCE = re.compile(rb"\$(VN[A-Z]{3},[^*$\r\n]{1,240})\*([0-9A-Fa-f]{2}|[0-9A-Fa-f]{4})[\r\n]")
 _UNFINISHED = re.compile(rb"\$[ -~]{0,260}\Z")
 _RATES, _CLOCK = struct.Struct("<3f"), struct.Struct("<Q")
+_TEMPERATURE = struct.Struct("<f")
+_TEMPERATURES = (_IMU, 4, 0), (_COMMON, 10, 12)  # group, bit and offset
 _WAIT = -1
 
 
@@ -53,6 +55,7 @@ class _PacketLayout(NamedTuple):
     rates_at: int | None
     form: int
     clock_at: int | None
+    temperature_at: int | None
 
 
 class VectorNavSettings(GyroSettings):
@@ -101,7 +104,11 @@ class VectorNav(GyroDriver):
                 (clock,) = _CLOCK.unpack_from(data, start + layout.clock_at)
             if layout.form == _INCREMENTS:
                 values = tuple(map(math.radians, values))
-            samples.append(GyroSample(values, layout.form == _INCREMENTS, clock))
+            temperature_c = None
+            if layout.temperature_at is not None:
+                (temperature_c,) = _TEMPERATURE.unpack_from(data, start + layout.temperature_at)
+            is_increment = layout.form == _INCREMENTS
+            samples.append(GyroSample(values, is_increment, clock, temperature_c=temperature_c))
         return layout.length
 
     def _read_sentence(self, data: bytes, start: int, samples: list[GyroSample]) -> int:
@@ -117,10 +124,11 @@ class VectorNav(GyroDriver):
             _, first, form = _SENTENCES[name]
             try:
                 values = tuple(map(float, fields[first : first + 3]))
+                temperature_c = float(fields[first + 3]) if name == b"VNIMU" else None
             except ValueError:
                 return 0
             if self._is_best(form, name):
-                samples.append(GyroSample(values))
+                samples.append(GyroSample(values, temperature_c=temperature_c))
         return len(match[0])
 
     def _is_best(self, form: int, header: bytes) -> bool:
@@ -154,4 +162,5 @@ def _layout(header: bytes) -> _PacketLayout | None:
     found = ((places[g, bit] + at, form) for g, bit, at, form in _SOURCES if (g, bit) in places)
     rates_at, form = next(found, (None, 0))
     clock_at = places.get((_COMMON, 0), places.get((_TIME, 0)))
-    return _PacketLayout(place + 2, rates_at, form, clock_at) if groups else None
+    warm = (places[g, bit] + at for g, bit, at in _TEMPERATURES if (g, bit) in places)
+    return _PacketLayout(place + 2, rates_at, form, clock_at, next(warm, None)) if groups else None

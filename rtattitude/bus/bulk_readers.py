@@ -16,6 +16,7 @@ class GyroPackets(NamedTuple):
     sizes: Ints  # zero for one that was declined
     seqs: Ints  # or -1
     is_counted: Array
+    temperatures_c: Floats  # or NaN
     t_ns: Ints  # of all the samples
     values: Floats  # a count is stored bit for bit
 
@@ -25,7 +26,7 @@ def read_gyro_packets(data: bytes, bounds: Ints, channels: int) -> GyroPackets:
     count, most = len(bounds), int(np.ptp(bounds, axis=1).sum()) // 5 + MOST_ITEMS
     sizes, seqs = np.empty((2, count), np.int64)
     t_ns, values = np.empty(most, np.int64), np.empty((most, channels))
-    packets = GyroPackets(sizes, seqs, np.empty(count, bool), t_ns, values)
+    packets = GyroPackets(sizes, seqs, np.empty(count, bool), np.empty(count), t_ns, values)
     samples = _read_gyros(data, np.ascontiguousarray(bounds), packets, values.view(np.int64))
     return packets._replace(t_ns=t_ns[:samples], values=values[:samples])
 
@@ -35,7 +36,7 @@ def _read_gyros(data: bytes, bounds: Ints, out: GyroPackets, counts: Ints) -> in
     first = 0
     for k in range(len(bounds)):
         payload = data[bounds[k, 0] : bounds[k, 1]]
-        size, seq, is_counted = read_gyro(
+        size, seq, is_counted, out.temperatures_c[k] = read_gyro(
             payload, out.t_ns[first:], out.values[first:], counts[first:]
         )
         out.sizes[k], out.seqs[k], out.is_counted[k], first = size, seq, is_counted, first + size
@@ -49,7 +50,16 @@ def read_star_packets(data: bytes, bounds: Ints, lens: Lens, lists: Array) -> No
     for k in range(len(bounds)):
         out = lists[k]
         count, head, out["temperature_c"] = read_stars(data[bounds[k, 0] : bounds[k, 1]], table)
-        seq, out["t_ns"], _, out["searched_px2"], guided, stacked, frame_seq, copied = head
+        (
+            seq,
+            out["t_ns"],
+            out["exposure_s"],
+            out["searched_px2"],
+            guided,
+            stacked,
+            frame_seq,
+            copied,
+        ) = head
         out["seq"], out["guided"] = seq if guided < 0 else frame_seq, guided > 0
         out["stacked"], out["copied"] = stacked > 0, copied > 0
         out["count"] = min(count, len(out["stars"]))

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BaseModel, Field, Strict
 
 from rtattitude.arrays import Floats
 from rtattitude.bus.operations import CameraStatus, Malformed, SetLoad
-from rtattitude.bus.packets import LIST_BYTES, Area, Packet, Time
+from rtattitude.bus.packets import LIST_BYTES, Area, Packet, Rate, Time
 from rtattitude.compiled import inner_kernel
 from rtattitude.config.values import Flag, NotNegative, Number, UnitQuaternion, Whole
 
@@ -51,6 +51,7 @@ class MatchesPacket(Packet):
     found: Whole
     stars: Rows  # a centroid table, as at t_ns
     searched_px2: Area | None = None
+    unrolled_rad_s: tuple[Rate, Rate, Rate] | None = None  # in camera axes, for a rolling shutter
     from_frame: Flag
     is_stacked: Flag
     is_copy: Flag

@@ -1,11 +1,12 @@
 """The sensors' packets and the attitude's, and how any packet is read. See docs/bus.md."""
 
 import reprlib
+from collections.abc import Callable
 from itertools import count, pairwise
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
 import msgpack
-from pydantic import BaseModel, Field, Strict, ValidationError, model_validator
+from pydantic import BaseModel, Field, Strict, ValidationError, field_validator, model_validator
 
 from rtattitude.config.values import (
     Flag,
@@ -25,7 +26,6 @@ from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS
 VERSION = 1
 MOST_ITEMS = 20_000  # samples or stars in one packet
 MOST_RATE_RAD_S, MOST_FLUX, MOST_SIGMA_PX = 1_000, 1e30, 1_000.0
-LEAST_SAMPLE_NS = 10_000
 SMALL_BYTES, LIST_BYTES, FRAME_BYTES = 2**16, 2**22, 2**27
 # Each byte of a payload can ask for a list of its own, so in a large one they are counted.
 _MOST_CONTAINERS = 25_000
@@ -64,6 +64,16 @@ class GyroPacket(SensorPacket):
     t_ns: Annotated[list[Time], Field(min_length=1, max_length=MOST_ITEMS)]
     rate_rad_s: list[list[Rate]] | None = None
     counts: list[list[Count]] | None = None
+    temperature_c: Number | None = None
+
+    @field_validator("temperature_c", mode="wrap")
+    @classmethod
+    def _is_spared(cls, given: Any, read: Callable[[Any], float | None]) -> float | None:
+        """A failed thermometer must not cost the rates."""
+        try:
+            return read(given)
+        except ValidationError:
+            return None
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -72,14 +82,10 @@ class GyroPacket(SensorPacket):
             raise ValueError("it has neither rate_rad_s nor counts")
         if len(readings) != len(self.t_ns):
             raise ValueError(f"it has {len(self.t_ns)} times but {len(readings)} samples")
-        falls_ns = [
-            later - earlier
-            for earlier, later in pairwise(self.t_ns)
-            if later < earlier + LEAST_SAMPLE_NS
-        ]
+        falls_ns = [later - earlier for earlier, later in pairwise(self.t_ns) if later < earlier]
         # A clock may be set back in the middle of a packet.
         if len(falls_ns) > 1 or (falls_ns and falls_ns[0] > -tuning.CLOCK_JUMP):
-            raise ValueError("t_ns must rise from sample to sample, by 10 µs or more")
+            raise ValueError("t_ns must not fall from sample to sample")
         return self
 
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from rtattitude.arrays import Floats, Ints
 from rtattitude.bus.packets import (
-    LEAST_SAMPLE_NS,
     MOST_FLUX,
     MOST_RATE_RAD_S,
     MOST_SIGMA_PX,
@@ -55,11 +54,14 @@ class GyroReader:
 
     def read(self, payload: bytes) -> Readings | None:
         """The arrays are overwritten by the next call."""
-        count, seq, is_counted = read_gyro(payload, self._t_ns, self._rates, self._counts)
+        count, seq, is_counted, read_c = read_gyro(payload, self._t_ns, self._rates, self._counts)
         if count == 0:
             return None
         values = self._counts if is_counted else self._rates
-        return Readings(None if seq < 0 else seq, self._t_ns[:count], values[:count])
+        temperature_c = read_c if math.isfinite(read_c) else None
+        return Readings(
+            None if seq < 0 else seq, self._t_ns[:count], values[:count], False, temperature_c
+        )
 
 
 def read_star_list(payload: bytes) -> tuple[StarsPacket, Floats] | None:
@@ -76,10 +78,10 @@ def read_star_list(payload: bytes) -> tuple[StarsPacket, Floats] | None:
 
 
 @inner_kernel
-def read_gyro(data: bytes, t_ns: Ints, rates: Floats, counts: Ints) -> tuple[int, int, bool]:
-    """The number of samples, or zero; seq, or -1; and whether they are counts."""
+def read_gyro(data: bytes, t_ns: Ints, rates: Floats, counts: Ints) -> tuple[int, int, bool, float]:
+    """How many samples, or zero; seq, or -1; whether they are counts; the temperature, or NaN."""
     keys, at = _map_length(data)
-    version, seq, times, samples, is_counted = -1, -1, 0, 0, False
+    version, seq, times, samples, is_counted, temperature_c = -1, -1, 0, 0, False, math.nan
     for _ in range(keys):
         key, at = _key(data, at)
         if key == _V:
@@ -91,10 +93,12 @@ def read_gyro(data: bytes, t_ns: Ints, rates: Floats, counts: Ints) -> tuple[int
         elif key in (_RATES, _COUNTS) and samples == 0:
             is_counted = key == _COUNTS
             samples, at = _read_samples(data, at, rates, counts, is_counted)
+        elif key == _TEMPERATURE:
+            temperature_c, at = _number(data, at)
         else:
             at = _FAILED
     is_whole = at == len(data) and version == VERSION and times == samples
-    return (times if is_whole else 0), seq, is_counted
+    return (times if is_whole else 0), seq, is_counted, temperature_c
 
 
 @kernel
@@ -181,7 +185,7 @@ def _read_times(data: bytes, at: int, t_ns: Ints) -> tuple[int, int]:
     earlier = EARLIEST_NS
     for sample in range(count):
         t_ns[sample], at = _whole(data, at)
-        if not earlier + LEAST_SAMPLE_NS <= t_ns[sample] < LATEST_NS:
+        if not earlier <= t_ns[sample] < LATEST_NS:
             return 0, _FAILED
         earlier = t_ns[sample]
     return count, at

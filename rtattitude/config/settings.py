@@ -73,6 +73,7 @@ class AidingConfig(SensorConfig):
     mount_drift_arcsec_rth: Annotated[NotNegative, Field(le=3_600)] = 10.0
     time_offset_s: Annotated[Number, Field(ge=-100, le=100)] = 0.0
     time_offset_error_s: Annotated[Positive, Field(le=0.1)] | None = None
+    stamp_jitter_s: Annotated[NotNegative, Field(le=0.05)] | None = None
     freeze: list[Literal["mount", "time_offset"]] = []
 
 
@@ -114,6 +115,7 @@ class CameraConfig(AidingConfig):
     k1_error: Annotated[Positive, Field(le=0.08)] | None = None
     mount: UnitQuaternion = Field(default=list(DEFAULT_MOUNT))
     freeze: list[Literal["fov", "k1", "mount", "time_offset"]] = []  # type: ignore[assignment]
+    seeing_arcsec: Annotated[NotNegative, Field(le=50)] | None = None
     mirrored: Flag = False
     line_time_s: Annotated[Number, Field(ge=-1e-3, le=1e-3)] = 0.0
     pixels: PixelSettings = PixelSettings()
@@ -137,7 +139,9 @@ class GyroConfig(SensorConfig):
     bias_walk_deg_h_rth: Annotated[NotNegative, Field(le=1e6)] | None = None
     scale_error_ppm: Annotated[NotNegative, Field(le=2e5)] | None = None
     alignment_error_deg: Annotated[Positive, Field(le=5)] | None = None
-    freeze: list[Literal["scale", "alignment"]] = []
+    freeze: list[Literal["scale", "alignment", "temperature"]] = []
+    bias_deg_h_per_c: Annotated[Positive, Field(le=1e6)] | None = None
+    delay_s: Annotated[NotNegative, Field(le=0.05)] = 0.0
     axes: GyroAxes = BODY_AXES
     rad_per_count: Annotated[Positive, Field(le=1)] | None = None
     count_bits: Annotated[Whole, Field(ge=8, le=64)] = 32
@@ -155,6 +159,8 @@ class GyroConfig(SensorConfig):
 
 class TrackerConfig(AidingConfig):
     topics, sensor = ("tracker",), "rtattitude.sensors.tracker:Tracker"
+
+    unstated_noise: Annotated[NotNegative, Field(le=20)] | None = None
 
 
 class GpsConfig(SensorConfig):
@@ -273,6 +279,10 @@ class Config(Table):
     @property
     def aiding_topics(self) -> list[str]:
         return [topics[-1] for name, topics in self.sensors.items() if name in self.aiding]
+
+    @property
+    def innovation_topics(self) -> list[str]:
+        return [f"innovation/{name.replace('.', '/', 1)}" for name in self.aiding]
 
     def check_aiding(self) -> None:
         if not self.aiding:

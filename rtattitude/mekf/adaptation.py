@@ -1,5 +1,7 @@
 """Widens the covariance when the gyro is not what its config says (theory.md, "Adaptation")."""
 
+import math
+
 from rtattitude.arrays import Array, Floats
 from rtattitude.compiled import inner_kernel
 from rtattitude.geometry import quaternion
@@ -15,6 +17,28 @@ def adapt_noise(auxiliary: Array, nis_per_dof: float) -> None:
     aux["mean_nis"] += tuning.NIS_WEIGHT * (min(nis_per_dof, tuning.MOST_NIS) - aux["mean_nis"])
     scale = aux["noise_scale"] * (aux["mean_nis"] / tuning.TOLERATED_NIS) ** tuning.NOISE_RESPONSE
     aux["noise_scale"] = min(max(scale, 1.0), tuning.MOST_NOISE_SCALE)
+
+
+@inner_kernel
+def adapt_wander(
+    auxiliary: Array, covariance: Floats, q_before: Quaternion, before: Floats, interval_s: float
+) -> None:
+    """Raise the bias's walk while the corrections are correlated over seconds (Mehra 1970).
+
+    They are white if the bias wanders no more than the filter allows. See `detect_bias_step`.
+    """
+    aux, weight = auxiliary[0], min(interval_s / tuning.WANDER_MEMORY, 0.5)
+    correction = quaternion.rotvec_between(q_before, quaternion_at(aux["q"], 0))
+    mean, score = aux["mean_correction"], -tuning.TOLERATED_WANDER * weight
+    for axis in range(3):
+        gained = before[axis, axis] - covariance[axis, axis]
+        if gained > 1e-6 * before[axis, axis]:
+            # With no correlation each has unit variance. One wild fix is not a wander.
+            sigmas = min(max(correction[axis] / gained**0.5, -3.0), 3.0)
+            score += sigmas * mean[axis] * weight**0.5
+            mean[axis] = (1 - weight) * mean[axis] + (weight * (2 - weight)) ** 0.5 * sigmas
+    scale = aux["wander_scale"] * math.exp(tuning.WANDER_RESPONSE * score)
+    aux["wander_scale"] = min(max(scale, 1.0), tuning.MOST_WANDER_SCALE)
 
 
 @inner_kernel

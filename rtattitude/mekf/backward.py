@@ -14,9 +14,9 @@ from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import add_rotated, cholesky, copy, put
 from rtattitude.geometry.quaternion import IDENTITY, quaternion_at
 from rtattitude.mekf.forward import NO_FIX, Estimates, Forward, SmootherModel, Trace
-from rtattitude.mekf.layout import BIAS, CORE_SIZE, FROZEN, LOCAL_SIZE, MOUNT
+from rtattitude.mekf.layout import BIAS, CORE_SIZE, FROZEN, LOCAL_SIZE, MOUNT, THERMAL
 from rtattitude.mekf.preintegration import preintegrate_into
-from rtattitude.mekf.propagation import add_process_noise, forget, transport
+from rtattitude.mekf.propagation import add_process_noise, follow_warming, forget, transport
 from rtattitude.mekf.records import NEVER_NS, NO_GYRO, TRANSITION
 
 JUMP, UNKNOWN = 1 << 8, 1 << 13  # flags of a node
@@ -176,10 +176,13 @@ def _step_back(smoothed: Estimates, trace: Trace, k: int, bridge: Floats) -> Non
 def _cross_covariance(filtered: Floats, transition: Record, progress: Record) -> Floats:
     """Φ P: of the prediction with the state before. It is zero for states that began anew."""
     cross = _square(filtered)
+    for axis in range(3):
+        for j in range(len(cross)):
+            cross[BIAS + axis, j] += transition["warming_c"] * filtered[THERMAL + axis, j]
     for i in range(progress["renewed_to"]):
         cross[i].fill(0.0)
     for i in range(0 if progress["is_cut"] else BIAS):
-        for k in range(CORE_SIZE):
+        for k in range(THERMAL):
             for j in range(len(cross)):
                 cross[i, j] += transition["jacobian"][i, k] * filtered[k, j]
     return cross
@@ -215,15 +218,16 @@ def _retrodict(
     """P ← Φ⁻¹ (P + Q) Φ⁻ᵀ, over step `k`."""
     before, room = trace.progress[k], np.empty(1, TRANSITION)
     preintegrate_into(room, samples, before["t_ns"], trace.progress[k + 1]["t_ns"], state.mean)
-    rotation, inverse = quaternion_at(room[0]["q_start_from_end"], 0), np.empty((BIAS, CORE_SIZE))
+    rotation, inverse = quaternion_at(room[0]["q_start_from_end"], 0), np.empty((BIAS, THERMAL))
     put(state.q, quaternion.multiply(quaternion_at(state.q, 0), quaternion.inverse(rotation)))
-    for j in range(CORE_SIZE):
+    for j in range(THERMAL):
         for i in range(3):
             inverse[i, j] = -room[0]["jacobian"][i, j] if j >= BIAS else 1.0 * (i == j)
         column = (inverse[0, j], inverse[1, j], inverse[2, j])
         inverse[0, j], inverse[1, j], inverse[2, j] = quaternion.rotate(rotation, column)
     terms = model.terms[before["model"]]
-    add_process_noise(state.covariance, trace.transitions[k], terms, model.walks)
+    add_process_noise(state.covariance, trace.transitions[k], terms, model.dynamics)
+    follow_warming(state.mean, state.covariance, -room[0]["warming_c"])
     transport(state.covariance, inverse)
 
 

@@ -16,7 +16,7 @@ from rtattitude.geometry.matrix import copy, put
 from rtattitude.geometry.quaternion import IDENTITY, quaternion_at
 from rtattitude.geometry.vector import ZERO, norm, vector_at
 from rtattitude.mekf import tuning
-from rtattitude.mekf.adaptation import adapt_noise, detect_bias_step
+from rtattitude.mekf.adaptation import adapt_noise, adapt_wander, detect_bias_step
 from rtattitude.mekf.layout import BIAS, FROZEN, INTRINSICS, LOCAL_SIZE, MOUNT, TIME_OFFSET
 from rtattitude.mekf.preintegration import corrected_rate, preintegrate, sample_after
 from rtattitude.mekf.propagation import enter_gyro_model, forget, predict
@@ -36,6 +36,7 @@ STEP = np.dtype(
         ("slipped", "i8"),  # the rank of a sensor whose mount moved here, or zero
         # How the way here was noisier than the config says.
         ("noise_scale", "f8"),
+        ("wander_scale", "f8"),
         ("extra_rad2", "f8"),
         ("extra_bias", "f8"),
         ("extra_intrinsics", "f8"),
@@ -63,7 +64,7 @@ class SmootherModel(NamedTuple):
     terms: Array
     states: Ints
     first_considered: Ints
-    walks: Floats
+    dynamics: Array
 
 
 class Forward(NamedTuple):
@@ -123,6 +124,7 @@ def run_forward(
         step = steps[k]
         if adapts:
             step["noise_scale"] = now.auxiliary[0]["noise_scale"]
+            step["wander_scale"] = now.auxiliary[0]["wander_scale"]
         _predict(now, model, step, samples, trace.transitions[k])
         _keep(now, trace.predicted, k)
         if step["rank"] != NO_FIX:
@@ -138,12 +140,12 @@ def _predict(
 ) -> None:
     aux, progress, covariance = now.auxiliary[0], now.progress[0], now.covariance
     terms, span_ns = model.terms[progress["model"]], (progress["t_ns"], step["t_ns"])
-    aux["noise_scale"] = step["noise_scale"]
+    aux["noise_scale"], aux["wander_scale"] = step["noise_scale"], step["wander_scale"]
     sample = sample_after(samples, span_ns[0])
     preintegrate(samples, sample, span_ns, now.mean, transition, aux, terms)
     transition["extra_rad2"] += step["extra_rad2"]
     transition["extra_bias"] = step["extra_bias"]
-    predict(aux, covariance, transition, terms, model.walks)
+    predict(aux, now.mean, covariance, transition, terms, model.dynamics)
     _widen(covariance, model.states, INTRINSICS, LOCAL_SIZE, step["extra_intrinsics"])
     if step["slipped"]:
         own = model.states[step["slipped"] : step["slipped"] + 1]
@@ -193,17 +195,19 @@ def _adapt(
     k: int,
 ) -> None:
     step, q_before = steps[0], quaternion_at(predicted.q[k], 0)
-    since_s = max((step["t_ns"] - now.progress[0]["fix_ns"]) * 1e-9, tuning.LEAST_FIX_INTERVAL)
+    since_s = (step["t_ns"] - now.progress[0]["fix_ns"]) * 1e-9
     if nis <= tuning.NIS_GATE:
         adapt_noise(now.auxiliary, nis / dof)
-        step["extra_rad2"], step["extra_bias"] = detect_bias_step(
-            now.auxiliary, now.covariance, q_before, predicted.covariance[k], since_s
-        )
+        fused = now.auxiliary, now.covariance, q_before, predicted.covariance[k]
+        adapt_wander(*fused, since_s)
+        step["extra_rad2"], step["extra_bias"] = detect_bias_step(*fused, since_s)
         return
     # A jump. It is put down to the attitude and the bias, and failing that to the lenses too.
     jump_rad = norm(quaternion.rotvec_between(q_before, quaternion_at(step["q"], 0)))
     step["extra_rad2"], step["is_jump"] = 4 * jump_rad**2, True
-    step["extra_bias"] = min(jump_rad / since_s, tuning.MOST_DRIFT) ** 2
+    step["extra_bias"] = (
+        min(jump_rad / max(since_s, tuning.LEAST_FIX_INTERVAL), tuning.MOST_DRIFT) ** 2
+    )
     for variance in (0.0, tuning.FOCAL_STEP**2):
         put(now.auxiliary[0]["q"], q_before)
         copy(now.mean, predicted.mean[k])

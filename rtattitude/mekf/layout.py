@@ -21,13 +21,21 @@ class Block(NamedTuple):
 
 # Every filter begins with these. Their priors and noise are in `GYRO_TERMS`, since they change with
 # the gyro in use. The true rate is (I - S) (reading - bias), and S is kept row by row.
-CORE = Block("attitude", 3), Block("gyro_bias", 3), Block("gyro_scale_and_misalignment", 9)
-ATTITUDE, BIAS, SCALE, CORE_SIZE = accumulate((block.size for block in CORE), initial=0)
+CORE = (
+    Block("attitude", 3),
+    Block("gyro_bias", 3),
+    Block("gyro_scale_and_misalignment", 9),
+    Block("gyro_bias_per_degree", 3),
+)
+ATTITUDE, BIAS, SCALE, THERMAL, CORE_SIZE = accumulate((block.size for block in CORE), initial=0)
 
 # A measurement depends only on its sensor's *local* states: the attitude, and then its own
-# blocks. Those are its mount, its time offset, and any intrinsics, such as a lens.
-MOUNT, TIME_OFFSET, INTRINSICS, LOCAL_SIZE = 3, 6, 7, 9
+# blocks. Those are its mount, its clock's offset and drift, and any intrinsics, such as a lens.
+MOUNT, TIME_OFFSET, DRIFT, INTRINSICS, LOCAL_SIZE = 3, 6, 7, 8, 13
 FROZEN = -1
+
+# How each state changes with time: its process noise, and the state that is its rate, if any.
+DYNAMICS = np.dtype([("walk", "f8"), ("rate_state", "i8")])
 
 
 class Layout:
@@ -51,6 +59,9 @@ class Layout:
                     free.append(block)
         self.size = len(free)
         self.prior_variances: Floats = np.array([block.prior_sigma for block in free]) ** 2
-        self.walks: Floats = np.array([block.walk_rts for block in free]) ** 2
+        self.dynamics = np.array([(block.walk_rts**2, FROZEN) for block in free], DYNAMICS)
+        for offset, drift in self.states[:, TIME_OFFSET:INTRINSICS].tolist():
+            if FROZEN not in (offset, drift):
+                self.dynamics["rate_state"][offset] = drift
         self.first_considered = np.array([*accumulate(considered, initial=self.size)])
         self.width = self.first_considered.item(-1) + spare

@@ -7,7 +7,7 @@ from rtattitude.geometry.matrix import put
 from rtattitude.geometry.quaternion import IDENTITY, Quaternion
 from rtattitude.geometry.vector import AXES, Vector, cross, dot, plus, scaled, vector_at
 from rtattitude.mekf.excitation import excited_reading
-from rtattitude.mekf.layout import BIAS, CORE_SIZE, SCALE
+from rtattitude.mekf.layout import BIAS, SCALE, THERMAL
 from rtattitude.mekf.records import NO_GYRO
 
 
@@ -72,6 +72,7 @@ def preintegrate(
         for axis in range(3):
             transition["path_rad"][axis] += abs(rotvec[axis])
         transition["extra_rad2"] += here["extra_rad2_s"] * step_s
+        transition["warming_c"] += here["warming_c_s"] * step_s
         transition["flags"] |= here["flags"]
         now_ns, sample = stop_ns, sample + 1
     # A bias error is scaled by I - S, like the reading.
@@ -95,10 +96,10 @@ def preintegrate_into(
 def begin_transition(transition: Record, step_s: float) -> None:
     """Until it is ended, its Jacobian is in the axes of the start."""
     transition["step_s"], transition["flags"] = step_s, 0
-    transition["extra_rad2"] = transition["extra_bias"] = 0.0
+    transition["extra_rad2"] = transition["extra_bias"] = transition["warming_c"] = 0.0
     for i in range(3):
         transition["path_rad"][i] = 0.0
-        for j in range(CORE_SIZE):
+        for j in range(THERMAL):
             transition["jacobian"][i, j] = 1.0 if i == j else 0.0
 
 
@@ -106,7 +107,7 @@ def begin_transition(transition: Record, step_s: float) -> None:
 def end_transition(transition: Record, q_start_from_end: Quaternion) -> None:
     jacobian, (x, y, z) = transition["jacobian"], _axes(q_start_from_end, q_start_from_end)
     put(transition["q_start_from_end"], q_start_from_end)
-    for j in range(CORE_SIZE):
+    for j in range(THERMAL):
         column = (jacobian[0, j], jacobian[1, j], jacobian[2, j])
         jacobian[0, j], jacobian[1, j] = dot(x, column), dot(y, column)
         jacobian[2, j] = dot(z, column)

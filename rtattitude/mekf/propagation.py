@@ -12,7 +12,8 @@ from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import put
 from rtattitude.geometry.quaternion import quaternion_at
 from rtattitude.geometry.vector import plus, scaled, vector_at
-from rtattitude.mekf.layout import BIAS, CORE_SIZE, SCALE
+from rtattitude.mekf import tuning
+from rtattitude.mekf.layout import BIAS, CORE_SIZE, FROZEN, SCALE, THERMAL
 from rtattitude.mekf.preintegration import (
     begin_transition,
     end_transition,
@@ -24,14 +25,24 @@ from rtattitude.mekf.records import NO_GYRO
 
 @inner_kernel
 def predict(
-    aux: Record, covariance: Floats, transition: Record, terms: Record, walks: Floats
+    aux: Record,
+    mean: Floats,
+    covariance: Floats,
+    transition: Record,
+    terms: Record,
+    dynamics: Array,
 ) -> None:
-    """q ← q Δq, and P ← Φ P Φᵀ + Q."""
+    """q ← q Δq, x ← Φ x, and P ← Φ P Φᵀ + Q."""
     rotation = quaternion_at(transition["q_start_from_end"], 0)
     put(aux["q"], quaternion.normalised(quaternion.multiply(quaternion_at(aux["q"], 0), rotation)))
     transport(covariance, transition["jacobian"])
+    follow_warming(mean, covariance, transition["warming_c"])
+    for state in range(CORE_SIZE, len(dynamics)):
+        if dynamics[state]["rate_state"] != FROZEN:
+            _integrate(mean, covariance, state, dynamics[state]["rate_state"], transition["step_s"])
+    aux["age_s"] += transition["step_s"]
     _process_noise(aux, transition, terms)
-    add_process_noise(covariance, transition, terms, walks)
+    add_process_noise(covariance, transition, terms, dynamics)
 
 
 @inner_kernel
@@ -39,7 +50,7 @@ def propagate(
     auxiliary: Array,
     mean: Floats,
     covariance: Floats,
-    walks: Floats,
+    dynamics: Array,
     terms: Array,
     samples: Array,
     start_ns: int,
@@ -51,7 +62,7 @@ def propagate(
     while start_ns < end_ns:
         stop_ns = min(samples[sample]["t_ns"], end_ns)
         preintegrate(samples, sample, (start_ns, stop_ns), mean, transition, aux, terms[0])
-        predict(aux, covariance, transition, terms[0], walks)
+        predict(aux, mean, covariance, transition, terms[0], dynamics)
         start_ns, sample = stop_ns, sample + 1
     aux["rate_sigma"] = aux["unmeasured_s"] = aux["unmeasured_rad"] = 0.0
 
@@ -59,8 +70,9 @@ def propagate(
 @inner_kernel
 def extrapolate(
     auxiliary: Array,
+    mean: Floats,
     covariance: Floats,
-    walks: Floats,
+    dynamics: Array,
     terms: Array,
     step_s: float,
     acceleration: float,
@@ -74,7 +86,7 @@ def extrapolate(
     before_rad = aux["unmeasured_rad"]
     sigma_rad = min(before_rad + (aux["rate_sigma"] + acceleration * step_s / 2) * step_s, math.pi)
     transition["extra_rad2"], transition["flags"] = sigma_rad**2 - before_rad**2, NO_GYRO
-    predict(aux, covariance, transition, terms[0], walks)
+    predict(aux, mean, covariance, transition, terms[0], dynamics)
     aux["unmeasured_rad"] = sigma_rad
     aux["unmeasured_s"] += step_s
     aux["rate_sigma"] += acceleration * step_s
@@ -91,22 +103,31 @@ def transport(covariance: Floats, jacobian: Floats) -> None:
 
 
 @inner_kernel
-def add_process_noise(covariance: Floats, transition: Record, terms: Record, walks: Floats) -> None:
+def follow_warming(mean: Floats, covariance: Floats, warming_c: float) -> None:
+    """The bias's rows of Φ."""
+    for axis in range(3 if warming_c else 0):
+        _integrate(mean, covariance, BIAS + axis, THERMAL + axis, warming_c)
+
+
+@inner_kernel
+def add_process_noise(
+    covariance: Floats, transition: Record, terms: Record, dynamics: Array
+) -> None:
     for i in range(SCALE):
         for j in range(SCALE):
             covariance[i, j] += transition["noise"][i, j]
-    for i in range(SCALE, len(walks)):
-        walk = terms["scale_walk"][i - SCALE] if i < CORE_SIZE else walks[i]
+    for i in range(SCALE, len(dynamics)):
+        walk = terms["calibration_walk"][i - SCALE] if i < CORE_SIZE else dynamics[i]["walk"]
         covariance[i, i] += walk * transition["step_s"]
 
 
 @inner_kernel
 def enter_gyro_model(auxiliary: Array, mean: Floats, covariance: Floats, terms: Array) -> int:
-    """Start the bias afresh, and S too unless the channels are the same. Returns where they end."""
+    """Start the bias afresh, and all else unless the channels are the same. Returns their end."""
     aux, new = auxiliary[0], terms[0]
     stop = SCALE if aux["channels"] == new["channels"] else CORE_SIZE
     forget(covariance, BIAS, stop)
-    aux["channels"], aux["noise_scale"], aux["has_last_reading"] = new["channels"], 1.0, False
+    aux["channels"], aux["noise_scale"], aux["last_window_s"] = new["channels"], 1.0, 0.0
     for i in range(3):
         mean[BIAS + i] = new["bias"][i]
         for j in range(3):
@@ -119,6 +140,10 @@ def enter_gyro_model(auxiliary: Array, mean: Floats, covariance: Floats, terms: 
             mean[SCALE + i] = new["scale"][i]
             for j in range(9):
                 covariance[SCALE + i, SCALE + j] = new["scale_covariance"][i, j]
+        for i in range(3):
+            mean[THERMAL + i] = new["thermal"][i]
+            for j in range(3):
+                covariance[THERMAL + i, THERMAL + j] = new["thermal_covariance"][i, j]
     return stop
 
 
@@ -138,10 +163,12 @@ def _process_noise(aux: Record, transition: Record, terms: Record) -> None:
     scale, gyro_s = aux["noise_scale"], 0.0 if transition["flags"] & NO_GYRO else step_s
     before_rad, variance = vector_at(aux["path_rad"], 0), terms["path_variance"]
     put(aux["path_rad"], plus(before_rad, vector_at(path_rad, 0), 1.0))
+    wander_per_s2 = (aux["wander_scale"] - 1) / tuning.LEAST_WANDER_TIME**2
     for i in range(3):
         from_path = 0.0
         for j in range(3):
             angle, bias = scale * terms["angle_walk"][i, j], scale * terms["bias_walk"][i, j]
+            bias += wander_per_s2 * terms["angle_walk"][i, j]
             noise[i, j] = (angle + bias * gyro_s**2 / 3) * gyro_s
             noise[i, BIAS + j] = noise[BIAS + j, i] = -bias * gyro_s**2 / 2
             noise[BIAS + i, BIAS + j] = bias * step_s
@@ -151,10 +178,21 @@ def _process_noise(aux: Record, transition: Record, terms: Record) -> None:
 
 
 @inner_kernel
+def _integrate(mean: Floats, covariance: Floats, state: int, rate_state: int, step: float) -> None:
+    """The transition by which one state gains another times the step."""
+    mean[state] += step * mean[rate_state]
+    for j in range(covariance.shape[1]):
+        covariance[state, j] += step * covariance[rate_state, j]
+    covariance[state, state] += step * covariance[state, rate_state]
+    for i in range(len(covariance)):
+        covariance[i, state] = covariance[state, i]
+
+
+@inner_kernel
 def _premultiply(matrix: Floats, jacobian: Floats) -> None:
     for j in range(matrix.shape[1]):
         x = y = z = 0.0
-        for k in range(CORE_SIZE):
+        for k in range(THERMAL):
             x += jacobian[0, k] * matrix[k, j]
             y += jacobian[1, k] * matrix[k, j]
             z += jacobian[2, k] * matrix[k, j]

@@ -10,9 +10,9 @@ from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import add_rotated, put
 from rtattitude.geometry.quaternion import Quaternion, quaternion_at
 from rtattitude.geometry.vector import Vector, plus, vector_at
-from rtattitude.mekf.layout import ATTITUDE, BIAS, FROZEN
-from rtattitude.mekf.scale_prior import PUBLISHED_OFFSET, mixed_estimate
-from rtattitude.mekf.time_offset_prior import mixed_offset
+from rtattitude.mekf.clock_prior import Clock, mixed_clock
+from rtattitude.mekf.layout import ATTITUDE, BIAS, FROZEN, SCALE
+from rtattitude.mekf.scale_prior import PUBLISHED_DRIFT, PUBLISHED_OFFSET, mixed_estimate
 from rtattitude.sky.astrometry import Pointing, later, pointing, unflattened
 
 READOUT = np.dtype(
@@ -32,8 +32,7 @@ class OutputEstimate(NamedTuple):
     q_icrs_from_body: Quaternion
     covariance: Floats
     bias_rad_s: Vector
-    offset_s: float  # the first sensor's
-    offset_s2: float
+    clock: Clock  # the first sensor's
 
 
 @kernel
@@ -68,24 +67,40 @@ def read_out_frame(
 @kernel
 def output_estimate(auxiliary: Array, mean: Floats, covariance: Floats) -> OutputEstimate:
     aux, (shift, mixed) = auxiliary[0], mixed_estimate(auxiliary, mean, covariance)
-    filtered_s = 0.0 if aux["offset_state"] == FROZEN else mean[aux["offset_state"]]
-    filtered_s += shift[PUBLISHED_OFFSET]
-    cross, variance = mixed[PUBLISHED_OFFSET], mixed[PUBLISHED_OFFSET, PUBLISHED_OFFSET]
-    offset_s, offset_s2 = mixed_offset(filtered_s, variance, aux["offset_prior_s"])
-    per_variance, stated = 1 / variance if variance > 0.0 else 0.0, np.empty((3, 3))
+    state, wide = aux["offset_state"], Clock(0.0, 0.0, 0.0, 0.0, 0.0)
+    with_offset, with_drift = mixed[PUBLISHED_OFFSET], mixed[PUBLISHED_DRIFT]
+    if state != FROZEN:
+        wide = Clock(
+            mean[state] + shift[PUBLISHED_OFFSET],
+            mean[state + 1] + shift[PUBLISHED_DRIFT],
+            with_offset[PUBLISHED_OFFSET],
+            with_offset[PUBLISHED_DRIFT],
+            with_drift[PUBLISHED_DRIFT],
+        )
+    clock = mixed_clock(wide, aux["offset_prior_s"], aux["drift_prior"], aux["age_s"])
+    # Each state follows the clock by its regression on it.
+    determinant = wide.offset_s2 * wide.drift2 - wide.cross_s**2
+    scale = 1 / determinant if determinant > 0.0 else 0.0
+    by_offset, by_drift, stated = np.empty(SCALE), np.empty(SCALE), np.empty((3, 3))
+    for i in range(SCALE):
+        by_offset[i] = (with_offset[i] * wide.drift2 - with_drift[i] * wide.cross_s) * scale
+        by_drift[i] = (with_drift[i] * wide.offset_s2 - with_offset[i] * wide.cross_s) * scale
+        shift[i] += by_offset[i] * (clock.offset_s - wide.offset_s)
+        shift[i] += by_drift[i] * (clock.drift - wide.drift)
     for i in range(3):
         for j in range(i + 1):
-            total = mixed[i, j] + cross[i] * cross[j] * per_variance**2 * (offset_s2 - variance)
+            both = by_offset[i] * by_drift[j] + by_drift[i] * by_offset[j]
+            total = mixed[i, j] + both * (clock.cross_s - wide.cross_s)
+            total += by_offset[i] * by_offset[j] * (clock.offset_s2 - wide.offset_s2)
+            total += by_drift[i] * by_drift[j] * (clock.drift2 - wide.drift2)
             for k in range(len(mean), covariance.shape[1]):
                 total += covariance[i, k] * covariance[j, k]
             stated[i, j] = stated[j, i] = total
         stated[i, i] += aux["suspected_rad2"][i]
-    factor = (offset_s - filtered_s) * per_variance
-    rotvec = plus(vector_at(shift, ATTITUDE), vector_at(cross, ATTITUDE), factor)
-    bias = plus(vector_at(mean, BIAS), vector_at(shift, BIAS), 1.0)
-    bias = plus(bias, vector_at(cross, BIAS), factor)
-    q = quaternion.perturbed(quaternion_at(aux["q"], 0), rotvec)
-    return OutputEstimate(q, stated, bias, offset_s, offset_s2)
+    q = quaternion.perturbed(quaternion_at(aux["q"], 0), vector_at(shift, ATTITUDE))
+    return OutputEstimate(
+        q, stated, plus(vector_at(mean, BIAS), vector_at(shift, BIAS), 1.0), clock
+    )
 
 
 @exact_kernel

@@ -13,10 +13,10 @@ import numpy as np
 from rtattitude.arrays import Array, Floats
 from rtattitude.compiled import kernel
 from rtattitude.geometry.matrix import cholesky, solve_lower
-from rtattitude.mekf.layout import CORE_SIZE, FROZEN, SCALE
+from rtattitude.mekf.layout import FROZEN, SCALE, THERMAL
 
-# The states that are published: the attitude, the bias, and then the first sensor's time offset.
-PUBLISHED_OFFSET, _PUBLISHED = SCALE, SCALE + 1
+# The states that are published: the attitude, the bias, and then the first sensor's clock.
+PUBLISHED_OFFSET, PUBLISHED_DRIFT, _PUBLISHED = range(SCALE, SCALE + 3)
 
 
 def log_odds_at_start(prior: Floats, tolerance: float) -> float:
@@ -34,7 +34,7 @@ def as_made(auxiliary: Array, mean: Floats, covariance: Floats) -> tuple[float, 
             innovation_covariance[i, j] = covariance[SCALE + i, SCALE + j]
         innovation_covariance[i, i] += tolerance**2
     lower = cholesky(innovation_covariance)
-    whitened, log_odds = solve_lower(lower, mean[SCALE:CORE_SIZE]), auxiliary[0]["scale_log_odds"]
+    whitened, log_odds = solve_lower(lower, mean[SCALE:THERMAL]), auxiliary[0]["scale_log_odds"]
     for i in range(9):
         log_odds -= whitened[i] ** 2 / 2 + math.log(lower[i, i])
     return 1 / (1 + math.exp(-log_odds)) if tolerance > 0.0 else 0.0, lower, whitened
@@ -47,7 +47,7 @@ def mixed_estimate(auxiliary: Array, mean: Floats, covariance: Floats) -> tuple[
     gain, shift = np.zeros((_PUBLISHED, 9)), np.zeros(_PUBLISHED)
     result, offset = np.zeros((_PUBLISHED, _PUBLISHED)), auxiliary[0]["offset_state"]
     for i in range(PUBLISHED_OFFSET if offset == FROZEN else _PUBLISHED):
-        row = covariance[offset if i == PUBLISHED_OFFSET else i]
+        row = covariance[i if i < PUBLISHED_OFFSET else offset + i - PUBLISHED_OFFSET]
         for k in range(9 if probability > 0.0 else 0):
             rest = row[SCALE + k]
             for j in range(k):
@@ -58,7 +58,7 @@ def mixed_estimate(auxiliary: Array, mean: Floats, covariance: Floats) -> tuple[
             explained = -(1 - probability) * shift[i] * shift[j]
             for k in range(9):
                 explained += gain[i, k] * gain[j, k]
-            own = row[offset if j == PUBLISHED_OFFSET else j]
+            own = row[j if j < PUBLISHED_OFFSET else offset + j - PUBLISHED_OFFSET]
             result[i, j] = result[j, i] = own - probability * explained
     for i in range(_PUBLISHED):
         shift[i] *= probability

@@ -10,10 +10,12 @@ from rtattitude.arrays import Array, Floats, Ints, Record, copied
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import IDENTITY, Quaternion
 from rtattitude.geometry.vector import Vector
+from rtattitude.mekf.innovation import innovate
 from rtattitude.mekf.layout import ATTITUDE, BIAS, FROZEN, TIME_OFFSET, Layout
 from rtattitude.mekf.propagation import enter_gyro_model
 from rtattitude.mekf.readout import output_estimate
-from rtattitude.mekf.records import AUXILIARY, LOCAL
+from rtattitude.mekf.records import AUXILIARY, INNOVATION, LOCAL
+from rtattitude.mekf.shared_noise import SharedNoise
 from rtattitude.mekf.update import marginalise, update
 
 
@@ -51,6 +53,7 @@ class AidStatus(NamedTuple):
     noisy_fixes: int = 0  # once it has shown noise, an exact copy of a fix is a fault
     is_mounted: bool = False  # its mount has been put to use, now or before a restart
     noise: Any = None  # whatever its measurement model has learned of that
+    shared: SharedNoise | None = None
 
 
 @dataclass(slots=True)
@@ -72,7 +75,7 @@ class State:
         covariance = np.zeros((layout.size, layout.width))
         np.fill_diagonal(covariance, layout.prior_variances)
         state = cls(t_ns, layout, np.zeros(1, AUXILIARY), np.zeros(layout.size), covariance, gyro)
-        state.aux["q"], state.aux["mean_nis"] = IDENTITY, 1.0
+        state.aux["q"], state.aux["mean_nis"], state.aux["wander_scale"] = IDENTITY, 1.0, 1.0
         state.aux["offset_state"] = layout.states[0, TIME_OFFSET]
         state.enter(gyro)
         return state
@@ -103,7 +106,15 @@ class State:
         """One `LOCAL`. Unless it is `at_exposure` of the fix in hand, it has no lag."""
         local = np.zeros(1, LOCAL)
         marginalise(*self.arrays, self.layout.states[rank], at_exposure, local)
+        if shared := self.status(rank).shared:
+            local["jitter_s2"], local["scatter2"] = shared.jitter_s2, shared.scatter2
         return local
+
+    def innovation(self, measurement: Array, rank: int) -> Array:
+        """One `INNOVATION`."""
+        innovation = np.zeros(1, INNOVATION)
+        innovate(*self.arrays, measurement, self.layout.states[rank], innovation)
+        return innovation
 
     def indices(self, rank: int, first: int, stop: int | None = None) -> Ints:
         """Where those of a sensor's local states are, less any that are frozen."""
@@ -137,9 +148,9 @@ class State:
         """Its calibration, for a start on another clock. Whoever takes it sets the attitude."""
         state = self.copy()
         state.t_ns, state.rejected, state.dispute = t_ns, None, None
-        state.aux["has_last_reading"] = False
+        state.aux["last_window_s"] = 0.0
         state.statuses = {
-            rank: AidStatus(is_mounted=each.is_mounted, noise=each.noise)
+            rank: AidStatus(is_mounted=each.is_mounted, noise=each.noise, shared=each.shared)
             for rank, each in self.statuses.items()
         }
         if gyro is not self.gyro:

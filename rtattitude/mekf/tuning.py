@@ -27,11 +27,17 @@ _MS, _S = 10**6, 10**9
 SCALE_PRIOR: Ratio = 3e-3  # Typical: a MEMS gyro's scale tolerance
 ALIGNMENT_PRIOR: Radians = math.radians(0.5)  # Typical: a unit bolted on by eye
 TIME_OFFSET_PRIOR: Seconds = 0.03  # Typical: a USB camera that is stamped on arrival
+DRIFT_TIME: Seconds = 600.0  # Typical: the offset's prior over this is the drift's, 50 ppm
+K2_PER_TANGENT: Ratio = 0.03  # Typical: of the half field; 1.5 px at the edge of 1,024 across 11°
+MOST_K2_PRIOR: Ratio = 0.01  # Typical: a wide machine-vision lens
+CENTRE_PRIOR: Ratio = 0.02  # Typical: of the half width; a sensor that is 0.05 mm off the axis
+THERMAL_PRIOR: Annotated[float, "1/°C"] = 0.1  # Typical: of the switch-on bias, in data sheets
 LOOSE_MOUNT_PRIOR: Radians = math.radians(1.0)  # Typical: a mount measured with a ruler
 UNKNOWN_RATE: RadiansPerSecond = math.radians(5.0)  # Typical: above a gondola's fastest scan
 FOCAL_WALK_IN_AN_HOUR: Ratio = 60e-6  # Typical: an aluminium barrel over 3 K
 TIME_OFFSET_WALK_IN_AN_HOUR: Seconds = 3e-4  # Typical: a clock disciplined by NTP
-SCALE_MEMORY: Seconds = 1e5  # Chosen: S walks by the unit's tolerance in about a day
+DRIFT_WALK_IN_AN_HOUR: Ratio = 0.02  # Typical: of its prior; a crystal over 2 K
+SCALE_MEMORY: Seconds = 1e5  # Chosen: S and the bias per degree walk by their tolerances in a day
 BIAS_WALK_PER_ARW: Annotated[float, "1/h"] = 25.0  # Typical: of fibre-optic and MEMS data sheets
 BIAS_WALK_IN_AN_HOUR: Ratio = 0.05  # Typical: or this share of the switch-on bias, if that is more
 TOLERANCE_PER_ARW: Annotated[float, "√h/°"] = 0.02  # Typical: 240 ppm for fibre, 0.3 % for MEMS
@@ -42,35 +48,59 @@ NONLINEAR_SHARE: Ratio = 0.1  # Typical: of the tolerance, what S can't describe
 MOUNT_WHILE_OFF: Radians = 1e-4  # Typical: 4 K across an aluminium bracket
 FOCAL_WHILE_OFF: Ratio = 3e-4  # Typical: an aluminium barrel over 13 K
 K1_WHILE_OFF: Ratio = 1e-4  # Chosen: 0.05 px at the edge of 1,024
+DRIFT_WHILE_OFF: Ratio = 0.1  # Typical: of its prior; a crystal over 10 K
 TIME_OFFSET_WHILE_OFF: Seconds = 5e-4  # Typical: a clock disciplined by NTP
 SETTLED_FIXES: Count = 5  # Chosen: fewer since a reset are not worth a checkpoint
 RESTORED_NOISE_FRAMES: Count = 10  # Chosen: so that a change of focus soon outweighs it
 
-# --- The mixture prior of the first sensor's time offset -----------------------------------------
+# --- The mixture prior of the first sensor's clock -----------------------------------------------
 # Chosen: half of all rigs share a clock. Each slab is a share of the prior, and a probability.
 OFFSET_SLABS: tuple[tuple[Ratio, Ratio], ...] = ((0.04, 0.07), (0.2, 0.08), (1.0, 0.35))
 OFFSET_SPIKE: Ratio = 0.5  # Derived: what the slabs leave
-OFFSET_RELUCTANCE: Count = 12  # Chosen: half an offset is applied once it is 94 % likely
+DRIFT_SPIKE: Ratio = 0.8  # Chosen: most clocks are shared or disciplined
+RELUCTANCE: Count = 12  # Chosen: half an offset, or a noise, is applied once it is 94 % likely
 AS_MADE_PROBABILITY: Ratio = 0.99  # Chosen: above it, the smoother takes the narrow prior for S
 
 # --- Excitation: what counts as a change of rate, and not as the gyro's noise --------------------
 EXCITATION_MEMORY: Seconds = 0.2  # Chosen: well under a gondola's pendulum period
 EXCITATION_THRESHOLD: Sigmas = 7.0  # Derived: 5 sigma of the difference of two such means
 EXCITATION_HOLD: Seconds = 1.5  # Derived: over 7 memories, in which the mean settles
-RATE_HALF_WINDOW: Nanoseconds = 40 * _MS  # Chosen: those of frames at 10 Hz don't overlap
+RATE_HALF_WINDOW: Nanoseconds = 40 * _MS  # Chosen: at most; those of frames at 10 Hz don't overlap
+LEAST_RATE_HALF_WINDOW: Nanoseconds = 10 * _MS  # Chosen: a few samples of a usual gyro
 CLEAR_RATE_CHANGE: Sigmas = 5.0  # Derived: by chance, once in two million
 SUSTAINED_RATE_CHANGE: Sigmas = 2.0  # Derived: 4 sigma or more of the running mean below
 RATE_CHANGE_WEIGHT: Ratio = 0.4  # Chosen: a running mean of about four fixes
 ESTABLISHED_OFFSET: Sigmas = 3.0  # Chosen: short of it, the estimate still wanders widely
-MOST_TIME_OFFSET: Nanoseconds = 250 * _MS  # Chosen: more belongs in the config
+MOST_TIME_OFFSET: Nanoseconds = 250 * _MS  # Chosen: that the gyro bridges from a stamp
+LONGEST_HALF_EXPOSURE: Nanoseconds = 2500 * _MS  # Derived: half the default `max_latency_s`
+
+# --- The noise that a fix's rows share, and its bank of candidates -------------------------------
+USUAL_JITTER: Seconds = 2.5e-3  # Typical: a stamp that is taken by a busy computer
+USUAL_SEEING: Radians = math.radians(2.5 / 3600)  # Typical: a small lens on the ground
+USUAL_UNSTATED_NOISE: Ratio = 1.0  # Chosen: of a stated sigma, what a tracker leaves out
+LEAST_CANDIDATE: Ratio = 0.0125  # Chosen: of the usual size; less is lost in any camera's noise
+CANDIDATE_STEP: Ratio = 1.26  # Derived: the nearest candidate is then within 12 %
+CANDIDATES: Count = 34  # Chosen: with zero, up to 20 times the usual size; more is a fault
+NO_NOISE_SPIKE: Ratio = 0.5  # Chosen: the prior probability of each being zero
+GIVEN_NOISE_TRUST: Ratio = 0.9  # Chosen: that a starting value is right within a factor of 2
+NOISE_JUMP: Ratio = 1e-5  # Chosen: the probability, at each fix, of a wholly new size
+NOISE_CREEP: Ratio = 3e-5  # Chosen: and of a step to the next; a memory of some 500 fixes
+PAIR_INDEPENDENCE: Ratio = 2 / 3  # Derived: 1 / (1 + 2 ρ²), for differences that have ρ = -½
+MOST_EVIDENCE: Ratio = 55.0  # Chosen: of one fix; a lone outlier can't outweigh `NOISE_JUMP`
+CAUTION_TIME: Seconds = 10.0  # Chosen: while the other states settle, innovations show little
 
 # --- The innovation gate, and adaptation ---------------------------------------------------------
-NIS_GATE: Chi2 = 36.0  # Derived: with 5 degrees of freedom, passed once in a million
+NIS_GATE: Chi2 = 42.0  # Derived: with 8 degrees of freedom, passed once in a million
 TOLERATED_NIS: Chi2 = 1.4  # Derived: per degree of freedom, 2.7 sigma of its running mean
-MOST_NIS: Chi2 = 12.0  # Derived: the gate, over 3 degrees of freedom
+MOST_NIS: Chi2 = 14.0  # Derived: the gate, over 3 degrees of freedom
 NIS_WEIGHT: Ratio = 0.1  # Chosen: a running mean of about 20 fixes
 NOISE_RESPONSE: Ratio = 0.3  # Chosen: the exponent; low enough that the loop doesn't ring
 MOST_NOISE_SCALE: Ratio = 1e6  # Typical: from a fibre-optic gyro's variance to a poor MEMS one's
+WANDER_MEMORY: Seconds = 8.0  # Chosen: a fraction of a thermostat's cycle
+WANDER_RESPONSE: Ratio = 0.5  # Chosen: a bias that wanders clearly is followed within half a minute
+TOLERATED_WANDER: Ratio = 1.4  # Derived: chance alone then raises the scale 25-fold once in 400
+LEAST_WANDER_TIME: Seconds = 100.0  # Typical: in which a bias's walk outgrows the angle's
+MOST_WANDER_SCALE: Ratio = 1e4  # Derived: that time is then a second
 INNOVATION_MEAN_WEIGHT: Ratio = 0.15  # Chosen: a running mean of about 12 fixes
 SUSPECT_BIAS_STEP: Sigmas = 1.8  # Chosen: from here it widens only the published covariance
 SURE_BIAS_STEP: Sigmas = 3.5  # Derived: by chance, once in 2,000
@@ -96,6 +126,8 @@ FOCAL_STEP: Ratio = 0.01  # Chosen: a refocus, where nothing else explains a jum
 MOUNT_STEP: Radians = 0.02  # Chosen: a slip of about a degree
 BIAS_STEP_DELAY: Count = 12  # Derived: the fixes in the innovations' running mean
 NOISE_DELAY: Count = 30  # Chosen: the fixes that the noise scale takes to rise
+WANDER_DELAY: Count = 200  # Chosen: likewise for the bias's wander
+LEAST_SMOOTHED_WANDER_SCALE: Ratio = 25.0  # Derived: see `TOLERATED_WANDER`
 LEAST_SMOOTHED_NOISE_SCALE: Ratio = 2.0  # Chosen: chance alone raises it this far now and then
 HISTORY_CAUTION: Ratio = 4.0  # Chosen: on a covariance that gates fixes, as it too may be misjudged
 
@@ -132,9 +164,14 @@ MOST_FIXES_A_SECOND: Count = 1_000  # Chosen: bounds the work of a late fix
 # --- Gyro conditioning, after Chandra's `gyro_process` -------------------------------------------
 LEAP_STEPS: Ratio = 12.0  # Derived: over 13 sigma of white noise, in mean steps
 LEAP_ACCELERATIONS: Ratio = 5.0  # Chosen: a margin on `acceleration_deg_s2`
+LEAP_TIMING: Ratio = 0.5  # Chosen: of a sample; a leap is faster than the gyro's bandwidth
 LONGEST_GLITCH_SAMPLES: Count = 3  # Chosen: also the most that a manoeuvre is delayed
 LONGEST_GLITCH: Seconds = 0.031  # Derived: those at 100 Hz
 STEP_MEMORY_SAMPLES: Count = 32  # Derived: the mean step is then good to about 15 %
+THERMOMETER_MEMORY: Seconds = 1.0  # Chosen: averages its steps, and is quick beside any heater
+LEAST_SAMPLE_STEP: Nanoseconds = 10_000  # Typical: no gyro is faster, so closer stamps are a bunch
+CROWDED_STEP: Ratio = 0.125  # Chosen: of the mean step; jitter seldom brings two stamps so close
+BUNCHED_SHARE: Ratio = 0.25  # Derived: of the steps; half of what bunches of two give
 STUCK_LOG_ODDS: Ratio = 30.0  # Derived: by chance, less than once a century at 2 kHz
 NOISE_STEP_SAMPLES: Count = 8  # Chosen: a running mean of the noise's own steps
 LEAST_NOISY_SHARE: Ratio = 0.1  # Derived: white noise turns back in two samples of three

@@ -4,15 +4,18 @@ import math
 
 import numpy as np
 
-from rtattitude.arrays import Array, Floats, Ints
+from rtattitude.arrays import Array, Floats, Ints, Record
 from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.geometry import quaternion
-from rtattitude.geometry.matrix import copy, put
+from rtattitude.geometry.matrix import cholesky, copy, put
 from rtattitude.geometry.quaternion import quaternion_at
-from rtattitude.geometry.vector import ZERO, plus, vector_at
+from rtattitude.geometry.vector import ZERO, dot, plus, vector_at
 from rtattitude.mekf import tuning
 from rtattitude.mekf.layout import ATTITUDE, BIAS, FROZEN, LOCAL_SIZE, MOUNT, TIME_OFFSET
-from rtattitude.mekf.records import AUXILIARY, MOST_ROWS
+from rtattitude.mekf.records import ATTITUDE_ROWS, AUXILIARY, MOST_ROWS
+
+# The columns of a whitened row, after its Jacobian. The last are for each row's repeating error.
+_INNOVATION, _REPEATING = LOCAL_SIZE, LOCAL_SIZE + 1
 
 
 @kernel
@@ -30,37 +33,31 @@ def update(
     """
     aux, measurement, size = auxiliary[0], measurements[0], len(mean)
     correction, row, gain = np.zeros(size), np.zeros(size), np.empty(size)
-    departure, room = np.empty(LOCAL_SIZE), np.empty(covariance.shape[1])
-    about = quaternion_at(measurement["q"], 0)
-    put(departure, quaternion.rotvec_between(about, quaternion_at(aux["q"], 0)))
-    for k in range(MOUNT, LOCAL_SIZE):
-        departure[k] = (0.0 if states[k] == FROZEN else mean[states[k]]) - measurement["mean"][k]
+    departure, room = departure_from(measurement, aux, mean, states), np.empty(covariance.shape[1])
 
-    nis, dof = 0.0, 0
+    nis, dof, rows = 0.0, 0, _whitened(measurement, departure)
     for index in range(MOST_ROWS):
-        innovation, is_informative = measurement["residual"][index], False
+        whitened, is_informative = rows[index], False
         for k in range(LOCAL_SIZE):
-            slope = measurement["jacobian"][index, k]
-            innovation -= slope * departure[k]
             if states[k] != FROZEN:
-                row[states[k]] = slope / measurement["sigma"][index]
-                is_informative |= slope != 0.0
+                row[states[k]] = whitened[k]
+                is_informative |= whitened[k] != 0.0
         if not is_informative:
             continue
-        innovation = innovation / measurement["sigma"][index] - _dot(row, correction)
+        innovation = whitened[_INNOVATION] - _dot(row, correction)
         variance = _joseph(covariance, row, gain, room)
         for i in range(size):
             correction[i] += gain[i] * innovation
-        for i in range(size if measurement["repeating_share"] else 0):
-            repeating = math.sqrt(measurement["repeating_share"])
-            covariance[i, first_considered + index] += gain[i] * repeating
+        for j in range(MOST_ROWS):
+            for i in range(size if whitened[_REPEATING + j] else 0):
+                covariance[i, first_considered + j] += gain[i] * whitened[_REPEATING + j]
         nis, dof = nis + innovation**2 / variance, dof + 1
     for i in range(size):
         for j in range(i):
             covariance[i, j] = covariance[j, i] = (covariance[i, j] + covariance[j, i]) / 2
 
     rotvec = plus(vector_at(departure, ATTITUDE), vector_at(correction, ATTITUDE), 1.0)
-    put(aux["q"], quaternion.perturbed(about, rotvec))
+    put(aux["q"], quaternion.perturbed(quaternion_at(measurement["q"], 0), rotvec))
     for i in range(BIAS, size):
         mean[i] += correction[i]
     put(aux["path_rad"], ZERO)
@@ -69,16 +66,26 @@ def update(
 
 
 @kernel
+def departure_from(measurement: Record, aux: Record, mean: Floats, states: Ints) -> Floats:
+    """That of the filter's local states from where the measurement is linearised."""
+    departure, about = np.empty(LOCAL_SIZE), quaternion_at(measurement["q"], 0)
+    put(departure, quaternion.rotvec_between(about, quaternion_at(aux["q"], 0)))
+    for k in range(MOUNT, LOCAL_SIZE):
+        departure[k] = (0.0 if states[k] == FROZEN else mean[states[k]]) - measurement["mean"][k]
+    return departure
+
+
+@kernel
 def marginalise(
-    auxiliary: Array, mean: Floats, covariance: Floats, states: Ints, has_lag: bool, out: Array
+    auxiliary: Array, mean: Floats, covariance: Floats, states: Ints, has_fix: bool, out: Array
 ) -> None:
     """Fill in one `LOCAL`, which is zero, with what is known of these states."""
     aux, local = auxiliary[0], out[0]
     put(local["q"], quaternion_at(aux["q"], 0))
     put(local["rate"], vector_at(aux["rate"], 0))
-    put(local["sensitivity_rad_s"], vector_at(aux["sensitivity_rad_s"], 0))
-    if has_lag and states[TIME_OFFSET] != FROZEN:
-        put(local["lag_rad"], vector_at(aux["lag_rad"], 0))
+    if has_fix:
+        local["motion"] = aux["motion"]
+    put(local["motion"]["sensitivity_rad_s"], vector_at(aux["motion"]["sensitivity_rad_s"], 0))
     for i in range(LOCAL_SIZE):
         for j in range(LOCAL_SIZE if states[i] != FROZEN else 0):
             local["mean"][i] = mean[states[i]]
@@ -112,6 +119,35 @@ def attitudes_alone(measurements: Array, means: Floats) -> tuple[Floats, Floats]
     of_attitude = jacobian[..., :MOUNT]
     information = of_attitude.mT @ of_attitude + np.eye(3) / tuning.LOST**2
     return np.linalg.solve(information, of_attitude.mT @ residual)[..., 0], information
+
+
+@kernel
+def _whitened(measurement: Record, departure: Floats) -> Floats:
+    """L⁻¹ of the rows, where R = L Lᵀ. Their noise is then independent, and of unit variance."""
+    jacobian, sigma, scatter = measurement["jacobian"], measurement["sigma"], measurement["scatter"]
+    noise, curvature = np.empty((ATTITUDE_ROWS, ATTITUDE_ROWS)), measurement["curvature_rad"]
+    for i in range(ATTITUDE_ROWS):
+        for j in range(ATTITUDE_ROWS):
+            total = measurement["jitter_s2"] * jacobian[i, TIME_OFFSET] * jacobian[j, TIME_OFFSET]
+            total += measurement["scatter2"] * dot(
+                vector_at(scatter[i], 0), vector_at(scatter[j], 0)
+            )
+            for axis in range(3):
+                total += jacobian[i, axis] * jacobian[j, axis] * curvature[axis] ** 2
+            noise[i, j] = total + (sigma[i] ** 2 if i == j else 0.0)
+    lower, rows = cholesky(noise), np.zeros((MOST_ROWS, _REPEATING + MOST_ROWS))
+    for i in range(MOST_ROWS):
+        row = rows[i]
+        copy(row[:LOCAL_SIZE], jacobian[i])
+        row[_INNOVATION] = measurement["residual"][i] - _dot(row, departure)
+        row[_REPEATING + i] = math.sqrt(measurement["repeating_share"]) * sigma[i]
+        # A pivot that is lost in rounding is that of a row whose own noise is all that is left.
+        scale = 1 / max(lower[i, i] if i < ATTITUDE_ROWS else 0.0, sigma[i])
+        for j in range(len(row)):
+            for k in range(i if i < ATTITUDE_ROWS else 0):
+                row[j] -= lower[i, k] * rows[k, j]
+            row[j] *= scale
+    return rows
 
 
 @inner_kernel

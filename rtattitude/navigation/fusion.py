@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtattitude.arrays import Floats
+from rtattitude.arrays import Array, Floats
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.vector import ZERO, Vector, norm
 from rtattitude.mekf import tuning
-from rtattitude.mekf.adaptation import adapt_noise, detect_bias_step
-from rtattitude.mekf.layout import ATTITUDE, BIAS, CORE_SIZE, MOUNT, SCALE, TIME_OFFSET
+from rtattitude.mekf.adaptation import adapt_noise, adapt_wander, detect_bias_step
+from rtattitude.mekf.layout import ATTITUDE, BIAS, MOUNT, SCALE, THERMAL, TIME_OFFSET
+from rtattitude.mekf.shared_noise import SharedNoise
 from rtattitude.mekf.state import AidStatus, Rejected, State
 from rtattitude.navigation import rejections
 from rtattitude.navigation.gyro_buffer import GyroBuffer
@@ -21,7 +22,7 @@ from rtattitude.sensors.fix import Fix, Observation
 from rtattitude.sensors.time_offset import may_be_late
 from rtattitude.starid.association import PLENTY
 
-_ATTITUDE, _BIAS, _SCALE = slice(ATTITUDE, BIAS), slice(BIAS, SCALE), slice(SCALE, CORE_SIZE)
+_ATTITUDE, _BIAS, _SCALE = slice(ATTITUDE, BIAS), slice(BIAS, SCALE), slice(SCALE, THERMAL)
 
 
 class Verdict(StrEnum):
@@ -36,12 +37,22 @@ class Verdict(StrEnum):
         return self in (Verdict.FUSED, Verdict.RESET)
 
 
+class Innovation(NamedTuple):
+    """A fix against the prediction, with the noise that it was judged by."""
+
+    parts: Array  # one `INNOVATION`
+    shared: SharedNoise | None
+    nis: float
+    dof: int
+
+
 class Outcome(NamedTuple):
     state: State | None  # None while there is still no attitude
     verdict: Verdict
     observation: Observation | None = None
     cause: str = ""  # of a reset
     remounted_rad: float | None = None  # if the sensor's mount was forgotten, how far it was off
+    innovation: Innovation | None = None
 
     @property
     def pairs(self) -> Floats | None:
@@ -61,7 +72,7 @@ class Fusion:
         if state is None:
             return self._start(fix, buffer)
         by_gyro = buffer.advance(state, fix.t_ns)
-        buffer.time_fix(state, fix.rank)
+        buffer.time_fix(state, fix)
         outcome = self._judge(state, fix, by_gyro)
         if outcome.verdict is Verdict.GATED and (
             slip := self._slip(state, fix, outcome.observation)
@@ -78,7 +89,7 @@ class Fusion:
             state = State.initial(fix.t_ns, self._layout, buffer.model_at(fix.t_ns))
             for sensor in self.sensors:
                 sensor.prime(state, self.calibrations.get(sensor.rank))
-        buffer.time_fix(state, fix.rank)
+        buffer.time_fix(state, fix)
         seen = fix.observe(state, attitude_known=False)
         if seen is None or not seen.is_finite:
             return Outcome(None, Verdict.GATED if seen else Verdict.UNIDENTIFIED)
@@ -108,9 +119,20 @@ class Fusion:
         if cause and seen.is_absolute:
             return self._acquired(state, fix, seen, cause)
 
+        parts = state.innovation(seen.measurement, fix.rank)
+        if by_gyro and fix.shows_noise and status.shared:
+            # The noise model is the first suspect, so the fix is judged with what it has taught.
+            excess = max(state.aux["mean_nis"], 1.0) if state.aux["noise_scale"] > 1.0 else 1.0
+            shared = status.shared.after(fix.t_ns, parts, excess)
+            status = state.statuses[fix.rank] = status._replace(shared=shared)
+            seen.measurement["jitter_s2"], seen.measurement["scatter2"] = (
+                shared.jitter_s2,
+                shared.scatter2,
+            )
         nis, dof = (fused := state.copy()).update(seen.measurement, fix.rank)
+        innovation = Innovation(parts, status.shared, nis, dof)
         if not (dof and nis <= tuning.NIS_GATE):
-            return self._rejected(state, fix, seen, by_gyro)
+            return self._rejected(state, fix, seen, by_gyro)._replace(innovation=innovation)
         for sensor in self.sensors[1:]:
             _allow_for_curvature(state, fused, sensor.rank)
         if by_gyro:
@@ -118,6 +140,7 @@ class Fusion:
             if status.fused_ns is not None:
                 before = state.q_icrs_from_body, state.covariance
                 since_s = (fix.t_ns - status.fused_ns) * 1e-9
+                adapt_wander(fused.auxiliary, fused.covariance, *before, since_s)
                 detect_bias_step(fused.auxiliary, fused.covariance, *before, since_s)
         elif state.aux["unmeasured_s"] > 0:
             _learn_rate(state, fused)
@@ -126,7 +149,7 @@ class Fusion:
             fused.statuses[fix.rank] = status._replace(
                 noisy_fixes=(status.noisy_fixes + 1) * is_noisy
             )
-        return self._accepted(fused, fix, seen, cause)
+        return self._accepted(fused, fix, seen, cause)._replace(innovation=innovation)
 
     def _rejected(self, state: State, fix: Fix, seen: Observation, by_gyro: bool) -> Outcome:
         q = state.q_icrs_from_body
@@ -148,8 +171,9 @@ class Fusion:
             # With no gyro, nothing was contradicted but a guess at the motion.
             state.aux["rate_sigma"] = tuning.UNKNOWN_RATE
             return self._reset(state, fix, seen, drift_rad_s=0.0)
-        # If nothing vouches for a sensor, its rejected fixes must at least bear each other out.
-        is_erratic = not is_verified and rejections.steady_drift(run) is None
+        # Rejected fixes must bear each other out, if they may be noise or nothing vouches for them.
+        is_doubtful = not is_verified or bool(status.shared and status.shared.is_rising)
+        is_erratic = is_doubtful and rejections.steady_drift(run) is None
         is_enough = len(run) == tuning.REJECTIONS_TO_RESET
         if not (is_erratic and is_enough):
             adapt_noise(state.auxiliary, math.inf)
@@ -169,7 +193,7 @@ class Fusion:
         scale = state.mean[_SCALE]
         state.reset_covariance(_SCALE, state.gyro["scale_prior"] + np.outer(scale, scale))
         if may_be_late(state.aux, rotvec):
-            fix.sensor.reset_offset(state)
+            fix.sensor.reset_clock(state, fix.moved_ns * 1e-9)
         by_deg = math.degrees(norm(rotvec))
         cause = f"{len(run)} fixes in a row contradicted the filter, by {by_deg:.3g}°"
         return self._reset(state, fix, seen, rejections.bias_to_explain(state, rejected), cause)
@@ -213,6 +237,8 @@ class Fusion:
         state.aux["innovation_mean"] = state.aux["suspected_rad2"] = 0.0
         state.reset_covariance(_ATTITUDE, tuning.LOST**2 * np.eye(3))
         state.aux["q"] = seen.measurement["q"][0]
+        if (status := state.status(fix.rank)).shared:
+            state.statuses[fix.rank] = status._replace(shared=status.shared._replace(last=None))
         state.update(seen.measurement, fix.rank)
         return self._accepted(state, fix, seen, cause)._replace(remounted_rad=remounted)
 
@@ -224,6 +250,7 @@ class Fusion:
             noisy_fixes=before.noisy_fixes,
             is_mounted=True,
             noise=seen.noise,
+            shared=before.shared,
         )
         state.is_assumed, last, dispute = False, state.rejected, state.dispute
         if last and (fix.rank <= last.rank or fix.t_ns - last.t_ns > self._authority_ns):

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from rtattitude.arrays import Array, Floats, Ints, joined
+from rtattitude.arrays import EMPTY, Array, Floats, Ints, joined
 from rtattitude.compiled import inner_kernel
 from rtattitude.mekf import tuning
-from rtattitude.mekf.layout import FROZEN, TIME_OFFSET
+from rtattitude.mekf.layout import TIME_OFFSET
 from rtattitude.mekf.preintegration import sample_after
 from rtattitude.mekf.propagation import extrapolate, propagate
 from rtattitude.mekf.records import NEVER_NS, SAMPLE
 from rtattitude.mekf.state import GyroNoiseModel, State
+from rtattitude.sensors.fix import Fix
 from rtattitude.sensors.time_offset import time_fix
 
 
@@ -20,6 +21,7 @@ class GyroBuffer:
         self._samples, self._count = _unused(1024), 1
         self._samples["t_ns"][0] = self._start_ns = self.end_ns = -NEVER_NS
         self._period_ns = 0.0
+        self.wanted_ns = 0  # the latest time at which the last fix to be timed needs the gyro
         self._outages: list[tuple[int, int]] = []  # each is one sample long, and has no data
 
     @property
@@ -36,8 +38,15 @@ class GyroBuffer:
         earlier = (model for start_ns, model in reversed(self._models) if start_ns < t_ns)
         return next(earlier, self._models[0][1])
 
-    def extend(self, t_ns: Ints, channel_rates: Floats, spans_gaps: bool = False) -> None:
-        """Add samples. Their times rise, and the first is after `end_ns`."""
+    def extend(
+        self,
+        t_ns: Ints,
+        channel_rates: Floats,
+        spans_gaps: bool = False,
+        extras_rad2_s: Floats = EMPTY,
+        warming_c_s: Floats = EMPTY,
+    ) -> None:
+        """Add samples. Their times rise, and the first is after `end_ns`. See `Batch`."""
         if (needed := self._count + 2 * len(t_ns) + 2) > len(self._samples):
             self._samples = joined([self._samples, _unused(needed)])
         if t_ns.item(0) - self.end_ns > max(tuning.SILENCE, 3 * self._period_ns):
@@ -48,6 +57,8 @@ class GyroBuffer:
             self._period_ns,
             t_ns,
             channel_rates,
+            extras_rad2_s,
+            warming_c_s,
             self.model.body_from_channels,
             self._acceleration,
             spans_gaps,
@@ -69,10 +80,8 @@ class GyroBuffer:
         self._extrapolate(state, t_ns)
         return False
 
-    def time_fix(self, state: State, rank: int) -> None:
-        """Prepare `state`, which is at a fix's stamp, for that sensor's time offset."""
-        if (offset := state.layout.states.item(rank, TIME_OFFSET)) == FROZEN:
-            return
+    def time_fix(self, state: State, fix: Fix) -> None:
+        """Give `state`, which is at the fix's time, the motion round its exposure."""
         start_ns, end_ns = self._start_ns, self.end_ns
         for lost_ns, back_ns in self._outages:
             if back_ns < state.t_ns:
@@ -80,7 +89,13 @@ class GyroBuffer:
             else:
                 end_ns = min(end_ns, lost_ns)
         covered_ns = (start_ns, end_ns) if start_ns <= state.t_ns <= end_ns else (state.t_ns,) * 2
-        time_fix(*state.arrays, state.gyro.terms, self._samples, covered_ns, state.t_ns, offset)
+        gyro, shared = (state.gyro.terms, self._samples, covered_ns), state.status(fix.rank).shared
+        offset, jitter_s2 = (
+            state.layout.states.item(fix.rank, TIME_OFFSET),
+            shared.jitter_s2 if shared else 0.0,
+        )
+        fix_ns = state.t_ns, fix.moved_ns, *fix.shutter
+        self.wanted_ns = time_fix(*state.arrays, *gyro, fix_ns, offset, jitter_s2)
 
     def covers(self, t_ns: int) -> bool:
         """Whether there are samples all the way from then to the newest."""
@@ -88,7 +103,7 @@ class GyroBuffer:
 
     def forget_before(self, t_ns: int) -> None:
         """But for what a fix of that time might reach back to."""
-        first = self._last_by(t_ns - tuning.MOST_TIME_OFFSET - tuning.RATE_HALF_WINDOW)
+        first = self._last_by(t_ns - tuning.MOST_TIME_OFFSET - tuning.LONGEST_HALF_EXPOSURE)
         self._samples = joined([self._samples[first:], _unused(first)])
         self._count, self._start_ns = self._count - first, self._samples["t_ns"].item(0)
         self._outages = [outage for outage in self._outages if outage[1] > self._start_ns]
@@ -116,7 +131,7 @@ class GyroBuffer:
                 state.auxiliary,
                 state.mean,
                 state.covariance,
-                state.layout.walks,
+                state.layout.dynamics,
                 state.gyro.terms,
                 self._samples,
                 state.t_ns,
@@ -125,8 +140,8 @@ class GyroBuffer:
             state.t_ns = t_ns
 
     def _extrapolate(self, state: State, t_ns: int) -> None:
-        noise, step_s = (state.layout.walks, state.gyro.terms), (t_ns - state.t_ns) * 1e-9
-        extrapolate(state.auxiliary, state.covariance, *noise, step_s, self._acceleration)
+        noise, step_s = (state.layout.dynamics, state.gyro.terms), (t_ns - state.t_ns) * 1e-9
+        extrapolate(*state.arrays, *noise, step_s, self._acceleration)
         state.t_ns = t_ns
 
     def _last_by(self, t_ns: int) -> int:
@@ -156,6 +171,8 @@ def _append(
     period_ns: float,
     t_ns: Ints,
     channel_rates: Floats,
+    extras_rad2_s: Floats,
+    warming_c_s: Floats,
     body_from_channels: Floats,
     acceleration: float,
     spans_gaps: bool,
@@ -175,6 +192,10 @@ def _append(
             filler["rate"][axis] = rate if spans_gaps else (before + rate) / 2
             sample["rate"][axis] = rate
             filler["acceleration"][axis] = sample["acceleration"][axis] = (rate - before) / apart_s
+        filler["warming_c_s"] = sample["warming_c_s"] = (
+            warming_c_s[new] if len(warming_c_s) else 0.0
+        )
+        sample["extra_rad2_s"] = extras_rad2_s[new] if len(extras_rad2_s) else 0.0
         if is_gap:
             # The most that the rate could have strayed from that line, and come back, is worth
             # an angle of acceleration × time² / 4.

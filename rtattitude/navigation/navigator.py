@@ -18,6 +18,7 @@ from rtattitude.sensors.fix import Fix
 from rtattitude.sensors.gyro.clock import Break, Refusal
 from rtattitude.sensors.gyro.model import ABSENT
 from rtattitude.sensors.gyro.unit import Batch
+from rtattitude.sensors.time_offset import drifted_ns
 
 
 class Mode(StrEnum):
@@ -88,17 +89,23 @@ class Navigator:
 
     def add_gyro(self, batch: Batch) -> Estimate | Refusal | None:
         """The estimate at the packet's last sample, once there is an attitude."""
-        t_ns, rates, end_ns = batch.t_ns, batch.channel_rates, batch.end_ns
+        end_ns = batch.end_ns
         if batch.after is not Break.NONE:
             self._cross(batch)
         elif self.gyro_is_silent and end_ns <= self._history.horizon_ns:
             self._restart("the fixes had run far ahead of the gyro's clock")
         buffer = self.buffer
         buffer.switch(batch.noise_model)
-        if len(t_ns) and t_ns.item(0) <= buffer.end_ns:
-            t_ns, rates = t_ns[t_ns > buffer.end_ns], rates[t_ns > buffer.end_ns]
-        if len(t_ns):
-            buffer.extend(t_ns, rates, batch.spans_gaps)
+        if len(batch.t_ns) and batch.t_ns.item(0) <= buffer.end_ns:
+            batch = batch.later_than(buffer.end_ns)
+        if len(batch.t_ns):
+            buffer.extend(
+                batch.t_ns,
+                batch.channel_rates,
+                batch.spans_gaps,
+                batch.extras_rad2_s,
+                batch.warming_c_s,
+            )
             if self._has_unanswered:
                 self._fix_clock.hear_gyro()
             self.gyro_is_silent, self._has_unanswered, self._beyond_ns = False, False, None
@@ -125,6 +132,7 @@ class Navigator:
 
         If `gyro_is_coming`, the fix waits for it, however far ahead it is.
         """
+        fix = fix.moved(drifted_ns(self.state, fix.rank))
         if refusal := self._check_clock(fix, seq):
             return refusal
         end_ns = self.buffer.end_ns

@@ -9,13 +9,10 @@ import bisect
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from rtattitude.mekf import tuning
-from rtattitude.mekf.layout import TIME_OFFSET
 from rtattitude.mekf.state import State
 from rtattitude.navigation.fusion import Fusion, Outcome, Verdict
 from rtattitude.navigation.gyro_buffer import GyroBuffer
 from rtattitude.sensors.fix import Fix
-from rtattitude.sensors.time_offset import established_s
 
 
 class Applied(NamedTuple):
@@ -106,15 +103,11 @@ class FixHistory:
         return bisect.bisect_left(self._entries, t_ns, key=lambda entry: entry.fix.t_ns)
 
     def _apply(self, fix: Fix) -> Outcome:
-        state, buffer = self._latest_state(), self._buffer
-        if fix.sensor.time_offset.prior_sigma and not self._early:
-            late_ns = -tuning.MOST_TIME_OFFSET
-            if state:
-                offset = state.layout.states.item(fix.rank, TIME_OFFSET)
-                late_ns = round(established_s(state.mean, state.covariance, offset) * 1e9)
-            if fix.t_ns <= buffer.end_ns < (due_ns := fix.t_ns - late_ns + tuning.RATE_HALF_WINDOW):
-                self._early = fix.t_ns, due_ns
-        return self._fusion.apply(state, fix, buffer)
+        buffer = self._buffer
+        outcome = self._fusion.apply(self._latest_state(), fix, buffer)
+        if not self._early and fix.t_ns <= buffer.end_ns < buffer.wanted_ns:
+            self._early = fix.t_ns, buffer.wanted_ns
+        return outcome
 
     def _latest_state(self) -> State | None:
         outcome = self._entries[self._settled - 1].outcome if self._settled else None

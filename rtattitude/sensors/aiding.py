@@ -11,15 +11,24 @@ from rtattitude.arrays import Array, Floats
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import IDENTITY, Quaternion
 from rtattitude.geometry.vector import ZERO, Vector, vector_at
+from rtattitude.mekf import tuning
+from rtattitude.mekf.clock_prior import Clock
 from rtattitude.mekf.layout import INTRINSICS, MOUNT, TIME_OFFSET, Block, Layout
 from rtattitude.mekf.readout import output_estimate
-from rtattitude.mekf.records import MEASUREMENT
+from rtattitude.mekf.records import ATTITUDE_ROWS, MEASUREMENT
+from rtattitude.mekf.shared_noise import SharedNoise
 from rtattitude.mekf.state import AidStatus, Gaussian, State
 from rtattitude.sensors import extrinsics
+from rtattitude.sensors.time_offset import established_s
 
 # The rank of an attitude that is given by hand. It stands only until a sensor has one.
 OPERATOR = -1
-FIXED_MOUNT, NO_TIME_OFFSET = Block("mount", 3), Block("time_offset", 1)
+FIXED_MOUNT, NO_TIME_OFFSET, NO_DRIFT = (
+    Block("mount", 3),
+    Block("time_offset", 1),
+    Block("clock_drift", 1),
+)
+_IDENTITY = np.eye(3)
 
 
 class SensorCalibration(NamedTuple):
@@ -27,6 +36,8 @@ class SensorCalibration(NamedTuple):
 
     states: Gaussian  # those of `state_names`
     noise: Any
+    jitter_s: float | None = None
+    scatter: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,17 +47,24 @@ class AidingSensor:
     gives_attitude: ClassVar[bool] = False  # all of it, with no help from the filter
     is_verified: ClassVar[bool] = False  # by something other than the filter, as by a blind solve
     repeating_errors: ClassVar[int] = 0  # the consider parameters: one for each row that has any
+    # Its scatter: the name of that in the config and in `calibration`, that name's unit, and its
+    # usual size. Unless the model says otherwise, it is a multiple of the sigmas that are stated.
+    scatter_name: ClassVar[str] = "unstated_noise"
+    scatter_unit: ClassVar[float] = 1.0
+    usual_scatter: ClassVar[float] = tuning.USUAL_UNSTATED_NOISE
 
     rank: int  # where sensors disagree, the lowest is believed
     q_body_from_sensor: Quaternion  # as configured
     late_ns: int = 0  # likewise: its stamps, against the gyro's
     mount: Block = FIXED_MOUNT
     time_offset: Block = NO_TIME_OFFSET
+    drift: Block = NO_DRIFT  # it is frozen if the offset is, and only then
+    shared: SharedNoise | None = None  # as at the start
     intrinsics: tuple[Block, ...] = ()
     # The mount's sigma once the sensor has shown that it doesn't need the tighter prior, or fit it.
     loose_mount_rad: float = 0.0
     is_surveyed: bool = False  # the prior of its mount was given, and so holds from the start
-    may_share_clock: bool = False  # see `time_offset_prior`
+    may_share_clock: bool = False  # see `clock_prior`
 
     @classmethod
     def intrinsics_of(cls, settings: Any) -> tuple[Block, ...]:
@@ -69,7 +87,7 @@ class AidingSensor:
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        return self.mount, self.time_offset, *self.intrinsics
+        return self.mount, self.time_offset, self.drift, *self.intrinsics
 
     @cached_property
     def free_blocks(self) -> list[Block]:
@@ -89,46 +107,62 @@ class AidingSensor:
         measurements = np.zeros(len(readings), MEASUREMENT)
         extrinsics.predict_poses(self.q_body_from_sensor, estimates, measurements)
         self.linearise(readings, measurements)
+        measurements["scatter"] = measurements["sigma"][:, :ATTITUDE_ROWS, None] * _IDENTITY
         extrinsics.refer_to_body(self.q_body_from_sensor, estimates, measurements)
         return measurements
 
     def prime(self, state: State, calibration: SensorCalibration | None) -> None:
         """For a new state."""
+        shared, noise = self.shared, None
         if calibration:
             own, (mean, covariance) = state.indices(self.rank, MOUNT), calibration.states
-            drift = np.diag([block.while_off_sigma**2 for block in self.free_blocks])
-            state.mean[own] = mean
-            state.reset_covariance(own, covariance + drift)
-        if calibration or self.is_surveyed:
-            noise = calibration and calibration.noise
-            state.statuses[self.rank] = AidStatus(is_mounted=True, noise=noise)
-        if self.rank == 0 and self.may_share_clock:
-            state.aux["offset_prior_s"] = self.time_offset.prior_sigma
+            moved = np.diag([block.while_off_sigma**2 for block in self.free_blocks])
+            state.mean[own], noise = mean, calibration.noise
+            state.reset_covariance(own, covariance + moved)
+            offset, drift = state.layout.states[self.rank, TIME_OFFSET:INTRINSICS].tolist()
+            if established_s(state.mean, state.covariance, drift):
+                # It has run on for who knows how long.
+                state.covariance[offset, offset] += self.time_offset.prior_sigma**2
+            if shared and calibration.scatter is not None:
+                sizes = calibration.jitter_s, calibration.scatter
+                shared = SharedNoise.start(self.usual_scatter, *sizes, shared.caution)
+        is_mounted = bool(calibration) or self.is_surveyed
+        state.statuses[self.rank] = AidStatus(is_mounted=is_mounted, noise=noise, shared=shared)
+        if self.rank == 0:
+            state.aux["offset_prior_s"] = self.time_offset.prior_sigma * self.may_share_clock
+            state.aux["drift_prior"] = self.drift.prior_sigma
 
     def calibration_in(self, state: State) -> SensorCalibration:
-        own = state.indices(self.rank, MOUNT)
-        states = Gaussian(state.mean[own], state.covariance[np.ix_(own, own)])
-        return SensorCalibration(states, state.status(self.rank).noise)
+        own, status = state.indices(self.rank, MOUNT), state.status(self.rank)
+        states, shared = (
+            Gaussian(state.mean[own], state.covariance[np.ix_(own, own)]),
+            status.shared,
+        )
+        sizes = (
+            (shared.jitter_s2**0.5, shared.scatter2**0.5)
+            if shared and shared.last is not None
+            else ()
+        )
+        return SensorCalibration(states, status.noise, *sizes)
 
     def mount_in(self, state: State) -> Quaternion:
         return extrinsics.mount_of(self.q_body_from_sensor, state.local(self.rank)["mean"][0])
 
-    def offset_in(self, state: State) -> tuple[float, float]:
-        """Beyond the configured one: the offset to act on, and its mean squared error."""
+    def clock_in(self, state: State) -> Clock:
+        """The one to act on. Its offset is beyond the configured one."""
         if self.rank == 0:
-            estimate = output_estimate(*state.arrays)
-            return estimate.offset_s, estimate.offset_s2
-        local = state.local(self.rank)[0]
-        return local["mean"].item(TIME_OFFSET), local["covariance"].item(TIME_OFFSET, TIME_OFFSET)
+            return output_estimate(*state.arrays).clock
+        (local,), own = state.local(self.rank), slice(TIME_OFFSET, INTRINSICS)
+        return Clock.of(local["mean"][own], local["covariance"][own, own])
 
     def reset_intrinsics(self, state: State) -> None:
         own = state.indices(self.rank, INTRINSICS)
         state.reset_covariance(own, np.diag(state.layout.prior_variances[own]))
 
-    def reset_offset(self, state: State) -> None:
+    def reset_clock(self, state: State, offset_s: float) -> None:
         own = state.indices(self.rank, TIME_OFFSET, INTRINSICS)
-        state.mean[own] = 0.0
-        state.reset_covariance(own, self.time_offset.prior_sigma**2)
+        state.mean[own] = [offset_s, 0.0][: len(own)]
+        state.reset_covariance(own, np.diag(state.layout.prior_variances[own]))
 
     def reset_mount(self, state: State, rotvec_rad: Vector = ZERO) -> None:
         """Forget it, and start again from where it would be after this rotation."""

@@ -9,7 +9,7 @@ from rtattitude.geometry.matrix import copy, put
 from rtattitude.geometry.quaternion import Quaternion, quaternion_at
 from rtattitude.geometry.vector import AXES, dot, vector_at
 from rtattitude.mekf.layout import ATTITUDE, INTRINSICS, MOUNT, TIME_OFFSET
-from rtattitude.mekf.records import MOST_ROWS
+from rtattitude.mekf.records import ATTITUDE_ROWS, MOST_ROWS
 
 
 @kernel
@@ -27,14 +27,15 @@ def sensor_pose(configured: Quaternion, estimate: Record) -> tuple[Quaternion, F
     The mount's error is a small rotation of its estimate, like the attitude's. A Jacobian that
     changed with that estimate would seem to tell the two apart where nothing can.
     """
-    mount = mount_of(configured, estimate["mean"])
-    lag = quaternion.from_rotation_vector(vector_at(estimate["lag_rad"], 0))
-    pose, jacobian = quaternion.multiply(lag, mount), np.empty((3, INTRINSICS))
+    mount, motion = mount_of(configured, estimate["mean"]), estimate["motion"]
+    lag = quaternion.from_rotation_vector(vector_at(motion["lag_rad"], 0))
+    lag = quaternion.perturbed(lag, vector_at(motion["blur_rad"], 0))
+    pose, jacobian = quaternion.multiply(lag, mount), np.zeros((3, INTRINSICS))
     for i, axis in enumerate(AXES):
         at_stamp, in_body = quaternion.rotate(pose, axis), quaternion.rotate(mount, axis)
         put(jacobian[i, MOUNT:], in_body)
         put(jacobian[i, ATTITUDE:], at_stamp)
-        jacobian[i, TIME_OFFSET] = -dot(at_stamp, vector_at(estimate["sensitivity_rad_s"], 0))
+        jacobian[i, TIME_OFFSET] = -dot(at_stamp, vector_at(motion["sensitivity_rad_s"], 0))
     return pose, jacobian
 
 
@@ -45,6 +46,11 @@ def predict_poses(configured: Quaternion, estimates: Array, measurements: Array)
         pose, measurement = sensor_pose(configured, estimate)[0], measurements[k]
         put(measurement["q"], quaternion.multiply(quaternion_at(estimate["q"], 0), pose))
         copy(measurement["mean"], estimate["mean"])
+        measurement["jitter_s2"], measurement["scatter2"] = (
+            estimate["jitter_s2"],
+            estimate["scatter2"],
+        )
+        put(measurement["curvature_rad"], vector_at(estimate["motion"]["curvature_rad"], 0))
         for row in range(MOST_ROWS):
             measurement["sigma"][row] = 1.0
 
@@ -56,7 +62,7 @@ def refer_to_body(configured: Quaternion, estimates: Array, measurements: Array)
         (pose, chain), measurement = sensor_pose(configured, estimate), measurements[k]
         q_icrs_from_sensor = quaternion_at(measurement["q"], 0)
         put(measurement["q"], quaternion.multiply(q_icrs_from_sensor, quaternion.inverse(pose)))
-        for row in range(MOST_ROWS):
+        for row in range(ATTITUDE_ROWS):
             slope = vector_at(measurement["jacobian"][row], 0)
             for j in range(INTRINSICS):
                 measurement["jacobian"][row, j] = dot(slope, vector_at(chain[:, j], 0))

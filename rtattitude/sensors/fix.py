@@ -1,8 +1,8 @@
 """A fix is what one aiding sensor says at one instant."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 from rtattitude.arrays import Array, Floats
 from rtattitude.geometry.quaternion import Quaternion, as_quaternion, perturbed
@@ -10,6 +10,9 @@ from rtattitude.geometry.vector import vector_at
 from rtattitude.mekf.state import State
 from rtattitude.mekf.update import attitudes_alone
 from rtattitude.sensors.aiding import OPERATOR, AidingSensor
+from rtattitude.sensors.exposure import Shutter
+
+_INSTANT = Shutter()
 
 
 class Observation(NamedTuple):
@@ -37,10 +40,27 @@ class Fix:
     sensor: AidingSensor
     reading: Array
     is_copy: bool = False  # it is exactly the sensor's last again
+    moved_ns: int = 0  # what more has been taken off its stamp, for a clock that has drifted far
 
     @property
     def rank(self) -> int:
         return self.sensor.rank
+
+    @property
+    def stamp_ns(self) -> int:
+        return self.t_ns + self.moved_ns + self.sensor.late_ns
+
+    @property
+    def shutter(self) -> Shutter:
+        return _INSTANT
+
+    @property
+    def shows_noise(self) -> bool:
+        """Whether its error is a fair sample of its sensor's."""
+        return not self.is_copy
+
+    def moved(self, by_ns: int) -> Self:
+        return replace(self, t_ns=self.t_ns - by_ns, moved_ns=by_ns) if by_ns else self
 
     def supersedes(self, other: "Fix") -> bool:
         """Whether it takes the place of the same sensor's fix of the same time."""

@@ -14,24 +14,43 @@ from rtattitude.arrays import Array, Floats, Record
 from rtattitude.compiled import exact_kernel
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import put
-from rtattitude.geometry.quaternion import IDENTITY, quaternion_at
-from rtattitude.geometry.vector import ZERO, Vector, dot, norm, plus, scaled, vector_at
+from rtattitude.geometry.quaternion import quaternion_at
+from rtattitude.geometry.vector import Vector, dot, norm, plus, vector_at
 from rtattitude.mekf import tuning
-from rtattitude.mekf.layout import FROZEN
-from rtattitude.mekf.preintegration import corrected_rate, increment, sample_after
+from rtattitude.mekf.layout import FROZEN, TIME_OFFSET
+from rtattitude.mekf.preintegration import corrected_rate
+from rtattitude.mekf.state import State
+from rtattitude.sensors.exposure import (
+    GyroPath,
+    Shutter,
+    follow_exposure,
+    mean_reading,
+    rate_half_window_ns,
+    rotation,
+)
 
 
 @exact_kernel
 def established_s(mean: Floats, covariance: Floats, state: int) -> float:
     """An offset if it is clearly not zero. The lag follows the gyro's samples this far."""
-    most_s = tuning.MOST_TIME_OFFSET * 1e-9
+    if state == FROZEN:
+        return 0.0
     is_clear = mean[state] ** 2 > tuning.ESTABLISHED_OFFSET**2 * covariance[state, state]
-    return min(max(mean[state], -most_s), most_s) if is_clear else 0.0
+    return mean[state] if is_clear else 0.0
+
+
+def drifted_ns(state: State | None, rank: int) -> int:
+    """What to take off a stamp, so that the gyro never has to bridge much of a growing offset."""
+    if state is None or (offset := state.layout.states.item(rank, TIME_OFFSET)) == FROZEN:
+        return 0
+    step_ns = tuning.MOST_TIME_OFFSET // 2
+    steps = int(state.mean.item(offset) * 1e9 / step_ns)
+    return steps * step_ns if steps and established_s(state.mean, state.covariance, offset) else 0
 
 
 def may_be_late(aux: Record, rotvec_rad: Vector) -> bool:
     """Whether a wrong time offset could explain a fix that is off by this rotation."""
-    rate, size = vector_at(aux["sensitivity_rad_s"], 0), norm(rotvec_rad)
+    rate, size = vector_at(aux["motion"]["sensitivity_rad_s"], 0), norm(rotvec_rad)
     is_along = abs(dot(rate, rotvec_rad)) > tuning.ALONG_THE_MOTION * size * norm(rate)
     return is_along and size < norm(rate) * tuning.MOST_TIME_OFFSET * 1e-9
 
@@ -44,32 +63,48 @@ def time_fix(
     terms: Array,
     samples: Array,
     covered_ns: tuple[int, int],
-    stamp_ns: int,
+    fix_ns: tuple[int, int, int, int],
     state: int,
-) -> None:
-    """Set the lag and the sensitivity. The samples have no break in the span that is covered."""
-    aux, late_s = auxiliary[0], established_s(mean, covariance, state)
-    exposed_ns = stamp_ns - round(late_s * 1e9)
-    reached_ns = min(max(exposed_ns, covered_ns[0]), covered_ns[1])
-    start_ns = max(reached_ns - tuning.RATE_HALF_WINDOW, covered_ns[0])
-    end_ns = min(reached_ns + tuning.RATE_HALF_WINDOW, covered_ns[1])
-    is_whole = end_ns - start_ns == 2 * tuning.RATE_HALF_WINDOW
+    jitter_s2: float,
+) -> int:
+    """Set the `MOTION`. Returns the latest time at which that needs the gyro.
+
+    `fix_ns` has the fix's time, how far that was moved from its stamp, and its `Shutter`.
+    """
+    aux, motion, most_ns = auxiliary[0], auxiliary[0]["motion"], tuning.MOST_TIME_OFFSET
+    t_ns, moved_ns, shutter = fix_ns[0], fix_ns[1], Shutter(fix_ns[2], fix_ns[3])
+    late_ns = min(
+        max(round(established_s(mean, covariance, state) * 1e9) - moved_ns, -most_ns), most_ns
+    )
+    rest_s, time_s2 = 0.0, jitter_s2
+    if state != FROZEN:
+        rest_s = mean[state] - (moved_ns + late_ns) * 1e-9
+        time_s2 += covariance[state, state] + rest_s**2
+
+    middle_ns, half_ns = t_ns - late_ns, rate_half_window_ns(shutter.exposure_ns, time_s2)
+    reached_ns = min(max(middle_ns, covered_ns[0]), covered_ns[1])
+    start_ns = max(reached_ns - half_ns, covered_ns[0])
+    end_ns = min(reached_ns + half_ns, covered_ns[1])
+    is_whole = end_ns - start_ns == 2 * half_ns
     if start_ns < end_ns:
-        reading, window_s = _mean_reading(samples, start_ns, end_ns), (end_ns - start_ns) * 1e-9
+        reading, window_s = mean_reading(samples, start_ns, end_ns), (end_ns - start_ns) * 1e-9
         rate = corrected_rate(reading, mean)
         for axis in range(3):
-            variance = 2 * aux["noise_scale"] * terms[0]["angle_walk"][axis, axis] / window_s
-            if is_whole and aux["has_last_reading"]:
-                _follow(aux, axis, reading[axis] - aux["last_reading"][axis], variance)
-            behind = rate[axis] - aux["sensitivity_rad_s"][axis]
-            if behind**2 > tuning.CLEAR_RATE_CHANGE**2 * variance:
+            variance = aux["noise_scale"] * terms[0]["angle_walk"][axis, axis]
+            if is_whole and aux["last_window_s"]:
+                of_change = variance * (1 / window_s + 1 / aux["last_window_s"])
+                _follow(aux, axis, reading[axis] - aux["last_reading"][axis], of_change)
+            behind = rate[axis] - motion["sensitivity_rad_s"][axis]
+            if behind**2 > tuning.CLEAR_RATE_CHANGE**2 * 2 * variance / window_s:
                 _catch_up(aux, mean, covariance, axis, behind)
         put(aux["last_reading"], reading)
-    aux["has_last_reading"] = is_whole
+    aux["last_window_s"] = 2e-9 * half_ns * is_whole
 
-    lag = _rotation(samples, mean, stamp_ns, reached_ns)
-    lag = plus(lag, vector_at(aux["rate"], 0), (exposed_ns - reached_ns) * 1e-9)
-    put(aux["lag_rad"], plus(lag, vector_at(aux["sensitivity_rad_s"], 0), late_s - mean[state]))
+    path = GyroPath(samples, mean, covered_ns[0], covered_ns[1], vector_at(aux["rate"], 0))
+    lag, sensitivity = rotation(path, t_ns, middle_ns), vector_at(motion["sensitivity_rad_s"], 0)
+    put(motion["lag_rad"], plus(lag, sensitivity, -rest_s))
+    follow_exposure(motion, path, middle_ns, shutter, time_s2)
+    return middle_ns + half_ns + abs(shutter.readout_ns) // 2
 
 
 @exact_kernel
@@ -77,7 +112,7 @@ def _follow(aux: Record, axis: int, change: float, variance: float) -> None:
     mean, sigma = aux["mean_change"][axis], variance**0.5
     clear = tuning.CLEAR_RATE_CHANGE * sigma
     if abs(change) > clear or abs(mean) > tuning.SUSTAINED_RATE_CHANGE * sigma:
-        aux["sensitivity_rad_s"][axis] += change
+        aux["motion"]["sensitivity_rad_s"][axis] += change
     # One sudden change says nothing of the next.
     aux["mean_change"][axis] += tuning.RATE_CHANGE_WEIGHT * (min(max(change, -clear), clear) - mean)
 
@@ -85,7 +120,7 @@ def _follow(aux: Record, axis: int, change: float, variance: float) -> None:
 @exact_kernel
 def _catch_up(aux: Record, mean: Floats, covariance: Floats, axis: int, by_rad_s: float) -> None:
     """Move the sensitivity and the attitude together, so that no fix can tell."""
-    aux["sensitivity_rad_s"][axis] += by_rad_s
+    aux["motion"]["sensitivity_rad_s"][axis] += by_rad_s
     offset = aux["offset_state"]
     if offset == FROZEN:
         return
@@ -96,25 +131,3 @@ def _catch_up(aux: Record, mean: Floats, covariance: Floats, axis: int, by_rad_s
         covariance[axis, j] += by_rad_s * covariance[offset, j]
     for i in range(len(covariance)):
         covariance[i, axis] += by_rad_s * covariance[i, offset]
-
-
-@exact_kernel
-def _rotation(samples: Array, mean: Floats, from_ns: int, to_ns: int) -> Vector:
-    q, start_ns, end_ns = IDENTITY, min(from_ns, to_ns), max(from_ns, to_ns)
-    sample = sample_after(samples, start_ns)
-    while start_ns < end_ns:
-        stop_ns = min(samples[sample]["t_ns"], end_ns)
-        q = quaternion.perturbed(q, increment(samples, sample, start_ns, stop_ns, mean)[1])
-        start_ns, sample = stop_ns, sample + 1
-    return scaled(quaternion.rotvec_between(IDENTITY, q), 1.0 if from_ns < to_ns else -1.0)
-
-
-@exact_kernel
-def _mean_reading(samples: Array, start_ns: int, end_ns: int) -> Vector:
-    total, now_ns, sample = ZERO, start_ns, sample_after(samples, start_ns)
-    while now_ns < end_ns:
-        stop_ns = min(samples[sample]["t_ns"], end_ns)
-        share = (stop_ns - now_ns) / (end_ns - start_ns)
-        total = plus(total, vector_at(samples[sample]["rate"], 0), share)
-        now_ns, sample = stop_ns, sample + 1
-    return total

@@ -10,6 +10,7 @@ from rtattitude.geometry.quaternion import as_quaternion
 from rtattitude.geometry.vector import ARCSEC
 from rtattitude.mekf import tuning
 from rtattitude.mekf.layout import Block
+from rtattitude.mekf.shared_noise import SharedNoise
 from rtattitude.sensors.aiding import AidingSensor
 from rtattitude.sensors.gyro.model import Gyro
 from rtattitude.starid.lost_in_space.joint import MOUNT_SIGMA_RAD
@@ -26,12 +27,25 @@ def _aiding(config: Config, rank: int, given: AidingConfig) -> AidingSensor:
     has_offset = bool(config.gyros) and "time_offset" not in given.freeze
     offset_s = (given.time_offset_error_s or tuning.TIME_OFFSET_PRIOR) * has_offset
     offset_walk = tuning.TIME_OFFSET_WALK_IN_AN_HOUR / 60
+    drift = offset_s / tuning.DRIFT_TIME
+    drift_walk, drift_while_off = (
+        drift * tuning.DRIFT_WALK_IN_AN_HOUR / 60,
+        drift * tuning.DRIFT_WHILE_OFF,
+    )
+    jitter_s, scatter = given.stamp_jitter_s, getattr(given, kind.scatter_name, None)
+    if "time_offset" in given.freeze:
+        jitter_s = jitter_s or 0.0
+    # With no gyro the shared noise is never learned, so caution would last for ever.
+    sizes = jitter_s, scatter and scatter * kind.scatter_unit
+    shared = SharedNoise.start(kind.usual_scatter, *sizes, caution=float(bool(config.gyros)))
     return kind(
         rank=rank,
         q_body_from_sensor=as_quaternion(given.mount),
         late_ns=late_ns(given),
         mount=Block("mount", 3, mount_rad, mount_walk, tuning.MOUNT_WHILE_OFF),
         time_offset=Block("time_offset", 1, offset_s, offset_walk, tuning.TIME_OFFSET_WHILE_OFF),
+        drift=Block("clock_drift", 1, drift, drift_walk, drift_while_off),
+        shared=shared,
         intrinsics=kind.intrinsics_of(given),
         loose_mount_rad=max(tuning.LOOSE_MOUNT_PRIOR, mount_rad) * (mount_rad > 0),
         is_surveyed=given.mount_error_deg is not None,
@@ -61,6 +75,7 @@ def gyro_of(given: GyroConfig) -> Gyro:
     if tolerance_ppm is None or scale_ppm is None:
         tolerance_ppm = usual_tolerance_ppm(given)
         scale_ppm = max(tolerance_ppm, tuning.SCALE_PRIOR * 1e6)
+    per_degree = given.bias_deg_h_per_c or tuning.THERMAL_PRIOR * given.bias_deg_h
     ones = [1.0] * len(given.axes)
     return Gyro(
         axes_body=np.array(given.axes),
@@ -78,6 +93,8 @@ def gyro_of(given: GyroConfig) -> Gyro:
         scales=np.array([given.scale_positive or ones, given.scale_negative or ones]),
         rad_per_count=given.rad_per_count or 0.0,
         count_bits=given.count_bits,
+        thermal_rad_s_c=math.radians(per_degree) / 3600 * ("temperature" not in given.freeze),
+        delay_s=given.delay_s,
     )
 
 

@@ -18,6 +18,7 @@ _OUTPUTS = (
     "quality",
     "calibration",
     "health",
+    "innovation",
     "event",
     "ack",
     "preview",

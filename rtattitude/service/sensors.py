@@ -69,9 +69,8 @@ def cameras_of(config: Config) -> dict[str, Camera]:
         if suspects:
             chart = distrusting(chart, suspects.directions(), 1 / lens.focal_px)
         sigma = focal_sigma(settings.fov_deg, settings.fov_error_deg)
-        cameras[name] = Camera(
-            sensor, lens, sigma, chart, settings.lens.colour if settings.lens else 0.0
-        )
+        colour = settings.lens.colour if settings.lens else 0.0
+        cameras[name] = Camera(sensor, lens, sigma, chart, colour, settings.line_time_s)
     return cameras
 
 

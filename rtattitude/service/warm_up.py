@@ -137,7 +137,9 @@ def _packets(stars: StarsPacket | None) -> Iterator[Message]:
             yield stars.model_copy(update={"t_ns": t_ns}).on("stars/spare")
         tracker = TrackerPacket(t_ns=t_ns + 1, q=list(IDENTITY), sigma_rad=(1e-3, 1e-3, 1e-3))
         yield tracker.on("tracker/spare")
-        yield GyroPacket(t_ns=[t_ns + _STEP_NS], rate_rad_s=[[0.0, 0.0, 0.0]]).on("gyro/spare")
+        yield GyroPacket(
+            t_ns=[t_ns + _STEP_NS], rate_rad_s=[[0.0, 0.0, 0.0]], temperature_c=20.0
+        ).on("gyro/spare")
 
 
 def _stars(camera: CameraConfig) -> StarsPacket:

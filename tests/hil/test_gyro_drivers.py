@@ -1,17 +1,21 @@
 """Against makers' published packets, and real captures."""
 
+import binascii
 import socket
 import time
+from functools import reduce
+from operator import xor
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from rtattitude.hil.gyros.stepper import Stepper
 from rtattitude.hil.gyros.stream import crc32_mpeg2
-from rtattitude.hil.gyros.timing import SampleClock, Stepper
 from rtattitude.sim.wire import GyroWire
 
 from rtattitude.bus.broker import free_port
+from rtattitude.sensors.gyro.sample_clock import SampleClock
 from tests.support.devices import Running, cable, driver, in_pieces, write_all
 from tests.support.live import wait_for
 
@@ -48,6 +52,26 @@ def test_published_packets_byte_by_byte(name, keys, packet, values, counter):
     (sample,) = in_pieces(driver("gyros", driver=name, **keys).decode, packet, [1])
     assert sample.values == pytest.approx(values, rel=1e-4)
     assert sample.counter == counter and sample.is_good
+
+
+def test_temperatures():
+    def read_c(name, packet, **keys):
+        return driver("gyros", driver=name, **keys).decode(packet)[0].temperature_c
+
+    assert read_c("kvh", KVH) == 40 and read_c("kvh", KVH, temperature_units="C_100") == 0.4
+    assert read_c("kvh", KVH, temperature_units="F") == pytest.approx(4.444, abs=1e-3)
+    body = b"\xfe\x81\xff\x57" + KVH[4:28] + bytes(4) + KVH[28:30]
+    assert read_c("kvh", body + crc32_mpeg2(body).to_bytes(4)) is None
+    assert read_c("stim300", STIM_AF) == pytest.approx((35.625 + 35.75 + 35.625) / 3)
+    assert read_c("stim300", STIM_93) is None and read_c("vectornav", VNYMR) is None
+    text = b"VNIMU,0,0,0,0,0,0,0.1,0.2,0.3,+21.6,+101.3"
+    assert read_c("vectornav", b"$%s*%02X\r\n" % (text, reduce(xor, text))) == 21.6
+    for header, fields in (
+        (b"\x04\x18\x00", [1, 2, 3, 25.5]),
+        (b"\x01\x20\x04", [1, 2, 3, 0, 0, 0, 25.5, 99]),
+    ):
+        body = header + np.array(fields, "<f4").tobytes()
+        assert read_c("vectornav", b"\xfa" + body + binascii.crc_hqx(body, 0).to_bytes(2)) == 25.5
 
 
 def test_status_bits_other_formats_and_outputs_with_no_rates():

@@ -14,6 +14,7 @@ from rtattitude.mekf.layout import (
     LOCAL_SIZE,
     MOUNT,
     SCALE,
+    THERMAL,
     TIME_OFFSET,
 )
 from rtattitude.mekf.preintegration import preintegrate_into
@@ -46,17 +47,17 @@ def test_the_transition(rng):
     mean[BIAS:] = rng.normal(0, 0.02, CORE_SIZE - BIAS)
 
     def propagated(error):
-        bias, scale = np.split((mean + error)[BIAS:], [SCALE - BIAS])
+        bias, scale = np.split((mean[:THERMAL] + error)[BIAS:], [SCALE - BIAS])
         rates = (samples["rate"][1:201] - bias) @ (np.eye(3) - scale.reshape(3, 3)).T
         steps = Rotation.from_rotvec(np.vstack([error[:BIAS], rates * 0.005])).as_matrix()
         while len(steps) > 1:
             steps = np.concatenate([steps[:-1:2] @ steps[1::2], steps[len(steps) // 2 * 2 :]])
         return Rotation.from_matrix(steps[0])
 
-    room, nominal = np.zeros(1, TRANSITION), propagated(np.zeros(CORE_SIZE))
+    room, nominal = np.zeros(1, TRANSITION), propagated(np.zeros(THERMAL))
     preintegrate_into(room, samples, 0, 10**9, mean)
     assert (nominal.inv() * Rotation.from_quat(room["q_start_from_end"][0])).magnitude() < 1e-12
-    wanted = central_differences(lambda e: (nominal.inv() * propagated(e)).as_rotvec(), CORE_SIZE)
+    wanted = central_differences(lambda e: (nominal.inv() * propagated(e)).as_rotvec(), THERMAL)
     assert_allclose(room["jacobian"][0], wanted, atol=2e-5)
 
 
@@ -68,14 +69,23 @@ class Rig:
         self.mount, self.estimates = tuple(self.typed.as_quat()), np.zeros(1, LOCAL)
         self.mean, self.rate = self.estimates["mean"][0], rng.normal(0, 0.5, 3)
         self.mean[MOUNT:] = rng.normal(0, 0.015, LOCAL_SIZE - MOUNT)
-        self.estimates["q"], self.estimates["sensitivity_rad_s"] = self.body.as_quat(), self.rate
-        self.estimates["lag_rad"] = -self.rate * self.mean[TIME_OFFSET]
+        motion, self.blur = self.estimates["motion"], rng.normal(0, 1e-3, 3)
+        self.estimates["q"], motion["sensitivity_rad_s"] = self.body.as_quat(), self.rate
+        motion["lag_rad"], motion["blur_rad"] = -self.rate * self.mean[TIME_OFFSET], self.blur
 
     def sensor(self, error):
         lag = -self.rate * (self.mean + error)[TIME_OFFSET]
         rotvecs = error[:MOUNT], lag, error[MOUNT:TIME_OFFSET], self.mean[MOUNT:TIME_OFFSET]
         attitude, lag, mount_error, mount = Rotation.from_rotvec(rotvecs)
-        return self.body * attitude * lag * mount_error * mount * self.typed
+        return (
+            self.body
+            * attitude
+            * lag
+            * Rotation.from_rotvec(self.blur)
+            * mount_error
+            * mount
+            * self.typed
+        )
 
     def rotation(self, error):
         return (self.sensor(np.zeros(LOCAL_SIZE)).inv() * self.sensor(error)).as_rotvec()
@@ -98,28 +108,35 @@ def test_a_tracker_through_its_mount_and_time_offset(rng):
 def test_a_cameras_predicted_pose(rng):
     rig, root = Rig(rng), rng.normal(size=(LOCAL_SIZE, LOCAL_SIZE))
     rig.estimates["covariance"] = root @ root.T
-    wanted = (
-        central_differences(lambda e: np.r_[rig.rotation(e), e[INTRINSICS:]], LOCAL_SIZE) @ root
+    # To the plain lens, k2 r⁵ is the nearest a r + b r³ out to the corners.
+    as_plain = np.polynomial.Chebyshev.interpolate(lambda r: r**5, 5, [-1.25, 1.25]).truncate(4)
+    a, b = as_plain.convert(kind=np.polynomial.Polynomial).coef[[1, 3]]
+    of_lens = np.array([[1, 0, a, 0, 0], [0, 1, b, 0, 0]])
+    wanted = central_differences(
+        lambda e: np.r_[rig.rotation(e), of_lens @ e[INTRINSICS:]], LOCAL_SIZE
     )
+    wanted = wanted @ root
     pose = predicted_pose(rig.mount, Lens.pinhole(1024, 768, 11.4), rig.estimates[0])
     assert_allclose(pose.covariance, wanted @ wanted.T, atol=1e-3)
 
 
 @quick
 @given(rngs, st.integers(1, 30), st.booleans())
-def test_a_cameras_five_rows_say_what_all_its_pixels_say(rng, count, mirrored):
+def test_a_cameras_eight_rows_say_what_all_its_pixels_say(rng, count, mirrored):
     rig, lens = Rig(rng), Lens.pinhole(1024, 768, rng.uniform(3, 40), mirrored)
     rays = np.c_[rng.uniform(-380, 380, (count, 2)), np.full(count, lens.focal_px)]
     stars = rig.sensor(np.zeros(LOCAL_SIZE)).apply(rays / np.linalg.norm(rays, axis=1)[:, None])
 
     def pixels(error):
-        (log_focal, k1), seen = (
-            (rig.mean + error)[INTRINSICS:],
-            rig.sensor(error).inv().apply(stars),
-        )
-        pinhole = lens.focal_px * np.exp(log_focal) * seen[:, :2] / seen[:, 2:]
-        stretched = pinhole * (1 + k1 * (pinhole**2).sum(axis=1, keepdims=True) / 512**2)
-        return (stretched * [-1 if mirrored else 1, 1] + [511.5, 383.5]).ravel()
+        """The lens's axis is tilted from the camera's +Z, which goes through the image's centre."""
+        log_focal, k1, k2, *centre = (rig.mean + error)[INTRINSICS:]
+        focal, parity = lens.focal_px * np.exp(log_focal) / 512, [-1 if mirrored else 1, 1]
+        to_lens = Rotation.align_vectors([[0, 0, 1]], [[*np.multiply(centre, parity), focal]])[0]
+        seen = to_lens.apply(np.vstack([[0, 0, 1], rig.sensor(error).inv().apply(stars)]))
+        pinhole = focal * seen[:, :2] / seen[:, 2:]
+        radius2 = (pinhole**2).sum(axis=1, keepdims=True)
+        stretched = pinhole * (1 + k1 * radius2 + k2 * radius2**2)
+        return (512 * (stretched[1:] - stretched[0]) * parity + [511.5, 383.5]).ravel()
 
     named, sigmas = np.zeros(count, NAMED_STAR), rng.uniform(0.05, 0.5, count)
     noise = rng.normal(size=2 * count)
@@ -127,7 +144,9 @@ def test_a_cameras_five_rows_say_what_all_its_pixels_say(rng, count, mirrored):
     named["stated_px2"] = named["total_px2"] = sigmas**2
     places = pixels(np.zeros(LOCAL_SIZE)) + noise * sigmas.repeat(2)
     named["x_px"], named["y_px"] = places.reshape(-1, 2).T
-    model = CameraModel(rig.mount, lens, index_of(config().cameras["main"]).chart, 0.0, 1.0, 0.0)
+    model = CameraModel(
+        rig.mount, lens, index_of(config().cameras["main"]).chart, 0.0, 0.0, 1.0, 0.0
+    )
     out = np.zeros(1, MEASUREMENT)
     extrinsics.predict_poses(rig.mount, rig.estimates, out)
     linearise_stars(named, model, 1.0, out[0])

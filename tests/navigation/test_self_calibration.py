@@ -3,11 +3,11 @@
 import msgpack
 import numpy as np
 import pytest
+from rtattitude.mekf.time_offset_prior import mixed_offset
 from scipy.integrate import quad
 from scipy.spatial.transform import Rotation
 from scipy.stats import norm
 
-from rtattitude.mekf.time_offset_prior import mixed_offset
 from tests.support.flights import ARCSEC, STAR_LISTS, config, edited, fly, scenario
 from tests.support.hindsight import hindsight
 

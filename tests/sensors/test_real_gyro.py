@@ -6,26 +6,16 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from rtattitude.config.settings import Config
-from tests.support.flights import feed, message
-
-START_NS, STEP_NS = 1_600_000_000 * 10**9, 3_500_000
-FIX_EVERY, FIX_LATE_BY, PER_PACKET = 286, 86, 2
-# At rest this gyro scatters by 0.0017 rad/s a sample, and reads 0.2°/s.
-CONFIG = Config(
-    gyros={"imu": {"arw_deg_rth": 0.35, "bias_deg_h": 1000.0}}, trackers={"optical": {}}
+from tests.support.flights import feed
+from tests.support.rigs import (
+    BROAD_CONFIG,
+    BROAD_START_NS,
+    BROAD_STEP_NS,
+    broad_packets,
+    broad_trial,
 )
 
-
-def packets(rates, optical, fixes):
-    due = {fix + FIX_LATE_BY: fix for fix in fixes}
-    for first in range(0, len(rates) - PER_PACKET, PER_PACKET):
-        samples = range(first, first + PER_PACKET)
-        for fix in (due[k] for k in samples if k in due):
-            fields = {"q": optical[fix].tolist(), "sigma_rad": [0.002] * 3}
-            yield message("tracker/optical", t_ns=START_NS + fix * STEP_NS, **fields)
-        t_ns = [START_NS + k * STEP_NS for k in samples]
-        yield message("gyro/imu", t_ns=t_ns, rate_rad_s=rates[samples].tolist())
+FIX_EVERY, FIX_LATE_BY = 286, 86
 
 
 @pytest.mark.parametrize(
@@ -36,16 +26,15 @@ def packets(rates, optical, fixes):
     ],
 )
 def test_between_fixes_it_beats_plain_integration_from_the_last_fix(trial, data):
-    with np.load(data / f"gyro/broad/{trial}.npz") as arrays:
-        rates, optical = arrays["imu_gyr"].astype(float), np.roll(arrays["opt_quat"], -1, axis=1)
+    rates, optical = broad_trial(data / f"gyro/broad/{trial}.npz")
     seen = np.isfinite(optical).all(axis=1)
     fixes = np.array([k for k in range(0, len(rates), FIX_EVERY) if seen[k]])
-    flown = feed(CONFIG, packets(rates, optical, fixes.tolist()))
+    flown = feed(BROAD_CONFIG, broad_packets(rates, optical, fixes.tolist(), FIX_LATE_BY))
 
-    at = (flown.column("t_ns") - START_NS) // STEP_NS
+    at = (flown.column("t_ns") - BROAD_START_NS) // BROAD_STEP_NS
     ours, at = Rotation.from_quat(flown.column("q")[seen[at]]), at[seen[at]]
     truth = Rotation.from_quat(optical[at])
-    steps = Rotation.from_rotvec(rates * STEP_NS * 1e-9)
+    steps = Rotation.from_rotvec(rates * BROAD_STEP_NS * 1e-9)
     turned = Rotation.concatenate(list(itertools.accumulate(steps, Rotation.__mul__)))
 
     def rms_deg(estimate):
@@ -58,3 +47,12 @@ def test_between_fixes_it_beats_plain_integration_from_the_last_fix(trial, data)
         print(f"{trial}: {rms_deg(ours):.3f}° against {rms_deg(plain):.3f}°")
         assert rms_deg(ours) < rms_deg(plain)
     assert not flown.column("resets").any()
+
+
+def test_a_tap_on_a_real_gyro_causes_no_reset(data):
+    """At 151 s it repeats a sample three times, and then leaps by 2.5 rad/s."""
+    rates, optical = (
+        each[38_000:46_000] for each in broad_trial(data / "gyro/broad/24_disturbed_tapping_A.npz")
+    )
+    flown = feed(BROAD_CONFIG, broad_packets(rates, optical, range(38, len(rates), 143), 29))
+    assert not flown.column("resets").any() and "gated" not in flown.counts("tracker/optical")

@@ -40,6 +40,7 @@ class Source(Table):
 
 class GyroSource(Source):
     columns: Annotated[list[Column], Field(min_length=3)] | None = None
+    temperature: Column | None = None
     unit: (
         Literal["rad/s", "deg/s", "deg/h", "arcsec/s", "rad", "deg", "arcsec", "counts"] | None
     ) = None

@@ -54,10 +54,16 @@ class Sheet:
             f"Set {key} under [{self.sensor}] in an import file."
         )
 
-    def values(self, columns: Sequence[int], least_step_ns: int) -> Iterator[Values]:
-        """Times rise by at least that step. A row with none of the values is another sensor's."""
+    def values(
+        self, columns: Sequence[int], least_step_ns: int, sparse: int | None = None
+    ) -> Iterator[Values]:
+        """Times rise by at least that step. A row with none of the values is another sensor's.
+
+        A `sparse` column comes last, and is NaN where it has no value.
+        """
         last_ns, empty = -(2**62), 0
-        for block in self.table.blocks([*self.time.columns, *columns]):
+        more = [] if sparse is None else [sparse]
+        for block in self.table.blocks([*self.time.columns, *columns, *more]):
             numbers = np.column_stack([block.numbers(column) for column in columns])
             is_missing = np.isnan(numbers)
             kept = np.flatnonzero(~is_missing.all(axis=1))
@@ -72,13 +78,14 @@ class Sheet:
             t_ns = self.time.read(block)
             steps_ns, last_ns = np.diff(t_ns, prepend=last_ns), t_ns[-1]
             for row in np.flatnonzero(steps_ns < least_step_ns)[:1].tolist():
-                raise block.fault(row, _out_of_order(steps_ns[row]))
-            yield Values(t_ns, numbers[kept], np.array(block.lines))
+                raise block.fault(row, out_of_order(steps_ns[row]))
+            numbers = np.column_stack([numbers[kept], *map(block.numbers, more)])
+            yield Values(t_ns, numbers, np.array(block.lines))
         if empty:
             log.warning("%s: %d rows have no values for %s", self.table.path, empty, self.sensor)
 
 
-def _out_of_order(step_ns: int) -> str:
+def out_of_order(step_ns: int) -> str:
     if step_ns < 0:
         return f"the time goes back by {-step_ns * 1e-9:.6g} s. Sort the rows by time."
     return "the time is that of the row before. Was it saved with too few digits?"

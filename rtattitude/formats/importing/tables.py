@@ -11,7 +11,6 @@ from scipy.ndimage import median_filter
 
 from rtattitude.arrays import Floats
 from rtattitude.bus.packets import (
-    LEAST_SAMPLE_NS,
     VERSION,
     GpsPacket,
     GyroPacket,
@@ -23,6 +22,7 @@ from rtattitude.bus.packets import (
 )
 from rtattitude.config.settings import CameraConfig, GyroConfig
 from rtattitude.errors import InputError
+from rtattitude.formats.importing.even_times import evenly
 from rtattitude.formats.importing.mapping import CameraSource, GpsSource, GyroSource, TrackerSource
 from rtattitude.formats.importing.sheet import Sheet, Values
 from rtattitude.formats.tables.track import HEIGHT_NAMES, LATITUDE_NAMES, LONGITUDE_NAMES, METRES_IN
@@ -38,6 +38,7 @@ _RATES = {**{f"{name}/s": factor for name, factor in _RADIANS.items()}, "deg/h":
 _GYRO_NAMES = (
     r"((w|g|gyr|gyro|rate|omega|gyro_rate|angular_velocity|counts?)_?)?{0}|{0}_(rate|gyro)"
 )
+_TEMPERATURE_NAMES = r"(gyro_|imu_)?temp(erature)?(_c)?"
 
 
 def gyro_packets(sheet: Sheet, name: str, source: GyroSource, settings: GyroConfig) -> Timed:
@@ -62,8 +63,10 @@ def gyro_packets(sheet: Sheet, name: str, source: GyroSource, settings: GyroConf
             f"{sheet.table.path} has counts, but the config has no gyros.{name}.rad_per_count"
         )
 
+    warm = sheet.optional(source.temperature, _TEMPERATURE_NAMES, "temperature")
     last_ns = None
-    for t_ns, numbers, lines in sheet.values(columns, LEAST_SAMPLE_NS):
+    for t_ns, numbers, lines in evenly(sheet, sheet.values(columns, 0, warm)):
+        numbers, temperatures_c = numbers[:, :axes], numbers[:, axes:]
         key, samples = "rate_rad_s", numbers * _RATES.get(unit, 1.0)
         if unit == "counts":
             for row in np.flatnonzero(((numbers % 1 != 0) | (abs(numbers) > 2**53)).any(axis=1))[
@@ -91,6 +94,8 @@ def gyro_packets(sheet: Sheet, name: str, source: GyroSource, settings: GyroConf
         for start, stop in pairwise(edges.astype(int).tolist()):
             # With no seq, a pause in the table is not taken for a step of the clock.
             fields = {"t_ns": t_ns[start:stop].tolist(), key: samples[start:stop].tolist()}
+            if len(read_c := temperatures_c[start:stop][np.isfinite(temperatures_c[start:stop])]):
+                fields["temperature_c"] = float(read_c.mean())
             yield (
                 fields["t_ns"][-1],
                 _packet(sheet, lines[start], GyroPacket, f"gyro/{name}", fields),

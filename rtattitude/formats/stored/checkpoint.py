@@ -15,7 +15,7 @@ from rtattitude.formats.atomic import replacing
 
 VERSION = 2
 
-Rate = Annotated[Number, Field(ge=-1e4, le=1e4)]
+Modest = Annotated[Number, Field(ge=-1e4, le=1e4)]
 Small = Annotated[Number, Field(ge=-1, le=1)]
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 class StoredGaussian(BaseModel):
     """Departures from the config."""
 
-    mean: list[Small]
+    mean: list[Modest]
     covariance: list[list[Small]]
 
     @model_validator(mode="after")
@@ -40,9 +40,10 @@ class StoredGaussian(BaseModel):
 
 class GyroRecord(BaseModel):
     setup: dict[str, Any]  # the settings that this holds for
-    bias_rad_s: tuple[Rate, Rate, Rate]
+    bias_rad_s: tuple[Modest, Modest, Modest]
     dropped_axes: list[Annotated[Whole, Field(ge=0)]]
     matrix: StoredGaussian | None = None  # of scale and alignment errors, row by row
+    thermal: StoredGaussian | None = None  # the bias per degree, in rad/s
 
 
 class AidingRecord(BaseModel):
@@ -51,6 +52,8 @@ class AidingRecord(BaseModel):
     states: StoredGaussian
     white_factor: Positive | None = None  # of a camera's noise
     repeating_px2: NotNegative = 0.0
+    jitter_s: Annotated[NotNegative, Field(le=1)] | None = None
+    scatter: Annotated[NotNegative, Field(le=100)] | None = None  # a camera's seeing, in radians
 
     @model_validator(mode="after")
     def _names_each_state(self) -> Self:

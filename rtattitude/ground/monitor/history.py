@@ -5,36 +5,52 @@ import time
 import numpy as np
 
 from rtattitude.arrays import Floats
+from rtattitude.bus.calibration import InnovationPacket
+from rtattitude.config.settings import Config
 from rtattitude.ground.monitor import pointing, scene
 from rtattitude.ground.monitor.latest import LatestValues
 
 ROWS_PER_S, _KEPT_S = 4, 1_800
+_INNOVATION_HOLDS_S = 1.0
 
 
 def _axes(name: str) -> list[str]:
     return [f"{name}_{axis}" for axis in "xyz"]
 
 
-COLUMNS = [
+_COLUMNS = [
     *("time", "ra", "dec", "found", "matched", "star_noise", "innovation", "latency", "lag"),
     *(column for name in ("rate", "sigma", "bias", "error", "band") for column in _axes(name)),
 ]
 
 
 class ChartHistory:
-    def __init__(self) -> None:
-        self._rows = np.full((ROWS_PER_S * _KEPT_S, len(COLUMNS)), np.nan)
+    def __init__(self, config: Config) -> None:
+        self.columns = [*_COLUMNS, *(each for name in config.aiding for each in _axes(name))]
+        self._rows = np.full((ROWS_PER_S * _KEPT_S, len(self.columns)), np.nan)
         self.count = 0
 
     def sample(self, latest: LatestValues) -> None:
         """What is not live is left out, so a chart shows a gap and not a level line."""
-        values = {"time": time.time(), **_figures(latest)}
-        self._rows[self.count % len(self._rows)] = [values.get(name) for name in COLUMNS]
+        values = {"time": time.time(), **_figures(latest), **_innovations(latest)}
+        self._rows[self.count % len(self._rows)] = [values.get(name) for name in self.columns]
         self.count += 1
 
     def since(self, count: int) -> Floats:
         numbers = np.arange(max(count, self.count - len(self._rows)), self.count)
         return self._rows[numbers % len(self._rows)]
+
+
+def _innovations(latest: LatestValues) -> dict[str, float]:
+    """Each aiding sensor's, in sigmas."""
+    values: dict[str, float] = {}
+    for name, topic in zip(latest.config.aiding, latest.config.innovation_topics, strict=True):
+        if latest.is_live(topic, _INNOVATION_HOLDS_S) and (
+            last := latest.read(InnovationPacket, topic)
+        ):
+            parts = zip(_axes(name), last.residual, last.sigma, strict=False)
+            values |= {column: residual / sigma for column, residual, sigma in parts if sigma}
+    return values
 
 
 def _figures(latest: LatestValues) -> dict[str, float | None]:

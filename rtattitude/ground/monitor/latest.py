@@ -17,6 +17,7 @@ _DIRECT = (
     "status",
     "quality",
     "health/#",
+    "innovation/#",
     "event",
     "gps/+",
     "preview/+",
@@ -107,7 +108,7 @@ class LatestValues:
             self.events_seen += 1
             return
         before = self.heard.get(topic)
-        is_expected = not topic.startswith(("health/", "gps/", "preview/", "named/"))
+        is_expected = not topic.startswith(("health/", "innovation/", "gps/", "preview/", "named/"))
         if len(payload) > _MOST_BYTES or not (before or is_expected or self._has_room_for(topic)):
             return
         is_slow = by_downlink
@@ -140,6 +141,8 @@ class LatestValues:
 
     def _has_room_for(self, topic: str) -> bool:
         kind, _, name = topic.partition("/")
+        if kind == "innovation":
+            return topic in self.config.innovation_topics
         if kind == "health":
             return (
                 name.replace("/", ".", 1) in self.config.sensors or len(self.heard) < _MOST_TOPICS

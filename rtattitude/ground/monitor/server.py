@@ -131,6 +131,7 @@ class _Monitor:
         welcome: dict[str, object] = {
             "vehicle": self._config.vehicle,
             "sensors": list(self._config.sensors),
+            "aiding": list(self._config.aiding),
             "commands": commands if self._gate.takes_commands else "off",
         }
         return await self.viewers.serve(request, welcome)

@@ -9,7 +9,7 @@ import pydantic_core
 from aiohttp import web
 
 from rtattitude.ground.monitor import scene
-from rtattitude.ground.monitor.history import COLUMNS, ROWS_PER_S, ChartHistory
+from rtattitude.ground.monitor.history import ROWS_PER_S, ChartHistory
 from rtattitude.ground.monitor.latest import LatestValues
 
 _MOST_VIEWERS = 100
@@ -26,7 +26,7 @@ def _json(value: object) -> str:
 class Viewers:
     def __init__(self, latest: LatestValues, broker_trouble: Callable[[], str | None]) -> None:
         self._latest, self._broker_trouble = latest, broker_trouble
-        self._history = ChartHistory()
+        self._history = ChartHistory(latest.config)
         self._headline = self._details = "null"  # as JSON, made once for all
         self._updated = asyncio.Event()
         self._transports: set[asyncio.Transport] = set()
@@ -82,7 +82,7 @@ class Viewers:
         rows_sent = events_sent = 0
         details, history, latest = "", self._history, self._latest
         with suppress(TimeoutError, ConnectionError):
-            await socket.send_str(_json({"welcome": welcome | {"columns": COLUMNS}}))
+            await socket.send_str(_json({"welcome": welcome | {"columns": history.columns}}))
             while True:
                 if history.count - rows_sent <= _ROWS_AT_ONCE:
                     await self._updated.wait()

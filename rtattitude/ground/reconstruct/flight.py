@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtattitude.arrays import Array, Floats, Ints
+from rtattitude.arrays import EMPTY, Array, Floats, Ints
 from rtattitude.geometry import quaternion
+from rtattitude.ground.reconstruct.clocks import Clocks
 from rtattitude.ground.reconstruct.inputs import gyro_edit
 from rtattitude.ground.reconstruct.inputs.intake import Intake
 from rtattitude.ground.reconstruct.inputs.places import places_at
@@ -38,6 +39,7 @@ class Rates(NamedTuple):
     channel_rates: Floats
     is_edited: Array
     is_counted: bool
+    temperatures_c: Floats  # empty if the unit has no thermometer
 
 
 def flights_of(intake: Intake) -> list["Flight"]:
@@ -60,8 +62,7 @@ class Flight:
         self.window_ns = self._window_ns()
         self._numbers = self._windows_with_data()
         self.sensors = priors.aiding_of(self.config)
-        # By window and rank: how late the stamps have been found to be, beyond the config's.
-        self.late_ns = np.zeros((len(self), len(self.sensors)), np.int64)
+        self.clocks = Clocks.steady(np.zeros(len(self.sensors)))  # as they have been found to be
 
     def __len__(self) -> int:
         return len(self._numbers)
@@ -79,10 +80,9 @@ class Flight:
 
     def fixes(self, rank: int, window: Window) -> tuple[Array, Array]:
         """A sensor's records, less any fiducial lights; and which are copies of the one before."""
-        late_ns = self.late_ns.item(window.number, rank)
-        start_ns, end_ns = window.start_ns + late_ns, window.end_ns + late_ns
+        start_ns, end_ns = self.clocks.stamps_round(*window[1:])
         rows = self.records(self.aiding[rank], start_ns - 10**9, end_ns)
-        rows["t_ns"] -= late_ns
+        rows["t_ns"] = self.clocks.true_ns(rank, rows["t_ns"])
         is_camera = rank < len(self.cameras)
         # A real sensor's noise never repeats.
         seen = (
@@ -91,8 +91,8 @@ class Flight:
             else rows[next(iter(self.sensors[rank].READING.fields or ()))]
         )
         is_copy = np.r_[False, (seen[1:] == seen[:-1]).all(tuple(range(1, seen.ndim)))][: len(rows)]
-        first = np.searchsorted(rows["t_ns"], window.start_ns)
-        rows, is_copy = rows[first:], is_copy[first:]
+        inside = slice(*np.searchsorted(rows["t_ns"], window[1:]))
+        rows, is_copy = rows[inside], is_copy[inside]
         if not is_camera:
             return rows, is_copy
         if lights := self._lights[rank]:
@@ -117,7 +117,13 @@ class Flight:
         period_s = max(float(np.median(np.diff(t_ns))) * 1e-9, 1e-6) if len(t_ns) > 1 else 1.0
         is_edited = gyro_edit.edit(t_ns, values, gyro.angle_walk_rad_rts / period_s**0.5)
         inside = slice(*np.searchsorted(t_ns, window[1:]))
-        return Rates(t_ns[inside], values[inside], is_edited[inside], bool(is_counted))
+        temperatures_c = EMPTY
+        if not np.isnan(rows["temperature_c"]).all():
+            temperatures_c = rows["temperature_c"][np.searchsorted(rows["t_ns"], t_ns)].astype(
+                float
+            )
+        parts = t_ns[inside], values[inside], is_edited[inside]
+        return Rates(*parts, bool(is_counted), temperatures_c[inside])
 
     def observer(self, start_ns: int, end_ns: int) -> tuple[Observer, Ints]:
         """With the knots at which it knows the place, which cover that time."""

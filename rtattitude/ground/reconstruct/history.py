@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rtattitude.arrays import Array, Ints
+from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.geometry.vector import ARCSEC
 from rtattitude.ground.reconstruct.flight import Flight, Window
 from rtattitude.ground.reconstruct.passes.interpolation import interpolated
@@ -13,8 +13,9 @@ from rtattitude.ground.reconstruct.spool import Scratch, Spool
 from rtattitude.mekf import tuning
 from rtattitude.mekf.backward import NODE, UNKNOWN
 from rtattitude.mekf.forward import NO_FIX, STEP
-from rtattitude.mekf.layout import INTRINSICS, LOCAL_SIZE, MOUNT
+from rtattitude.mekf.layout import CORE_SIZE, INTRINSICS, LOCAL_SIZE, MOUNT
 from rtattitude.mekf.records import LOCAL, NO_GYRO
+from rtattitude.sensors.exposure import follow_exposures
 
 # The difference of two covariances is rough where they all but cancel.
 _LEAST_RAD2, _LEAST_INTRINSIC_VARIANCE = ARCSEC**2, 2.5e-5**2
@@ -59,6 +60,22 @@ class History:
         covariance[:, free, free] += _LEAST_INTRINSIC_VARIANCE
         covariance *= tuning.HISTORY_CAUTION
         return estimates, carried["flags"] & UNKNOWN == 0
+
+    def follow_exposures(
+        self, estimates: Array, t_ns: Ints, exposures_s: Floats, readout_ns: int
+    ) -> None:
+        """Give each `LOCAL` the motion round its exposure."""
+        exposures_ns = np.minimum(exposures_s * 1e9, 2 * tuning.LONGEST_HALF_EXPOSURE).astype(
+            np.int64
+        )
+        reach_ns = int(exposures_ns.max()) // 2 + abs(readout_ns) + tuning.RATE_HALF_WINDOW
+        samples = self.samples.around(int(t_ns[0]) - reach_ns, int(t_ns[-1]) + reach_ns)
+        # The gyro's errors matter so little over an exposure that those of any near node will do.
+        nodes = self.nodes.around(int(t_ns[len(t_ns) // 2]), int(t_ns[len(t_ns) // 2]))
+        core = nodes["core"][0] if len(nodes) else np.zeros(CORE_SIZE)
+        follow_exposures(
+            estimates, samples, core, np.ascontiguousarray(t_ns), exposures_ns, readout_ns
+        )
 
     def times_in(self, window: Window) -> Ints:
         """Those of the gyro's samples, and where it was silent those of the fixes."""

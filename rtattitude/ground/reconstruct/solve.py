@@ -13,6 +13,7 @@ from rtattitude.ground.reconstruct.history import History
 from rtattitude.ground.reconstruct.inputs.gyro_track import GyroTrack
 from rtattitude.ground.reconstruct.methods import alternatives
 from rtattitude.ground.reconstruct.methods.drift import DRIFT, drifts_of
+from rtattitude.ground.reconstruct.outputs.learned import learned_of
 from rtattitude.ground.reconstruct.outputs.rows import Finished
 from rtattitude.ground.reconstruct.passes.findings import Findings
 from rtattitude.ground.reconstruct.passes.first_pass import FirstPass
@@ -30,11 +31,12 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Tallies:
-    """Over all the flights. The first three are by a sensor's rank."""
+    """Over all the flights. The first four are by a sensor's rank."""
 
     fixes: dict[int, Counter[str]] = field(default_factory=dict)
     stars: dict[int, Array] = field(default_factory=dict)  # a camera's `STAR_SUMS`
     reasons: dict[int, str] = field(default_factory=dict)
+    learned: dict[int, str] = field(default_factory=dict)
     edited_samples: int = 0
     filled_samples: int = 0
     window_s: float | None = None
@@ -53,6 +55,8 @@ def solve(
         FirstPass(flight, track, findings).run(advance)
     noise_models = track.finish(findings.calibration.as_made)
     tallies.reasons |= findings.reasons
+    if findings.last:
+        tallies.learned |= dict(learned_of(flight, findings.last))
     tallies.edited_samples += track.edited
     tallies.filled_samples += track.filled
     if request.method is Method.ONBOARD:

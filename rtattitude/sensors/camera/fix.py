@@ -8,6 +8,7 @@ import numpy as np
 from rtattitude.arrays import Array, Floats
 from rtattitude.compiled import kernel
 from rtattitude.geometry.camera import Lens
+from rtattitude.geometry.vector import ZERO, Vector
 from rtattitude.mekf import tuning
 from rtattitude.mekf.records import MEASUREMENT
 from rtattitude.mekf.state import State
@@ -17,9 +18,11 @@ from rtattitude.sensors.camera.measurement import (
     linearise_stars,
     name_stars,
     predicted_pose,
+    unroll,
 )
 from rtattitude.sensors.camera.model import Camera
 from rtattitude.sensors.camera.noise import StarNoise
+from rtattitude.sensors.exposure import Shutter
 from rtattitude.sensors.fix import Fix, Observation
 from rtattitude.sky.astrometry import Sky
 from rtattitude.sky.observer import Observer
@@ -49,6 +52,17 @@ class StarFix(Fix):
     blind: BlindSolution | None = None
     exposure_s: float = 0.0
     is_unchecked: bool = False  # nobody has yet tried to solve it blind
+    unrolled_rad_s: Vector = ZERO  # see `unroll`
+
+    @property
+    def shutter(self) -> Shutter:
+        """A stack's frames were laid together by the gyro, and have no one exposure."""
+        exposure_ns = round(min(self.exposure_s, 1e6) * 1e9) * (not self.is_stacked)
+        return Shutter(exposure_ns, self.camera.readout_ns)
+
+    @property
+    def shows_noise(self) -> bool:
+        return not (self.is_copy or self.is_stacked)
 
     def supersedes(self, other: Fix) -> bool:
         if len(self.reading) > len(other.reading) or not isinstance(other, StarFix):
@@ -63,7 +77,8 @@ class StarFix(Fix):
         status, solved, camera = state.status(self.rank), self.blind, self.camera
         noise = status.noise or StarNoise()
         model = camera.q_body_from_camera, tuple(camera.lens), tuple(camera.chart), camera.colour
-        frame = self.reading, self.searched_px2, (*model, noise.white, noise.repeating_px2)
+        whole = *model, camera.line_time_s, noise.white, noise.repeating_px2
+        frame = self.reading, self.searched_px2, self.unrolled_rad_s, whole
         given = *frame, tuple(self.observer.sky_at(self.t_ns)), state.local(self.rank, True)
 
         pairs = np.empty(0)
@@ -94,14 +109,16 @@ def _predicted(mount: Plain, lens: Plain, estimates: Array) -> Plain:
 def _observe(
     stars: Floats,
     searched_px2: float,
+    unrolled_rad_s: Vector,
     plain: Plain,
     sky: Plain,
     estimates: Array,
     pose: Plain,
     least_log_odds: float,
 ) -> tuple[Array, Array, Floats]:
-    mount, lens, chart, colour, white, repeating_px2 = plain
-    model = CameraModel(mount, Lens(*lens), Chart(*chart), colour, white, repeating_px2)
+    mount, stars = plain[0], stars.copy()
+    model = CameraModel(mount, Lens(*plain[1]), Chart(*plain[2]), *plain[3:])
+    unroll(stars, model, estimates[0], unrolled_rad_s)
     prior = PoseEstimate(Pose(pose[0], Lens(*pose[1])), pose[2])
     nearby = np.empty((0, PAIR_COLUMNS))
     out = np.zeros(1, MEASUREMENT)

@@ -7,16 +7,20 @@ import numpy as np
 
 from rtattitude.arrays import Array, Floats, Record
 from rtattitude.compiled import inner_kernel, kernel
-from rtattitude.detection.stars import SIGMA
+from rtattitude.detection.stars import SIGMA, X, Y
+from rtattitude.detection.streaks.smear import Smear, streak_at
 from rtattitude.geometry import camera, quaternion
 from rtattitude.geometry.camera import FOCAL, POSE_SIZE, Lens
 from rtattitude.geometry.matrix import cholesky, put, solve_lower
 from rtattitude.geometry.quaternion import Quaternion, quaternion_at
-from rtattitude.geometry.vector import row, vector_at
+from rtattitude.geometry.vector import ARCSEC, Vector, plus, row, scaled, vector_at
 from rtattitude.mekf import tuning
-from rtattitude.mekf.layout import INTRINSICS, Block
+from rtattitude.mekf.layout import INTRINSICS, TIME_OFFSET, Block
+from rtattitude.mekf.records import ROW_KNOTS
 from rtattitude.sensors.aiding import AidingSensor
-from rtattitude.sensors.extrinsics import sensor_pose
+from rtattitude.sensors.camera import lens as optical
+from rtattitude.sensors.camera.lens import K1, K2, LOG_FOCAL, PARAMETERS, Optics, optics_of
+from rtattitude.sensors.extrinsics import mount_of, sensor_pose
 from rtattitude.sky.astrometry import Sky
 from rtattitude.starid.association import associate
 from rtattitude.starid.chart import Chart
@@ -30,18 +34,20 @@ from rtattitude.starid.pose import (
     PAIR_Y,
     Pose,
     PoseEstimate,
-    normal_equations,
+    in_camera,
     residual_px,
 )
 from rtattitude.starid.wahba import leverage, q_method
 
-LOG_FOCAL, K1 = INTRINSICS, INTRINSICS + 1  # among its local states
-
 NAMED_STAR = np.dtype(
     [
         ("direction", "f8", 3),  # apparent, in ICRS axes
+        # As the plain lens would have put it, at the middle row's time.
         ("x_px", "f8"),
         ("y_px", "f8"),
+        # What the true lens adds to that.
+        ("lens_x_px", "f8"),
+        ("lens_y_px", "f8"),
         ("detection", "i8"),
         ("star", "i8"),  # in the chart
         ("is_inlier", "i8"),
@@ -59,7 +65,8 @@ class StarCamera(AidingSensor):
     """Its stars must be named before they can be linearised, so it has a `StarFix` of its own."""
 
     gives_attitude = is_verified = True
-    repeating_errors = POSE_SIZE
+    repeating_errors = PARAMETERS
+    scatter_name, scatter_unit, usual_scatter = "seeing_arcsec", ARCSEC, tuning.USUAL_SEEING
 
     @classmethod
     def intrinsics_of(cls, settings: Any) -> tuple[Block, ...]:
@@ -67,19 +74,31 @@ class StarCamera(AidingSensor):
         focal *= "fov" not in settings.freeze
         k1 = (settings.k1_error or K1_SIGMA) * ("k1" not in settings.freeze)
         focal_walk = tuning.FOCAL_WALK_IN_AN_HOUR / 60
+        is_uncalibrated = k1 > 0 and settings.lens is None
+        k2 = min(
+            tuning.K2_PER_TANGENT * math.tan(math.radians(settings.fov_deg) / 2),
+            tuning.MOST_K2_PRIOR,
+        )
         return (
             Block("log_focal_length", 1, focal, focal_walk, tuning.FOCAL_WHILE_OFF),
             Block("k1", 1, k1, 0.0, tuning.K1_WHILE_OFF),
+            Block("k2", 1, k2 * is_uncalibrated),
+            Block("lens_centre", 2, tuning.CENTRE_PRIOR * is_uncalibrated),
         )
 
     def describe(self, settings: Any, mean: Floats, sigmas: Floats) -> dict[str, Any]:
-        (log_focal, k1), (focal_sigma, k1_sigma) = mean.tolist(), sigmas.tolist()
+        (log_focal, k1, k2, *centre), half_px = mean.tolist(), settings.width_px / 2
+        focal_sigma, k1_sigma, k2_sigma, *centre_sigmas = sigmas.tolist()
         fov_rad = 2 * math.atan(math.tan(math.radians(settings.fov_deg) / 2) / math.exp(log_focal))
         return {
             "fov_deg": math.degrees(fov_rad),
             "fov_sigma_deg": math.degrees(focal_sigma * math.sin(fov_rad)),
             "k1": settings.k1 + k1,
             "k1_sigma": k1_sigma,
+            "k2": k2,
+            "k2_sigma": k2_sigma,
+            "decentre_px": [each * half_px for each in centre],
+            "decentre_sigma_px": [each * half_px for each in centre_sigmas],
         }
 
 
@@ -90,20 +109,24 @@ class CameraModel(NamedTuple):
     lens: Lens  # likewise
     chart: Chart
     colour: float
+    line_time_s: float
     white: float
     repeating_px2: float
 
 
 @kernel
 def predicted_pose(q_body_from_camera: Quaternion, lens: Lens, estimate: Record) -> PoseEstimate:
-    """From a `LOCAL`, and the camera as configured."""
+    """With the plain lens, from a `LOCAL` and the camera as configured. It has the shared noise."""
     mount, chain = sensor_pose(q_body_from_camera, estimate)
     jacobian, mean = np.zeros((POSE_SIZE, len(estimate["mean"]))), estimate["mean"]
     for i in range(3):
         for j in range(INTRINSICS):
             jacobian[i, j] = chain[i, j]
     jacobian[FOCAL, LOG_FOCAL] = jacobian[FOCAL + 1, K1] = 1.0
-    covariance = np.zeros((POSE_SIZE, POSE_SIZE))
+    # Out to the corners, an error in k2 is all but one in those two: Chebyshev's economisation.
+    corner2 = 1 + (lens.height_px / lens.width_px) ** 2
+    jacobian[FOCAL, K2], jacobian[FOCAL + 1, K2] = -5 / 16 * corner2**2, 5 / 4 * corner2
+    covariance, curvature = np.zeros((POSE_SIZE, POSE_SIZE)), estimate["motion"]["curvature_rad"]
     for i in range(POSE_SIZE):
         covariance[i, i] = 1e-16 * (i >= FOCAL)  # a fit must invert it, even with a frozen lens
         for b in range(len(mean)):
@@ -112,8 +135,35 @@ def predicted_pose(q_body_from_camera: Quaternion, lens: Lens, estimate: Record)
                 through += jacobian[i, a] * estimate["covariance"][a, b]
             for j in range(POSE_SIZE):
                 covariance[i, j] += through * jacobian[j, b]
+    for i in range(3):
+        covariance[i, i] += estimate["scatter2"] * (i < 2)
+        for j in range(3):
+            covariance[i, j] += (
+                estimate["jitter_s2"] * chain[i, TIME_OFFSET] * chain[j, TIME_OFFSET]
+            )
+            for axis in range(3):
+                covariance[i, j] += chain[i, axis] * chain[j, axis] * curvature[axis] ** 2
     q = quaternion.multiply(quaternion_at(estimate["q"], 0), mount)
     return PoseEstimate(Pose(q, camera.adjusted(lens, mean[LOG_FOCAL], mean[K1])), covariance)
+
+
+@kernel
+def unroll(stars: Floats, model: CameraModel, estimate: Record, unrolled_rad_s: Vector) -> None:
+    """For a rolling shutter: move each star to where it was in the middle row's exposure.
+
+    They have been moved already for a steady rate, in camera axes, which may be zero.
+    """
+    back = quaternion.inverse(mount_of(model.q_body_from_camera, estimate["mean"]))
+    lags, last_px = estimate["motion"]["row_lags_rad"], model.lens.height_px - 1
+    lens = optics_of(model.lens, estimate["mean"]).plain
+    for star in stars[: len(stars) if model.line_time_s else 0]:
+        place = star[Y] / last_px * (ROW_KNOTS - 1)
+        knot = min(max(int(place), 0), ROW_KNOTS - 2)
+        lag = plus(scaled(row(lags, knot), knot + 1 - place), row(lags, knot + 1), place - knot)
+        late_s = (star[Y] - last_px / 2) * model.line_time_s
+        rest = plus(quaternion.rotate(back, lag), unrolled_rad_s, -late_s)
+        x_px, y_px = streak_at(Smear(lens, rest, 0.0, 0.0), star[X], star[Y])
+        star[X], star[Y] = star[X] - x_px, star[Y] - y_px
 
 
 @kernel
@@ -131,8 +181,9 @@ def name_stars(
 
     The measurement is moved to the pose at which they were named.
     """
-    widened = stars.copy()
+    widened, optics = stars.copy(), optics_of(model.lens, measurement["mean"])
     for k in range(len(stars)):
+        widened[k, X], widened[k, Y] = optical.as_plain(optics, stars[k, X], stars[k, Y])
         widened[k, SIGMA] = math.sqrt(model.white * stars[k, SIGMA] ** 2 + model.repeating_px2)
     chart, colour = model.chart, model.colour
     found = associate(widened, searched_px2, chart, sky, colour, prior, least_log_odds, nearby)
@@ -147,6 +198,8 @@ def name_stars(
         put(star["direction"], row(pairs, k))
         star["x_px"] = pairs[k, PAIR_X]
         star["y_px"] = pairs[k, PAIR_Y]
+        star["lens_x_px"] = stars[detection, X] - widened[detection, X]
+        star["lens_y_px"] = stars[detection, Y] - widened[detection, Y]
         star["total_px2"] = total_px2
         star["detection"], star["star"] = detection, pairs[k, PAIR_STAR]
         star["is_inlier"], star["stated_px2"] = found.is_inlier[k], stars[detection, SIGMA] ** 2
@@ -159,30 +212,60 @@ def name_stars(
 def linearise_stars(
     named: Array, model: CameraModel, repeating_factor: float, measurement: Record
 ) -> Floats:
-    """Compress the inliers' pixel residuals into five rows, with no loss. Returns their pairs.
+    """Compress the inliers' pixel residuals into eight rows, with no loss. Returns their pairs.
 
-    One star leaves three of the rows zero. The factor is on the errors that repeat.
+    One star leaves six of the rows zero. The factor is on the errors that repeat.
     """
     white = repeating = weights = 0.0
     for star in named:
         weight, own_px2 = star["is_inlier"] / weighing_px2(star), model.white * star["stated_px2"]
         white, weights = white + own_px2 * weight**2, weights + weight
         repeating += (star["total_px2"] - own_px2) * weight**2 * repeating_factor
-    pairs, mean = _inlier_pairs(named, True), measurement["mean"]
+    pairs = _inlier_pairs(named, True)
     if not len(pairs):
         return pairs
-    lens = camera.adjusted(model.lens, mean[LOG_FOCAL], mean[K1])
-    information, gradient = normal_equations(pairs, Pose(quaternion_at(measurement["q"], 0), lens))
+    optics, q = optics_of(model.lens, measurement["mean"]), quaternion_at(measurement["q"], 0)
+    information, gradient = np.zeros((PARAMETERS, PARAMETERS)), np.zeros(PARAMETERS)
+    _accumulate(
+        named, Pose(q, optics.plain), optics, np.empty((2, PARAMETERS)), information, gradient
+    )
     lower = cholesky(information)
     residual = solve_lower(lower, gradient)
     # The weights say which stars to trust. The noise is what the stars then give: a sandwich.
     measurement["repeating_share"] = max(repeating, 0.0) / (white + repeating)
-    for i in range(POSE_SIZE):
-        put(measurement["jacobian"][i], (lower[0, i], lower[1, i], lower[2, i]))
-        put(measurement["jacobian"][i][LOG_FOCAL:], (lower[FOCAL, i], lower[FOCAL + 1, i]))
+    for i in range(PARAMETERS):
+        for k in range(PARAMETERS):
+            measurement["jacobian"][i, k if k < FOCAL else LOG_FOCAL + k - FOCAL] = lower[k, i]
         measurement["residual"][i] = residual[i]
         measurement["sigma"][i] = math.sqrt((white + repeating) / weights)
+    for i in range(3):  # seeing is a rotation about the image's two axes
+        put(measurement["scatter"][i], (lower[0, i], lower[1, i], 0.0))
     return pairs
+
+
+@inner_kernel
+def _accumulate(
+    named: Array,
+    pose: Pose,
+    optics: Optics,
+    jacobian: Floats,
+    information: Floats,
+    gradient: Floats,
+) -> None:
+    """The normal equations: Σ w Jᵀ J and Σ w Jᵀ e. `jacobian` is room for one star's."""
+    for star in named:
+        if not star["is_inlier"]:
+            continue
+        ray, weight = in_camera(pose, vector_at(star["direction"], 0)), 1 / weighing_px2(star)
+        x_px, y_px = optical.project(optics, ray)
+        residual_x = star["x_px"] + star["lens_x_px"] - x_px
+        residual_y = star["y_px"] + star["lens_y_px"] - y_px
+        optical.pixel_jacobian(optics, ray, jacobian)
+        for i in range(PARAMETERS):
+            of_x, of_y = weight * jacobian[0, i], weight * jacobian[1, i]
+            gradient[i] += of_x * residual_x + of_y * residual_y
+            for j in range(PARAMETERS):
+                information[i, j] += of_x * jacobian[0, j] + of_y * jacobian[1, j]
 
 
 @inner_kernel

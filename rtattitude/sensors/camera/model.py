@@ -10,15 +10,17 @@ from rtattitude.compiled import kernel
 from rtattitude.geometry import camera, quaternion
 from rtattitude.geometry.camera import Lens
 from rtattitude.geometry.quaternion import Quaternion
-from rtattitude.geometry.vector import vector_at
+from rtattitude.geometry.vector import row, vector_at
 from rtattitude.mekf.state import State
 from rtattitude.sensors.aiding import AidingSensor
-from rtattitude.sensors.camera.measurement import K1, LOG_FOCAL, predicted_pose
+from rtattitude.sensors.camera import lens as optical
+from rtattitude.sensors.camera.lens import K1, LOG_FOCAL
+from rtattitude.sensors.camera.measurement import predicted_pose
 from rtattitude.sensors.extrinsics import mount_of
 from rtattitude.sky.astrometry import Sky
 from rtattitude.starid.chart import Chart
 from rtattitude.starid.direct import gate_radius_px
-from rtattitude.starid.pose import PAIR_X, PAIR_Y
+from rtattitude.starid.pose import PAIR_X, PAIR_Y, in_camera
 from rtattitude.starid.view import pixel_velocities, stars_in_view
 
 _GUIDE_STARS = 100
@@ -39,6 +41,7 @@ class Camera:
     focal_sigma: float  # for a blind solve
     chart: Chart
     colour: float  # see `decolour`
+    line_time_s: float
 
     @property
     def number(self) -> int:
@@ -48,6 +51,10 @@ class Camera:
     def q_body_from_camera(self) -> Quaternion:
         """As configured."""
         return self.sensor.q_body_from_sensor
+
+    @property
+    def readout_ns(self) -> int:
+        return round(self.line_time_s * (self.lens.height_px - 1) * 1e9)
 
     def lens_at(self, local_mean: Floats) -> Lens:
         return camera.adjusted(self.lens, local_mean.item(LOG_FOCAL), local_mean.item(K1))
@@ -64,4 +71,8 @@ def _forecast(mount: Quaternion, lens: Lens, chart: Chart, sky: Sky, local: Arra
     view = stars_in_view(chart, sky, estimate.pose, 0.0, _GUIDE_STARS)
     rate = np.array(quaternion.rotate(quaternion.inverse(back), vector_at(local[0]["rate"], 0)))
     velocities = pixel_velocities(view, estimate.pose, rate)
+    optics = optical.optics_of(lens, local[0]["mean"])
+    for k in range(len(view)):
+        ray = in_camera(estimate.pose, row(view, k))
+        view[k, PAIR_X], view[k, PAIR_Y] = optical.project(optics, ray)
     return Forecast(view[:, PAIR_X : PAIR_Y + 1], velocities, gate_radius_px(estimate))

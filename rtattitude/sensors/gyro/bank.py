@@ -7,7 +7,8 @@ import numpy as np
 
 from rtattitude.geometry.vector import vector_at
 from rtattitude.mekf import tuning
-from rtattitude.mekf.layout import BIAS, CORE_SIZE, SCALE
+from rtattitude.mekf.layout import BIAS, CORE_SIZE, SCALE, THERMAL
+from rtattitude.mekf.records import NEVER_NS
 from rtattitude.mekf.state import Gaussian, State
 from rtattitude.sensors.gyro.clock import Break
 from rtattitude.sensors.gyro.unit import Batch, GyroUnit
@@ -28,9 +29,7 @@ class _Spare:
             span_ns = self.sound_ns = 0
         self.alone_ns += span_ns
         self.sound_ns = self.sound_ns + span_ns if is_sound else 0
-        self.recent.append(
-            batch._replace(t_ns=batch.t_ns.copy(), channel_rates=batch.channel_rates.copy())
-        )
+        self.recent.append(batch.later_than(-NEVER_NS))
         while batch.end_ns - self.recent[0].end_ns > tuning.SILENCE:
             self.recent.popleft()
 
@@ -61,14 +60,15 @@ class GyroBank:
                 yield from self._take_over(number, cause)
 
     def remember(self, state: State) -> None:
-        """Keep the active unit's bias and S for its next start, if they were measured well."""
-        unit, bias, scale = self.units[self.active], slice(BIAS, SCALE), slice(SCALE, CORE_SIZE)
+        """Keep the active unit's states for its next start, if they were measured well."""
+        unit, bias = self.units[self.active], slice(BIAS, SCALE)
         is_known = np.trace(state.covariance[bias, bias]) <= np.trace(state.gyro["bias_covariance"])
         if state.gyro is unit.noise_model and unit.is_sound and is_known and not state.rejected:
             unit.bias_rad_s = vector_at(state.mean, BIAS)
             if state.gyro.body_from_channels.any(axis=1).all():
-                unit.matrix = Gaussian(
-                    state.mean[scale].copy(), state.covariance[scale, scale].copy()
+                unit.matrix, unit.thermal = (
+                    Gaussian(state.mean[own].copy(), state.covariance[own, own].copy())
+                    for own in (slice(SCALE, THERMAL), slice(THERMAL, CORE_SIZE))
                 )
 
     def _hear_active(self, batch: Batch) -> None:

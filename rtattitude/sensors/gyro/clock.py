@@ -38,9 +38,10 @@ class Readings(NamedTuple):
     t_ns: Ints
     values: Array  # a row per sample: rates as floats, or counts as integers
     is_rest: bool = False  # of a packet whose time jumped in the middle
+    temperature_c: float | None = None
 
     def split(self, place: int) -> tuple["Readings", "Readings"]:
-        rest = Readings(self.seq, self.t_ns[place:], self.values[place:], is_rest=True)
+        rest = self._replace(t_ns=self.t_ns[place:], values=self.values[place:], is_rest=True)
         return self._replace(t_ns=self.t_ns[:place], values=self.values[:place]), rest
 
 
@@ -55,13 +56,13 @@ class GyroClock:
         self._held: list[Readings] = []
 
     def screen(self, packet: Readings) -> Iterator[tuple[Readings, Break]]:
-        seq, t_ns, values, is_rest = packet
+        seq, t_ns, values, is_rest, _ = packet
         last_ns, end_ns = t_ns.item(-1), self._end_ns
         if end_ns is None or self._follows(end_ns, packet):
             if self._held:
                 self._give_up_held()
             if end_ns is not None and t_ns.item(0) <= end_ns:
-                packet = Readings(seq, t_ns[t_ns > end_ns], values[t_ns > end_ns])
+                packet = packet._replace(t_ns=t_ns[t_ns > end_ns], values=values[t_ns > end_ns])
             self._accept(packet)
             yield packet, Break.NONE
             return
@@ -77,7 +78,7 @@ class GyroClock:
         else:
             if self._held and not self._continues_held(packet):
                 self._give_up_held()
-            self._held.append(Readings(seq, t_ns.copy(), values.copy(), is_rest))
+            self._held.append(packet._replace(t_ns=t_ns.copy(), values=values.copy()))
             yield from self._release(end_ns)
 
     def _follows(self, end_ns: int, packet: Readings) -> bool:

@@ -51,6 +51,7 @@ class Cleaned(NamedTuple):
 
     t_ns: Ints
     channel_rates: Floats
+    extras_rad2_s: Floats  # each sample's noise beyond the gyro's own
     flags: int
     withheld_rad: float  # the most that the samples still held back could add to the turn
 
@@ -68,6 +69,7 @@ class Conditioner:
         unit["walk"], unit["bias"] = gyro.angle_walk_rad_rts, gyro.bias_rad_s
         unit["scale_error"] = max(gyro.tolerance, gyro.scale_error, tuning.LEAST_AXIS_ERROR)
         self._t_ns, self._rates = np.zeros(64, np.int64), np.zeros((64, gyro.channels))
+        self._extras = np.zeros(64)
         every = np.ones(gyro.channels, bool)
         self.use(every, every)
 
@@ -76,10 +78,20 @@ class Conditioner:
             size = 2 * len(t_ns)
             self._t_ns = np.resize(self._t_ns, size)
             self._rates = np.resize(self._rates, (size, self._gyro.channels))
+            self._extras = np.zeros(size)
         ready, flags, withheld_rad = _clean(
-            t_ns, channel_rates, self._t_ns, self._rates, self._channels, self._unit, self._parity
+            t_ns,
+            channel_rates,
+            self._t_ns,
+            self._rates,
+            self._extras,
+            self._channels,
+            self._unit,
+            self._parity,
         )
-        return Cleaned(self._t_ns[:ready], self._rates[:ready], flags, withheld_rad)
+        return Cleaned(
+            self._t_ns[:ready], self._rates[:ready], self._extras[:ready], flags, withheld_rad
+        )
 
     def restart(self) -> None:
         """The next sample doesn't follow on from the last."""
@@ -140,6 +152,7 @@ def _clean(
     new_rates: Floats,
     t_ns: Ints,
     rates: Floats,
+    extras: Floats,
     channels: Array,
     units: Array,
     projector: Floats,
@@ -150,6 +163,7 @@ def _clean(
     while sample < total:
         step_s = (t_ns[sample] - unit["last_ns"]) * 1e-9
         leap = _leap(rates[sample], channels, unit, step_s) if unit["seen"] > 1 else 0.0
+        extras[sample] = 0.0
         if leap > 1.0:
             length = _glitch_length(t_ns[sample:total], rates[sample:total], channels, unit)
             if length < 0:
@@ -158,6 +172,8 @@ def _clean(
                 _mend(rates[sample : sample + length + 1], channels, unit, step_s)
                 unit["glitches"] += length
                 flags |= GLITCH
+            else:
+                extras[sample] = _unfollowed_rad2(rates[sample], channels, unit) / step_s
         if unit["seen"] > 1 and step_s > tuning.GAP_PERIODS * unit["period_s"]:
             unit["gaps"] += 1
             flags |= GAP
@@ -232,6 +248,21 @@ def _glitch_length(t_ns: Ints, rates: Floats, channels: Array, unit: Record) -> 
         if quiet == 0 and sample >= longest:
             return 0
     return -1
+
+
+@inner_kernel
+def _unfollowed_rad2(reading: Floats, channels: Array, unit: Record) -> float:
+    """A leap is beyond the gyro's bandwidth, so when it began is uncertain.
+
+    If the channel has just been repeating itself, as over lost samples, it may have begun then.
+    """
+    worst_rad = 0.0
+    for channel in range(len(reading)):
+        own = channels[channel]
+        unseen_s = own["run_s"] if own["run_s"] < tuning.LONGEST_GLITCH else 0.0
+        leap_rad_s = abs(reading[channel] - own["last"]) * own["is_trusted"]
+        worst_rad = max(worst_rad, leap_rad_s * (unseen_s + tuning.LEAP_TIMING * unit["period_s"]))
+    return worst_rad**2
 
 
 @inner_kernel

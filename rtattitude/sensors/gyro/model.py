@@ -32,6 +32,8 @@ class Gyro:
     scales: Floats | None = None  # factors on each channel's readings: a row for +, a row for -
     rad_per_count: float = 0.0
     count_bits: int = 32
+    thermal_rad_s_c: float = 0.0  # the prior of each channel's bias per degree
+    delay_s: float = 0.0
 
     @property
     def channels(self) -> int:
@@ -47,9 +49,13 @@ class Gyro:
         return np.ascontiguousarray(np.linalg.pinv(self.axes_body * used[:, None]).T)
 
     def noise_model(
-        self, used: Array | None = None, bias_rad_s: Vector = ZERO, matrix: Gaussian | None = None
+        self,
+        used: Array | None = None,
+        bias_rad_s: Vector = ZERO,
+        matrix: Gaussian | None = None,
+        thermal: Gaussian | None = None,
     ) -> GyroNoiseModel:
-        """That of sound channels, as if just switched on. `matrix` was learned of them all."""
+        """That of sound channels, as if just switched on. The last two were learned of them all."""
         used = np.ones(self.channels, bool) if used is None else used
         mixing = self.body_from_channels(used)
         dilution = mixing.T @ mixing  # the covariance in body axes of an error of 1 in each channel
@@ -61,7 +67,9 @@ class Gyro:
         terms["angle_walk"] = self.angle_walk_rad_rts**2 * dilution
         terms["bias_walk"] = self.bias_walk_rad_s_rts**2 * dilution
         terms["bias_covariance"] = self.bias_rad_s**2 * dilution
-        terms["scale_walk"] = self.tolerance**2 / tuning.SCALE_MEMORY * is_free
+        terms["thermal_covariance"] = self.thermal_rad_s_c**2 * dilution
+        tolerances2 = np.r_[self.tolerance**2 * is_free, terms["thermal_covariance"][0].diagonal()]
+        terms["calibration_walk"] = tolerances2 / tuning.SCALE_MEMORY
         # A channel's nonlinearity shows only as it turns. What is frozen may be off by all of it.
         nonlinear = tuning.NONLINEAR_SHARE**2 * (mixing**2).T @ self.axes_body**2
         terms["path_variance"] = self.tolerance**2 * np.where(is_free.reshape(3, 3), nonlinear, 1.0)
@@ -73,6 +81,8 @@ class Gyro:
             # It may have moved since, with temperature, by a day's worth.
             moved = matrix.covariance + np.diag(self.tolerance**2 * is_free)
             terms["scale"], terms["scale_covariance"] = matrix.mean, moved if used.all() else prior
+        if thermal is not None and used.all() and self.thermal_rad_s_c:
+            terms["thermal"], terms["thermal_covariance"] = thermal
         return GyroNoiseModel(mixing, terms)
 
     def _matrix_prior(self, mixing: Floats) -> Floats:

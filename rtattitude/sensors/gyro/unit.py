@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtattitude.arrays import Array, Floats, Ints
+from rtattitude.arrays import EMPTY, Array, Floats, Ints
 from rtattitude.geometry.vector import ZERO
 from rtattitude.mekf import tuning
 from rtattitude.mekf.state import Gaussian, GyroNoiseModel, State
@@ -13,7 +13,9 @@ from rtattitude.sensors.gyro.bad_axis import Trial, named_by_parity
 from rtattitude.sensors.gyro.clock import Break, GyroClock, Readings
 from rtattitude.sensors.gyro.conditioner import GAP, GLITCH, INCONSISTENT, SATURATED, Conditioner
 from rtattitude.sensors.gyro.counter import Counter
+from rtattitude.sensors.gyro.delay import Advance
 from rtattitude.sensors.gyro.model import Gyro, with_fault
+from rtattitude.sensors.gyro.thermometer import Thermometer
 
 
 class Batch(NamedTuple):
@@ -27,6 +29,14 @@ class Batch(NamedTuple):
     flags: int = 0
     after: Break = Break.NONE
     spans_gaps: bool = False  # from counts, so a rate is the mean since the sample before
+    extras_rad2_s: Floats = EMPTY  # these two are for each sample, or are empty if all zero
+    warming_c_s: Floats = EMPTY
+
+    def later_than(self, t_ns: int) -> "Batch":
+        """With arrays of its own."""
+        rest = slice(np.searchsorted(self.t_ns, t_ns, "right"), None)
+        names = "t_ns", "channel_rates", "extras_rad2_s", "warming_c_s"
+        return self._replace(**{name: getattr(self, name)[rest].copy() for name in names})
 
 
 class GyroUnit:
@@ -44,9 +54,12 @@ class GyroUnit:
         self._clock = GyroClock(count)
         self._counter = Counter(gyro.rad_per_count, gyro.count_bits)
         self._conditioner = Conditioner(gyro, acceleration_rad_s2)
+        self._thermometer = Thermometer()
+        self._advance = Advance(gyro.delay_s)
         self.is_enabled = True
         self.bias_rad_s = ZERO  # in body axes, as last known
         self.matrix: Gaussian | None = None  # likewise S, of all its channels
+        self.thermal: Gaussian | None = None  # and the bias per degree
         self.trouble: str | None = None
         # While the channels disagree: how wrong one may be, when it last showed, and the search.
         self._fault_rad_s, self._discord_ns = 0.0, 0
@@ -63,22 +76,43 @@ class GyroUnit:
         return self._conditioner.discord
 
     def take(self, arrival: Readings) -> Iterator[Batch]:
-        for (_, t_ns, values, _), after in self._clock.screen(arrival):
+        for (_, t_ns, values, _, temperature_c), after in self._clock.screen(arrival):
             end_ns, is_counted = t_ns.item(-1), values.dtype.kind == "i"
             if after is not Break.NONE:
                 self.start_again(after)
             if is_counted:
                 t_ns, values = self._counter.rates(t_ns, values)
-            yield self.condition(t_ns, values, end_ns, after, is_counted)
+            temperatures_c = EMPTY if temperature_c is None else np.array([temperature_c])
+            yield self.condition(t_ns, values, end_ns, after, is_counted, temperatures_c)
 
     def condition(
-        self, t_ns: Ints, channel_rates: Floats, end_ns: int, after: Break, spans_gaps: bool
+        self,
+        t_ns: Ints,
+        channel_rates: Floats,
+        end_ns: int,
+        after: Break,
+        spans_gaps: bool,
+        temperatures_c: Floats,
     ) -> Batch:
-        """For rates whose times are known to be sound."""
-        t_ns, rates, flags, withheld_rad = self._conditioner.clean(t_ns, channel_rates)
+        """For rates whose times are known to be sound. There may be one temperature, or none."""
+        t_ns, rates, extras, flags, withheld_rad = self._conditioner.clean(t_ns, channel_rates)
         if flags or self.trouble:
             flags |= self._examine(flags, t_ns, rates, end_ns)
-        return Batch(t_ns, rates, end_ns, withheld_rad, self.noise_model, flags, after, spans_gaps)
+        if self.gyro.delay_s:
+            rates = self._advance.advanced(t_ns, rates)
+        warming = self._thermometer.warming_c_s(t_ns, temperatures_c)
+        return Batch(
+            t_ns,
+            rates,
+            end_ns,
+            withheld_rad,
+            self.noise_model,
+            flags,
+            after,
+            spans_gaps,
+            extras,
+            warming,
+        )
 
     def judge(self, fixed: State) -> None:
         """Take note of a fix, which may show which channel is the bad one."""
@@ -91,7 +125,7 @@ class GyroUnit:
 
     def renew_noise_model(self) -> None:
         """Have the filter start on the bias afresh, from `bias_rad_s`."""
-        noise_model = self.gyro.noise_model(self._used, self.bias_rad_s, self.matrix)
+        noise_model = self.gyro.noise_model(self._used, self.bias_rad_s, self.matrix, self.thermal)
         blind = self._used & (self._states != 0)
         if blind.any():
             unknown, walk = self._conditioner.unknown_rad_s * blind, self._acceleration * blind
@@ -107,6 +141,8 @@ class GyroUnit:
     def start_again(self, after: Break) -> None:
         self._counter.restart()
         self._conditioner.restart()
+        self._advance.restart()
+        self._thermometer.restart()
         self._trial = None
         if after is Break.REBOOT:
             self._count("reboots", 1)

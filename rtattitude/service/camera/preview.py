@@ -65,9 +65,7 @@ def named(fix: StarFix, outcome: Outcome) -> NamedPacket:
             MATCHED if outcome.verdict.is_good else REJECTED
         )
     x_px, y_px = fix.reading[:, X : Y + 1].round(1).T.tolist()
-    return NamedPacket(
-        t_ns=fix.t_ns + fix.sensor.late_ns, x_px=x_px, y_px=y_px, fates=fates.tolist()
-    )
+    return NamedPacket(t_ns=fix.stamp_ns, x_px=x_px, y_px=y_px, fates=fates.tolist())
 
 
 def _is_near(stars: Floats, places_px: Floats) -> Array:

@@ -25,6 +25,7 @@ from rtattitude.navigation.out_of_sequence import Applied
 from rtattitude.sensors.aiding import OPERATOR
 from rtattitude.sensors.fix import Fix
 from rtattitude.sensors.gyro.bank import GyroBank
+from rtattitude.sensors.gyro.bunching import Unbuncher, bunching_news
 from rtattitude.sensors.gyro.clock import Refusal
 from rtattitude.sensors.gyro.unit import GyroUnit
 from rtattitude.service import sensors
@@ -85,11 +86,12 @@ class EstimatorActor(Actor):
         self._hints = Hints(
             config, self._fixes.cameras, self._navigator, self._position.star_observer
         )
-        units = []
+        units, self._unbunchers = [], []
         for name, settings in config.gyros.items():
             count = partial(self.tally.count, f"gyro/{name}")
             tell = partial(self._on_gyro_fault, name)
             units.append(GyroUnit(gyro_of(settings), limits.acceleration_rad_s2, count, tell))
+            self._unbunchers.append(Unbuncher(count, partial(self._on_bunching, name)))
             units[-1].is_enabled = f"gyros.{name}" not in self._disabled
         self._bank = GyroBank(units, self._on_takeover)
         self.tally.faults.clear()
@@ -156,13 +158,14 @@ class EstimatorActor(Actor):
         source = configured(self._gyros, sensor, "gyros")
         unit = self._bank.units[source.number]
         for readings in source.read(payload):
-            for batch in self._bank.choose(source.number, unit.take(readings)):
-                result = self._navigator.add_gyro(batch)
-                if isinstance(result, Estimate):
-                    yield from self._writer.write(result)
-                elif result:
-                    self.tally.count(source.topic, result.value)
-                self._quiet_ticks = self._quiet_ticks and 0
+            for even in self._unbunchers[source.number].take(readings):
+                for batch in self._bank.choose(source.number, unit.take(even)):
+                    result = self._navigator.add_gyro(batch)
+                    if isinstance(result, Estimate):
+                        yield from self._writer.write(result)
+                    elif result:
+                        self.tally.count(source.topic, result.value)
+                    self._quiet_ticks = self._quiet_ticks and 0
         # Only now, with the attitude on its way.
         self.tally.count_arrival(source.topic, readings.seq, readings.t_ns.item(-1))
 
@@ -231,7 +234,8 @@ class EstimatorActor(Actor):
         self.tell(kind, level, text, self._navigator.now_ns or None)
 
     def _on_fix(self, applied: Applied) -> None:
-        fix, (state, verdict, *_, remounted_rad), _ = applied
+        fix, outcome, _ = applied
+        state, verdict, remounted_rad = outcome.state, outcome.verdict, outcome.remounted_rad
         if fix.rank == OPERATOR:
             return
         self._fixes.applied(applied)
@@ -253,6 +257,9 @@ class EstimatorActor(Actor):
             self.tally.faults[f"gyro/{name}"] = fault
         level = Level.RED if fault else Level.GREEN
         self._tell("gyro", level, f"gyros.{name}: {fault or 'it is sound again'}")
+
+    def _on_bunching(self, name: str, rate_hz: float) -> None:
+        self._tell("gyro", Level.YELLOW, bunching_news(f"gyros.{name}", rate_hz))
 
     def _on_takeover(self, number: int, cause: str) -> None:
         names = list(self._gyros)

@@ -9,7 +9,8 @@ import numpy as np
 from rtattitude.bus.calibration import AidingEstimate, CalibrationPacket, GyroEstimate
 from rtattitude.config.settings import AidingConfig, Config
 from rtattitude.geometry.vector import ARCSEC
-from rtattitude.mekf.layout import CORE_SIZE, INTRINSICS, MOUNT, SCALE, TIME_OFFSET
+from rtattitude.mekf import tuning
+from rtattitude.mekf.layout import CORE_SIZE, INTRINSICS, MOUNT, SCALE, THERMAL, TIME_OFFSET
 from rtattitude.mekf.state import State
 from rtattitude.sensors.aiding import AidingSensor
 from rtattitude.sensors.gyro.bank import GyroBank
@@ -27,15 +28,18 @@ def estimates_of(
             tables["gyros"][name] = _of_gyro(state)
     for sensor, (full_name, settings) in zip(sensors, config.aiding.items(), strict=True):
         table, _, name = full_name.partition(".")
-        tables.setdefault(table, {})[name] = _of_aiding(sensor, settings, state)
+        tables.setdefault(table, {})[name] = aiding_estimate(sensor, settings, state)
     return CalibrationPacket(t_ns=state.t_ns, **tables)
 
 
 def _of_gyro(state: State) -> GyroEstimate:
-    own = slice(SCALE, CORE_SIZE)
+    own = slice(SCALE, THERMAL)
     matrix, covariance = state.mean[own], state.covariance[own, own]
     sigmas = np.sqrt(covariance.diagonal().clip(0))
     turn_rad2 = (_ROTVEC_FROM_MATRIX @ covariance @ _ROTVEC_FROM_MATRIX.T).diagonal().clip(0)
+    thermal_variances = state.covariance.diagonal()[THERMAL:CORE_SIZE].clip(0)
+    wander = (state.aux["wander_scale"] - 1) / tuning.LEAST_WANDER_TIME**2
+    walk = state.aux["noise_scale"] * state.gyro["bias_walk"] + wander * state.gyro["angle_walk"]
     return GyroEstimate(
         matrix=matrix.tolist(),
         matrix_sigma=sigmas.tolist(),
@@ -43,16 +47,24 @@ def _of_gyro(state: State) -> GyroEstimate:
         scale_sigma_ppm=(sigmas[::4] * 1e6).tolist(),
         turn_arcsec=(_ROTVEC_FROM_MATRIX @ matrix / ARCSEC).tolist(),
         turn_sigma_arcsec=(np.sqrt(turn_rad2) / ARCSEC).tolist(),
+        bias_deg_h_per_c=(state.mean[THERMAL:CORE_SIZE] / ARCSEC).tolist(),
+        bias_sigma_deg_h_per_c=(np.sqrt(thermal_variances) / ARCSEC).tolist(),
+        noise_factor=math.sqrt(state.aux["noise_scale"]),
+        bias_walk_deg_h_rth=math.sqrt(np.trace(walk) / 3) * 60 / ARCSEC,
     )
 
 
-def _of_aiding(sensor: AidingSensor, settings: AidingConfig, state: State) -> AidingEstimate:
-    local, (late_s, late_s2) = state.local(sensor.rank)[0], sensor.offset_in(state)
+def aiding_estimate(sensor: AidingSensor, settings: AidingConfig, state: State) -> AidingEstimate:
+    local, clock = state.local(sensor.rank)[0], sensor.clock_in(state)
     sigmas = np.sqrt(local["covariance"].diagonal().clip(0))
     return AidingEstimate(
         mount=list(sensor.mount_in(state)),
         mount_sigma_arcsec=(sigmas[MOUNT:TIME_OFFSET] / ARCSEC).tolist(),
-        time_offset_s=settings.time_offset_s + late_s,
-        time_offset_sigma_s=math.sqrt(max(late_s2, 0.0)),
+        time_offset_s=settings.time_offset_s + clock.offset_s,
+        time_offset_sigma_s=math.sqrt(max(clock.offset_s2, 0.0)),
+        clock_drift_ppm=clock.drift * 1e6,
+        clock_drift_sigma_ppm=math.sqrt(max(clock.drift2, 0.0)) * 1e6,
+        stamp_jitter_s=math.sqrt(local["jitter_s2"]),
+        **{sensor.scatter_name: math.sqrt(local["scatter2"]) / sensor.scatter_unit},
         **sensor.describe(settings, local["mean"][INTRINSICS:], sigmas[INTRINSICS:]),
     )

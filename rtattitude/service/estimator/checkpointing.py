@@ -51,9 +51,9 @@ class Checkpointer:
                 dropped = np.isin(np.arange(unit.gyro.channels), gyro.dropped_axes)
                 unit.bias_rad_s = gyro.bias_rad_s
                 if gyro.matrix and len(gyro.matrix.mean) == 9:
-                    unit.matrix = Gaussian(
-                        np.array(gyro.matrix.mean), np.array(gyro.matrix.covariance)
-                    )
+                    unit.matrix = _restored(gyro.matrix)
+                if gyro.thermal and len(gyro.thermal.mean) == 3:
+                    unit.thermal = _restored(gyro.thermal)
                 unit.drop(dropped if unit.gyro.spans(~dropped) else unit.dropped)
         fusion = self._navigator.fusion
         for sensor, name in zip(fusion.sensors, self._config.aiding, strict=True):
@@ -70,13 +70,15 @@ class Checkpointer:
         for sensor, name in zip(self._navigator.fusion.sensors, self._config.aiding, strict=True):
             is_settled = state.status(sensor.rank).agreements >= tuning.SETTLED_FIXES
             if is_settled and not state.rejected:
-                states, noise = sensor.calibration_in(state)
+                states, noise, jitter_s, scatter = sensor.calibration_in(state)
                 self._aiding[name] = AidingRecord(
                     setup=self._setups[name],
                     names=sensor.state_names,
                     states=_stored(states),
                     white_factor=noise.white if noise else None,
                     repeating_px2=noise.repeating_px2 if noise else 0.0,
+                    jitter_s=jitter_s,
+                    scatter=scatter,
                 )
 
     def checkpoint(self, disabled: Iterable[str]) -> Checkpoint:
@@ -86,6 +88,7 @@ class Checkpointer:
                 bias_rad_s=unit.bias_rad_s,
                 dropped_axes=np.flatnonzero(unit.dropped).tolist(),
                 matrix=_stored(unit.matrix) if unit.matrix else None,
+                thermal=_stored(unit.thermal) if unit.thermal else None,
             )
             for name, unit in zip(self._config.gyros, self._bank.units, strict=True)
         }
@@ -113,6 +116,10 @@ def _stored(known: Gaussian) -> StoredGaussian:
     return StoredGaussian.model_construct(mean=mean, covariance=covariance)
 
 
+def _restored(stored: StoredGaussian) -> Gaussian:
+    return Gaussian(np.array(stored.mean), np.array(stored.covariance))
+
+
 def _calibration(record: AidingRecord, sensor: AidingSensor) -> SensorCalibration:
     """A state that the record lacks, or had frozen, starts from its prior."""
     stored, names = record.states, sensor.state_names
@@ -123,4 +130,4 @@ def _calibration(record: AidingRecord, sensor: AidingSensor) -> SensorCalibratio
         covariance[np.ix_(own, own)] = np.array(stored.covariance)[np.ix_(known, known)]
     frames, white = tuning.RESTORED_NOISE_FRAMES, record.white_factor
     noise = StarNoise(white, record.repeating_px2, frames, frames) if white else None
-    return SensorCalibration(Gaussian(mean, covariance), noise)
+    return SensorCalibration(Gaussian(mean, covariance), noise, record.jitter_s, record.scatter)

@@ -9,6 +9,7 @@ from rtattitude.bus.packets import AIDING_PACKETS, Message, decode
 from rtattitude.config.settings import Config
 from rtattitude.detection.stars import SIGMA
 from rtattitude.geometry.quaternion import as_quaternion
+from rtattitude.geometry.vector import ZERO
 from rtattitude.mekf import tuning
 from rtattitude.navigation.fusion import Outcome, Verdict
 from rtattitude.navigation.out_of_sequence import Applied
@@ -18,6 +19,7 @@ from rtattitude.sensors.gyro.clock import Refusal
 from rtattitude.service.actor import configured
 from rtattitude.service.camera.preview import EachSecond, named
 from rtattitude.service.estimator.hints import CameraNews
+from rtattitude.service.estimator.innovations import InnovationPicker, innovation_of
 from rtattitude.service.priors import aiding_of
 from rtattitude.service.sensors import cameras_of
 from rtattitude.service.tally import Tally
@@ -43,6 +45,8 @@ class FixInput:
         self.problems = dict.fromkeys(self.topics, NO_PACKET)
         self._last: dict[str, object] = {}
         self._shown = {name: EachSecond() for name in config.cameras}
+        self._innovation_topics = config.innovation_topics
+        self._pickers = [InnovationPicker() for _ in config.aiding]
         self._outbox: list[Callable[[], Message]] = []
 
     def from_matches(self, sensor: str, payload: bytes) -> tuple[Fix, int | None]:
@@ -74,6 +78,7 @@ class FixInput:
             is_stacked=packet.is_stacked,
             is_copy=packet.is_copy,
             is_unchecked=packet.is_unchecked,
+            unrolled_rad_s=packet.unrolled_rad_s or ZERO,
         )
         return fix, packet.seq
 
@@ -106,12 +111,16 @@ class FixInput:
             self.problems.pop(topic, None)
         elif outcome.verdict in _PROBLEMS:
             self.problems[topic] = _PROBLEMS[outcome.verdict]
+        if self._pickers[fix.rank].picks(applied):
+            self._outbox.append(
+                lambda: innovation_of(applied).on(self._innovation_topics[fix.rank])
+            )
         if isinstance(fix, StarFix):
             self._take_stars(topic.removeprefix("stars/"), fix, outcome, is_first=earlier is None)
 
     def _take_stars(self, name: str, fix: StarFix, outcome: Outcome, is_first: bool) -> None:
         self.cameras[name].take(fix, outcome.pairs)
-        stamp_ns = fix.t_ns + fix.sensor.late_ns
+        stamp_ns = fix.stamp_ns
         is_settled = outcome.verdict is Verdict.FUSED and fix.is_explained_by(outcome.pairs)
         if fix.is_unchecked and not (is_settled or outcome.verdict is Verdict.FROZEN):
             self._outbox.append(lambda: RecheckPacket(t_ns=stamp_ns).on(f"recheck/{name}"))

@@ -36,7 +36,10 @@ class GyroInput:
                     f"a sample has {len(sample)} values, "
                     f"but the config gives this gyro {channels} axes"
                 )
+        values = (
+            np.array(packet.rate_rad_s, np.float64)
+            if packet.rate_rad_s
+            else np.array(packet.counts, np.int64)
+        )
         t_ns = np.array(packet.t_ns, np.int64)
-        if packet.rate_rad_s is not None:
-            return Readings(packet.seq, t_ns, np.array(packet.rate_rad_s, np.float64))
-        return Readings(packet.seq, t_ns, np.array(packet.counts, np.int64))
+        return Readings(packet.seq, t_ns, values, temperature_c=packet.temperature_c)

@@ -128,6 +128,7 @@ class Identifier(Actor):
             found=len(listed),
             stars=stars.tobytes(),
             searched_px2=packet.searched_px2,
+            unrolled_rad_s=rate if line_time_s else None,
             from_frame=packet.guided is not None,
             is_stacked=bool(stacked),
             is_copy=is_copy,

@@ -7,11 +7,11 @@ from scipy.spatial.transform import Rotation
 
 from rtattitude.config.settings import Config
 from rtattitude.ground.calibrate.gyro.allan import allan_deviation, fit_noise
-from tests.sensors.test_real_gyro import CONFIG, START_NS, packets
 from tests.support.calibrating import calibrate
 from tests.support.devices import driver
 from tests.support.flights import ARCSEC, STAR_LISTS, config, fly, message, scenario
 from tests.support.hindsight import logged, write_log
+from tests.support.rigs import BROAD_CONFIG, BROAD_START_NS, broad_packets
 
 ANY_GYRO = Config(gyros={"imu": {}})
 SIDE = Rotation.from_quat([-0.70711, 0.0, 0.0, 0.70711])
@@ -26,7 +26,9 @@ ROCKING = {
 
 
 def log_of(folder, rates, rate_hz):
-    t_ns = (START_NS + np.round(np.arange(len(rates)) * 1e9 / rate_hz).astype(np.int64)).tolist()
+    t_ns = (
+        BROAD_START_NS + np.round(np.arange(len(rates)) * 1e9 / rate_hz).astype(np.int64)
+    ).tolist()
     timed = (
         (
             k / rate_hz,
@@ -215,11 +217,13 @@ def test_a_real_gyro_with_its_wires_crossed_is_sorted_out_against_its_optical_re
     with np.load(data / "gyro/broad/02_undisturbed_slow_rotation_B.npz") as arrays:
         rates, optical = arrays["imu_gyr"].astype(float), np.roll(arrays["opt_quat"], -1, axis=1)
     fixes = [k for k in range(0, len(rates), 28) if np.isfinite(optical[k]).all()]
-    timed = ((0.0, each) for each in packets(rates[:, [1, 0, 2]] * [1, 1, -1], optical, fixes))
-    ran = calibrate(
-        "align", tmp_path / "align.toml", write_log(tmp_path / "broad.mcap", CONFIG, timed)
+    timed = (
+        (0.0, each) for each in broad_packets(rates[:, [1, 0, 2]] * [1, 1, -1], optical, fixes)
     )
-    assert ran.applied_to(CONFIG).gyros["imu"].axes == pytest.approx(
+    ran = calibrate(
+        "align", tmp_path / "align.toml", write_log(tmp_path / "broad.mcap", BROAD_CONFIG, timed)
+    )
+    assert ran.applied_to(BROAD_CONFIG).gyros["imu"].axes == pytest.approx(
         np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1]]), abs=0.01
     )
     assert abs(ran["trackers.optical.time_offset_s"].value) < 0.0035  # one sample

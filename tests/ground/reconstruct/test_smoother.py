@@ -7,7 +7,6 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from rtattitude.config.settings import Config
-from tests.sensors.test_real_gyro import CONFIG, FIX_EVERY, START_NS, STEP_NS, packets
 from tests.support.flights import ARCSEC, STAR_LISTS, config, feed, message, scenario
 from tests.support.hindsight import (
     EBEX_BOUND_ARCSEC,
@@ -19,6 +18,7 @@ from tests.support.hindsight import (
     sparse,
     write_log,
 )
+from tests.support.rigs import BROAD_CONFIG, BROAD_START_NS, BROAD_STEP_NS, broad_packets
 
 
 def batch_solution(t_s, readings, fixes, gyro):
@@ -86,7 +86,7 @@ def test_it_equals_a_dense_batch_solution(tmp_path):
         k: (truth[k] * Rotation.from_rotvec(sigmas * rng.standard_normal(3)), sigmas)
         for k in (10, 13, 14, 22, 45, 46, 58, 69)
     }
-    t_ns = (START_NS + np.arange(1, 81) * 80_000_000).tolist()
+    t_ns = (BROAD_START_NS + np.arange(1, 81) * 80_000_000).tolist()
     timed = []
     for k, stamp in enumerate(t_ns):
         timed.append((t_s[k], message("gyro/imu", t_ns=[stamp], rate_rad_s=[readings[k].tolist()])))
@@ -143,12 +143,14 @@ def test_on_a_real_gyro_it_is_below_the_live_filter_between_fixes(trial, data, t
     with np.load(data / f"gyro/broad/{trial}.npz") as arrays:
         rates, optical = arrays["imu_gyr"].astype(float), np.roll(arrays["opt_quat"], -1, axis=1)
     seen = np.isfinite(optical).all(axis=1)
-    sent = list(packets(rates, optical, [k for k in range(0, len(rates), FIX_EVERY) if seen[k]]))
-    live = feed(CONFIG, sent)
-    ours = rebuild(write_log(tmp_path / "a.mcap", CONFIG, zip(itertools.count(0, 0.007), sent)))
+    sent = list(broad_packets(rates, optical, [k for k in range(0, len(rates), 286) if seen[k]]))
+    live = feed(BROAD_CONFIG, sent)
+    ours = rebuild(
+        write_log(tmp_path / "a.mcap", BROAD_CONFIG, zip(itertools.count(0, 0.007), sent))
+    )
 
-    at = (live.column("t_ns") - START_NS) // STEP_NS
-    is_judged = seen[at] & (at % FIX_EVERY > 0)
+    at = (live.column("t_ns") - BROAD_START_NS) // BROAD_STEP_NS
+    is_judged = seen[at] & (at % 286 > 0)
     truth = Rotation.from_quat(optical[at[is_judged]])
     rows = np.searchsorted(ours["t_ns"], live.column("t_ns")[is_judged])
     errors_deg = [
@@ -167,7 +169,7 @@ def test_a_gyro_at_rest_is_not_taken_for_one_with_a_scale_error(tmp_path):
     rates[turn_from:, 2] += 0.1
     timed = []
     for k, rate in enumerate(rates.tolist()):
-        t_ns = START_NS + k * 100_000_000
+        t_ns = BROAD_START_NS + k * 100_000_000
         timed.append((k * step_s, message("gyro/imu", t_ns=[t_ns], rate_rad_s=[rate])))
         if k < turn_from:
             q = Rotation.from_rotvec(ARCSEC * rng.standard_normal(3)).as_quat().tolist()

@@ -21,13 +21,14 @@ from rtattitude.geometry.vector import ARCSEC
 from rtattitude.ground.calibrate.align.rough import Rough, named_direction, rough_alignment
 from rtattitude.ground.calibrate.flights import longest_flight, read_flight
 from rtattitude.ground.calibrate.result import NoCalibration, Result
+from rtattitude.ground.reconstruct.clocks import Clocks
 from rtattitude.ground.reconstruct.flight import Flight
 from rtattitude.ground.reconstruct.inputs.gyro_track import GyroTrack
 from rtattitude.ground.reconstruct.inputs.intake import Intake
 from rtattitude.ground.reconstruct.passes.findings import Findings
 from rtattitude.ground.reconstruct.passes.first_pass import FirstPass
 from rtattitude.ground.reconstruct.spool import Scratch
-from rtattitude.mekf.layout import CORE_SIZE, MOUNT, SCALE, TIME_OFFSET
+from rtattitude.mekf.layout import MOUNT, SCALE, THERMAL, TIME_OFFSET
 from rtattitude.mekf.state import State
 from rtattitude.navigation.fusion import Outcome, Verdict
 from rtattitude.sensors.fix import Fix
@@ -60,7 +61,7 @@ class _Best(Findings):
 
 
 def _scale_variance(state: State) -> float:
-    return float(state.covariance.diagonal()[SCALE:CORE_SIZE].sum())
+    return float(state.covariance.diagonal()[SCALE:THERMAL].sum())
 
 
 def calibrate_alignment(
@@ -80,7 +81,7 @@ def calibrate_alignment(
         for _ in range(_PASSES):
             flight = _flight_with(intake, name, given, rows, mounts, late_s)
             state = _filtered(flight, scratch)
-            rows = rows @ np.linalg.inv(np.eye(3) - state.mean[SCALE:CORE_SIZE].reshape(3, 3))
+            rows = rows @ np.linalg.inv(np.eye(3) - state.mean[SCALE:THERMAL].reshape(3, 3))
             mounts = [Rotation.from_quat(s.mount_in(state)) for s in flight.sensors]
             late_s = late_s + [
                 state.local(s.rank)["mean"].item(TIME_OFFSET) for s in flight.sensors
@@ -116,7 +117,7 @@ def _flight_with(
     intake.config = config.model_copy(update=changes)
     flight = longest_flight(intake)
     flight.gyros = [replace(flight.gyros[0], scale_error=_OPEN_SCALE)]
-    flight.late_ns[:] = np.round(late_s * 1e9)
+    flight.clocks = Clocks.steady(late_s)
     return flight
 
 
@@ -146,7 +147,7 @@ def _describe_gyro(
     result: Result, name: str, given: GyroConfig, rows: Floats, state: State
 ) -> None:
     typed, lengths = np.array(given.axes), np.linalg.norm(rows, axis=1)
-    covariance = state.covariance[SCALE:CORE_SIZE, SCALE:CORE_SIZE].reshape(3, 3, 3, 3)
+    covariance = state.covariance[SCALE:THERMAL, SCALE:THERMAL].reshape(3, 3, 3, 3)
     error_deg, error_ppm = _LEAST_ERROR_DEG, usual_tolerance_ppm(given)
     for k, axis in enumerate(rows / lengths[:, None]):
         own = np.einsum("i,ijlm,l->jm", axis, covariance, axis)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Array, Floats, Ints
-from rtattitude.mekf.layout import BIAS, CORE_SIZE, SCALE
+from rtattitude.mekf.layout import BIAS, CORE_SIZE, SCALE, THERMAL
 from rtattitude.mekf.preintegration import preintegrate_into
 from rtattitude.mekf.records import TRANSITION
 
@@ -33,7 +33,7 @@ def gyro_offsets(samples: Array, t_ns: Ints, zero_ns: int, bias_rad_s: Floats) -
     mean, room = np.zeros(CORE_SIZE), np.empty(1, TRANSITION)
     mean[BIAS:SCALE], transition = bias_rad_s, room[0]
     stops_ns = np.union1d(t_ns, np.arange(t_ns[0], t_ns[-1], _STEP_NS))
-    turned, moved, gaps, flags = [np.eye(3)], [np.zeros((3, CORE_SIZE))], [0.0], 0
+    turned, moved, gaps, flags = [np.eye(3)], [np.zeros((3, THERMAL))], [0.0], 0
     for start_ns, end_ns in pairwise(stops_ns.tolist()):
         preintegrate_into(room, samples, start_ns, end_ns, mean)
         jacobian = transition["jacobian"]

@@ -139,6 +139,15 @@ for (const button of spans) {
   };
 }
 
+// Each aiding sensor has a chart of its own, after the others.
+export function chartInnovations(sensors) {
+  for (const chart of charts.splice(CHARTS.length)) {
+    chart.plot.destroy();
+    chart.panel.remove();
+  }
+  charts.push(...sensors.map((name) => new Chart({ title: `${name} innovation, σ`, lines: axes(name) })));
+}
+
 export function startHistory(names) {
   columns = names;
   for (const name of names) history[name] = [];

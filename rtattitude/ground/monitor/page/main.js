@@ -1,7 +1,7 @@
 // Keeps the connection to the monitor, and says so at once when it is lost.
 
 import { forgetCameras, showCameras } from "./cameras.js";
-import { addRows, history, startHistory } from "./charts.js";
+import { addRows, chartInnovations, history, startHistory } from "./charts.js";
 import { offerCommands } from "./commands.js";
 import { showHeadline } from "./headline.js";
 import { byId } from "./parts.js";
@@ -25,6 +25,7 @@ function take({ welcome, headline: news, rows, events, details }) {
   if (welcome) {
     vehicle = welcome.vehicle;
     startHistory(welcome.columns);
+    chartInnovations(welcome.aiding);
     byId("events").replaceChildren();
     forgetCameras();
     offerCommands(welcome);

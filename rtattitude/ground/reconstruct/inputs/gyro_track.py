@@ -59,20 +59,24 @@ class GyroTrack:
             for start, stop in pairwise(self._edges(number, each))
         ]
         for end_ns, number, start, stop in sorted(blocks):
-            unit, (t_ns, channel_rates, is_edited, is_counted) = self.units[number], rates[number]
+            unit, (t_ns, channel_rates, is_edited, is_counted, read_c) = (
+                self.units[number],
+                rates[number],
+            )
             after = Break.REBOOT if self._has_restarted(number, t_ns.item(start)) else Break.NONE
             if after is Break.REBOOT:
                 unit.start_again(after)
             self._heard_ns[number] = end_ns
             offer = unit.condition(
-                t_ns[start:stop], channel_rates[start:stop], end_ns, after, is_counted
+                t_ns[start:stop],
+                channel_rates[start:stop],
+                end_ns,
+                after,
+                is_counted,
+                read_c[start:stop],
             )
             for batch in self._bank.choose(number, [offer]):
-                first = np.searchsorted(batch.t_ns, self._end_ns, "right")
-                if first < len(batch.t_ns):
-                    batch = batch._replace(
-                        t_ns=batch.t_ns[first:], channel_rates=batch.channel_rates[first:]
-                    )
+                if len((batch := batch.later_than(self._end_ns)).t_ns):
                     self._keep(batch, t_ns[start:stop][is_edited[start:stop]])
                     yield batch
         self._write(min(window.end_ns, self._end_ns) - REACH_NS)
@@ -126,6 +130,8 @@ class GyroTrack:
             self._enter(noise_model, batch.t_ns.item(0), batch.end_ns)
         rows["t_ns"] = batch.t_ns
         rows["rate"] = batch.channel_rates @ noise_model.body_from_channels
+        rows["warming_c_s"] = batch.warming_c_s if len(batch.warming_c_s) else 0.0
+        rows["extra_rad2_s"] = batch.extras_rad2_s
         rows["flags"] = batch.flags & _FAULTS | COUNTED * batch.spans_gaps
         rows["model"], self._end_ns = self._noise_models[noise_model], batch.t_ns.item(-1)
         if len(edited_ns):

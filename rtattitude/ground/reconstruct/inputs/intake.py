@@ -23,11 +23,11 @@ from rtattitude.formats.logs.layout import Label
 from rtattitude.formats.logs.reader import FlightLog
 from rtattitude.formats.progress import progress_bar
 from rtattitude.geometry.vector import ZERO
+from rtattitude.ground.reconstruct.inputs.gyro_stream import GyroStream
 from rtattitude.ground.reconstruct.inputs.places import PLACE
 from rtattitude.ground.reconstruct.inputs.skies import KNOT_NS
 from rtattitude.ground.reconstruct.inputs.streams import (
     ORDER_STEP,
-    GyroStream,
     ListStream,
     OnboardStream,
     ReadingStream,

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from rtattitude.arrays import Array, Ints, taken
-from rtattitude.bus.bulk_readers import read_gyro_packets, read_star_packets
+from rtattitude.bus.bulk_readers import read_star_packets
 from rtattitude.bus.packets import AIDING_PACKETS, AttitudePacket, decode
-from rtattitude.config.settings import CameraConfig, GyroConfig
+from rtattitude.config.settings import CameraConfig
 from rtattitude.detection.stars import FLUX, SIGMA
 from rtattitude.errors import InputError
 from rtattitude.formats.logs.bundle import START, Bundle
@@ -16,7 +16,6 @@ from rtattitude.ground.reconstruct.records import Flag
 from rtattitude.ground.reconstruct.spool import Scratch, Timetable
 from rtattitude.sensors.aiding import AidingSensor
 from rtattitude.sensors.gyro.conditioner import FLAG_NAMES
-from rtattitude.service.estimator.gyro_input import GyroInput
 from rtattitude.service.priors import late_ns
 from rtattitude.service.sensors import (
     LEAST_SIGMA_PX,
@@ -32,11 +31,12 @@ from rtattitude.starid.match import MOST_STARS
 # Orders are two apart, since the clock can step in the middle of a gyro packet.
 ORDER_STEP = 2
 
-_STAMP = [("t_ns", "i8"), ("order", "i8")]
+STAMP = [("t_ns", "i8"), ("order", "i8")]
 LIST = np.dtype(
     [
-        *_STAMP,
+        *STAMP,
         ("seq", "i8"),
+        ("exposure_s", "f8"),
         ("searched_px2", "f8"),
         ("temperature_c", "f8"),
         *((name, "i4") for name in ("count", "guided", "stacked", "copied")),
@@ -44,7 +44,7 @@ LIST = np.dtype(
     ]
 )
 ONBOARD = np.dtype(
-    [*_STAMP, ("q", "f8", 4), ("covariance", "f8", (3, 3)), ("bias", "f8", 3), ("flags", "i8")]
+    [*STAMP, ("q", "f8", 4), ("covariance", "f8", (3, 3)), ("bias", "f8", 3), ("flags", "i8")]
 )
 
 _MODE_FLAGS = {"coasting": Flag.COASTING, "stars_only": Flag.NO_GYRO}
@@ -113,13 +113,13 @@ class ReadingStream(Stream):
     """Of any aiding sensor but a camera."""
 
     def __init__(self, topic: str, sensor: AidingSensor, scratch: Scratch, tally: Tally) -> None:
-        dtype = np.dtype([*_STAMP, ("seq", "i8"), *sensor.READING.descr])
+        dtype = np.dtype([*STAMP, ("seq", "i8"), *sensor.READING.descr])
         super().__init__(topic, scratch, tally, dtype, late_ns=sensor.late_ns)
         self._sensor, self._packet = sensor, AIDING_PACKETS[topic.partition("/")[0]]
 
     def _read(self, payload: bytes, order: int) -> tuple[Any, ...]:
         packet = decode(self._packet, payload)
-        return packet.t_ns, order, _seq(packet.seq), *self._sensor.values_in(packet)
+        return packet.t_ns, order, seq_of(packet.seq), *self._sensor.values_in(packet)
 
 
 class OnboardStream(Stream):
@@ -187,8 +187,8 @@ class ListStream(Stream):
         padded[: len(stars)] = stars
         seq = packet.seq if packet.guided is None else packet.frame_seq
         kinds = bool(packet.guided), bool(packet.stacked), bool(packet.copied)
-        facts = packet.searched_px2 or -1, temperature_of(packet)
-        return packet.t_ns, order, _seq(seq), *facts, len(stars), *kinds, padded
+        facts = packet.exposure_s, packet.searched_px2 or -1, temperature_of(packet)
+        return packet.t_ns, order, seq_of(seq), *facts, len(stars), *kinds, padded
 
     def _once(self, rows: Array) -> Array:
         """A camera's windows may make a list twice, and then the longer one stands."""
@@ -197,54 +197,5 @@ class ListStream(Stream):
         return super()._once(rows)
 
 
-class GyroStream(Stream):
-    def __init__(self, name: str, settings: GyroConfig, scratch: Scratch, tally: Tally) -> None:
-        self._channels, self._takes_counts = len(settings.axes), bool(settings.rad_per_count)
-        # A count is stored bit for bit, in the place of a rate.
-        dtype = np.dtype([*_STAMP, ("is_counted", "i8"), ("values", "f8", self._channels)])
-        super().__init__(f"gyro/{name}", scratch, tally, dtype, is_steady=True)
-        self._input = GyroInput(name, 0, settings)
-
-    def take(self, bundle: Bundle, rows: Ints, orders: Ints) -> None:
-        sizes, seqs, is_counted, t_ns, values = read_gyro_packets(
-            bundle.data, bundle.table[rows, START:], self._channels
-        )
-        is_read = (sizes > 0) & (self._takes_counts | ~is_counted)
-        samples = self._samples(t_ns, orders.repeat(sizes), is_counted.repeat(sizes), values)
-        if not is_read.all():
-            samples = taken(samples, is_read.repeat(sizes))
-        self.table.add(samples)
-        ends = sizes[is_read].cumsum()
-        first_ns, last_ns = samples["t_ns"][ends - sizes[is_read]], samples["t_ns"][ends - 1]
-        packets = [np.column_stack([orders[is_read], first_ns, last_ns, seqs[is_read]])]
-        for row, order in zip(rows[~is_read].tolist(), orders[~is_read].tolist(), strict=True):
-            try:
-                packets += self._take_one(bundle.payload(row), order)
-            except InputError as error:
-                self._tally.reject(self.topic, str(error))
-        merged = np.vstack(packets)
-        self.stamps.watch(*merged[merged[:, 0].argsort(kind="stable")].T)
-
-    def _take_one(self, payload: bytes, order: int) -> list[Ints]:
-        packets = []
-        for seq, t_ns, values, is_rest in self._input.read(payload):
-            is_counted = values.dtype.kind == "i"
-            self.table.add(
-                self._samples(t_ns, order + is_rest, is_counted, values.view(np.float64))
-            )
-            packets.append(
-                np.array([order + is_rest, t_ns[0], t_ns[-1], -1 if is_rest else _seq(seq)])
-            )
-        return packets
-
-    def _samples(
-        self, t_ns: Ints, orders: Ints | int, is_counted: Array | bool, values: Array
-    ) -> Array:
-        samples = np.empty(len(t_ns), self.table.dtype)
-        samples["t_ns"], samples["order"] = t_ns, orders
-        samples["is_counted"], samples["values"] = is_counted, values
-        return samples
-
-
-def _seq(seq: int | None) -> int:
+def seq_of(seq: int | None) -> int:
     return seq if seq is not None and 0 <= seq < 2**63 else -1

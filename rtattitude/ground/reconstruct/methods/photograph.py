@@ -17,7 +17,7 @@ from rtattitude.geometry.quaternion import Quaternion, quaternion_at
 from rtattitude.geometry.vector import ZERO, cross, plus, row, scaled, times, unit, vector_at
 from rtattitude.ground.reconstruct.methods.dead_reckoning import GyroPath, walk_about
 from rtattitude.ground.reconstruct.passes.frames import Frames
-from rtattitude.sensors.camera.measurement import K1, LOG_FOCAL
+from rtattitude.sensors.camera.lens import K1, LOG_FOCAL
 from rtattitude.sensors.extrinsics import mount_of
 
 CENTROID = np.dtype(

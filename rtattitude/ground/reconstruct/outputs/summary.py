@@ -36,6 +36,8 @@ def summary_of(
             sensors[rank],
             text + (f": {tallies.reasons[rank]}" if not used and rank in tallies.reasons else ""),
         )
+        if rank in tallies.learned:
+            yield f"{sensors[rank]}, learned", tallies.learned[rank]
     if tallies.edited_samples or tallies.filled_samples:
         yield "gyro samples", f"{tallies.edited_samples} edited, {tallies.filled_samples} filled"
     if digest.flagged:

@@ -13,9 +13,9 @@ from rtattitude.ground.reconstruct.passes.calibration import CalibrationHistory
 from rtattitude.ground.reconstruct.spool import Scratch, Timetable
 from rtattitude.mekf import tuning
 from rtattitude.mekf.forward import STEP, as_steps
-from rtattitude.mekf.layout import TIME_OFFSET
+from rtattitude.mekf.layout import INTRINSICS, TIME_OFFSET
 from rtattitude.mekf.records import NEVER_NS
-from rtattitude.mekf.state import Rejected, State
+from rtattitude.mekf.state import AidStatus, Rejected, State
 from rtattitude.navigation.fusion import Outcome, Verdict
 from rtattitude.sensors.camera.noise import StarNoise
 from rtattitude.sensors.fix import Fix, Observation
@@ -28,6 +28,8 @@ class SensorNoise(NamedTuple):
     white: float
     repeating_px2: float
     is_noisy: float  # 1 once it has shown noise, so that an exact copy of a fix is a fault
+    jitter_s2: float
+    scatter2: float
 
 
 class Dispute(NamedTuple):
@@ -59,10 +61,11 @@ class Findings:
         self._fixes, self._failed = Timetable(scratch, STEP), Timetable(scratch, _FAILED)
         self._new: list[Array] = []
         self._gated = [deque[Array](maxlen=2) for _ in flight.aiding]  # the latest run
-        self._noises = np.full((len(flight), len(flight.aiding), 3), np.nan)
+        self._noises = np.full((len(flight), len(flight.aiding), len(SensorNoise._fields)), np.nan)
         self._jump: _Jump | None = None  # the last that nothing has undone
         self._lies: list[tuple[int, int, int]] = []  # a rank and a span
         self.disputes: list[Dispute] = []
+        self.last: State | None = None
         self.reasons: dict[int, str] = {}  # by rank: why it was last not solved
 
     def __len__(self) -> int:
@@ -72,7 +75,7 @@ class Findings:
         gated, (state, verdict, seen, *_) = self._gated[fix.rank], outcome
         self.calibration.take(fix, before, outcome)
         if not verdict.is_good:
-            self.failed(fix.rank, [fix.t_ns])
+            self.failed(fix.rank, [fix.t_ns + fix.moved_ns])
         if seen is None or state is None:
             return
         if verdict is Verdict.GATED:
@@ -82,7 +85,7 @@ class Findings:
         vindicated = list(gated) if verdict is Verdict.RESET and before and before.rejected else []
         self._new += [*vindicated, _as_step(fix, seen, state)]
         gated.clear()
-        since_ns = vindicated[0]["t_ns"].item() if vindicated else fix.t_ns
+        since_ns = vindicated[0]["t_ns"].item() if vindicated else fix.t_ns + fix.moved_ns
         disputed = before.dispute if before else None
         self._follow_dispute(disputed, state, since_ns, verdict is Verdict.RESET)
 
@@ -94,48 +97,51 @@ class Findings:
 
     def finish(self, state: State | None) -> None:
         self._note(-1, state)
+        self.last = state
         self._fixes.finish()
         self._failed.finish()
         self.calibration.finish()
         # Before a sensor's first fixes, its noise is taken to be what those showed.
-        later = np.array([StarNoise().white, StarNoise().repeating_px2, 0.0])
+        later = np.array(
+            [_noise_of(AidStatus(shared=each.shared)) for each in self._flight.sensors]
+        )
         for noises in self._noises[::-1]:
             later = noises[:] = np.where(np.isnan(noises), later, noises)
 
     def fixes_in(self, window: Window) -> Array:
         """Like all that follows, these are at their true times."""
         steps = self._within(self._fixes, window)
-        return taken(steps, ~self.is_lie(steps["rank"], steps["t_ns"], window))
+        return taken(steps, ~self.is_lie(steps["rank"], steps["t_ns"]))
 
     def failed_in(self, rank: int, window: Window) -> Ints:
         failed = self._within(self._failed, window)
         return failed["t_ns"][failed["rank"] == rank]
 
-    def is_lie(self, rank: Ints | int, t_ns: Ints, window: Window) -> Array:
+    def is_lie(self, rank: Ints | int, t_ns: Ints) -> Array:
         is_lie = np.zeros(len(t_ns), bool)
-        stamps_ns = t_ns + self._flight.late_ns[window.number, rank]
-        for liar, start_ns, end_ns in self._lies:
-            is_lie |= (rank == liar) & (stamps_ns >= start_ns) & (stamps_ns < end_ns)
+        for liar, *span_ns in self._lies:
+            start_ns, end_ns = self._flight.clocks.true_ns(liar, np.array(span_ns))
+            is_lie |= (rank == liar) & (t_ns >= start_ns) & (t_ns < end_ns)
         return is_lie
 
     def noise(self, rank: int, window: Window) -> SensorNoise:
         return SensorNoise(*self._noises[window.number, rank].tolist())
 
     def _within(self, table: Timetable, window: Window) -> Array:
-        late_ns = self._flight.late_ns[window.number]
-        rows = table.between(window.start_ns + late_ns.min(), window.end_ns + late_ns.max())
-        t_ns = rows["t_ns"] = rows["t_ns"] - late_ns[rows["rank"]]
+        rows = table.between(*self._flight.clocks.stamps_round(*window[1:]))
+        t_ns = rows["t_ns"]
+        for rank in range(len(self._gated)):
+            is_own = rows["rank"] == rank
+            t_ns[is_own] = self._flight.clocks.true_ns(rank, t_ns[is_own])
         return in_time_order(taken(rows, (t_ns >= window.start_ns) & (t_ns < window.end_ns)))
 
     def _note(self, number: int, state: State | None) -> None:
-        self.calibration.note(number, state)
+        self.calibration.note(state)
         self._fixes.add(joined([np.empty(0, STEP), *self._new]))
         self._new = []
         for rank, status in state.statuses.items() if state else ():
-            noise = status.noise or StarNoise()
-            if status.agreements > 1 or noise.frames > 2:
-                is_noisy = status.noisy_fixes >= tuning.NOISY_FIXES
-                self._noises[number, rank] = noise.white, noise.repeating_px2, is_noisy
+            if status.agreements > 1 or (status.noise and status.noise.frames > 2):
+                self._noises[number, rank] = _noise_of(status)
 
     def _follow_dispute(
         self, before: Rejected | None, state: State, t_ns: int, is_reset: bool
@@ -163,10 +169,18 @@ class Findings:
             self.disputes[-1] = self.disputes[-1]._replace(end_ns=t_ns)
 
 
+def _noise_of(status: AidStatus) -> SensorNoise:
+    noise, shared = status.noise or StarNoise(), status.shared
+    sizes = (shared.jitter_s2, shared.scatter2) if shared else (0.0, 0.0)
+    return SensorNoise(
+        noise.white, noise.repeating_px2, status.noisy_fixes >= tuning.NOISY_FIXES, *sizes
+    )
+
+
 def _as_step(fix: Fix, seen: Observation, state: State) -> Array:
-    """At the exposure, and not the stamp."""
+    """At the middle of the exposure, and not the stamp."""
     stars = 0 if seen.pairs is None else len(seen.pairs)
-    step = as_steps(seen.measurement, fix.t_ns, fix.rank, stars)
-    lag = vector_at(state.local(fix.rank, at_exposure=True)["lag_rad"][0], 0)
-    step["q"], step["mean"][:, TIME_OFFSET] = perturbed(as_quaternion(step["q"][0]), lag), 0.0
+    step = as_steps(seen.measurement, fix.t_ns + fix.moved_ns, fix.rank, stars)
+    step["q"] = perturbed(as_quaternion(step["q"][0]), vector_at(state.aux["motion"]["lag_rad"], 0))
+    step["mean"][:, TIME_OFFSET:INTRINSICS] = 0.0
     return step

@@ -15,13 +15,13 @@ import numpy as np
 from rtattitude.arrays import Array
 from rtattitude.detection.streaks.smear import unrolled
 from rtattitude.geometry import quaternion
-from rtattitude.geometry.vector import vector_at
+from rtattitude.geometry.vector import ZERO, norm, vector_at
 from rtattitude.ground.reconstruct.flight import Flight, Rates, Window
 from rtattitude.ground.reconstruct.inputs.gyro_track import GyroTrack
 from rtattitude.ground.reconstruct.passes.findings import Findings
 from rtattitude.ground.reconstruct.passes.onboard_hints import OnboardHints
 from rtattitude.ground.reconstruct.workers import in_parallel
-from rtattitude.mekf.layout import TIME_OFFSET
+from rtattitude.mekf.readout import output_estimate
 from rtattitude.mekf.records import NEVER_NS
 from rtattitude.mekf.state import State
 from rtattitude.navigation.dead_reckoning import DeadReckoning
@@ -31,13 +31,15 @@ from rtattitude.sensors.aiding import OPERATOR
 from rtattitude.sensors.camera.fix import BlindSolution, StarFix
 from rtattitude.sensors.fix import Fix
 from rtattitude.sensors.gyro.model import ABSENT
+from rtattitude.sensors.time_offset import drifted_ns
 from rtattitude.service.identifier.blind_solver import BlindSolver, Seen
 from rtattitude.service.sensors import limits_of
 
 # After this many alike, a sensor's fixes are tried only as often as the gyro walks this far.
 _ALIKE, _WALK_PX, _TRY_EVERY_LIMITS_S = 30, 0.15, (1.0, 5.0)
-# But so many at the start are all tried, unless the time offset is known this well.
-_TIMING_FIXES, _TIMED_S = 1_500, 2e-4
+# But so many at the start are all tried, to learn the noise and the clocks. So are any while a
+# sensor's clock costs this share of the attitude's sigma.
+_LEARNING_FIXES, _TIMED_SHARE = 600, 0.5
 # A fix waits this long for the gyro's samples to reach it.
 _PATIENCE_NS = 5 * 10**9
 # After such a pause in them, the attitude may have to be found anew.
@@ -50,6 +52,7 @@ class _Pending(NamedTuple):
     row: int
     rows: Array
     is_copy: bool
+    moved_ns: int = 0
 
 
 @dataclass
@@ -59,6 +62,7 @@ class _Streak:
     verdict: Verdict | None = None
     length: int = 0
     tried_ns: int = 0
+    is_learning: bool = False
     passed_over: list[_Pending] = field(default_factory=list)
 
 
@@ -89,14 +93,20 @@ class FirstPass:
         for window, rates, due in in_parallel(self._load, self._flight.windows()):
             if window.start_ns != end_ns:
                 self._apply_all()
-            self._due += due
+            self._add(due)
             end_ns = window.end_ns
             self._observer, _ = self._flight.observer(window.start_ns - 2 * _PATIENCE_NS, end_ns)
             for batch in self._track.batches(window, rates):
                 self._buffer.switch(batch.noise_model)
                 if batch.t_ns.item(0) - self._buffer.end_ns > _PAUSE_NS:
                     self._try_each_again()
-                self._buffer.extend(batch.t_ns, batch.channel_rates, batch.spans_gaps)
+                self._buffer.extend(
+                    batch.t_ns,
+                    batch.channel_rates,
+                    batch.spans_gaps,
+                    batch.extras_rad2_s,
+                    batch.warming_c_s,
+                )
                 self._apply_until(self._buffer.end_ns)
             self._apply_until(window.end_ns - _PATIENCE_NS)
             self._forget_before(min(window.end_ns, self._buffer.end_ns) - 2 * _PATIENCE_NS)
@@ -125,6 +135,16 @@ class FirstPass:
         ]
         return window, [flight.rates(k, window) for k in range(len(flight.gyros))], sorted(due)
 
+    def _add(self, due: list[_Pending]) -> None:
+        """Less what each clock has drifted by, if that is much."""
+        moves_ns = {rank: drifted_ns(self._state, rank) for rank in range(len(self._streaks))}
+        if self._state and any(moves_ns.values()):
+            moved = (each._replace(moved_ns=moves_ns.get(each.rank, 0)) for each in due)
+            due = [*self._due, *(each._replace(t_ns=each.t_ns - each.moved_ns) for each in moved)]
+            due = sorted(each for each in due if each.t_ns >= self._state.t_ns)
+            self._due.clear()
+        self._due += due
+
     def _apply_until(self, t_ns: int) -> None:
         while self._due and self._due[0].t_ns <= t_ns:
             due = self._due.popleft()
@@ -133,7 +153,7 @@ class FirstPass:
                 continue
             streak = self._streaks[due.rank]
             is_soon = due.t_ns - streak.tried_ns < self._try_every_ns[due.rank]
-            if streak.length >= _ALIKE and is_soon and not self._is_timing(due.rank, streak):
+            if streak.length >= _ALIKE and is_soon and not streak.is_learning:
                 streak.passed_over.append(due)
                 if streak.verdict is Verdict.UNIDENTIFIED and due.rows[due.row]["count"]:
                     self._remember(self._star_fix(due, None))
@@ -145,16 +165,24 @@ class FirstPass:
                 self._go_back(due)
                 continue
             if streak.verdict and not streak.verdict.is_good:
-                self._findings.failed(due.rank, [each.t_ns for each in streak.passed_over])
+                self._findings.failed(
+                    due.rank, [each.t_ns + each.moved_ns for each in streak.passed_over]
+                )
             length = streak.length + 1 if is_alike else 1
-            self._streaks[due.rank] = _Streak(verdict, length, due.t_ns)
             self._commit(fix, outcome)
+            is_learning = length >= _ALIKE and verdict is Verdict.FUSED and self._is_learning(fix)
+            self._streaks[due.rank] = _Streak(verdict, length, due.t_ns, is_learning)
 
-    def _is_timing(self, rank: int, streak: _Streak) -> bool:
-        """Whether each fix still adds to what is known of this sensor's time offset."""
-        if not self._state or streak.verdict is not Verdict.FUSED or self._fused > _TIMING_FIXES:
-            return False
-        return self._state.local(rank)["covariance"].item(0, TIME_OFFSET, TIME_OFFSET) > _TIMED_S**2
+    def _is_learning(self, fix: Fix) -> bool:
+        """Whether each of this sensor's fixes is still worth what it adds to the calibration."""
+        if not (state := self._state) or self._fused < _LEARNING_FIXES:
+            return True
+        speed = norm(vector_at(state.aux["motion"]["sensitivity_rad_s"], 0))
+        timed_rad2 = speed**2 * fix.sensor.clock_in(state).offset_s2
+        return (
+            timed_rad2
+            > _TIMED_SHARE**2 * output_estimate(*state.arrays).covariance.diagonal().min()
+        )
 
     def _try_each_again(self) -> None:
         for streak in self._streaks:
@@ -181,7 +209,9 @@ class FirstPass:
 
         if due.rank >= len(self._names):
             reading = due.rows[due.row : due.row + 1]
-            other = Fix(due.t_ns, self._flight.sensors[due.rank], reading, due.is_copy)
+            other = Fix(
+                due.t_ns, self._flight.sensors[due.rank], reading, due.is_copy, due.moved_ns
+            )
             return other, outcome_of(other), by_gyro
         fix = self._star_fix(due, state)
         outcome = outcome_of(fix)
@@ -205,12 +235,12 @@ class FirstPass:
     def _star_fix(self, due: _Pending, state: State | None) -> StarFix:
         row, name = due.rows[due.row], self._names[due.rank]
         camera, stars = self._flight.cameras[name], row["stars"][: row["count"]].astype(np.float64)
-        line_time_s = self._flight.config.cameras[name].line_time_s
-        if line_time_s:
-            state = state or self._reckoning.at(due.t_ns, self._buffer, self._state)
-        if line_time_s and state:
-            back, rate = quaternion.inverse(camera.q_body_from_camera), state.aux["rate"]
-            unrolled(stars, camera.lens, quaternion.rotate(back, vector_at(rate, 0)), line_time_s)
+        rate = ZERO
+        if camera.line_time_s:  # for a blind solve, which has no motion of its own
+            if state := state or self._reckoning.at(due.t_ns, self._buffer, self._state):
+                back = quaternion.inverse(camera.q_body_from_camera)
+                rate = quaternion.rotate(back, vector_at(state.aux["rate"], 0))
+            unrolled(stars, camera.lens, rate, camera.line_time_s)
         return StarFix(
             t_ns=due.t_ns,
             camera=camera,
@@ -220,6 +250,9 @@ class FirstPass:
             observer=self._observer,
             is_stacked=bool(row["stacked"]),
             is_copy=due.is_copy,
+            moved_ns=due.moved_ns,
+            exposure_s=float(row["exposure_s"]),
+            unrolled_rad_s=rate,
         )
 
     def _solved_blind(self, fix: StarFix, state: State | None, is_lost: bool) -> StarFix | None:

@@ -8,10 +8,9 @@ import numpy as np
 from rtattitude.arrays import Array, Floats, Ints, Record
 from rtattitude.compiled import kernel
 from rtattitude.detection.stars import FLUX, SIGMA
-from rtattitude.detection.streaks.smear import unrolled
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.median import median
-from rtattitude.geometry.vector import norm, vector_at
+from rtattitude.geometry.vector import ZERO, norm
 from rtattitude.ground.reconstruct.inputs.skies import Skies, sky_at
 from rtattitude.mekf import tuning
 from rtattitude.mekf.records import MEASUREMENT
@@ -22,6 +21,7 @@ from rtattitude.sensors.camera.measurement import (
     linearise_stars,
     name_stars,
     predicted_pose,
+    unroll,
 )
 from rtattitude.starid.association import least_log_odds_after
 from rtattitude.starid.chart import MAGNITUDE
@@ -51,13 +51,12 @@ def name_frames(
     is_known: Array,
     model: CameraModel,
     skies: Skies,
-    line_time_s: float,
 ) -> Frames:
     count, most = len(lists), int(lists["count"].sum())
     by_frame = np.zeros(count, MEASUREMENT), np.zeros(count), np.zeros(count + 1, np.int64)
     frames = Frames(estimates, *by_frame, np.empty(most, NAMED_STAR), np.empty(most), model)
     extrinsics.predict_poses(model.q_body_from_camera, estimates, frames.measurements)
-    _name_all(lists, is_known, skies, line_time_s, frames)
+    _name_all(lists, is_known, skies, frames)
     used = slice(frames.starts[-1])
     return frames._replace(named=frames.named[used], fainter_mag=frames.fainter_mag[used])
 
@@ -74,7 +73,7 @@ def linearise_frames(frames: Frames, repeating_factor: float) -> Ints:
 
 
 @kernel
-def _name_all(lists: Array, is_known: Array, skies: Skies, line_s: float, frames: Frames) -> None:
+def _name_all(lists: Array, is_known: Array, skies: Skies, frames: Frames) -> None:
     view, view_q, view_ns = np.empty((0, PAIR_COLUMNS)), (0.0, 0.0, 0.0, 1.0), -(2**62)
     model, unidentified, single_matched = frames.model, 0, False
     for k, listed in enumerate(lists):
@@ -89,9 +88,7 @@ def _name_all(lists: Array, is_known: Array, skies: Skies, line_s: float, frames
             view = stars_in_view(model.chart, sky, prior.pose, _VIEW_MARGIN_PX, _VIEW_STARS)
             view_q, view_ns = q, listed["t_ns"]
         stars = _centroid_table(listed, bool(listed["stacked"] and single_matched))
-        if line_s:
-            back, rate = quaternion.inverse(model.q_body_from_camera), frames.estimates[k]["rate"]
-            unrolled(stars, model.lens, quaternion.rotate(back, vector_at(rate, 0)), line_s)
+        unroll(stars, model, frames.estimates[k], ZERO)
 
         log_odds, out = least_log_odds_after(unidentified), frames.measurements[k]
         named = name_stars(stars, listed["searched_px2"], model, sky, prior, log_odds, view, out)

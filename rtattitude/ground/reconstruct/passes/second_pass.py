@@ -37,10 +37,10 @@ class Judged(NamedTuple):
 class SecondPass:
     def __init__(self, history: History, findings: Findings) -> None:
         self._history, self._flight, self._findings = history, history.flight, findings
-        self._cameras = list(self._flight.cameras.items())
+        self._cameras = list(self._flight.cameras.values())
         self._states = layout_of(findings.calibration.smoothed_sensors()).states
         self.counts = [Counter[str]() for _ in self._flight.sensors]  # by rank
-        self.sums = [np.zeros(len(each.chart.stars), STAR_SUMS) for _, each in self._cameras]
+        self.sums = [np.zeros(len(each.chart.stars), STAR_SUMS) for each in self._cameras]
 
     @property
     def could_gain_more(self) -> bool:
@@ -60,19 +60,22 @@ class SecondPass:
     def judge(self, rank: int, window: Window) -> Judged:
         rows, is_bad = self._flight.fixes(rank, window)
         noise, sensor = self._findings.noise(rank, window), self._flight.sensors[rank]
-        is_bad = is_bad & bool(noise.is_noisy) | self._findings.is_lie(rank, rows["t_ns"], window)
+        is_bad = is_bad & bool(noise.is_noisy) | self._findings.is_lie(rank, rows["t_ns"])
         if not len(rows := taken(rows, ~is_bad) if is_bad.any() else rows):
             return Judged(np.empty(0, STEP), np.empty(0, bool))
         (estimates, is_known), frames = self._history.local(rank, window, rows["t_ns"]), None
+        estimates["jitter_s2"], estimates["scatter2"] = noise.jitter_s2, noise.scatter2
         if rank < len(self._cameras):
-            name, camera = self._cameras[rank]
+            camera = self._cameras[rank]
+            exposures_s = rows["exposure_s"] * (rows["stacked"] == 0)
+            self._history.follow_exposures(estimates, rows["t_ns"], exposures_s, camera.readout_ns)
             fixed = camera.q_body_from_camera, camera.lens, camera.chart, camera.colour
-            model, skies = CameraModel(*fixed, *noise[:2]), self._flight.skies(*window[1:])
-            line_time_s = self._flight.config.cameras[name].line_time_s
-            frames = name_frames(rows, estimates, is_known, model, skies, line_time_s)
+            model = CameraModel(*fixed, camera.line_time_s, noise.white, noise.repeating_px2)
+            frames = name_frames(rows, estimates, is_known, model, self._flight.skies(*window[1:]))
             stars = linearise_frames(frames, edit_tracks(frames))
             steps, is_known = as_steps(frames.measurements, rows["t_ns"], rank, stars), stars > 0
         else:
+            self._history.follow_exposures(estimates, rows["t_ns"], np.zeros(len(rows)), 0)
             steps = as_steps(sensor.measure(rows, estimates), rows["t_ns"], rank)
         is_used = is_known & (nis_against(steps, estimates, self._states[rank]) <= tuning.NIS_GATE)
         return Judged(steps, is_used, frames)

@@ -36,6 +36,11 @@ from rtattitude.mekf.update import marginalise
 from rtattitude.sensors.aiding import layout_of
 
 ROUNDS = 3  # of progress, for each window
+# Each scale of the process noise, the fixes that it takes to rise, and what chance alone gives it.
+_SCALES = (
+    ("noise_scale", tuning.NOISE_DELAY, tuning.LEAST_SMOOTHED_NOISE_SCALE),
+    ("wander_scale", tuning.WANDER_DELAY, tuning.LEAST_SMOOTHED_WANDER_SCALE),
+)
 
 
 class _NoiseSpan(NamedTuple):
@@ -65,7 +70,7 @@ class Smoother:
         self._flight, self._calibration, self._scratch = flight, calibration, scratch
         self._samples, self._layout = samples, layout_of(calibration.smoothed_sensors(), spare=1)
         layout = self._layout
-        self._model = SmootherModel(terms, layout.states, layout.first_considered, layout.walks)
+        self._model = SmootherModel(terms, layout.states, layout.first_considered, layout.dynamics)
 
     def smooth(self, fixes: Iterable[Array], advance: Callable[[], None]) -> History:
         """`fixes` has each window's, in time order."""
@@ -85,7 +90,7 @@ class Smoother:
             advance()
             if not len(steps := in_time_order(joined([own, self._stops(window, own)]))):
                 continue
-            steps["time_sigma_s"] = self._calibration.time_sigmas_s[window.number]
+            steps["time_sigma_s"] = self._flight.clocks.sigmas_s(steps["t_ns"])
             before_ns = int(steps["t_ns"][0]) if before_ns is None else before_ns
             forward = forward or self._start(before_ns)
             self._run(forward, steps, before_ns, adapts=True)
@@ -118,15 +123,15 @@ class Smoother:
 
     def _assign_noise(self, parts: list[_Part], spans: list[_NoiseSpan], spool: Spool) -> None:
         spans_ns = np.array([span[:2] for span in spans], np.int64).reshape(-1, 2)
-        later = np.ones(delay := tuning.NOISE_DELAY)
+        later = {name: np.ones(delay) for name, delay, _ in _SCALES}
         for _, rows, before_ns in reversed(parts):
             steps = spool.read(rows)
             t_ns, is_fix = np.r_[before_ns, steps["t_ns"]], steps["rank"] != NO_FIX
-            scales = np.r_[steps["noise_scale"][is_fix], later]
-            highest = maximum_filter1d(scales, delay, origin=-(delay // 2))
-            coming = np.maximum(highest[is_fix.cumsum() - is_fix], steps["noise_scale"])
-            later = scales[:delay]
-            steps["noise_scale"] = np.where(coming < tuning.LEAST_SMOOTHED_NOISE_SCALE, 1.0, coming)
+            for name, delay, least in _SCALES:
+                scales = np.r_[steps[name][is_fix], later[name]]
+                highest = maximum_filter1d(scales, delay, origin=-(delay // 2))
+                coming = np.maximum(highest[is_fix.cumsum() - is_fix], steps[name])
+                later[name], steps[name] = scales[:delay], np.where(coming < least, 1.0, coming)
 
             steps[[*EXTRAS, "is_jump"]] = 0
             for k in np.flatnonzero((spans_ns[:, 0] < t_ns[-1]) & (spans_ns[:, 1] >= t_ns[0])):

@@ -1,18 +1,16 @@
 """Gives a gyro's samples evenly spaced times, whatever bursts they come in."""
 
 import math
-from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
 
 from rtattitude.arrays import Floats
-
-from ..clock_fit import ClockFit
+from rtattitude.sensors.gyro.clock_fit import ClockFit
 
 # A clock further than this from the rate expected is taken for a wrong setting, or a backlog.
 MOST_RATE_ERROR = 0.06
-_FIRST_LOOK_S, _SETTLING_S = 0.35, 3.0
+FIRST_LOOK_S, _SETTLING_S = 0.35, 3.0
 # The stamps are steered toward the fit by stretching their steps: by these shares at most.
 _SETTLED_SLEW, _SETTLING_SLEW, _MOST_SLEW = 5e-4, 0.05, 0.5
 _LEAST_STEP_S = 1.1e-5  # that the service takes
@@ -21,32 +19,6 @@ _CONFIRM_S = 0.25  # how long late arrivals are watched, to tell why they are la
 _SMALL_LOSS_SHOWS_S = 1.0
 _SAME_S = 0.003  # a loss this near to whole turns of the counter is taken as just that
 _NONE = np.empty(0)
-
-
-class Stepper:
-    """From a device's counter to the number of periods since its last sample."""
-
-    def __init__(self, modulus: int) -> None:
-        self._modulus = modulus
-        self._last: int | None = None
-        self._recent: deque[int] = deque(maxlen=15)
-        self.usual: int | None = None  # the counter's step
-
-    def step(self, counter: int | None) -> int:
-        last, self._last = self._last, counter
-        if last is None or counter is None:
-            return 1
-        change = (counter - last) % self._modulus
-        if change == 0 or (change == self.usual and len(self._recent) == self._recent.maxlen):
-            self._recent.extend([change] * bool(change))
-            return 1
-        self._recent.append(change)
-        self.usual = sorted(self._recent)[(len(self._recent) - 1) // 2]
-        return max(round(change / self.usual), 1)
-
-    @property
-    def periods_in_a_turn(self) -> float:
-        return self._modulus / (self.usual or 1)
 
 
 class SampleClock:
@@ -83,7 +55,7 @@ class SampleClock:
         self._held += steps
         ticks = self._index + sum(self._held)
         if self._is_fresh:
-            is_seen = self._learn(ticks, arrived_s) and self._fit.span_s >= _FIRST_LOOK_S
+            is_seen = self._learn(ticks, arrived_s) and self._fit.span_s >= FIRST_LOOK_S
             return self._release() if is_seen and self._is_as_expected() else _NONE
 
         late_s = arrived_s - self._fit.time_of(ticks)

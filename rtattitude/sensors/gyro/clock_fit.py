@@ -4,7 +4,6 @@ Data can arrive late by any amount, and never early. So the line that matters is
 through the arrivals but the one beneath them all (Moon, Skelly and Towsley 1999).
 """
 
-import time
 from collections import deque
 
 _BUCKET_S = 0.1  # only the earliest arrival in each is kept
@@ -13,7 +12,7 @@ _LEAST_SPAN_S = 0.3
 
 
 class ClockFit:
-    """`ticks` are the device's; times are the computer's monotonic seconds."""
+    """`ticks` are the device's; times are the computer's, in seconds."""
 
     def __init__(self, nominal_tick_s: float) -> None:
         self._points: deque[tuple[float, float]] = deque()
@@ -73,21 +72,3 @@ class ClockFit:
         after = next(k for k, (x, _) in enumerate(hull) if x > middle)
         (x0, y0), (x1, y1) = hull[after - 1], hull[after]
         return (y1 - y0) / (x1 - x0)
-
-
-class WallClock:
-    """From monotonic time to Unix time. The two run together, except when the clock is set."""
-
-    def __init__(self) -> None:
-        self._offset_ns = self._measure()
-
-    def unix_ns(self, monotonic_s: float) -> int:
-        is_off = abs(time.time_ns() - time.monotonic_ns() - self._offset_ns) > 100_000
-        if is_off and abs((offset_ns := self._measure()) - self._offset_ns) > 100_000:
-            self._offset_ns = offset_ns
-        return round(monotonic_s * 1e9) + self._offset_ns
-
-    @staticmethod
-    def _measure() -> int:
-        # A thread that loses its turn between the two readings makes the difference smaller.
-        return max(time.time_ns() - time.monotonic_ns() for _ in range(5))

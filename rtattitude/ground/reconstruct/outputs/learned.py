@@ -1,0 +1,29 @@
+"""What the filter had learned of each aiding sensor's errors by the end of a flight, in words."""
+
+from collections.abc import Iterator
+
+from rtattitude.ground.reconstruct.flight import Flight
+from rtattitude.mekf.state import State
+from rtattitude.service.estimator.calibration import aiding_estimate
+
+
+def learned_of(flight: Flight, state: State) -> Iterator[tuple[int, str]]:
+    """By rank. With no gyro, nothing is learned of clocks or of noise."""
+    for sensor, settings in zip(flight.sensors, flight.config.aiding.values(), strict=True):
+        if not (flight.gyros and state.status(sensor.rank).agreements):
+            continue
+        found = aiding_estimate(sensor, settings, state).model_dump()
+        offset_ms, sigma_ms = found["time_offset_s"] * 1e3, found["time_offset_sigma_s"] * 1e3
+        texts = [
+            f"time offset {offset_ms:+.2f} ± {sigma_ms:.2f} ms",
+            f"drift {found['clock_drift_ppm']:+.1f} ± {found['clock_drift_sigma_ppm']:.1f} ppm",
+            f"jitter {found['stamp_jitter_s'] * 1e3:.2f} ms",
+        ]
+        if "seeing_arcsec" in found:
+            x_px, y_px = found["decentre_px"]
+            texts.append(f"seeing {found['seeing_arcsec']:.2f}″")
+            texts.append(f"k1 {found['k1']:+.4f}, k2 {found['k2']:+.4f}")
+            texts.append(f"lens axis at ({x_px:+.1f}, {y_px:+.1f}) px")
+        else:
+            texts.append(f"unstated noise {found['unstated_noise']:.2f} of its sigma")
+        yield sensor.rank, ", ".join(texts)
