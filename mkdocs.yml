@@ -33,6 +33,7 @@ nav:
       - hardware.md
       - drivers.md
       - bench.md
+      - diagnose.md
       - calibration.md
       - focal-plane.md
       - flight.md

@@ -6,7 +6,8 @@ import numpy as np
 
 from rtattitude.arrays import Floats
 from rtattitude.bus.packets import MOST_RATE_RAD_S, GyroPacket, Message
-from rtattitude.sensors.gyro.sample_clock import MOST_RATE_ERROR, SampleClock
+from rtattitude.mekf.tuning import MOST_RATE_ERROR
+from rtattitude.sensors.gyro.sample_clock import SampleClock
 
 from ..driver import DeviceError, GyroSample
 from ..feed import Feed

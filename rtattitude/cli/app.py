@@ -13,6 +13,7 @@ import typer
 
 from rtattitude.cli.calibrate import calibrate
 from rtattitude.cli.command import command
+from rtattitude.cli.diagnose import diagnose
 from rtattitude.cli.listen import listen
 from rtattitude.cli.monitor import monitor, watch
 from rtattitude.cli.plan import plan
@@ -43,7 +44,7 @@ def _options(
 def build_app() -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_options)
-    for each in (run, solve, monitor, watch, listen, command, record, replay, inspect):
+    for each in (run, solve, monitor, watch, listen, command, record, replay, inspect, diagnose):
         app.command()(each)
     for name, after in (("import", import_), ("reconstruct", reconstruct), ("compare", compare)):
         app.command(name)(after)

@@ -18,6 +18,9 @@ ConfigName = Annotated[
         metavar="CONFIG", help="A config file, or the name of a ready one, such as float."
     ),
 ]
+Logs = Annotated[
+    list[Path], typer.Argument(metavar="LOG…", help="A recording's first part brings the rest.")
+]
 Url = Annotated[str | None, typer.Option(help="The broker, in place of the config's.")]
 Port = Annotated[int | None, typer.Option(metavar="N", min=1, max=65_535, help="The page's port.")]
 Speed = Annotated[float, typer.Option(help="Seconds of flight per second; inf for no pauses.")]

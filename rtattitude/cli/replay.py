@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtattitude.cli.options import From, InputKind, Speed, Url, check_speed
+from rtattitude.cli.options import From, InputKind, Logs, Speed, Url, check_speed
 from rtattitude.cli.signals import until_stopped
 from rtattitude.errors import InputError
 from rtattitude.formats.atomic import check_output
@@ -21,10 +21,6 @@ from rtattitude.formats.atomic import check_output
 if TYPE_CHECKING:
     from rtattitude.bus.packets import Message
     from rtattitude.config.settings import Config
-
-Logs = Annotated[
-    list[Path], typer.Argument(metavar="LOG…", help="A recording's first part brings the rest.")
-]
 
 # A longer pause, as between two recordings or at a step of the clock, is cut to this.
 _LONGEST_PAUSE_NS = 60 * 10**9

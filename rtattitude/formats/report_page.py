@@ -9,6 +9,9 @@ from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
+
+from rtattitude.arrays import Floats, Ints
 from rtattitude.extras import needed
 
 _STYLE = """
@@ -21,6 +24,24 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 0
 th, td { padding: 0.2rem 1.1rem 0.2rem 0; text-align: left; vertical-align: top }
 tr + tr td { border-top: 1px solid #e6eaef }
 """
+AXES = ("X (roll)", "Y", "Z")
+DOTS = {"linestyle": "none", "marker": ".", "markersize": 2}
+
+
+class TimeAxis:
+    def __init__(self, t_ns: Ints) -> None:
+        self._start_ns, span_s = t_ns.min(), np.ptp(t_ns) * 1e-9
+        unit, self._unit_s = (
+            ("hours", 3600)
+            if span_s > 3 * 3600
+            else ("minutes", 60)
+            if span_s > 600
+            else ("seconds", 1)
+        )
+        self.label = f"{unit} from {str(self._start_ns.astype('M8[ns]'))[:19]} UTC"
+
+    def __call__(self, t_ns: Any) -> Floats:
+        return (t_ns - self._start_ns) * 1e-9 / self._unit_s
 
 
 class ReportPage:

@@ -64,13 +64,16 @@ def mixed_clock(wide: Clock, offset_prior_s: float, drift_prior: float, age_s: f
     # The Savage–Dickey ratio: of the posterior's density at no drift, to the prior's.
     log_steady += (math.log(drift_prior**2 / wide.drift2) - wide.drift**2 / wide.drift2) / 2
     odds = tuning.DRIFT_SPIKE / (1 - tuning.DRIFT_SPIKE) * math.exp(log_steady - log_drifting)
-    p, apart_s = 1 / (1 + odds), drifting.offset_s - steady_s
+    p, apart_s, drift = 1 / (1 + odds), drifting.offset_s - steady_s, drifting.drift
+    # At a steady rate a drift looks like a bias, so the mixture's mean would follow that.
+    applied = p ** (1 + tuning.RELUCTANCE)
+    missed2 = p * (1 - applied) ** 2 + (1 - p) * applied**2
     return Clock(
-        steady_s + p * apart_s,
-        p * drifting.drift,
-        p * drifting.offset_s2 + (1 - p) * (steady_s2 + p * apart_s**2),
-        p * (drifting.cross_s + (1 - p) * apart_s * drifting.drift),
-        p * (drifting.drift2 + (1 - p) * drifting.drift**2),
+        steady_s + applied * apart_s,
+        applied * drift,
+        p * drifting.offset_s2 + (1 - p) * steady_s2 + missed2 * apart_s**2,
+        p * drifting.cross_s + missed2 * apart_s * drift,
+        p * drifting.drift2 + missed2 * drift**2,
     )
 
 

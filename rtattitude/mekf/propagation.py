@@ -157,18 +157,26 @@ def forget(covariance: Floats, first: int, stop: int) -> None:
 
 
 @inner_kernel
+def adapted_walks(
+    noise_scale: float, wander_scale: float, angle_walk: float, bias_walk: float
+) -> tuple[float, float]:
+    """The variance rates of the angle and of the bias, from those of the config."""
+    wander_per_s2 = (wander_scale - 1) / tuning.LEAST_WANDER_TIME**2
+    return noise_scale * angle_walk, noise_scale * bias_walk + wander_per_s2 * angle_walk
+
+
+@inner_kernel
 def _process_noise(aux: Record, transition: Record, terms: Record) -> None:
     """Farrenkopf's (1978), and an error that adds up along the path, so that its sigma does."""
     noise, step_s, path_rad = transition["noise"], transition["step_s"], transition["path_rad"]
     scale, gyro_s = aux["noise_scale"], 0.0 if transition["flags"] & NO_GYRO else step_s
     before_rad, variance = vector_at(aux["path_rad"], 0), terms["path_variance"]
     put(aux["path_rad"], plus(before_rad, vector_at(path_rad, 0), 1.0))
-    wander_per_s2 = (aux["wander_scale"] - 1) / tuning.LEAST_WANDER_TIME**2
     for i in range(3):
         from_path = 0.0
         for j in range(3):
-            angle, bias = scale * terms["angle_walk"][i, j], scale * terms["bias_walk"][i, j]
-            bias += wander_per_s2 * terms["angle_walk"][i, j]
+            angle, bias = terms["angle_walk"][i, j], terms["bias_walk"][i, j]
+            angle, bias = adapted_walks(scale, aux["wander_scale"], angle, bias)
             noise[i, j] = (angle + bias * gyro_s**2 / 3) * gyro_s
             noise[i, BIAS + j] = noise[BIAS + j, i] = -bias * gyro_s**2 / 2
             noise[BIAS + i, BIAS + j] = bias * step_s

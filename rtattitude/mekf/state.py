@@ -12,11 +12,13 @@ from rtattitude.geometry.quaternion import IDENTITY, Quaternion
 from rtattitude.geometry.vector import Vector
 from rtattitude.mekf.innovation import innovate
 from rtattitude.mekf.layout import ATTITUDE, BIAS, FROZEN, TIME_OFFSET, Layout
-from rtattitude.mekf.propagation import enter_gyro_model
+from rtattitude.mekf.propagation import adapted_walks, enter_gyro_model
 from rtattitude.mekf.readout import output_estimate
 from rtattitude.mekf.records import AUXILIARY, INNOVATION, LOCAL
 from rtattitude.mekf.shared_noise import SharedNoise
 from rtattitude.mekf.update import marginalise, update
+
+_of_arrays = adapted_walks.py_func  # type: ignore[attr-defined]
 
 
 class Gaussian(NamedTuple):
@@ -98,6 +100,12 @@ class State:
     def attitude_sigma_rad(self) -> float:
         """Of all three axes together."""
         return math.sqrt(self.covariance.diagonal()[ATTITUDE:BIAS].sum())
+
+    @property
+    def walks(self) -> tuple[Floats, Floats]:
+        """The variance rates of the attitude and of the bias, as adaptation now has them."""
+        scales = self.aux["noise_scale"], self.aux["wander_scale"]
+        return _of_arrays(*scales, self.gyro["angle_walk"], self.gyro["bias_walk"])
 
     def status(self, rank: int) -> AidStatus:
         return self.statuses.get(rank) or AidStatus()

@@ -15,6 +15,7 @@ RadiansPerSecond = Annotated[float, "rad/s"]
 Metres = Annotated[float, "m"]
 MetresPerSecond = Annotated[float, "m/s"]
 MetresPerSecond2 = Annotated[float, "m/s²"]
+Celsius = Annotated[float, "°C"]
 Pixels = Annotated[float, "px"]
 Sigmas = Annotated[float, "standard deviations"]
 Chi2 = Annotated[float, "χ²"]
@@ -169,9 +170,8 @@ LONGEST_GLITCH_SAMPLES: Count = 3  # Chosen: also the most that a manoeuvre is d
 LONGEST_GLITCH: Seconds = 0.031  # Derived: those at 100 Hz
 STEP_MEMORY_SAMPLES: Count = 32  # Derived: the mean step is then good to about 15 %
 THERMOMETER_MEMORY: Seconds = 1.0  # Chosen: averages its steps, and is quick beside any heater
-LEAST_SAMPLE_STEP: Nanoseconds = 10_000  # Typical: no gyro is faster, so closer stamps are a bunch
-CROWDED_STEP: Ratio = 0.125  # Chosen: of the mean step; jitter seldom brings two stamps so close
-BUNCHED_SHARE: Ratio = 0.25  # Derived: of the steps; half of what bunches of two give
+COLDEST_GYRO: Celsius = -200.0  # Chosen: beyond these two, it is the thermometer that has failed
+HOTTEST_GYRO: Celsius = 300.0  # Chosen: see above
 STUCK_LOG_ODDS: Ratio = 30.0  # Derived: by chance, less than once a century at 2 kHz
 NOISE_STEP_SAMPLES: Count = 8  # Chosen: a running mean of the noise's own steps
 LEAST_NOISY_SHARE: Ratio = 0.1  # Derived: white noise turns back in two samples of three
@@ -193,6 +193,25 @@ TRIAL_ATTITUDES: Count = 500  # Derived: 10 s of them, twice the default `max_la
 LEAST_SINGULAR_VALUE: Ratio = 0.05  # Derived: axes that span the body less would add noise 20-fold
 DEAD_GYRO: Nanoseconds = 250 * _MS  # Chosen: with three packets' time, after which a spare steps in
 PROVED_GYRO: Nanoseconds = 10 * _S  # Chosen: a better unit must be sound this long to return
+
+# --- An even clock, from the times at which samples arrive ---------------------------------------
+LEAST_SAMPLE_STEP: Nanoseconds = 10_000  # Typical: no gyro is faster, so closer stamps are a bunch
+CROWDED_STEP: Ratio = 0.125  # Chosen: of the mean step; jitter seldom brings two stamps so close
+BUNCHED_SHARE: Ratio = 0.25  # Derived: of the steps; half of what bunches of two give
+ARRIVAL_BUCKET: Seconds = 0.1  # Chosen: only the earliest arrival in each is kept
+CLOCK_MEMORY: Seconds = 60.0  # Chosen: short enough to follow a crystal as it warms
+LEAST_CLOCK_SPAN: Seconds = 0.3  # Derived: three buckets, for a first slope
+CLOCK_FIRST_LOOK: Seconds = 0.35  # Derived: samples are held back until there is that slope
+CLOCK_SETTLING: Seconds = 3.0  # Chosen: 16 ms of lateness then tilts the line by 0.5 % at most
+MOST_RATE_ERROR: Ratio = 0.06  # Chosen: a rate further off is a wrong setting, or a backlog
+STEERING_TIME: Seconds = 0.3  # Chosen: stamps are steered to the fit, by stretching their steps
+SETTLED_SLEW: Ratio = 5e-4  # Typical: by at most this, as NTP does
+SETTLING_SLEW: Ratio = 0.05  # Chosen: or by this while the fit is rough
+MOST_SLEW: Ratio = 0.5  # Chosen: or by this if they are far off
+FAR_OFF_ARRIVAL: Seconds = 0.03  # Derived: about twice a USB adapter's 16 ms
+LATENESS_WATCH: Seconds = 0.25  # Chosen: how long late arrivals are watched, to tell why
+SMALL_LOSS_SHOWS: Seconds = 1.0  # Chosen: arrivals that all stay a little late for this long
+WHOLE_TURN_SLACK: Seconds = 0.003  # Chosen: a loss this near to whole turns of a counter is that
 
 # --- GPS -----------------------------------------------------------------------------------------
 UNSTATED_SPEED: MetresPerSecond = 300.0  # Typical: above a jet stream, or a payload in free fall

@@ -23,7 +23,7 @@ class Shutter(NamedTuple):
     readout_ns: int = 0  # from the first row's exposure to the last's; negative if upward
 
 
-class GyroPath(NamedTuple):
+class SampledMotion(NamedTuple):
     """The samples have no break in the span that is covered. Beyond it the rate is held."""
 
     samples: Array
@@ -43,7 +43,7 @@ def rate_half_window_ns(exposure_ns: int, time_s2: float) -> int:
 
 @exact_kernel
 def follow_exposure(
-    motion: Record, path: GyroPath, middle_ns: int, shutter: Shutter, time_s2: float
+    motion: Record, path: SampledMotion, middle_ns: int, shutter: Shutter, time_s2: float
 ) -> None:
     """Set the blur, the rows' lags and the curvature of a `MOTION`."""
     half_ns = min(shutter.exposure_ns // 2, tuning.LONGEST_HALF_EXPOSURE)
@@ -86,13 +86,13 @@ def follow_exposures(
             put(estimate["motion"]["sensitivity_rad_s"], corrected_rate(reading, mean))
         else:
             start_ns = end_ns = t_ns[k]
-        path = GyroPath(samples, mean, start_ns, end_ns, rate)
+        path = SampledMotion(samples, mean, start_ns, end_ns, rate)
         time_s2 = estimate["jitter_s2"]
         follow_exposure(estimate["motion"], path, t_ns[k], shutter, time_s2)
 
 
 @exact_kernel
-def rotation(path: GyroPath, from_ns: int, to_ns: int) -> Vector:
+def rotation(path: SampledMotion, from_ns: int, to_ns: int) -> Vector:
     """The body's, from one time to the other."""
     first_ns = min(max(min(from_ns, to_ns), path.start_ns), path.end_ns)
     last_ns = min(max(max(from_ns, to_ns), path.start_ns), path.end_ns)
@@ -118,7 +118,7 @@ def mean_reading(samples: Array, start_ns: int, end_ns: int) -> Vector:
 
 
 @exact_kernel
-def _mean_rotation(path: GyroPath, middle_ns: int, half_ns: int) -> Vector:
+def _mean_rotation(path: SampledMotion, middle_ns: int, half_ns: int) -> Vector:
     """From the middle of a window to its mean: by parts, the rate weighted by a sawtooth."""
     half_ns = min(half_ns, middle_ns - path.start_ns, path.end_ns - middle_ns)
     total, now_ns, samples = ZERO, middle_ns - half_ns, path.samples

@@ -21,7 +21,7 @@ from rtattitude.mekf.layout import FROZEN, TIME_OFFSET
 from rtattitude.mekf.preintegration import corrected_rate
 from rtattitude.mekf.state import State
 from rtattitude.sensors.exposure import (
-    GyroPath,
+    SampledMotion,
     Shutter,
     follow_exposure,
     mean_reading,
@@ -100,7 +100,7 @@ def time_fix(
         put(aux["last_reading"], reading)
     aux["last_window_s"] = 2e-9 * half_ns * is_whole
 
-    path = GyroPath(samples, mean, covered_ns[0], covered_ns[1], vector_at(aux["rate"], 0))
+    path = SampledMotion(samples, mean, covered_ns[0], covered_ns[1], vector_at(aux["rate"], 0))
     lag, sensitivity = rotation(path, t_ns, middle_ns), vector_at(motion["sensitivity_rad_s"], 0)
     put(motion["lag_rad"], plus(lag, sensitivity, -rest_s))
     follow_exposure(motion, path, middle_ns, shutter, time_s2)

@@ -135,7 +135,8 @@ def _packets(stars: StarsPacket | None) -> Iterator[Message]:
     for t_ns in range(_START_NS, _START_NS + SAVE_EVERY_NS + 2 * _STEP_NS, _STEP_NS):
         if stars and t_ns < _START_NS + 7 * _STEP_NS:
             yield stars.model_copy(update={"t_ns": t_ns}).on("stars/spare")
-        tracker = TrackerPacket(t_ns=t_ns + 1, q=list(IDENTITY), sigma_rad=(1e-3, 1e-3, 1e-3))
+        q = [(t_ns - _START_NS) * 1e-15, 0.0, 0.0, 1.0]  # exact copies would show no noise
+        tracker = TrackerPacket(t_ns=t_ns + 1, q=q, sigma_rad=(1e-3, 1e-3, 1e-3))
         yield tracker.on("tracker/spare")
         yield GyroPacket(
             t_ns=[t_ns + _STEP_NS], rate_rad_s=[[0.0, 0.0, 0.0]], temperature_c=20.0

@@ -14,12 +14,13 @@ from tests.support.flights import ARCSEC
 from tests.support.scenes import error_rad
 
 GYRO = Gyro(np.eye(3), 1e-4, 1e-5, 1e-6, 0.0).noise_model()
-BLOCKS = Block("mount", 3), Block("time_offset", 1, 1.0, 1e-9**0.5), Block("lens", 2, 1.0)
-SIZE = 18
+CLOCK = Block("time_offset", 1, 1.0, 1e-9**0.5), Block("clock_drift", 1, 1.0)
+BLOCKS = Block("mount", 3), *CLOCK, Block("lens", 5, 1.0)
+SIZE = 25
 
 
 def state_at(t_ns, body=None, rng=None):
-    state = State.initial(t_ns, Layout([BLOCKS], [5]), GYRO)
+    state = State.initial(t_ns, Layout([BLOCKS], [8]), GYRO)
     state.aux["q"] = [0, 0, 0, 1] if body is None else body.as_quat()
     if rng:
         root = rng.normal(0, 1e-3, (SIZE, SIZE))
@@ -68,7 +69,8 @@ def test_covariance_follows_the_riccati_equation():
     dynamics = np.zeros((SIZE, SIZE))
     dynamics[:3, :3], dynamics[:3, 3:6] = np.cross(rate, np.eye(3)), -np.eye(3)
     dynamics[:3, 6:15] = -np.kron(np.eye(3), rate)
-    noise = np.diag([1e-8] * 3 + [1e-12] * 3 + [0] * 9 + [1e-9, 0, 0])
+    dynamics[3:6, 15:18], dynamics[18, 19] = (warming_c_s := 0.02) * np.eye(3), 1.0
+    noise = np.diag([1e-8] * 3 + [1e-12] * 3 + [0] * 12 + [1e-9] + [0] * 6)
 
     def growth(_, flat):
         covariance = flat.reshape(SIZE, SIZE)
@@ -76,7 +78,8 @@ def test_covariance_follows_the_riccati_equation():
 
     wanted = solve_ivp(growth, (0, 2), state.covariance[:, :SIZE].flatten(), rtol=1e-10, atol=1e-16)
     buffer = GyroBuffer(GYRO, 1.0)
-    buffer.extend(np.arange(401) * 5_000_000, np.tile(rate + bias, (401, 1)))
+    t_ns, rates = np.arange(401) * 5_000_000, np.tile(rate + bias, (401, 1))
+    buffer.extend(t_ns, rates, warming_c_s=np.full(401, warming_c_s))
     buffer.advance(state, 2 * 10**9)
     assert_allclose(state.covariance[:, :SIZE], wanted.y[:, -1].reshape(SIZE, SIZE), atol=1e-9)
     assert_allclose(
@@ -86,20 +89,20 @@ def test_covariance_follows_the_riccati_equation():
 
 def test_update_matches_the_textbook_formulas():
     rng, measurement = np.random.default_rng(9), np.zeros(1, MEASUREMENT)
-    state, local = state_at(0, rng=rng), rng.normal(0, 1e3, (5, 9))
-    before, residual, sigma = (
-        state.covariance[:, :SIZE].copy(),
-        rng.normal(size=5),
-        rng.random(5) + 1,
-    )
-    jacobian = np.hstack([local[:, :3], np.zeros((5, 12)), local[:, 6:]])  # the mount is frozen
-    innovation_covariance = jacobian @ before @ jacobian.T + np.diag(sigma**2)
+    state, local = state_at(0, rng=rng), rng.normal(0, 1e3, (8, 13))
+    local[3:, :8] = 0.0  # only the first three rows depend on the attitude, or on the time
+    before, residual = state.covariance[:, :SIZE].copy(), rng.normal(size=8)
+    sigma, scatter, curvature = rng.random(8) + 1, rng.normal(size=(3, 3)), rng.normal(0, 1e-3, 3)
+    shared = np.c_[2e-3 * local[:, 6], local[:, :3] * curvature, 0.7 * np.eye(8, 3) @ scatter]
+    jacobian = np.hstack([local[:, :3], np.zeros((8, 15)), local[:, 6:]])  # the mount is frozen
+    innovation_covariance = jacobian @ before @ jacobian.T + np.diag(sigma**2) + shared @ shared.T
     gain = before @ jacobian.T @ np.linalg.inv(innovation_covariance)
 
-    measurement[0] = (0, 0, 0, 1), np.zeros(9), residual, local, sigma, 0.25
+    noise = sigma, 0.25, 2e-3**2, 0.7**2, scatter, curvature
+    measurement[0] = (0, 0, 0, 1), np.zeros(13), residual, local, *noise
     nis, dof = state.update(measurement, 0)
     assert nis == pytest.approx(residual @ np.linalg.solve(innovation_covariance, residual))
-    assert dof == 5
+    assert dof == 8
     assert_allclose(state.covariance[:, :SIZE], before - gain @ jacobian @ before, atol=1e-16)
     assert_allclose(state.covariance[:, SIZE:], 0.5 * gain * sigma, atol=1e-14)
     rotvec = Rotation.from_quat(state.q_icrs_from_body).as_rotvec()

@@ -153,7 +153,7 @@ def test_a_cameras_eight_rows_say_what_all_its_pixels_say(rng, count, mirrored):
     extrinsics.refer_to_body(rig.mount, rig.estimates, out)
 
     wanted = central_differences(pixels, LOCAL_SIZE) / sigmas.repeat(2)[:, None]
-    scales = np.linalg.norm(wanted, axis=0)
+    scales = np.linalg.norm(wanted, axis=0).clip(1e-9)
     ours, wanted = out["jacobian"][0] / out["sigma"][0, :, None] / scales, wanted / scales
     assert_allclose(ours.T @ ours, wanted.T @ wanted, atol=1e-3)
     assert_allclose(ours.T @ (out["residual"] / out["sigma"])[0], wanted.T @ noise, atol=5e-3)

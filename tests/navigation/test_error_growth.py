@@ -125,7 +125,7 @@ def test_the_smoother_allows_for_the_angle_turned_as_the_live_filter_does(tmp_pa
 
 def test_an_axis_that_does_not_turn_is_charged_with_no_nonlinearity():
     model = Gyro(np.eye(3), 0.0, 0.0, 0.0, 1e-3, 1e-12, 1e-12).noise_model()
-    model.terms["scale_walk"] = model.terms["scale_covariance"] = 0.0
+    model.terms["calibration_walk"] = model.terms["scale_covariance"] = 0.0
     state, buffer = State.initial(0, Layout(), model), GyroBuffer(model, 1.0)
     buffer.extend(np.arange(101) * 10**7, np.tile([0.0, 0.0, -0.5], (101, 1)))
     buffer.advance(state, 10**9)

@@ -3,10 +3,7 @@
 import msgpack
 import numpy as np
 import pytest
-from rtattitude.mekf.time_offset_prior import mixed_offset
-from scipy.integrate import quad
 from scipy.spatial.transform import Rotation
-from scipy.stats import norm
 
 from tests.support.flights import ARCSEC, STAR_LISTS, config, edited, fly, scenario
 from tests.support.hindsight import hindsight
@@ -189,32 +186,3 @@ def test_hindsight_has_a_rough_rig_right_from_its_first_second(tmp_path):
     run = hindsight(tmp_path, scenario("rough", STAR_LISTS, duration_s=30.0))
     assert run.rms_arcsec(0, 3)[1:].max() < 1 and run.rms_arcsec()[1:].max() < 0.6
     assert run.sigmas_off.max() < 5 and run.summary["stars/main"].startswith("300 of 300")
-
-
-@pytest.mark.parametrize(
-    ("seen_s", "sigma_s"), [(0.0, 0.02), (0.001, 5e-4), (-0.02, 0.007), (0.02, 1e-3)]
-)
-def test_the_offsets_mean_squared_error_is_that_of_the_mixture(seen_s, sigma_s):
-    def moment(about_s, power):
-        def slabs(late_s):
-            prior = sum(
-                chance * norm.pdf(late_s, 0, 0.03 * share)
-                for share, chance in ((0.04, 0.07), (0.2, 0.08), (1, 0.35))
-            )
-            return prior * norm.pdf(seen_s, late_s, sigma_s) * (late_s - about_s) ** power
-
-        spike = 0.5 * norm.pdf(seen_s, 0, sigma_s) * about_s**power
-        return (
-            spike
-            + quad(
-                slabs,
-                -0.2,
-                0.2,
-                points=[-0.004, 0, 0.004, seen_s - 0.005, seen_s + 0.005],
-                epsabs=0,
-            )[0]
-        )
-
-    variance = 1 / (sigma_s**-2 + 0.03**-2)
-    believed_s, error_s2 = mixed_offset(seen_s * variance / sigma_s**2, variance, 0.03)
-    assert error_s2 == pytest.approx(moment(believed_s, 2) / moment(0.0, 0), rel=1e-4)

@@ -42,7 +42,7 @@ def test_it_is_fused_counted_reported_and_kept(rig, tmp_path):
     assert flown.calibrations[-1]["directions"]["beacon"]["time_offset_sigma_s"] < 1e-3
     write_checkpoint(flown.actors[0].checkpoint, tmp_path / "a.json")
     restored = read_checkpoint(tmp_path / "a.json", "gondola")
-    assert restored.record_of("directions.beacon").names == ["time_offset"]
+    assert restored.record_of("directions.beacon").names == ["time_offset", "clock_drift"]
 
 
 def test_the_smoother_has_it_too(rig, tmp_path):

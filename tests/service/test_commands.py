@@ -270,8 +270,9 @@ def test_a_stored_checkpoint_gives_back_its_calibration(version):
     state, at = flown.actors[0]._navigator.state, names.index("time_offset")
     local = state.local(0)[0]
     assert local["mean"][TIME_OFFSET] == mean["time_offset"] != 0
+    drifted_s = tuning.TIME_OFFSET_PRIOR / tuning.DRIFT_TIME * state.aux["age_s"]
     assert local["covariance"][TIME_OFFSET, TIME_OFFSET] == pytest.approx(
-        states["covariance"][at][at] + tuning.TIME_OFFSET_WHILE_OFF**2, rel=0.01
+        states["covariance"][at][at] + tuning.TIME_OFFSET_WHILE_OFF**2 + drifted_s**2, rel=0.01
     )
     assert state.status(0).noise.white == stored["cameras"]["main"]["white_factor"]
     assert flown.actors[0].checkpoint.cameras == checkpoint.cameras != {}

@@ -1,6 +1,7 @@
 """Simulated flights through the actors with no bus, scored against the truth."""
 
 import heapq
+from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -58,6 +59,8 @@ class Flown:
     events: list[dict] = field(default_factory=list)
     acks: list[dict] = field(default_factory=list)
     calibrations: list[dict] = field(default_factory=list)
+    innovations: dict = field(default_factory=lambda: defaultdict(list))  # by <table>/<name>
+    lists: list = field(default_factory=list)  # (arrival_s, message) of those found in frames
     arrivals_s: list[float] = field(default_factory=list)  # of the packet behind each attitude
 
     def column(self, key):
@@ -145,4 +148,8 @@ def _flown(settings, timed, simulation, checkpoint):
                 kept[topic].append(msgpack.unpackb(payload))
             if topic == "attitude":
                 flown.arrivals_s.append(arrival_s)
+            elif topic.startswith("innovation/"):
+                flown.innovations[topic.partition("/")[2]].append(msgpack.unpackb(payload))
+            elif topic.startswith("stars/"):
+                flown.lists.append((arrival_s, Message(topic, payload)))
     return flown

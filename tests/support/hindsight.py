@@ -77,6 +77,10 @@ class Rebuilt:
     def stack(self, pattern, parts="xyz"):
         return np.column_stack([self[pattern.format(part)] for part in parts])
 
+    def only(self, rows):
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return Rebuilt(columns, self.summary, self.simulation)
+
     def has(self, flag):
         return self["flags"] & Flag[flag] != 0
 

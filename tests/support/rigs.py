@@ -1,13 +1,14 @@
 """Flights with a real rig's defects: the simulator's, the shared ones, and a real gyro's."""
 
-import msgpack
+import heapq
+
 import numpy as np
 from rtattitude.sim.scenario import CameraTruth
 from scipy.spatial.transform import Rotation
 
 from rtattitude.config.settings import Config, load_config
 from rtattitude.formats.logs.reader import FlightLog
-from tests.support.flights import Flown, config, feed, message, scenario
+from tests.support.flights import Flown, config, feed, fly, message, scenario
 from tests.support.hindsight import messages_in
 from tests.support.told import told
 
@@ -56,6 +57,19 @@ def rig(defect, *changes, output="stars", **more):
     own, _, settings = DEFECTS.get(defect, ([], None, {}))
     own = [] if defect == "all" else [*_NONE, *own]
     return scenario("real-rig", *own, _camera(output=output), *changes, **more), config(**settings)
+
+
+def fly_to_lists(flight, settings):
+    """The flight; and its (arrival_s, message) pairs, with the stars that were found for frames."""
+    others = []
+
+    def noted(timed):
+        for each in timed:
+            others.extend([each] * (not each[1].topic.startswith("frame/")))
+            yield each
+
+    flown = fly(flight, settings, noted)
+    return flown, list(heapq.merge(others, flown.lists, key=lambda each: each[0]))
 
 
 # From that set's README: its own told filter's error, and what that filter was told.
@@ -132,7 +146,3 @@ def broad_packets(rates, optical, fixes, late_by=86, sigma_rad=0.002):
             yield message("tracker/optical", t_ns=BROAD_START_NS + fix * BROAD_STEP_NS, **fields)
         t_ns = [BROAD_START_NS + k * BROAD_STEP_NS for k in samples]
         yield message("gyro/imu", t_ns=t_ns, rate_rad_s=rates[samples].tolist())
-
-
-def packets_on(topic, messages):
-    return [msgpack.unpackb(payload) for on, payload in messages if on == topic]

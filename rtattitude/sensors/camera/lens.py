@@ -25,26 +25,26 @@ PARAMETERS = 8  # three of attitude, and those five
 Pair = tuple[float, float]
 
 
-class Optics(NamedTuple):
+class FullLens(NamedTuple):
     plain: Lens  # with k1 alone, by which stars are named
     k2: float
     centre: Pair
 
 
 @inner_kernel
-def optics_of(configured: Lens, local_mean: Floats) -> Optics:
+def optics_of(configured: Lens, local_mean: Floats) -> FullLens:
     plain = camera.adjusted(configured, local_mean[LOG_FOCAL], local_mean[K1])
-    return Optics(plain, local_mean[K2], (local_mean[CENTRE_X], local_mean[CENTRE_Y]))
+    return FullLens(plain, local_mean[K2], (local_mean[CENTRE_X], local_mean[CENTRE_Y]))
 
 
 @inner_kernel
-def project(optics: Optics, ray: Vector) -> Pair:
+def project(optics: FullLens, ray: Vector) -> Pair:
     """The pixel at which a direction in camera axes is seen."""
     return _pixel(optics.plain, _image(optics, _pinhole(optics.plain, ray)))
 
 
 @inner_kernel
-def as_plain(optics: Optics, x_px: float, y_px: float) -> Pair:
+def as_plain(optics: FullLens, x_px: float, y_px: float) -> Pair:
     """Where the plain lens would have put the star that is at this pixel."""
     lens, half_px = optics.plain, optics.plain.width_px / 2
     u, v = (x_px - (lens.width_px - 1) / 2) / half_px, (y_px - (lens.height_px - 1) / 2) / half_px
@@ -61,7 +61,7 @@ def as_plain(optics: Optics, x_px: float, y_px: float) -> Pair:
 
 
 @inner_kernel
-def pixel_jacobian(optics: Optics, ray: Vector, out: Floats) -> None:
+def pixel_jacobian(optics: FullLens, ray: Vector, out: Floats) -> None:
     """Fill in how x and y change with a rotation about each axis, and with each lens state."""
     lens, k2, (cx, cy) = optics
     half_px, (x, y) = lens.width_px / 2, _pinhole(lens, ray)
@@ -108,7 +108,7 @@ def _pixel(lens: Lens, offset: Pair) -> Pair:
 
 
 @inner_kernel
-def _image(optics: Optics, pinhole: Pair) -> Pair:
+def _image(optics: FullLens, pinhole: Pair) -> Pair:
     (lens, k2, (cx, cy)), (x, y) = optics, pinhole
     q = 1 / (1 + (lens.width_px / 2 / lens.focal_px) ** 2 * (cx * x + cy * y))
     star, origin = (

@@ -19,7 +19,7 @@ from rtattitude.mekf.layout import INTRINSICS, TIME_OFFSET, Block
 from rtattitude.mekf.records import ROW_KNOTS
 from rtattitude.sensors.aiding import AidingSensor
 from rtattitude.sensors.camera import lens as optical
-from rtattitude.sensors.camera.lens import K1, K2, LOG_FOCAL, PARAMETERS, Optics, optics_of
+from rtattitude.sensors.camera.lens import K1, K2, LOG_FOCAL, PARAMETERS, FullLens, optics_of
 from rtattitude.sensors.extrinsics import mount_of, sensor_pose
 from rtattitude.sky.astrometry import Sky
 from rtattitude.starid.association import associate
@@ -247,7 +247,7 @@ def linearise_stars(
 def _accumulate(
     named: Array,
     pose: Pose,
-    optics: Optics,
+    optics: FullLens,
     jacobian: Floats,
     information: Floats,
     gradient: Floats,

@@ -13,10 +13,10 @@ from rtattitude.arrays import Array, Ints
 from rtattitude.compiled import inner_kernel
 from rtattitude.mekf import tuning
 from rtattitude.sensors.gyro.clock import Readings, Refusal
-from rtattitude.sensors.gyro.sample_clock import FIRST_LOOK_S, SampleClock
+from rtattitude.sensors.gyro.sample_clock import SampleClock
 
 _WATCH = np.dtype([("last_ns", "i8"), ("steps", "i8"), ("step_ns", "f8"), ("crowded", "f8")])
-_NO_COUNTER = 2.0**62
+_NO_COUNTER = 2**62
 
 
 def bunching_news(sensor: str, rate_hz: float) -> str:
@@ -80,7 +80,7 @@ class Unbuncher:
             self._time(self._clock, packet.t_ns, steps)
         else:
             self._steps.append(steps)
-            if self._last_ns - self._held[0].t_ns.item(0) < FIRST_LOOK_S * 1e9:
+            if self._last_ns - self._held[0].t_ns.item(0) < tuning.CLOCK_FIRST_LOOK * 1e9:
                 return released
             released += self._judge()
         return released + self._release()

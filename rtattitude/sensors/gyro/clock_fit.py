@@ -6,9 +6,7 @@ through the arrivals but the one beneath them all (Moon, Skelly and Towsley 1999
 
 from collections import deque
 
-_BUCKET_S = 0.1  # only the earliest arrival in each is kept
-_MEMORY_S = 60.0  # short enough to follow a crystal as it warms
-_LEAST_SPAN_S = 0.3
+from rtattitude.mekf import tuning
 
 
 class ClockFit:
@@ -32,7 +30,7 @@ class ClockFit:
         points, late_s = self._points, arrived_s - self.time_of(ticks)
         if not points or late_s < 0:
             self._anchor = ticks, arrived_s
-        if points and arrived_s - self._bucket_s < _BUCKET_S:
+        if points and arrived_s - self._bucket_s < tuning.ARRIVAL_BUCKET:
             if (
                 len(points) > 1
                 and arrived_s - points[-1][1] < (ticks - points[-1][0]) * self.tick_s
@@ -41,9 +39,9 @@ class ClockFit:
             return False
         self._bucket_s = arrived_s
         points.append((ticks, arrived_s))
-        while arrived_s - points[0][1] > _MEMORY_S and len(points) > 20:
+        while arrived_s - points[0][1] > tuning.CLOCK_MEMORY and len(points) > 20:
             points.popleft()
-        if self.span_s >= _LEAST_SPAN_S and ticks > points[0][0]:
+        if self.span_s >= tuning.LEAST_CLOCK_SPAN and ticks > points[0][0]:
             self.measured_tick_s = self._lowest_slope()
         return True
 

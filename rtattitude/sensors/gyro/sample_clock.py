@@ -6,18 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from rtattitude.arrays import Floats
+from rtattitude.mekf import tuning
 from rtattitude.sensors.gyro.clock_fit import ClockFit
 
-# A clock further than this from the rate expected is taken for a wrong setting, or a backlog.
-MOST_RATE_ERROR = 0.06
-FIRST_LOOK_S, _SETTLING_S = 0.35, 3.0
-# The stamps are steered toward the fit by stretching their steps: by these shares at most.
-_SETTLED_SLEW, _SETTLING_SLEW, _MOST_SLEW = 5e-4, 0.05, 0.5
-_LEAST_STEP_S = 1.1e-5  # that the service takes
-_STEER_S, _FAR_OFF_S = 0.3, 0.03
-_CONFIRM_S = 0.25  # how long late arrivals are watched, to tell why they are late
-_SMALL_LOSS_SHOWS_S = 1.0
-_SAME_S = 0.003  # a loss this near to whole turns of the counter is taken as just that
 _NONE = np.empty(0)
 
 
@@ -44,7 +35,7 @@ class SampleClock:
 
     @property
     def is_settled(self) -> bool:
-        return self._fit.span_s >= _SETTLING_S
+        return self._fit.span_s >= tuning.CLOCK_SETTLING
 
     def stamps(self, steps: Sequence[int], arrived_s: float, turn: float) -> Floats:
         """Times for all the samples that have none yet, or for none of them.
@@ -55,17 +46,17 @@ class SampleClock:
         self._held += steps
         ticks = self._index + sum(self._held)
         if self._is_fresh:
-            is_seen = self._learn(ticks, arrived_s) and self._fit.span_s >= FIRST_LOOK_S
+            is_seen = self._learn(ticks, arrived_s) and self._fit.span_s >= tuning.CLOCK_FIRST_LOOK
             return self._release() if is_seen and self._is_as_expected() else _NONE
 
         late_s = arrived_s - self._fit.time_of(ticks)
-        if late_s > _FAR_OFF_S:
+        if late_s > tuning.FAR_OFF_ARRIVAL:
             self._late_arrivals.append((arrived_s, late_s))
             return self._judge_lateness(turn)
         self._late_arrivals.clear()
-        if late_s < -_FAR_OFF_S and max(self._held) > 1:
+        if late_s < -tuning.FAR_OFF_ARRIVAL and max(self._held) > 1:
             self._widen_gap(late_s / self.period_s)  # the counter has only begun again
-        elif self.is_settled and self._stamp_s > arrived_s + _FAR_OFF_S:
+        elif self.is_settled and self._stamp_s > arrived_s + tuning.FAR_OFF_ARRIVAL:
             self._start_afresh(self.period_s)  # it has sped up
             return self.stamps([], arrived_s, turn)
         else:
@@ -78,7 +69,7 @@ class SampleClock:
         if self._late_arrivals:
             late_s = min(late_s for _, late_s in self._late_arrivals)
             periods, turns = late_s / self.period_s, round(late_s / self.period_s / turn)
-            is_whole = abs(periods - turns * turn) * self.period_s < _SAME_S
+            is_whole = abs(periods - turns * turn) * self.period_s < tuning.WHOLE_TURN_SLACK
             self._widen_gap(turns * turn if is_whole else periods)
             if not self.is_settled:  # the period is too rough to bridge the gap
                 ticks, arrived_s = self._index + sum(self._held), self._late_arrivals[-1][0]
@@ -93,7 +84,9 @@ class SampleClock:
         self._small_loss: tuple[float, float] | None = None  # since when, and its least size
 
     def _is_as_expected(self) -> bool:
-        return abs((self._fit.measured_tick_s or 0.0) / self._expected_s - 1) < MOST_RATE_ERROR
+        return (
+            abs((self._fit.measured_tick_s or 0.0) / self._expected_s - 1) < tuning.MOST_RATE_ERROR
+        )
 
     def _learn(self, ticks: int, arrived_s: float) -> bool:
         """True if the line has been fitted anew."""
@@ -108,8 +101,8 @@ class SampleClock:
     def _judge_lateness(self, turn: float) -> Floats:
         """After a loss it stays level. It falls as a queue drains, and grows if the rate fell."""
         late_arrivals, last_s = self._late_arrivals, self._late_arrivals[-1][0]
-        recent = [each for each in late_arrivals if each[0] > last_s - _CONFIRM_S]
-        if last_s - late_arrivals[0][0] < _CONFIRM_S:
+        recent = [each for each in late_arrivals if each[0] > last_s - tuning.LATENESS_WATCH]
+        if last_s - late_arrivals[0][0] < tuning.LATENESS_WATCH:
             return _NONE
         self._small_loss = None
         recent = recent if len(recent) >= 4 else late_arrivals[-4:]
@@ -118,7 +111,7 @@ class SampleClock:
             for half in (recent[: len(recent) // 2], recent[len(recent) // 2 :])
         )
         growth_s = after_s - before_s
-        margin_s = max(MOST_RATE_ERROR * (second_s - first_s), 0.006)
+        margin_s = max(tuning.MOST_RATE_ERROR * (second_s - first_s), 0.006)
         if growth_s > margin_s:
             self._start_afresh(self.period_s)
             return self.stamps([], last_s, turn)
@@ -126,7 +119,11 @@ class SampleClock:
             late_arrivals.clear()
             return self._release()
         is_level = growth_s >= -margin_s
-        return self.flush(turn) if is_level or last_s - late_arrivals[0][0] > _SETTLING_S else _NONE
+        return (
+            self.flush(turn)
+            if is_level or last_s - late_arrivals[0][0] > tuning.CLOCK_SETTLING
+            else _NONE
+        )
 
     def _find_small_loss(self, arrived_s: float, late_s: float) -> None:
         """With no counter, it shows only in that the arrivals all stay a little late."""
@@ -135,7 +132,7 @@ class SampleClock:
             return
         since_s, least_s = self._small_loss or (arrived_s, late_s)
         self._small_loss = since_s, min(least_s, late_s)
-        if arrived_s - since_s > _SMALL_LOSS_SHOWS_S:
+        if arrived_s - since_s > tuning.SMALL_LOSS_SHOWS:
             self._widen_gap(self._small_loss[1] / self.period_s)
             self._fit.forget_since(since_s)
             self._small_loss = None
@@ -150,10 +147,18 @@ class SampleClock:
         if self._is_fresh:
             self._stamp_s = max(self._stamp_s, due_s)
         error_s = due_s - self._stamp_s
-        most = _SETTLED_SLEW if self._fit.span_s > _SETTLING_S + 1 else _SETTLING_SLEW
-        most = _MOST_SLEW if abs(error_s) > _FAR_OFF_S else most
-        slew = min(max(error_s / max(_STEER_S, offsets[-1] * self.period_s), -most), most)
-        stamps = self._stamp_s + offsets * max(self.period_s * (1 + slew), _LEAST_STEP_S)
+        most = (
+            tuning.SETTLED_SLEW
+            if self._fit.span_s > tuning.CLOCK_SETTLING + 1
+            else tuning.SETTLING_SLEW
+        )
+        most = tuning.MOST_SLEW if abs(error_s) > tuning.FAR_OFF_ARRIVAL else most
+        slew = min(
+            max(error_s / max(tuning.STEERING_TIME, offsets[-1] * self.period_s), -most), most
+        )
+        stamps = self._stamp_s + offsets * max(
+            self.period_s * (1 + slew), 1.1e-9 * tuning.LEAST_SAMPLE_STEP
+        )
         self.lost += round(offsets[-1]) - len(offsets)
         self._index, self._stamp_s = self._index + round(offsets[-1]), float(stamps[-1])
         self._held, self._is_fresh = [], False

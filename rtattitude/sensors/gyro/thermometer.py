@@ -8,8 +8,6 @@ from rtattitude.arrays import EMPTY, Array, Floats, Ints
 from rtattitude.compiled import exact_kernel
 from rtattitude.mekf import tuning
 
-_LEAST_C, _MOST_C = -200.0, 300.0
-
 _MEMORY = np.dtype([("t_ns", "i8"), ("smoothed_c", "f8"), ("read_c", "f8")])
 
 
@@ -42,7 +40,7 @@ def _smooth(memories: Array, t_ns: Ints, temperatures_c: Floats, warming: Floats
             temperatures_c[min(k, len(temperatures_c) - 1)] if len(temperatures_c) else math.nan
         )
         step_s, memory["t_ns"] = (t_ns[k] - memory["t_ns"]) * 1e-9, t_ns[k]
-        if _LEAST_C <= read_c <= _MOST_C:
+        if tuning.COLDEST_GYRO <= read_c <= tuning.HOTTEST_GYRO:
             memory["read_c"] = read_c
         if math.isnan(memory["smoothed_c"]):
             memory["smoothed_c"] = memory["read_c"]

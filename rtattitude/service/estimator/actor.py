@@ -1,9 +1,10 @@
 """The estimator actor: sensors' packets, matches and commands in, attitude out."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain
+from typing import Protocol
 
 from rtattitude.bus.internal import FilterReport, ReportPacket
 from rtattitude.bus.operations import (
@@ -27,7 +28,7 @@ from rtattitude.sensors.fix import Fix
 from rtattitude.sensors.gyro.bank import GyroBank
 from rtattitude.sensors.gyro.bunching import Unbuncher, bunching_news
 from rtattitude.sensors.gyro.clock import Refusal
-from rtattitude.sensors.gyro.unit import GyroUnit
+from rtattitude.sensors.gyro.unit import Batch, GyroUnit
 from rtattitude.service import sensors
 from rtattitude.service.actor import Actor, configured
 from rtattitude.service.commands import CommandHandler
@@ -48,17 +49,32 @@ SAVE_EVERY_NS = 2 * 10**9
 _LEVELS = {Mode.TRACKING: Level.GREEN, Mode.SEARCHING: Level.RED}
 
 
+class FilterWatcher(Protocol):
+    """Sees what the filter sees, as a diagnosis needs to. Gyros go by their place in the config."""
+
+    def on_fix(self, applied: Applied, now_ns: int) -> None: ...
+
+    def on_samples(self, number: int, batch: Batch) -> None: ...
+
+    def on_bunching(self, number: int, rate_hz: float) -> None: ...
+
+
 class EstimatorActor(Actor):
     name = "estimator"
 
-    def __init__(self, config: Config, checkpoint: Checkpoint | None = None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        checkpoint: Checkpoint | None = None,
+        watcher: FilterWatcher | None = None,
+    ) -> None:
         super().__init__()
         self.topics = [
             *(f"{kind}/+" for kind in ("gyro", "matches", *AIDING_PACKETS, "gps")),
             "command",
         ]
         config.check_aiding()
-        self._config = config
+        self._config, self._watcher = config, watcher
         self._sensor_of = {t: name for name, topics in config.sensors.items() for t in topics}
         self.tally.expect(self._sensor_of)
         self._gyros = {n: GyroInput(n, k, each) for k, (n, each) in enumerate(config.gyros.items())}
@@ -159,7 +175,10 @@ class EstimatorActor(Actor):
         unit = self._bank.units[source.number]
         for readings in source.read(payload):
             for even in self._unbunchers[source.number].take(readings):
-                for batch in self._bank.choose(source.number, unit.take(even)):
+                batches = unit.take(even)
+                if self._watcher:
+                    batches = _shown(batches, partial(self._watcher.on_samples, source.number))
+                for batch in self._bank.choose(source.number, batches):
                     result = self._navigator.add_gyro(batch)
                     if isinstance(result, Estimate):
                         yield from self._writer.write(result)
@@ -239,6 +258,8 @@ class EstimatorActor(Actor):
         if fix.rank == OPERATOR:
             return
         self._fixes.applied(applied)
+        if self._watcher:
+            self._watcher.on_fix(applied, self._navigator.now_ns)
         if remounted_rad:
             name = self._sensor_of[self._fixes.topics[fix.rank]]
             by_deg = math.degrees(remounted_rad)
@@ -260,6 +281,8 @@ class EstimatorActor(Actor):
 
     def _on_bunching(self, name: str, rate_hz: float) -> None:
         self._tell("gyro", Level.YELLOW, bunching_news(f"gyros.{name}", rate_hz))
+        if self._watcher:
+            self._watcher.on_bunching(self._gyros[name].number, rate_hz)
 
     def _on_takeover(self, number: int, cause: str) -> None:
         names = list(self._gyros)
@@ -267,3 +290,9 @@ class EstimatorActor(Actor):
             f"gyros.{names[number]} takes over from gyros.{names[self._bank.active]}, which {cause}"
         )
         self._tell("gyro", Level.YELLOW, text)
+
+
+def _shown(batches: Iterable[Batch], show: Callable[[Batch], None]) -> Iterator[Batch]:
+    for batch in batches:
+        show(batch)
+        yield batch

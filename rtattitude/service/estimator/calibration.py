@@ -9,7 +9,6 @@ import numpy as np
 from rtattitude.bus.calibration import AidingEstimate, CalibrationPacket, GyroEstimate
 from rtattitude.config.settings import AidingConfig, Config
 from rtattitude.geometry.vector import ARCSEC
-from rtattitude.mekf import tuning
 from rtattitude.mekf.layout import CORE_SIZE, INTRINSICS, MOUNT, SCALE, THERMAL, TIME_OFFSET
 from rtattitude.mekf.state import State
 from rtattitude.sensors.aiding import AidingSensor
@@ -25,21 +24,19 @@ def estimates_of(
     tables: dict[str, Any] = {"gyros": {}, "cameras": {}, "trackers": {}}
     for name, unit in zip(config.gyros, bank.units, strict=True):
         if state.gyro["channels"] == unit.noise_model["channels"]:
-            tables["gyros"][name] = _of_gyro(state)
+            tables["gyros"][name] = gyro_estimate(state)
     for sensor, (full_name, settings) in zip(sensors, config.aiding.items(), strict=True):
         table, _, name = full_name.partition(".")
         tables.setdefault(table, {})[name] = aiding_estimate(sensor, settings, state)
     return CalibrationPacket(t_ns=state.t_ns, **tables)
 
 
-def _of_gyro(state: State) -> GyroEstimate:
+def gyro_estimate(state: State) -> GyroEstimate:
     own = slice(SCALE, THERMAL)
     matrix, covariance = state.mean[own], state.covariance[own, own]
     sigmas = np.sqrt(covariance.diagonal().clip(0))
     turn_rad2 = (_ROTVEC_FROM_MATRIX @ covariance @ _ROTVEC_FROM_MATRIX.T).diagonal().clip(0)
     thermal_variances = state.covariance.diagonal()[THERMAL:CORE_SIZE].clip(0)
-    wander = (state.aux["wander_scale"] - 1) / tuning.LEAST_WANDER_TIME**2
-    walk = state.aux["noise_scale"] * state.gyro["bias_walk"] + wander * state.gyro["angle_walk"]
     return GyroEstimate(
         matrix=matrix.tolist(),
         matrix_sigma=sigmas.tolist(),
@@ -50,7 +47,7 @@ def _of_gyro(state: State) -> GyroEstimate:
         bias_deg_h_per_c=(state.mean[THERMAL:CORE_SIZE] / ARCSEC).tolist(),
         bias_sigma_deg_h_per_c=(np.sqrt(thermal_variances) / ARCSEC).tolist(),
         noise_factor=math.sqrt(state.aux["noise_scale"]),
-        bias_walk_deg_h_rth=math.sqrt(np.trace(walk) / 3) * 60 / ARCSEC,
+        bias_walk_deg_h_rth=math.sqrt(np.trace(state.walks[1]) / 3) * 60 / ARCSEC,
     )
 
 

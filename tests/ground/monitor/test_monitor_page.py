@@ -67,7 +67,14 @@ def test_the_demo_shows_live_values_then_a_lost_camera_and_a_lost_broker(page, t
         assert page.evaluate("window.hacked") is None
         expect(page.locator(".camera .matched b")).to_have_text(re.compile(r"^\d\d"))
         expect(page.locator(".camera .figures")).to_contain_text(re.compile(r"width \d\.\d px"))
-        expect(page.locator(".chart:visible")).to_have_count(9)  # three of them against the truth
+        expect(page.locator(".chart:visible")).to_have_count(10)  # three of them against the truth
+        expect(page.locator(".chart").last).to_contain_text("cameras.main innovation")
+        in_sigmas = (
+            "import('./static/charts.js').then(({ history }) => Object.values(history).at(-1))"
+        )
+        wait_for(
+            lambda: any(0 < abs(each or 0) < 6 for each in page.evaluate(in_sigmas)), "innovations"
+        )
         assert (
             min(colours_in(page, f"{each} canvas") for each in (".camera", "#sky", ".chart")) > 20
         )

@@ -12,45 +12,13 @@ from rtattitude.ground.reconstruct.flight import Window
 from rtattitude.ground.reconstruct.history import History
 from rtattitude.ground.reconstruct.methods.gyro_fit import attitudes_of
 from rtattitude.ground.reconstruct.records import Flag
-
-_MOST_POINTS = 4_000
-
-
-class Thinned:
-    """Keeps every so-many-th row, and doubles that whenever it has too many."""
-
-    def __init__(self) -> None:
-        self._parts: list[Rows] = []
-        self._kept = self._seen = 0
-        self._every = 1
-
-    def add(self, rows: Rows) -> None:
-        """A kept row also has the flags, and the worst sigmas, of those after it in these."""
-        count = len(rows["t_ns"])
-        kept = np.arange(-self._seen % self._every, count, self._every)
-        self._seen += count
-        if not len(kept):
-            return
-        self._parts.append(_condensed(rows, kept))
-        self._kept += len(kept)
-        while self._kept > 2 * _MOST_POINTS:
-            self._parts = [_condensed(self.rows, np.arange(0, self._kept, 2))]
-            self._kept, self._every = len(self._parts[0]["t_ns"]), 2 * self._every
-
-    @property
-    def rows(self) -> Rows:
-        parts = self._parts
-        return (
-            {name: np.concatenate([each[name] for each in parts]) for name in parts[0]}
-            if parts
-            else {}
-        )
+from rtattitude.ground.thinned import Thinned, picked
 
 
 class Digest:
     def __init__(self, has_plots: bool) -> None:
         self._has_plots = has_plots
-        self.rows, self.fixes = Thinned(), Thinned()
+        self.rows, self.fixes = Thinned(_condensed), Thinned()
         self.count, self.flagged = 0, Counter[Flag]()
 
     def add(self, rows: Rows, history: History, window: Window) -> None:
@@ -76,11 +44,10 @@ class Digest:
 
 
 def _condensed(rows: Rows, kept: Ints) -> Rows:
-    thinned = {name: column[kept] for name, column in rows.items()}
-    if "flags" in rows:
-        starts = np.r_[0, kept[1:]]
-        thinned["flags"] = np.bitwise_or.reduceat(rows["flags"], starts)
-        for name in SIGMAS:
-            thinned.setdefault(f"own_{name}", thinned[name])
-            thinned[name] = np.maximum.reduceat(rows[name], starts)
+    """A kept row also has the flags, and the worst sigmas, of those after it in these."""
+    thinned, starts = picked(rows, kept), np.r_[0, kept[1:]]
+    thinned["flags"] = np.bitwise_or.reduceat(rows["flags"], starts)
+    for name in SIGMAS:
+        thinned.setdefault(f"own_{name}", thinned[name])
+        thinned[name] = np.maximum.reduceat(rows[name], starts)
     return thinned

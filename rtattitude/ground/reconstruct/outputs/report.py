@@ -1,11 +1,10 @@
 """The report of a reconstruction."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from rtattitude.arrays import Floats, Ints
+from rtattitude.arrays import Floats
 from rtattitude.formats.histories.columns import (
     BIAS,
     BIAS_SIGMA,
@@ -15,31 +14,13 @@ from rtattitude.formats.histories.columns import (
     SIGMAS,
     Rows,
 )
-from rtattitude.formats.report_page import ReportPage
+from rtattitude.formats.report_page import AXES, DOTS, ReportPage, TimeAxis
 from rtattitude.ground.reconstruct.outputs.digest import Digest
 from rtattitude.ground.reconstruct.outputs.intervals import Interval
 from rtattitude.ground.reconstruct.outputs.star_table import Star
 from rtattitude.ground.reconstruct.records import Flag
 
 _MOST_LINES = 40
-_AXES = ("X (roll)", "Y", "Z")
-_DOTS = {"linestyle": "none", "marker": ".", "markersize": 2}
-
-
-class _Time:
-    def __init__(self, t_ns: Ints) -> None:
-        self._start_ns, span_s = t_ns.min(), np.ptp(t_ns) * 1e-9
-        unit, self._unit_s = (
-            ("hours", 3600)
-            if span_s > 3 * 3600
-            else ("minutes", 60)
-            if span_s > 600
-            else ("seconds", 1)
-        )
-        self.label = f"{unit} from {str(self._start_ns.astype('M8[ns]'))[:19]} UTC"
-
-    def __call__(self, t_ns: Any) -> Floats:
-        return (t_ns - self._start_ns) * 1e-9 / self._unit_s
 
 
 def write_report(
@@ -50,7 +31,7 @@ def write_report(
     stars: list[Star],
     sensors: list[str],
 ) -> None:
-    rows, time = digest.rows.rows, _Time(digest.rows.rows["t_ns"])
+    rows, time = digest.rows.rows, TimeAxis(digest.rows.rows["t_ns"])
     page.table(summary)
     _pointing(page, rows, time)
     _quality(page, rows, time, intervals, digest)
@@ -76,13 +57,13 @@ def write_report(
 def _series(
     page: ReportPage,
     rows: Rows,
-    time: _Time,
+    time: TimeAxis,
     plots: Sequence[tuple[str, Sequence[str], Sequence[str]]],
 ) -> None:
     with page.plots(", ".join(label for label, _, _ in plots), len(plots)) as panels:
         for panel, (label, names, legend) in zip(panels, plots, strict=True):
             for name, entry in zip(names, legend, strict=True):
-                panel.plot(time(rows["t_ns"]), rows[name], label=entry, **_DOTS)
+                panel.plot(time(rows["t_ns"]), rows[name], label=entry, **DOTS)
             panel.set(ylabel=label)
             panel.ticklabel_format(axis="y", useOffset=False)
         panels[-1].set(xlabel=time.label)
@@ -91,7 +72,7 @@ def _series(
 def _banded(
     page: ReportPage,
     rows: Rows,
-    time: _Time,
+    time: TimeAxis,
     names: Sequence[str],
     sigmas: Sequence[str],
     labels: Sequence[str],
@@ -102,12 +83,12 @@ def _banded(
             panel.fill_between(
                 t, rows[name] - rows[sigma], rows[name] + rows[sigma], alpha=0.25, linewidth=0
             )
-            panel.plot(t, rows[name], **_DOTS)
+            panel.plot(t, rows[name], **DOTS)
             panel.set(ylabel=label)
         panels[-1].set(xlabel=time.label)
 
 
-def _pointing(page: ReportPage, rows: Rows, time: _Time) -> None:
+def _pointing(page: ReportPage, rows: Rows, time: TimeAxis) -> None:
     page.section("Pointing")
     views = [
         ("ra_deg", "dec_deg", "RA, °", "Dec, °"),
@@ -126,11 +107,11 @@ def _pointing(page: ReportPage, rows: Rows, time: _Time) -> None:
     angles = {name: _unsplit(rows[f"{name}_deg"]) for name in ("ra", "roll")}
     rates = [f"rate_{axis}_deg_s" for axis in "xyz"]
     plots = [("RA, °", ["ra"], [""]), ("Dec, °", ["dec_deg"], [""]), ("roll, °", ["roll"], [""])]
-    _series(page, rows | angles, time, [*plots, ("rate, °/s", rates, _AXES)])
+    _series(page, rows | angles, time, [*plots, ("rate, °/s", rates, AXES)])
 
 
 def _quality(
-    page: ReportPage, rows: Rows, time: _Time, intervals: list[Interval], digest: Digest
+    page: ReportPage, rows: Rows, time: TimeAxis, intervals: list[Interval], digest: Digest
 ) -> None:
     page.section(
         "Uncertainty and quality",
@@ -138,8 +119,8 @@ def _quality(
     )
     flags, t = sorted(digest.flagged), time(rows["t_ns"])
     with page.plots("Sigmas, flags and intervals", 2, height_in=2.3) as (sigmas, marks):
-        for name, axis in zip(SIGMAS, _AXES, strict=True):
-            sigmas.plot(t, rows[name], label=axis, **_DOTS)
+        for name, axis in zip(SIGMAS, AXES, strict=True):
+            sigmas.plot(t, rows[name], label=axis, **DOTS)
         sigmas.set(yscale="log", ylabel="sigma, ″")
         for line, kind in enumerate(("good", "stable")):
             spans = [(time(a), time(b) - time(a)) for each, a, b, *_ in intervals if each == kind]
@@ -168,7 +149,7 @@ def _quality(
     page.table(lines, ("From (UTC)", "Seconds", "Mode", "Gyro", "Fixes from"))
 
 
-def _fixes(page: ReportPage, fixes: Rows, time: _Time, sensors: list[str]) -> None:
+def _fixes(page: ReportPage, fixes: Rows, time: TimeAxis, sensors: list[str]) -> None:
     page.section(
         "Fixes",
         "Each fix's own attitude, less the history's. A pattern points to a mount or a clock.",
@@ -178,7 +159,7 @@ def _fixes(page: ReportPage, fixes: Rows, time: _Time, sensors: list[str]) -> No
         for panel, (name, label) in zip(panels, columns.items(), strict=True):
             for rank in np.unique(fixes["rank"]).tolist():
                 own, entry = fixes["rank"] == rank, sensors[rank] if name == "x" else ""
-                panel.plot(time(fixes["t_ns"][own]), fixes[name][own], label=entry, **_DOTS)
+                panel.plot(time(fixes["t_ns"][own]), fixes[name][own], label=entry, **DOTS)
             panel.set(ylabel=label)
         panels[-1].set(xlabel=time.label)
 
@@ -191,7 +172,7 @@ def _stars(page: ReportPage, stars: list[Star]) -> None:
         brightness,
     ):
         for group, style in (
-            (stars, _DOTS),
+            (stars, DOTS),
             (
                 suspects,
                 {"linestyle": "none", "marker": "x", "color": "tab:red", "label": "suspect"},
@@ -222,14 +203,14 @@ def _stars(page: ReportPage, stars: list[Star]) -> None:
         page.table(lines, ("Camera", "RA", "Dec", "G", "Observed", "Offset, ″", "Why"))
 
 
-def _track(page: ReportPage, rows: Rows, time: _Time) -> None:
+def _track(page: ReportPage, rows: Rows, time: TimeAxis) -> None:
     page.section("Track")
     is_filled, lon = rows["flags"] & Flag.GPS_FILLED != 0, _unsplit(rows["lon_deg"])
     with page.plots("The ground track and the height", 1, 2, height_in=3.2) as (ground, height):
         for own, label in ((~is_filled, "GPS"), (is_filled, "filled")):
             if own.any():
-                ground.plot(lon[own], rows["lat_deg"][own], label=label, **_DOTS)
-                height.plot(time(rows["t_ns"][own]), rows["height_m"][own] / 1000, **_DOTS)
+                ground.plot(lon[own], rows["lat_deg"][own], label=label, **DOTS)
+                height.plot(time(rows["t_ns"][own]), rows["height_m"][own] / 1000, **DOTS)
         ground.set(xlabel="longitude, °", ylabel="latitude, °")
         height.set(xlabel=time.label, ylabel="height, km")
         for panel in (ground, height):
