@@ -65,8 +65,9 @@ def mixed_clock(wide: Clock, offset_prior_s: float, drift_prior: float, age_s: f
     log_steady += (math.log(drift_prior**2 / wide.drift2) - wide.drift**2 / wide.drift2) / 2
     odds = tuning.DRIFT_SPIKE / (1 - tuning.DRIFT_SPIKE) * math.exp(log_steady - log_drifting)
     p, apart_s, drift = 1 / (1 + odds), drifting.offset_s - steady_s, drifting.drift
-    # At a steady rate a drift looks like a bias, so the mixture's mean would follow that.
-    applied = p ** (1 + tuning.RELUCTANCE)
+    # At a steady rate a drift looks like a bias, which the mixture's mean would follow.
+    # So this goes by whichever is the more likely, and blends them only near even odds.
+    applied = 1 / (1 + odds**tuning.RELUCTANCE)
     missed2 = p * (1 - applied) ** 2 + (1 - p) * applied**2
     return Clock(
         steady_s + applied * apart_s,

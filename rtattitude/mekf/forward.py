@@ -16,7 +16,7 @@ from rtattitude.geometry.matrix import copy, put
 from rtattitude.geometry.quaternion import IDENTITY, quaternion_at
 from rtattitude.geometry.vector import ZERO, norm, vector_at
 from rtattitude.mekf import tuning
-from rtattitude.mekf.adaptation import adapt_noise, adapt_wander, detect_bias_step
+from rtattitude.mekf.adaptation import adapt, adapt_noise
 from rtattitude.mekf.layout import BIAS, FROZEN, INTRINSICS, LOCAL_SIZE, MOUNT, TIME_OFFSET
 from rtattitude.mekf.preintegration import corrected_rate, preintegrate, sample_after
 from rtattitude.mekf.propagation import enter_gyro_model, forget, predict
@@ -128,9 +128,9 @@ def run_forward(
         _predict(now, model, step, samples, trace.transitions[k])
         _keep(now, trace.predicted, k)
         if step["rank"] != NO_FIX:
-            nis, dof = _update(now, model, steps[k:], samples)
+            nis = _update(now, model, steps[k:], samples)
             if adapts and not progress["is_cut"]:
-                _adapt(now, model, steps[k:], samples, nis, dof, trace.predicted, k)
+                _adapt(now, model, steps[k:], samples, nis, trace.predicted, k)
             progress["fix_ns"], progress["is_anchored"] = step["t_ns"], True
 
 
@@ -169,7 +169,7 @@ def _predict(
 
 
 @kernel
-def _update(now: Forward, model: SmootherModel, steps: Array, samples: Array) -> tuple[float, int]:
+def _update(now: Forward, model: SmootherModel, steps: Array, samples: Array) -> float:
     """With the first of `steps`. A fix at the wrong time is off along the rate, so the consider
     column is shifted by that for the update, and takes its share of it."""
     step, auxiliary, mean, covariance = steps[0], now.auxiliary, now.mean, now.covariance
@@ -177,10 +177,10 @@ def _update(now: Forward, model: SmootherModel, steps: Array, samples: Array) ->
     for axis in range(3):
         covariance[axis, -1] -= rate[axis] * step["time_sigma_s"]
     columns = model.states[step["rank"]], model.first_considered[step["rank"]]
-    result = update(auxiliary, mean, covariance, steps, *columns)
+    nis, _ = update(auxiliary, mean, covariance, steps, *columns)
     for axis in range(3):
         covariance[axis, -1] += rate[axis] * step["time_sigma_s"]
-    return result
+    return nis
 
 
 @kernel
@@ -190,17 +190,14 @@ def _adapt(
     steps: Array,
     samples: Array,
     nis: float,
-    dof: int,
     predicted: Estimates,
     k: int,
 ) -> None:
     step, q_before = steps[0], quaternion_at(predicted.q[k], 0)
     since_s = (step["t_ns"] - now.progress[0]["fix_ns"]) * 1e-9
     if nis <= tuning.NIS_GATE:
-        adapt_noise(now.auxiliary, nis / dof)
         fused = now.auxiliary, now.covariance, q_before, predicted.covariance[k]
-        adapt_wander(*fused, since_s)
-        step["extra_rad2"], step["extra_bias"] = detect_bias_step(*fused, since_s)
+        step["extra_rad2"], step["extra_bias"] = adapt(*fused, since_s)
         return
     # A jump. It is put down to the attitude and the bias, and failing that to the lenses too.
     jump_rad = norm(quaternion.rotvec_between(q_before, quaternion_at(step["q"], 0)))
@@ -217,7 +214,7 @@ def _adapt(
             now.covariance[BIAS + axis, BIAS + axis] += step["extra_bias"]
         step["extra_intrinsics"] = variance
         _widen(now.covariance, model.states, INTRINSICS, LOCAL_SIZE, variance)
-        if _update(now, model, steps, samples)[0] <= tuning.NIS_GATE:
+        if _update(now, model, steps, samples) <= tuning.NIS_GATE:
             break
     adapt_noise(now.auxiliary, math.inf)
 

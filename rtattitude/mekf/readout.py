@@ -95,7 +95,7 @@ def output_estimate(auxiliary: Array, mean: Floats, covariance: Floats) -> Outpu
             total += by_drift[i] * by_drift[j] * (clock.drift2 - wide.drift2)
             for k in range(len(mean), covariance.shape[1]):
                 total += covariance[i, k] * covariance[j, k]
-            stated[i, j] = stated[j, i] = total
+            stated[i, j] = stated[j, i] = total * (1 + aux["allowance"])
         stated[i, i] += aux["suspected_rad2"][i]
     q = quaternion.perturbed(quaternion_at(aux["q"], 0), vector_at(shift, ATTITUDE))
     return OutputEstimate(

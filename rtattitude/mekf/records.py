@@ -50,11 +50,15 @@ AUXILIARY = np.dtype(
         ("unmeasured_rad", "f8"),
         # See `adaptation`.
         ("noise_scale", "f8"),
-        ("mean_nis", "f8"),
+        ("vetted_scale", "f8"),  # the highest that the calibration's covariance allows for
+        ("last_sigmas", "f8", 3),
+        ("mean_chi2", "f8"),
+        ("mean_nis", "f8"),  # per degree of freedom, for the operator
         ("wander_scale", "f8"),
         ("mean_correction", "f8", 3),
         ("innovation_mean", "f8", 3),
         ("suspected_rad2", "f8", 3),
+        ("allowance", "f8"),  # see `shared_noise`
         # See `excitation`.
         ("mean_reading", "f8", 3),
         ("steady_reading", "f8", 3),

@@ -17,12 +17,21 @@ from rtattitude.arrays import Array, Floats, Record
 from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.mekf import tuning
 
-# As multiples of the usual size.
-_SIZES = np.r_[
-    0, tuning.LEAST_CANDIDATE * tuning.CANDIDATE_STEP ** np.arange(tuning.CANDIDATES - 1)
-]
+# As multiples of the usual size. The last is no noise but a fault, and the filter isn't given it.
+_FAULT = tuning.CANDIDATES - 1
+_SIZES = tuning.LEAST_CANDIDATE * tuning.CANDIDATE_STEP ** np.arange(-1, _FAULT)
+_SIZES[[0, _FAULT]] = 0, tuning.FAULT_CANDIDATE
 _VARIANCES = _SIZES**2
 _DOUBLING = math.log(2.0)
+
+
+class Scatter(NamedTuple):
+    """What to expect of one kind of sensor's."""
+
+    name: str  # in the config and in `calibration`
+    unit: float  # of that name
+    usual: float  # the candidates are multiples of this
+    likely: float = 1.0  # the multiple up to which none is a surprise
 
 
 class SharedNoise(NamedTuple):
@@ -40,85 +49,94 @@ class SharedNoise(NamedTuple):
 
     @classmethod
     def start(
-        cls, usual_scatter: float, jitter_s: float | None, scatter: float | None, caution: float
+        cls, kind: Scatter, jitter_s: float | None, scatter: float | None, caution: float
     ) -> "SharedNoise":
         """From starting values, if there are any."""
-        given = _prior(jitter_s, tuning.USUAL_JITTER), _prior(scatter, usual_scatter)
-        prior = np.outer(_prior(None, 1.0), _prior(None, 1.0))
-        jitter_s2, scatter2 = _applied(np.outer(*given), usual_scatter, caution)
+        of_jitter, of_scatter = _prior(1.0), _prior(kind.likely)
+        given = np.outer(
+            _near(jitter_s, tuning.USUAL_JITTER, of_jitter), _near(scatter, kind.usual, of_scatter)
+        )
+        jitter_s2, scatter2 = _applied(given, kind.usual, caution)
         jitter_s2 = jitter_s2 if jitter_s is None else jitter_s**2
         scatter2 = scatter2 if scatter is None else scatter**2
-        return cls(usual_scatter, prior, np.outer(*given), jitter_s2, scatter2, caution)
+        return cls(kind.usual, np.outer(of_jitter, of_scatter), given, jitter_s2, scatter2, caution)
 
-    def after(self, t_ns: int, innovation: Array, excess: float) -> "SharedNoise":
-        """The filter's own share of an innovation's covariance is known to be low by `excess`."""
+    def after(self, t_ns: int, innovation: Array) -> "SharedNoise":
         if self.last is None:
             return self._replace(last_ns=t_ns, last=innovation)
         usual, since_s = self.usual_scatter, abs(t_ns - self.last_ns) * 1e-9
         caution = self.caution * math.exp(-since_s / tuning.CAUTION_TIME)
-        posterior, is_rising = _weighed(
-            self.prior, self.posterior, self.last, innovation, usual, excess
-        )
+        posterior, is_rising = _weighed(self.prior, self.posterior, self.last, innovation, usual)
         sizes = _applied(posterior, usual, caution)
         return SharedNoise(
             usual, self.prior, posterior, *sizes, caution, t_ns, innovation, is_rising
         )
 
     def covariance_of(self, innovation: Record) -> Floats:
-        shared = (
-            self.jitter_s2 * innovation["per_jitter"] + self.scatter2 * innovation["per_scatter"]
-        )
-        return innovation["predicted"] + innovation["own"] + shared
+        return innovation["predicted"] + innovation["own"] + self._part_of(innovation)
+
+    def allowance(self, innovation: Record) -> float:
+        """The share by which to widen what is published: sizes from a few fixes may be too low."""
+        if self.caution < tuning.LEAST_CAUTION:
+            return 0.0
+        shared = self._part_of(innovation).diagonal()
+        share = (shared / (shared + innovation["own"].diagonal())).max()
+        return tuning.EARLY_ALLOWANCE * self.caution**2 * share
+
+    def _part_of(self, innovation: Record) -> Floats:
+        return self.jitter_s2 * innovation["per_jitter"] + self.scatter2 * innovation["per_scatter"]
 
 
-def _prior(given: float | None, usual: float) -> Floats:
-    """A spike at zero, and a slab that is even in the logarithm up to about the usual size."""
-    slab = (_SIZES > 0) / (1 + _VARIANCES)
-    prior = tuning.NO_NOISE_SPIKE * (_SIZES == 0) + (1 - tuning.NO_NOISE_SPIKE) * slab / slab.sum()
+def _prior(likely: float) -> Floats:
+    """A spike at zero, and a slab that is even in the logarithm up to about this multiple."""
+    slab = (_SIZES > 0) / (1 + _VARIANCES / likely**2)
+    return tuning.NO_NOISE_SPIKE * (_SIZES == 0) + (1 - tuning.NO_NOISE_SPIKE) * slab / slab.sum()
+
+
+def _near(given: float | None, usual: float, prior: Floats) -> Floats:
     if given is None:
         return prior
     near = 1.0 * (_SIZES == 0)
     if given:
-        apart = np.log(_SIZES[1:] / np.clip(given / usual, _SIZES[1], _SIZES[-1])) / _DOUBLING
+        apart = np.log(_SIZES[1:] / np.clip(given / usual, _SIZES[1], _SIZES[-2])) / _DOUBLING
         near = np.r_[0.0, np.exp(-2 * apart**2)]
     return tuning.GIVEN_NOISE_TRUST * near / near.sum() + (1 - tuning.GIVEN_NOISE_TRUST) * prior
 
 
 @kernel
 def _weighed(
-    prior: Floats, before: Floats, last: Array, now: Array, usual_scatter: float, excess: float
+    prior: Floats, before: Floats, last: Array, now: Array, usual_scatter: float
 ) -> tuple[Floats, bool]:
     a, b, count = last[0], now[0], tuning.CANDIDATES
     step, parts = np.empty(3), np.empty((3, 3, 3))
     for i in range(3):
         step[i] = b["rotvec_rad"][i] - a["rotvec_rad"][i]
         for j in range(3):
-            predicted = excess * (a["predicted"][i, j] + b["predicted"][i, j])
+            predicted = a["predicted"][i, j] + b["predicted"][i, j]
             parts[0, i, j] = predicted + a["own"][i, j] + b["own"][i, j]
             parts[1, i, j] = tuning.USUAL_JITTER**2 * (
                 a["per_jitter"][i, j] + b["per_jitter"][i, j]
             )
             parts[2, i, j] = usual_scatter**2 * (a["per_scatter"][i, j] + b["per_scatter"][i, j])
 
-    after, best, best_chi2 = np.empty((count, count)), -math.inf, math.inf
+    after, best, is_noise = np.empty((count, count)), -math.inf, True
     for jitter in range(count):
         for scatter in range(count):
             chi2, determinant = _fit(step, parts, _VARIANCES[jitter], _VARIANCES[scatter])
             after[jitter, scatter] = -(chi2 + math.log(determinant)) * tuning.PAIR_INDEPENDENCE / 2
             if after[jitter, scatter] > best:
-                best, best_chi2 = after[jitter, scatter], chi2
-    # What not even the largest candidate explains is a fault, and says nothing of the noise.
-    is_noise, total = best_chi2 < tuning.MOST_NIS, 0.0
+                best, is_noise = after[jitter, scatter], max(jitter, scatter) < _FAULT
+    total = 0.0
     for jitter in range(count):
         for scatter in range(count):
-            likelihood = math.exp(after[jitter, scatter] - best) if is_noise else 1.0
+            likelihood = math.exp(after[jitter, scatter] - best)
             moved = _crept(before, jitter, scatter) + tuning.NOISE_JUMP * prior[jitter, scatter]
             after[jitter, scatter] = moved * (likelihood + 1 / tuning.MOST_EVIDENCE)
             total += after[jitter, scatter]
     for jitter in range(count):
         for scatter in range(count):
             after[jitter, scatter] /= total
-    return after, total < 2 / tuning.MOST_EVIDENCE
+    return after, is_noise and total < 2 / tuning.MOST_EVIDENCE
 
 
 @inner_kernel
@@ -157,8 +175,8 @@ def _crept(before: Floats, jitter: int, scatter: int) -> float:
 def _applied(posterior: Floats, usual_scatter: float, caution: float) -> tuple[float, float]:
     """Each mean variance would follow the noise. So it fades to zero, until it is likely."""
     jitter2 = scatter2 = has_jitter = has_scatter = 0.0
-    for jitter in range(tuning.CANDIDATES):
-        for scatter in range(tuning.CANDIDATES):
+    for jitter in range(_FAULT):
+        for scatter in range(_FAULT):
             probability = posterior[jitter, scatter]
             jitter2 += probability * _VARIANCES[jitter]
             scatter2 += probability * _VARIANCES[scatter]

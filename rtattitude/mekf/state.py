@@ -77,7 +77,8 @@ class State:
         covariance = np.zeros((layout.size, layout.width))
         np.fill_diagonal(covariance, layout.prior_variances)
         state = cls(t_ns, layout, np.zeros(1, AUXILIARY), np.zeros(layout.size), covariance, gyro)
-        state.aux["q"], state.aux["mean_nis"], state.aux["wander_scale"] = IDENTITY, 1.0, 1.0
+        state.aux["q"] = IDENTITY
+        state.auxiliary[["vetted_scale", "mean_chi2", "mean_nis", "wander_scale"]] = 1.0
         state.aux["offset_state"] = layout.states[0, TIME_OFFSET]
         state.enter(gyro)
         return state
@@ -144,6 +145,19 @@ class State:
         own = np.arange(len(self.mean))[states]
         self.covariance[own] = self.covariance[:, own] = 0.0
         self.covariance[np.ix_(own, own)] = covariance
+
+    def temper(self, states: Ints, prior: Floats, factor: float) -> None:
+        """Divide what is known of these states beyond their prior. The others follow them."""
+        is_free = (prior.diagonal() > 0) & (self.covariance.diagonal()[states] > 0)
+        states, size = states[is_free], len(self.mean)
+        scales = self.covariance.diagonal()[states] ** -0.5  # which condition the inverses
+        cross = self.covariance[:, states] * scales
+        known, prior = cross[states] * scales[:, None], prior[is_free][:, is_free]
+        information = np.linalg.pinv(known, hermitian=True)
+        at_first = np.linalg.pinv(prior * np.outer(scales, scales), hermitian=True)
+        tempered = np.linalg.pinv(at_first + (information - at_first) / factor, hermitian=True)
+        added = (gain := cross @ information) @ (tempered - known) @ gain.T
+        self.covariance[:, :size] += (added + added.T) / 2
 
     def widen(self, sigma_rad: float) -> None:
         self.covariance[ATTITUDE:BIAS, ATTITUDE:BIAS] += sigma_rad**2 * np.eye(3)

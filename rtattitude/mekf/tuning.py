@@ -79,9 +79,11 @@ LONGEST_HALF_EXPOSURE: Nanoseconds = 2500 * _MS  # Derived: half the default `ma
 USUAL_JITTER: Seconds = 2.5e-3  # Typical: a stamp that is taken by a busy computer
 USUAL_SEEING: Radians = math.radians(2.5 / 3600)  # Typical: a small lens on the ground
 USUAL_UNSTATED_NOISE: Ratio = 1.0  # Chosen: of a stated sigma, what a tracker leaves out
+LIKELY_UNSTATED_NOISE: Ratio = 10.0  # Chosen: of that; a stated sigma may be a brochure's
 LEAST_CANDIDATE: Ratio = 0.0125  # Chosen: of the usual size; less is lost in any camera's noise
 CANDIDATE_STEP: Ratio = 1.26  # Derived: the nearest candidate is then within 12 %
-CANDIDATES: Count = 34  # Chosen: with zero, up to 20 times the usual size; more is a fault
+CANDIDATES: Count = 35  # Chosen: zero, then up to 20 times the usual size, and last a fault
+FAULT_CANDIDATE: Ratio = 60.0  # Chosen: of the usual size; so noise of over about 33 is a fault
 NO_NOISE_SPIKE: Ratio = 0.5  # Chosen: the prior probability of each being zero
 GIVEN_NOISE_TRUST: Ratio = 0.9  # Chosen: that a starting value is right within a factor of 2
 NOISE_JUMP: Ratio = 1e-5  # Chosen: the probability, at each fix, of a wholly new size
@@ -89,12 +91,15 @@ NOISE_CREEP: Ratio = 3e-5  # Chosen: and of a step to the next; a memory of some
 PAIR_INDEPENDENCE: Ratio = 2 / 3  # Derived: 1 / (1 + 2 ρ²), for differences that have ρ = -½
 MOST_EVIDENCE: Ratio = 55.0  # Chosen: of one fix; a lone outlier can't outweigh `NOISE_JUMP`
 CAUTION_TIME: Seconds = 10.0  # Chosen: while the other states settle, innovations show little
+LEAST_CAUTION: Ratio = 0.1  # Chosen: the noise counts as known once that has fallen this far
+EARLY_ALLOWANCE: Ratio = 5.0  # Chosen: a variance from ten skewed samples can be this much too low
 
 # --- The innovation gate, and adaptation ---------------------------------------------------------
 NIS_GATE: Chi2 = 42.0  # Derived: with 8 degrees of freedom, passed once in a million
-TOLERATED_NIS: Chi2 = 1.4  # Derived: per degree of freedom, 2.7 sigma of its running mean
-MOST_NIS: Chi2 = 14.0  # Derived: the gate, over 3 degrees of freedom
-NIS_WEIGHT: Ratio = 0.1  # Chosen: a running mean of about 20 fixes
+TOLERATED_CHI2: Chi2 = 1.4  # Derived: per degree of freedom, about 2 sigma of its running mean
+MOST_CHI2: Chi2 = 14.0  # Derived: the gate, over 3 degrees of freedom
+TEMPERING_STEP: Ratio = 4.0  # Chosen: of the noise scale; twice what chance alone gives it
+CHI2_WEIGHT: Ratio = 0.1  # Chosen: a running mean of about 20 fixes
 NOISE_RESPONSE: Ratio = 0.3  # Chosen: the exponent; low enough that the loop doesn't ring
 MOST_NOISE_SCALE: Ratio = 1e6  # Typical: from a fibre-optic gyro's variance to a poor MEMS one's
 WANDER_MEMORY: Seconds = 8.0  # Chosen: a fraction of a thermostat's cycle

@@ -11,8 +11,17 @@ from rtattitude.arrays import Array, Floats
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.vector import ZERO, Vector, norm
 from rtattitude.mekf import tuning
-from rtattitude.mekf.adaptation import adapt_noise, adapt_wander, detect_bias_step
-from rtattitude.mekf.layout import ATTITUDE, BIAS, MOUNT, SCALE, THERMAL, TIME_OFFSET
+from rtattitude.mekf.adaptation import adapt, adapt_noise
+from rtattitude.mekf.layout import (
+    ATTITUDE,
+    BIAS,
+    FROZEN,
+    INTRINSICS,
+    MOUNT,
+    SCALE,
+    THERMAL,
+    TIME_OFFSET,
+)
 from rtattitude.mekf.shared_noise import SharedNoise
 from rtattitude.mekf.state import AidStatus, Rejected, State
 from rtattitude.navigation import rejections
@@ -122,9 +131,9 @@ class Fusion:
         parts = state.innovation(seen.measurement, fix.rank)
         if by_gyro and fix.shows_noise and status.shared:
             # The noise model is the first suspect, so the fix is judged with what it has taught.
-            excess = max(state.aux["mean_nis"], 1.0) if state.aux["noise_scale"] > 1.0 else 1.0
-            shared = status.shared.after(fix.t_ns, parts, excess)
+            shared = status.shared.after(fix.t_ns, parts)
             status = state.statuses[fix.rank] = status._replace(shared=shared)
+            state.aux["allowance"] = shared.allowance(parts[0])
             seen.measurement["jitter_s2"], seen.measurement["scatter2"] = (
                 shared.jitter_s2,
                 shared.scatter2,
@@ -136,12 +145,13 @@ class Fusion:
         for sensor in self.sensors[1:]:
             _allow_for_curvature(state, fused, sensor.rank)
         if by_gyro:
-            adapt_noise(fused.auxiliary, nis / dof)
+            _note_nis(fused, nis / dof)
             if status.fused_ns is not None:
                 before = state.q_icrs_from_body, state.covariance
-                since_s = (fix.t_ns - status.fused_ns) * 1e-9
-                adapt_wander(fused.auxiliary, fused.covariance, *before, since_s)
-                detect_bias_step(fused.auxiliary, fused.covariance, *before, since_s)
+                adapt(
+                    fused.auxiliary, fused.covariance, *before, (fix.t_ns - status.fused_ns) * 1e-9
+                )
+                _temper_calibration(fused)
         elif state.aux["unmeasured_s"] > 0:
             _learn_rate(state, fused)
         if status.noisy_fixes < tuning.NOISY_FIXES:
@@ -172,10 +182,11 @@ class Fusion:
             state.aux["rate_sigma"] = tuning.UNKNOWN_RATE
             return self._reset(state, fix, seen, drift_rad_s=0.0)
         # Rejected fixes must bear each other out, if they may be noise or nothing vouches for them.
-        is_doubtful = not is_verified or bool(status.shared and status.shared.is_rising)
-        is_erratic = is_doubtful and rejections.steady_drift(run) is None
+        may_be_noise = bool(status.shared and status.shared.is_rising)
+        is_erratic = (may_be_noise or not is_verified) and rejections.steady_drift(run) is None
         is_enough = len(run) == tuning.REJECTIONS_TO_RESET
-        if not (is_erratic and is_enough):
+        _note_nis(state, math.inf)
+        if not (may_be_noise or (is_erratic and is_enough)):
             adapt_noise(state.auxiliary, math.inf)
         if is_erratic or not (is_enough and seen.is_absolute):
             state.rejected = rejected
@@ -267,6 +278,23 @@ def _assume(state: State, seen: Observation) -> State:
     aux["q"], aux["unmeasured_s"], aux["unmeasured_rad"] = given["q"], 0.0, 0.0
     state.is_assumed, state.rejected, state.dispute = True, None, None
     return state
+
+
+def _note_nis(state: State, per_dof: float) -> None:
+    aux = state.aux
+    aux["mean_nis"] += tuning.CHI2_WEIGHT * (min(per_dof, tuning.MOST_CHI2) - aux["mean_nis"])
+
+
+def _temper_calibration(state: State) -> None:
+    """A gyro that proves noisier than ever may have been so all along, and taught too much."""
+    factor = state.aux["noise_scale"] / state.aux["vetted_scale"]
+    if factor > tuning.TEMPERING_STEP:
+        clocks = state.layout.states[:, TIME_OFFSET:INTRINSICS]
+        states = np.r_[_SCALE, clocks[clocks != FROZEN]]
+        prior = np.diag(state.layout.prior_variances[states])
+        prior[: THERMAL - SCALE, : THERMAL - SCALE] = state.gyro["scale_prior"]
+        state.temper(states, prior, factor)
+        state.aux["vetted_scale"] = state.aux["noise_scale"]
 
 
 def _allow_for_curvature(before: State, after: State, rank: int) -> None:

@@ -16,7 +16,7 @@ from rtattitude.mekf.clock_prior import Clock
 from rtattitude.mekf.layout import INTRINSICS, MOUNT, TIME_OFFSET, Block, Layout
 from rtattitude.mekf.readout import output_estimate
 from rtattitude.mekf.records import ATTITUDE_ROWS, MEASUREMENT
-from rtattitude.mekf.shared_noise import SharedNoise
+from rtattitude.mekf.shared_noise import Scatter, SharedNoise
 from rtattitude.mekf.state import AidStatus, Gaussian, State
 from rtattitude.sensors import extrinsics
 from rtattitude.sensors.time_offset import established_s
@@ -47,11 +47,10 @@ class AidingSensor:
     gives_attitude: ClassVar[bool] = False  # all of it, with no help from the filter
     is_verified: ClassVar[bool] = False  # by something other than the filter, as by a blind solve
     repeating_errors: ClassVar[int] = 0  # the consider parameters: one for each row that has any
-    # Its scatter: the name of that in the config and in `calibration`, that name's unit, and its
-    # usual size. Unless the model says otherwise, it is a multiple of the sigmas that are stated.
-    scatter_name: ClassVar[str] = "unstated_noise"
-    scatter_unit: ClassVar[float] = 1.0
-    usual_scatter: ClassVar[float] = tuning.USUAL_UNSTATED_NOISE
+    # Unless the model says otherwise, this is a multiple of the sigmas that are stated.
+    scatter: ClassVar[Scatter] = Scatter(
+        "unstated_noise", 1.0, tuning.USUAL_UNSTATED_NOISE, tuning.LIKELY_UNSTATED_NOISE
+    )
 
     rank: int  # where sensors disagree, the lowest is believed
     q_body_from_sensor: Quaternion  # as configured
@@ -125,7 +124,7 @@ class AidingSensor:
                 state.covariance[offset, offset] += self.time_offset.prior_sigma**2
             if shared and calibration.scatter is not None:
                 sizes = calibration.jitter_s, calibration.scatter
-                shared = SharedNoise.start(self.usual_scatter, *sizes, shared.caution)
+                shared = SharedNoise.start(self.scatter, *sizes, shared.caution)
         is_mounted = bool(calibration) or self.is_surveyed
         state.statuses[self.rank] = AidStatus(is_mounted=is_mounted, noise=noise, shared=shared)
         if self.rank == 0:

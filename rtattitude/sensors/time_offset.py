@@ -49,10 +49,9 @@ def drifted_ns(state: State | None, rank: int) -> int:
 
 
 def may_be_late(aux: Record, rotvec_rad: Vector) -> bool:
-    """Whether a wrong time offset could explain a fix that is off by this rotation."""
-    rate, size = vector_at(aux["motion"]["sensitivity_rad_s"], 0), norm(rotvec_rad)
-    is_along = abs(dot(rate, rotvec_rad)) > tuning.ALONG_THE_MOTION * size * norm(rate)
-    return is_along and size < norm(rate) * tuning.MOST_TIME_OFFSET * 1e-9
+    """Whether a time offset could explain this error, or could have been learned from it."""
+    rate = vector_at(aux["motion"]["sensitivity_rad_s"], 0)
+    return abs(dot(rate, rotvec_rad)) > tuning.ALONG_THE_MOTION * norm(rotvec_rad) * norm(rate)
 
 
 @exact_kernel

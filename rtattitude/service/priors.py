@@ -32,12 +32,12 @@ def _aiding(config: Config, rank: int, given: AidingConfig) -> AidingSensor:
         drift * tuning.DRIFT_WALK_IN_AN_HOUR / 60,
         drift * tuning.DRIFT_WHILE_OFF,
     )
-    jitter_s, scatter = given.stamp_jitter_s, getattr(given, kind.scatter_name, None)
+    jitter_s, scatter = given.stamp_jitter_s, getattr(given, kind.scatter.name, None)
     if "time_offset" in given.freeze:
         jitter_s = jitter_s or 0.0
     # With no gyro the shared noise is never learned, so caution would last for ever.
-    sizes = jitter_s, scatter and scatter * kind.scatter_unit
-    shared = SharedNoise.start(kind.usual_scatter, *sizes, caution=float(bool(config.gyros)))
+    sizes = jitter_s, scatter and scatter * kind.scatter.unit
+    shared = SharedNoise.start(kind.scatter, *sizes, caution=float(bool(config.gyros)))
     return kind(
         rank=rank,
         q_body_from_sensor=as_quaternion(given.mount),

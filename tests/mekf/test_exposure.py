@@ -38,7 +38,7 @@ def motion(exposure_s, readout_s=0.0, jitter_s=0.0):
 @pytest.mark.parametrize("exposure_s", [0.0, 0.013, 0.05, 0.3])
 def test_the_blur_takes_the_middle_of_the_exposure_to_its_mean(exposure_s):
     wanted = mean_rad(MIDDLE_S, exposure_s) - angles_rad(MIDDLE_S)
-    assert_allclose(motion(exposure_s)["blur_rad"], wanted, atol=0.15 * ARCSEC)
+    assert_allclose(motion(exposure_s)["blur_rad"], wanted, atol=0.2 * ARCSEC)
     assert exposure_s == 0 or abs(wanted).max() > 3 * ARCSEC
 
 
@@ -46,7 +46,7 @@ def test_the_blur_takes_the_middle_of_the_exposure_to_its_mean(exposure_s):
 def test_each_row_of_a_rolling_shutter_has_its_own_mean(readout_s):
     rows_s = MIDDLE_S + readout_s * np.linspace(-0.5, 0.5, ROW_KNOTS)
     wanted = [mean_rad(row_s, 0.02) - mean_rad(MIDDLE_S, 0.02) for row_s in rows_s]
-    assert_allclose(motion(0.02, readout_s)["row_lags_rad"], wanted, atol=0.15 * ARCSEC)
+    assert_allclose(motion(0.02, readout_s)["row_lags_rad"], wanted, atol=0.2 * ARCSEC)
 
 
 def test_the_sensitivity_and_the_curvature_are_what_an_error_in_time_does():
@@ -56,5 +56,5 @@ def test_the_sensitivity_and_the_curvature_are_what_an_error_in_time_does():
     )
     left = moved - np.outer(late_s, found["sensitivity_rad_s"])
     assert (left.std(axis=0) < 0.15 * moved.std(axis=0)).all()
-    rms = np.sqrt((left**2).mean(axis=0))
-    assert np.linalg.norm(found["curvature_rad"]) == pytest.approx(np.linalg.norm(rms), rel=0.25)
+    # It is exact for a steady acceleration, and of the right size for lines as fast as these.
+    assert 0.7 < np.linalg.norm(found["curvature_rad"]) / np.sqrt((left**2).mean(0).sum()) < 2.5

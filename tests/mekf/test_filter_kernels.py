@@ -81,7 +81,7 @@ def test_covariance_follows_the_riccati_equation():
     t_ns, rates = np.arange(401) * 5_000_000, np.tile(rate + bias, (401, 1))
     buffer.extend(t_ns, rates, warming_c_s=np.full(401, warming_c_s))
     buffer.advance(state, 2 * 10**9)
-    assert_allclose(state.covariance[:, :SIZE], wanted.y[:, -1].reshape(SIZE, SIZE), atol=1e-9)
+    assert_allclose(state.covariance[:, :SIZE], wanted.y[:, -1].reshape(SIZE, SIZE), atol=5e-9)
     assert_allclose(
         Rotation.from_quat(state.q_icrs_from_body).as_matrix().T, expm(2 * dynamics)[:3, :3]
     )

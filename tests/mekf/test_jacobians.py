@@ -127,17 +127,22 @@ def test_a_cameras_eight_rows_say_what_all_its_pixels_say(rng, count, mirrored):
     rays = np.c_[rng.uniform(-380, 380, (count, 2)), np.full(count, lens.focal_px)]
     stars = rig.sensor(np.zeros(LOCAL_SIZE)).apply(rays / np.linalg.norm(rays, axis=1)[:, None])
 
-    def pixels(error):
+    def pixels(error, is_exact=False):
         """The lens's axis is tilted from the camera's +Z, which goes through the image's centre."""
         log_focal, k1, k2, *centre = (rig.mean + error)[INTRINSICS:]
         focal, parity = lens.focal_px * np.exp(log_focal) / 512, [-1 if mirrored else 1, 1]
-        to_lens = Rotation.align_vectors([[0, 0, 1]], [[*np.multiply(centre, parity), focal]])[0]
-        seen = to_lens.apply(np.vstack([[0, 0, 1], rig.sensor(error).inv().apply(stars)]))
+        axis = np.array([*np.multiply(centre, parity), focal])
+        # The model's tilt is of the first order in its angle.
+        to_lens = np.eye(3) + np.cross(np.eye(3), np.cross(axis / focal, [0, 0, 1]))
+        if is_exact:
+            to_lens = Rotation.align_vectors([[0, 0, 1]], [axis])[0].as_matrix()
+        seen = np.vstack([[0, 0, 1], rig.sensor(error).inv().apply(stars)]) @ to_lens.T
         pinhole = focal * seen[:, :2] / seen[:, 2:]
         radius2 = (pinhole**2).sum(axis=1, keepdims=True)
         stretched = pinhole * (1 + k1 * radius2 + k2 * radius2**2)
         return (512 * (stretched[1:] - stretched[0]) * parity + [511.5, 383.5]).ravel()
 
+    assert_allclose(pixels(np.zeros(LOCAL_SIZE)), pixels(np.zeros(LOCAL_SIZE), True), atol=0.1)
     named, sigmas = np.zeros(count, NAMED_STAR), rng.uniform(0.05, 0.5, count)
     noise = rng.normal(size=2 * count)
     named["direction"], named["is_inlier"] = stars, True

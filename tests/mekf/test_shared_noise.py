@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from rtattitude.mekf import tuning
 from rtattitude.mekf.records import INNOVATION
 from rtattitude.mekf.shared_noise import SharedNoise
+from rtattitude.sensors.camera.measurement import StarCamera
 from tests.support.flights import ARCSEC
 
 RATE = np.radians([0.0, 0.0, 1.0])
@@ -16,7 +16,7 @@ def learned(*spans, start=(None, None)):
     """The sizes after each fix. A span has its fixes, their jitter and seeing, and a lie."""
     rng, shared, sizes = (
         np.random.default_rng(0),
-        SharedNoise.start(tuning.USUAL_SEEING, *start, 0.0),
+        SharedNoise.start(StarCamera.scatter, *start, 0.0),
         [],
     )
     for fixes, jitter_s, seeing_arcsec, added_arcsec in spans:
@@ -28,7 +28,7 @@ def learned(*spans, start=(None, None)):
             innovation["rotvec_rad"] = (
                 rng.normal(0, OWN) + RATE * rng.normal(0, jitter_s) + shift * ARCSEC
             )
-            shared = shared.after(len(sizes) * 250_000_000, innovation, 1.0)
+            shared = shared.after(len(sizes) * 250_000_000, innovation)
             sizes.append((shared.jitter_s2**0.5, shared.scatter2**0.5 / ARCSEC))
     return np.array(sizes)
 

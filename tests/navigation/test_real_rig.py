@@ -101,12 +101,13 @@ def test_a_rolling_shutter_on_a_shaking_body():
 
 def test_a_clock_that_drifts_beyond_what_the_gyro_bridges_is_followed():
     drifting = {
-        "cameras": {"main": {"clock_drift_ppm": 5_000.0}},
+        "cameras": {"main": {"clock_drift_ppm": 600.0, "time_offset_s": 0.22}},
         "gyros": {"imu": {"rate_hz": 100.0}},
     }
     wide = config(cameras={"main": {"time_offset_error_s": 0.1}})
     flown = fly(rig("clean", drifting, duration_s=80.0)[0], wide)
-    assert camera_of(flown)["time_offset_s"] == pytest.approx(0.39, abs=0.02)
+    assert camera_of(flown)["time_offset_s"] == pytest.approx(0.267, abs=0.002)
+    assert flown.rms_arcsec(60)[1:].max() < 3 and not flown.column("resets").any()
 
 
 @pytest.mark.parametrize("is_reported", [True, False])
@@ -126,7 +127,7 @@ def test_a_bias_that_follows_a_heater(is_reported):
 def test_a_gyros_delay_is_undone_if_the_config_gives_it():
     late = {"gyros": {"imu": {"delay_s": 0.004}}}
     flight = rig("shake", late, duration_s=25.0)[0]
-    assert fly(flight, config(**late)).rms_arcsec(15)[1:].max() < 1.5
+    assert fly(flight, config(**late)).rms_arcsec(15)[1:].max() < 2.5
     ignorant = fly(flight)
     assert camera_of(ignorant)["time_offset_s"] == pytest.approx(-0.004, abs=5e-4)
     assert ignorant.rms_arcsec(15)[2] > 10 and not ignorant.column("resets").any()

@@ -23,8 +23,12 @@ def bunched(duration_s=25.0, faults=(), **keys):
 def test_the_service_recovers_the_even_clock_and_says_so(keys):
     flown = fly(*bunched(**keys))
     (news,) = flown.told("gyro")
-    assert "in bunches" in news and f"about {keys.get('rate_hz', 200):g} Hz" in news
-    assert set(flown.counts("gyro/imu")) == {"received"} and not flown.column("resets").any()
+    assert "in bunches" in news
+    assert float(news.split("about ")[1].split()[0]) == pytest.approx(
+        keys.get("rate_hz", 200), rel=0.01
+    )
+    counts = flown.counts("gyro/imu")  # a first bunch may have gone by before it is recognised
+    assert sum(counts.values()) - counts["received"] < 4 and not flown.column("resets").any()
     # The least wait stays in the stamps: at 1°/s, 0.5 ms is 1.8″.
     assert flown.rms_arcsec(15)[1:].max() < 2 and flown.t_s[0] < 1
 

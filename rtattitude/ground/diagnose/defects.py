@@ -26,6 +26,7 @@ _CLEAR_SIGMAS = 4.0  # for what is estimated
 _LEAST_DRIFT, _LEAST_OFFSET_S = 2e-6, 1e-3
 _LEAST_DISTORTION_PX = 0.25
 _LEAST_VIBRATION_HZ, _LEAST_VIBRATION_ARCSEC = 2.0, 0.5
+_LEAST_TILT_RAD = math.radians(0.25)  # less may be the lens's, whose axis is seldom at the centre
 _LEAST_NOISE_FACTOR = 1.5
 _LEAST_REJECTED = 0.05
 _USUAL_FIXES = 0.95  # the rest have the largest variance, after outages and resets
@@ -95,7 +96,7 @@ def upgrades_of(survey: Survey, shares: Shares) -> list[Finding]:
 def shared_sizes(each: SensorSurvey) -> tuple[float, float]:
     """The rms jitter in seconds, and scatter in the unit of its name, once they are learned."""
     rows = each.learned.settled
-    scatter = math.sqrt(rows["scatter2"].mean()) / each.sensor.scatter_unit
+    scatter = math.sqrt(rows["scatter2"].mean()) / each.sensor.scatter.unit
     return math.sqrt(rows["jitter_s2"].mean()), scatter
 
 
@@ -110,10 +111,8 @@ def vibration_lines(spectrum: Spectrum) -> list[Line]:
     return sorted(lines, key=lambda line: -line.amplitudes.max())
 
 
-def arw_deg_rth(spectrum: Spectrum) -> Floats | None:
+def arw_deg_rth(spectrum: Spectrum) -> Floats:
     """Each channel's, from its quietest octave: motion is below that, and quantisation above."""
-    if not spectrum.segments:
-        return None
     hz, top_hz = spectrum.frequencies_hz, 1 / (8 * spectrum.period_s)
     tops_hz = [top_hz / 2**k for k in range(8) if k == 0 or top_hz / 2**k >= 2.0]
     octaves = [spectrum.density[(top / 2 <= hz) & (hz <= top)] for top in tops_hz]
@@ -157,7 +156,7 @@ def _shared_noises(each: SensorSurvey, shares: Shares) -> Iterator[Finding]:
             cure = (
                 "expose for longer, keep warm air from the lens, and stiffen its mount to the gyro"
             )
-        yield Finding(name, each.name, {each.sensor.scatter_name: scatter}, what, cure, share)
+        yield Finding(name, each.name, {each.sensor.scatter.name: scatter}, what, cure, share)
 
 
 def _clock(each: SensorSurvey, shares: Shares) -> Iterator[Finding]:
@@ -256,8 +255,8 @@ def _bias(gyro: GyroSurvey, state: State, shares: Shares) -> Iterator[Finding]:
 
 def _gyro_noise(gyro: GyroSurvey, shares: Shares, is_explained: bool) -> Iterator[Finding]:
     """In its own spectrum; or against the fixes, unless its bias has explained that."""
-    measured, given = arw_deg_rth(gyro.spectrum), gyro.settings.arw_deg_rth
-    factor = 0.0 if measured is None else measured.max() / given
+    given = gyro.settings.arw_deg_rth
+    factor = arw_deg_rth(gyro.spectrum).max() / given if gyro.spectrum.segments else 0.0
     cure = "run `rtattitude calibrate gyro`, and look for pickup or broadband vibration"
     if factor < _LEAST_NOISE_FACTOR and gyro.state and not is_explained:
         factor = math.sqrt(np.median(gyro.learned.settled["noise_scale"]))
@@ -270,8 +269,9 @@ def _gyro_noise(gyro: GyroSurvey, shares: Shares, is_explained: bool) -> Iterato
 
 def _gyro_scale(gyro: GyroSurvey, state: State, shares: Shares) -> Iterator[Finding]:
     found, tolerance = gyro_estimate(state), gyro_of(gyro.settings).tolerance
-    errors = abs(np.array(found.matrix))
-    if (is_clear := errors > _CLEAR_SIGMAS * np.hypot(found.matrix_sigma, tolerance)).any():
+    errors, least = abs(np.array(found.matrix)), np.where(np.eye(3), 0.0, _LEAST_TILT_RAD).ravel()
+    is_clear = errors > np.maximum(_CLEAR_SIGMAS * np.hypot(found.matrix_sigma, tolerance), least)
+    if is_clear.any():
         sizes = {"scale_ppm": found.scale_ppm, "turn_arcsec": found.turn_arcsec}
         what = f"a scale or alignment error of {errors[is_clear].max() * 1e6:.0f} ppm"
         cure = "run `rtattitude calibrate align`"

@@ -99,7 +99,7 @@ def _innovations(page: ReportPage, each: SensorSurvey, time: TimeAxis) -> None:
 
 
 def _clock_and_scatter(page: ReportPage, each: SensorSurvey, time: TimeAxis) -> None:
-    rows, label = each.learned.rows, _SCATTERS[each.sensor.scatter_name]
+    rows, label = each.learned.rows, _SCATTERS[each.sensor.scatter.name]
     clock, t, (jitter_s, scatter) = Clock(*rows["clock"].T), time(rows["t_ns"]), shared_sizes(each)
     plots = [
         (
@@ -109,7 +109,7 @@ def _clock_and_scatter(page: ReportPage, each: SensorSurvey, time: TimeAxis) -> 
         ),
         ("drift, ppm", clock.drift * 1e6, clock.drift2 * 1e12),
         ("stamp jitter, ms", np.sqrt(rows["jitter_s2"]) * 1e3, 0 * t),
-        (label, np.sqrt(rows["scatter2"]) / each.sensor.scatter_unit, 0 * t),
+        (label, np.sqrt(rows["scatter2"]) / each.sensor.scatter.unit, 0 * t),
     ]
     page.section(f"{each.name}: clock and noise", "As the filter learned them, with one sigma.")
     last = [
@@ -130,15 +130,15 @@ def _clock_and_scatter(page: ReportPage, each: SensorSurvey, time: TimeAxis) -> 
 
 def _gyro_spectrum(page: ReportPage, gyro: GyroSurvey) -> None:
     spectrum, given = gyro.spectrum, gyro.settings.arw_deg_rth
-    measured, channels = (
-        arw_deg_rth(spectrum),
+    channels, measured = (
         [f"axis {k}" for k in range(len(gyro.settings.axes))],
+        arw_deg_rth(spectrum),
     )
-    assert measured is not None
+    floors = ", ".join(f"{each:.3g}" for each in measured)
     page.section(
         f"{gyro.name}: noise and vibration",
-        f"The floor of the spectrum is the angle random walk: {', '.join(f'{m:.3g}' for m in measured)}"
-        f" °/√h, against the config's {given:g}. Below a few hertz it is the vehicle's own motion.",
+        f"The floor of the spectrum is the angle random walk: {floors} °/√h, against the config's "
+        f"{given:g}. Below a few hertz it is the vehicle's own motion.",
     )
     with page.plots(f"The spectrum of {gyro.name}", 1, height_in=3.0) as (panel,):
         floor = np.degrees(np.sqrt(spectrum.density[1:] / 2)) * 60

@@ -17,6 +17,7 @@ from rtattitude.geometry.vector import ARCSEC, Vector, plus, row, scaled, vector
 from rtattitude.mekf import tuning
 from rtattitude.mekf.layout import INTRINSICS, TIME_OFFSET, Block
 from rtattitude.mekf.records import ROW_KNOTS
+from rtattitude.mekf.shared_noise import Scatter
 from rtattitude.sensors.aiding import AidingSensor
 from rtattitude.sensors.camera import lens as optical
 from rtattitude.sensors.camera.lens import K1, K2, LOG_FOCAL, PARAMETERS, FullLens, optics_of
@@ -66,7 +67,7 @@ class StarCamera(AidingSensor):
 
     gives_attitude = is_verified = True
     repeating_errors = PARAMETERS
-    scatter_name, scatter_unit, usual_scatter = "seeing_arcsec", ARCSEC, tuning.USUAL_SEEING
+    scatter = Scatter("seeing_arcsec", ARCSEC, tuning.USUAL_SEEING)
 
     @classmethod
     def intrinsics_of(cls, settings: Any) -> tuple[Block, ...]:

@@ -40,8 +40,9 @@ class StarNoise(NamedTuple):
         repeating, paired = self.mean_repeating_px2, self.paired_frames
         shared_px2, shared_stars = _shared_variance(named, self.last_stars)
         if shared_stars >= tuning.LEAST_NOISE_STARS:
-            paired = min(paired + 1, tuning.NOISE_MEMORY_FRAMES)
-            repeating += (shared_px2 - repeating) / paired
+            # Each frame counts by its number, as the first ones show a lens that isn't learned yet.
+            paired = min(paired + 1, 2 * tuning.NOISE_MEMORY_FRAMES)
+            repeating += (shared_px2 - repeating) * 2 / (paired + 1)
         white, now_px, inliers = _white_factor(named, max(repeating, 0.0))
         if inliers < tuning.LEAST_NOISE_STARS:
             return self

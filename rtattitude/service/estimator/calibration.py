@@ -62,6 +62,6 @@ def aiding_estimate(sensor: AidingSensor, settings: AidingConfig, state: State) 
         clock_drift_ppm=clock.drift * 1e6,
         clock_drift_sigma_ppm=math.sqrt(max(clock.drift2, 0.0)) * 1e6,
         stamp_jitter_s=math.sqrt(local["jitter_s2"]),
-        **{sensor.scatter_name: math.sqrt(local["scatter2"]) / sensor.scatter_unit},
+        **{sensor.scatter.name: math.sqrt(local["scatter2"]) / sensor.scatter.unit},
         **sensor.describe(settings, local["mean"][INTRINSICS:], sigmas[INTRINSICS:]),
     )
