@@ -30,7 +30,7 @@ from tests.support.rigs import (
 from tests.support.told import across_arcsec, told
 
 DURATION_S, SETTLED_S = 300.0, 30.0
-LIST_SEEDS, FRAME_SEEDS = (1, 2, 3), (4,)
+LIST_SEEDS, FRAME_SEEDS = (1, 2), (3,)
 
 
 class Score(NamedTuple):
@@ -90,6 +90,10 @@ def camera_sizes(flown, truth):
         values = [each[key] for each in later]
         learned = np.median(values) if key.startswith("s") else values[-1]
         sizes |= {key: learned / truth[key]} if truth.get(key) else {}
+    if later[-1]["clock_drift_sigma_ppm"] > 0.25 * truth.get("clock_drift_ppm", 0.0) > 0:
+        drift, sigma = (later[-1][f"clock_drift{part}_ppm"] for part in ("", "_sigma"))
+        print(f"  (a flight too short to measure its drift: {drift:.0f} ± {sigma:.0f} ppm)")
+        del sizes["clock_drift_ppm"]
     return sizes
 
 

@@ -66,8 +66,8 @@ def mixed_clock(wide: Clock, offset_prior_s: float, drift_prior: float, age_s: f
     odds = tuning.DRIFT_SPIKE / (1 - tuning.DRIFT_SPIKE) * math.exp(log_steady - log_drifting)
     p, apart_s, drift = 1 / (1 + odds), drifting.offset_s - steady_s, drifting.drift
     # At a steady rate a drift looks like a bias, which the mixture's mean would follow.
-    # So this goes by whichever is the more likely, and blends them only near even odds.
-    applied = 1 / (1 + odds**tuning.RELUCTANCE)
+    # So the less that a drift has been measured, the more this goes by the likelier one alone.
+    applied = 1 / (1 + odds ** (1 + tuning.RELUCTANCE * min(wide.drift2 / drift_prior**2, 1.0)))
     missed2 = p * (1 - applied) ** 2 + (1 - p) * applied**2
     return Clock(
         steady_s + applied * apart_s,

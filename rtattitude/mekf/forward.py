@@ -195,6 +195,11 @@ def _adapt(
 ) -> None:
     step, q_before = steps[0], quaternion_at(predicted.q[k], 0)
     since_s = (step["t_ns"] - now.progress[0]["fix_ns"]) * 1e-9
+    if nis > tuning.NIS_GATE:  # the first suspect is the tail of the fix's own noise
+        step["jitter_s2"] *= tuning.NOISE_TAIL**2
+        step["scatter2"] *= tuning.NOISE_TAIL**2
+        _restore(now, predicted, k)
+        nis = _update(now, model, steps, samples)
     if nis <= tuning.NIS_GATE:
         fused = now.auxiliary, now.covariance, q_before, predicted.covariance[k]
         step["extra_rad2"], step["extra_bias"] = adapt(*fused, since_s)
@@ -206,9 +211,7 @@ def _adapt(
         min(jump_rad / max(since_s, tuning.LEAST_FIX_INTERVAL), tuning.MOST_DRIFT) ** 2
     )
     for variance in (0.0, tuning.FOCAL_STEP**2):
-        put(now.auxiliary[0]["q"], q_before)
-        copy(now.mean, predicted.mean[k])
-        copy(now.covariance, predicted.covariance[k])
+        _restore(now, predicted, k)
         for axis in range(3):
             now.covariance[axis, axis] += step["extra_rad2"]
             now.covariance[BIAS + axis, BIAS + axis] += step["extra_bias"]
@@ -233,3 +236,10 @@ def _keep(now: Forward, estimates: Estimates, k: int) -> None:
     put(estimates.q[k], quaternion_at(now.auxiliary[0]["q"], 0))
     copy(estimates.mean[k], now.mean)
     copy(estimates.covariance[k], now.covariance)
+
+
+@kernel
+def _restore(now: Forward, estimates: Estimates, k: int) -> None:
+    put(now.auxiliary[0]["q"], quaternion_at(estimates.q[k], 0))
+    copy(now.mean, estimates.mean[k])
+    copy(now.covariance, estimates.covariance[k])

@@ -128,6 +128,7 @@ CURVED_MOUNT_STEP: Radians = 1e-3  # Derived: its square is 0.2″
 LEAST_RATE_VARIANCE_KEPT: Ratio = 0.1  # Chosen: a fix gives the mean rate, not the present one
 
 # --- The smoother --------------------------------------------------------------------------------
+NOISE_TAIL: Ratio = 3.0  # Derived: an exponential jitter passes that many gates once in 10⁹
 FOCAL_STEP: Ratio = 0.01  # Chosen: a refocus, where nothing else explains a jump
 MOUNT_STEP: Radians = 0.02  # Chosen: a slip of about a degree
 BIAS_STEP_DELAY: Count = 12  # Derived: the fixes in the innovations' running mean

@@ -82,13 +82,12 @@ def follow_exposures(
         for sample in samples[sample_after(samples, start_ns) : sample_after(samples, end_ns) + 1]:
             is_covered &= not sample["flags"] & NO_GYRO
         if is_covered:
-            reading = mean_reading(samples, t_ns[k] - half_ns, t_ns[k] + half_ns)
-            put(estimate["motion"]["sensitivity_rad_s"], corrected_rate(reading, mean))
+            rate = corrected_rate(mean_reading(samples, t_ns[k] - half_ns, t_ns[k] + half_ns), mean)
         else:
             start_ns = end_ns = t_ns[k]
+        put(estimate["motion"]["sensitivity_rad_s"], rate)
         path = SampledMotion(samples, mean, start_ns, end_ns, rate)
-        time_s2 = estimate["jitter_s2"]
-        follow_exposure(estimate["motion"], path, t_ns[k], shutter, time_s2)
+        follow_exposure(estimate["motion"], path, t_ns[k], shutter, estimate["jitter_s2"])
 
 
 @exact_kernel

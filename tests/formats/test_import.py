@@ -252,8 +252,8 @@ def test_tables_give_the_history_that_the_log_gives(tmp_path, capsys):
     assert "stars/main: 40 packets" in out
     ours, theirs = rebuild(tmp_path / "t.mcap"), hindsight(tmp_path, flight)
     assert (ours["t_ns"] == theirs["t_ns"]).all()
-    # Only the wind's 0.01″ of aberration is not in the tables.
-    assert np.degrees((ours.attitude.inv() * theirs.attitude).magnitude()).max() * 3600 < 0.03
+    # Only the exposure's length, and the wind's 0.01″ of aberration, are not in the tables.
+    assert np.degrees((ours.attitude.inv() * theirs.attitude).magnitude()).max() * 3600 < 0.08
     assert "did not write it" in refusal(
         "import", *tables, "--config", "float", "-o", tmp_path / "gps.csv"
     )

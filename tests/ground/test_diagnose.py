@@ -48,6 +48,7 @@ def test_it_finds_the_one_defect_of_another_generators_flight(name, defect, size
         assert "of the variance: trigger the camera from PPS" in found["advice"]
 
 
+@pytest.mark.monte_carlo
 def test_the_budget_is_what_mending_the_defect_gains(tmp_path):
     found = of_rig(tmp_path, "seeing", duration_s=150.0)
     flawed, mended = (
@@ -59,7 +60,7 @@ def test_the_budget_is_what_mending_the_defect_gains(tmp_path):
 
 
 def test_a_gyro_that_shakes_is_noisy_and_askew_and_is_stamped_in_bunches(tmp_path):
-    gyro = {"arw_deg_rth": 0.05, "scale_ppm": 3000.0, "bunch_s": 0.016, "bias_deg_h": 50.0}
+    gyro = {"arw_deg_rth": 0.05, "scale_ppm": 8000.0, "bunch_s": 0.016, "bias_deg_h": 50.0}
     defects = of_rig(tmp_path, "shake", {"gyros": {"imu": gyro}})["defects"]
     assert {"vibration", "gyro_noise", "gyro_scale", "bunched_stamps", "gyro_bias"} <= set(defects)
     assert defects["gyro_noise"]["gyros.imu"]["arw_deg_rth"] == pytest.approx(0.05, rel=0.15)
@@ -102,7 +103,7 @@ def test_the_page_has_every_part_and_keeps_names_as_text(tmp_path):
     done = rtattitude("diagnose", logged(tmp_path, flight, settings)[0], cwd=tmp_path)
     assert done.returncode == 0 and f"best change      cameras.{name}: stamp jitter" in done.stdout
     with browser_page() as page:
-        page.goto((tmp_path / "flight-diagnosis.html").as_uri())
+        page.set_content((tmp_path / "flight-diagnosis.html").read_text())
         titles = page.locator("h2").all_inner_texts()
         assert titles[:3] == [
             "Error budget",

@@ -58,3 +58,10 @@ def test_the_sensitivity_and_the_curvature_are_what_an_error_in_time_does():
     assert (left.std(axis=0) < 0.15 * moved.std(axis=0)).all()
     # It is exact for a steady acceleration, and of the right size for lines as fast as these.
     assert 0.7 < np.linalg.norm(found["curvature_rad"]) / np.sqrt((left**2).mean(0).sum()) < 2.5
+
+
+def test_where_the_gyro_does_not_cover_it_a_fix_is_still_sensitive_to_its_time():
+    samples, estimates = np.zeros(3, SAMPLE), np.zeros(1, LOCAL)
+    samples["t_ns"], estimates["rate"] = [0, 10**7, 2 * 10**7], [0.0, 0.01, 0.02]
+    follow_exposures(estimates, samples, np.zeros(CORE_SIZE), *np.array([[10**7], [10**8]]), 0)
+    assert estimates["motion"]["sensitivity_rad_s"].tolist() == [[0.0, 0.01, 0.02]]

@@ -65,7 +65,7 @@ def test_a_clock_that_steps_ahead_keeps_what_was_learned():
     saved = flown.actors[0].checkpoint
     assert (np.diag(saved.gyros["imu"].matrix.covariance) ** 0.5 < 1.1 * sigmas[0]).all()
     camera = saved.cameras["main"]
-    assert np.diag(camera.states.covariance)[camera.names.index("time_offset")] < 1.2 * sigma_s**2
+    assert np.diag(camera.states.covariance)[camera.names.index("time_offset")] < 3e-4**2
 
 
 def test_with_no_gyro_unusable_fixes_do_not_slow_the_growth_of_the_covariance():
@@ -101,8 +101,8 @@ def test_the_repeating_errors_of_two_cameras_add_and_never_cancel():
         flight = scenario("float", STAR_LISTS, cameras={"twin": truth}, duration_s=3.0)
         state = state_of(fly(flight, config(cameras={"twin": given | {"freeze": ["mount"]}})))
         variances.append((state.covariance[:3, len(state.mean) :] ** 2).sum(axis=1))
-    # The two cameras have their own fields' errors, so swapping their axes may change little.
-    assert variances[1] == pytest.approx(variances[0], rel=0.3, abs=0)
+    # Each flight has learned those errors' size from 30 frames. Cancelling would leave a fiftieth.
+    assert (abs(np.log2(variances[1] / variances[0])) < 1).all()
 
 
 def test_the_smoother_allows_for_the_angle_turned_as_the_live_filter_does(tmp_path):

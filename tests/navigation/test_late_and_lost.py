@@ -146,15 +146,19 @@ def test_one_frame_with_a_wrong_stamp_is_gated_out():
     assert (flown.rms_arcsec(5)[1:] < 0.7).all()
 
 
-@pytest.mark.parametrize("jump_deg", [0.01, 1.0, 179.0])
-def test_a_gyro_glitch_ends_in_one_counted_reset(jump_deg):
-    def glitch(packet):
-        return {
-            "rate_rad_s": np.add(packet["rate_rad_s"], [0, np.radians(jump_deg) * 50, 0]).tolist()
-        }
+@pytest.mark.parametrize(
+    ("jump_deg", "for_s", "resets"),
+    [(0.01, 0.06, 1), (1.0, 0.06, 1), (179.0, 0.02, 1), (1.0, 0.02, 0)],
+)
+def test_a_false_pulse_of_the_gyro_ends_in_one_reset_unless_it_may_be_a_tap(
+    jump_deg, for_s, resets
+):
+    def pulse(packet):
+        false_rad_s = [0, np.radians(jump_deg) / for_s, 0]
+        return {"rate_rad_s": np.add(packet["rate_rad_s"], false_rad_s).tolist()}
 
-    flown = fly(FLIGHT, tamper=changing("gyro", 6.0, 6.02, glitch))
-    assert flown.attitudes[-1]["resets"] == 1
+    flown = fly(FLIGHT, tamper=changing("gyro", 6.0, 6.0 + for_s, pulse))
+    assert flown.attitudes[-1]["resets"] == resets
     assert abs(flown.errors_rad[flown.t_s > 6.7]).max() < 30 * ARCSEC
     assert_never_confidently_wrong(flown, grace=6)  # until the next frame nothing can know
 

@@ -26,7 +26,7 @@ def camera_of(flown):
 
 @pytest.fixture(scope="module")
 def everything():
-    flight, settings = rig("all", duration_s=80.0)
+    flight, settings = rig("all", duration_s=120.0)
     return flight, settings, *fly_to_lists(flight, settings)
 
 

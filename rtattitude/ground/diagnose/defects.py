@@ -10,8 +10,8 @@ from rtattitude.arrays import Floats
 from rtattitude.config.settings import CameraConfig
 from rtattitude.geometry.vector import ARCSEC
 from rtattitude.ground.diagnose.budget import AS_FLOWN, Change
-from rtattitude.ground.diagnose.spectrum import Line, Spectrum
-from rtattitude.ground.diagnose.survey import GyroSurvey, SensorSurvey, Survey
+from rtattitude.ground.diagnose.spectrum import SpectralLine, Spectrum
+from rtattitude.ground.diagnose.survey import GyroSurvey, RigSurvey, SensorSurvey
 from rtattitude.mekf import tuning
 from rtattitude.mekf.clock_prior import Clock, after
 from rtattitude.mekf.layout import BIAS, SCALE
@@ -26,7 +26,8 @@ _CLEAR_SIGMAS = 4.0  # for what is estimated
 _LEAST_DRIFT, _LEAST_OFFSET_S = 2e-6, 1e-3
 _LEAST_DISTORTION_PX = 0.25
 _LEAST_VIBRATION_HZ, _LEAST_VIBRATION_ARCSEC = 2.0, 0.5
-_LEAST_TILT_RAD = math.radians(0.25)  # less may be the lens's, whose axis is seldom at the centre
+# Less may be the mark of hard vibration, or of a lens whose axis is off the image's centre.
+_LEAST_SCALE_ERROR, _LEAST_TILT_RAD = 0.002, math.radians(0.25)
 _LEAST_NOISE_FACTOR = 1.5
 _LEAST_REJECTED = 0.05
 _USUAL_FIXES = 0.95  # the rest have the largest variance, after outages and resets
@@ -46,7 +47,7 @@ class Finding(NamedTuple):
 class Shares:
     """The flight's error budget. With no gyro it has none, and all shares are zero."""
 
-    def __init__(self, survey: Survey) -> None:
+    def __init__(self, survey: RigSurvey) -> None:
         self._of: dict[Change, float] = {}
         self.across_arcsec: float | None = None
         if rows := survey.variances.settled:
@@ -59,7 +60,7 @@ class Shares:
         return max(self._of.get(Change(name, rank), 0.0), 0.0)
 
 
-def defects_of(survey: Survey, shares: Shares) -> list[Finding]:
+def defects_of(survey: RigSurvey, shares: Shares) -> list[Finding]:
     """The costliest first."""
     found: list[Finding] = []
     for each in survey.sensors:
@@ -75,7 +76,7 @@ def defects_of(survey: Survey, shares: Shares) -> list[Finding]:
     return sorted(found, key=lambda finding: -finding.share)
 
 
-def upgrades_of(survey: Survey, shares: Shares) -> list[Finding]:
+def upgrades_of(survey: RigSurvey, shares: Shares) -> list[Finding]:
     """What limits a rig that has no defect."""
     lines = [
         ("angle_walk", "the gyro's angle random walk", "use a gyro with half of it"),
@@ -100,12 +101,12 @@ def shared_sizes(each: SensorSurvey) -> tuple[float, float]:
     return math.sqrt(rows["jitter_s2"].mean()), scatter
 
 
-def vibration_lines(spectrum: Spectrum) -> list[Line]:
+def vibration_lines(spectrum: Spectrum) -> list[SpectralLine]:
     """From a spectrum of mean rates, with amplitudes of angle in arcseconds. The largest first."""
     lines = []
     for hz, rates in spectrum.lines(_LEAST_VIBRATION_HZ) if spectrum.segments else ():
         lines.append(
-            Line(hz, rates / (2 * math.pi * hz * np.sinc(hz * spectrum.period_s) * ARCSEC))
+            SpectralLine(hz, rates / (2 * math.pi * hz * np.sinc(hz * spectrum.period_s) * ARCSEC))
         )
     lines = [line for line in lines if line.amplitudes.max() > _LEAST_VIBRATION_ARCSEC]
     return sorted(lines, key=lambda line: -line.amplitudes.max())
@@ -145,7 +146,8 @@ def _shared_noises(each: SensorSurvey, shares: Shares) -> Iterator[Finding]:
         what = f"stamp jitter of {jitter_s * 1e3:.2g} ms"
         cure = f"trigger the {'camera' if is_camera else 'sensor'} from PPS"
         yield Finding("stamp_jitter", each.name, {"jitter_s": jitter_s}, what, cure, share)
-    if (share := shares("scatter", rank)) > _LEAST_SHARE:
+    is_boast = not is_camera and math.hypot(1, scatter) > _LEAST_NOISE_FACTOR
+    if (share := shares("scatter", rank)) > _LEAST_SHARE or is_boast:
         name, what = (
             "unstated_noise",
             f"noise of {math.hypot(1, scatter):.2g} times its stated sigma",
@@ -269,7 +271,10 @@ def _gyro_noise(gyro: GyroSurvey, shares: Shares, is_explained: bool) -> Iterato
 
 def _gyro_scale(gyro: GyroSurvey, state: State, shares: Shares) -> Iterator[Finding]:
     found, tolerance = gyro_estimate(state), gyro_of(gyro.settings).tolerance
-    errors, least = abs(np.array(found.matrix)), np.where(np.eye(3), 0.0, _LEAST_TILT_RAD).ravel()
+    errors, least = (
+        abs(np.array(found.matrix)),
+        np.where(np.eye(3), _LEAST_SCALE_ERROR, _LEAST_TILT_RAD).ravel(),
+    )
     is_clear = errors > np.maximum(_CLEAR_SIGMAS * np.hypot(found.matrix_sigma, tolerance), least)
     if is_clear.any():
         sizes = {"scale_ppm": found.scale_ppm, "turn_arcsec": found.turn_arcsec}

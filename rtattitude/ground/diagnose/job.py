@@ -11,7 +11,7 @@ from rtattitude.bus.packets import Message, decode
 from rtattitude.config.settings import Config
 from rtattitude.formats.logs.reader import FlightLog
 from rtattitude.ground.diagnose.defects import Finding, Shares, defects_of, upgrades_of
-from rtattitude.ground.diagnose.survey import SETTLING_S, Survey
+from rtattitude.ground.diagnose.survey import SETTLING_S, RigSurvey
 from rtattitude.service.estimator.actor import EstimatorActor
 from rtattitude.service.offline import Core, actor_names, build_actors
 from rtattitude.service.replay import inputs_of
@@ -24,8 +24,8 @@ class NoDiagnosis(Exception):
 
 
 @dataclass
-class Diagnosis:
-    survey: Survey
+class RigDiagnosis:
+    survey: RigSurvey
     duration_s: float = 0.0
     resets: int = 0
     events: list[EventPacket] = field(default_factory=list)  # the first few, but for modes
@@ -72,9 +72,9 @@ def diagnose(
     config: Config,
     from_frames: bool | None = None,
     span_s: tuple[float, float] = (0.0, math.inf),
-) -> Diagnosis:
+) -> RigDiagnosis:
     """Of the packets that arrived in that span, from the log's first."""
-    found = Diagnosis(survey := Survey(config))
+    found = RigDiagnosis(survey := RigSurvey(config))
     estimator = EstimatorActor(config, watcher=survey)
     actors = [estimator, *build_actors(config, set(actor_names(config)) - {estimator.name})]
     core = Core(actors)
@@ -117,7 +117,7 @@ def _within(
             yield elapsed_ns * 1e-9 - start_s, message
 
 
-def _cautions(found: Diagnosis) -> Iterator[str]:
+def _cautions(found: RigDiagnosis) -> Iterator[str]:
     """What could not be looked for, so that silence isn't taken for health."""
     if found.across_arcsec is None:
         yield "with no gyro, clocks, seeing and the lens can't be judged, and there is no budget"

@@ -8,7 +8,7 @@ import numpy as np
 from rtattitude.formats.report_page import AXES, DOTS, ReportPage, TimeAxis
 from rtattitude.geometry.vector import ARCSEC
 from rtattitude.ground.diagnose.defects import arw_deg_rth, shared_sizes, vibration_lines
-from rtattitude.ground.diagnose.job import Diagnosis
+from rtattitude.ground.diagnose.job import RigDiagnosis
 from rtattitude.ground.diagnose.survey import GyroSurvey, SensorSurvey
 from rtattitude.mekf.clock_prior import Clock
 from rtattitude.service.estimator.calibration import gyro_estimate
@@ -16,7 +16,7 @@ from rtattitude.service.estimator.calibration import gyro_estimate
 _SCATTERS = {"seeing_arcsec": "seeing, ″", "unstated_noise": "unstated noise, in sigmas"}
 
 
-def summary_of(found: Diagnosis) -> Iterator[tuple[str, str]]:
+def summary_of(found: RigDiagnosis) -> Iterator[tuple[str, str]]:
     across = f", {found.across_arcsec:.2g}″ across the boresight" if found.across_arcsec else ""
     yield "flight", f"{found.duration_s:.0f} s, {found.resets} resets{across}"
     for each in found.defects:
@@ -28,7 +28,7 @@ def summary_of(found: Diagnosis) -> Iterator[tuple[str, str]]:
     yield from (("caution", text) for text in found.cautions)
 
 
-def write_page(page: ReportPage, found: Diagnosis) -> None:
+def write_page(page: ReportPage, found: RigDiagnosis) -> None:
     survey = found.survey
     heard = [each for each in survey.sensors if each.innovations.rows]
     time = TimeAxis(np.concatenate([each.innovations.rows["t_ns"] for each in heard]))
@@ -49,7 +49,7 @@ def write_page(page: ReportPage, found: Diagnosis) -> None:
         page.table((str(np.datetime64(e.t_ns or "NaT", "ns"))[:23], e.text) for e in found.events)
 
 
-def _budget(page: ReportPage, found: Diagnosis) -> None:
+def _budget(page: ReportPage, found: RigDiagnosis) -> None:
     page.section(
         "Error budget",
         "The share of the variance across the boresight that each change would take away, by "

@@ -16,7 +16,7 @@ _LEAST_PROMINENCE = 5.0
 _FALSE_LINE = 1e-8  # the probability that noise passes for one, in one bin
 
 
-class Line(NamedTuple):
+class SpectralLine(NamedTuple):
     frequency_hz: float
     amplitudes: Floats  # of the sine in each column
 
@@ -55,7 +55,7 @@ class Spectrum:
             self._t_ns, self._values = [times[self._size // 2 :]], [rows[self._size // 2 :]]
             self._held -= self._size // 2
 
-    def lines(self, above_hz: float) -> list[Line]:
+    def lines(self, above_hz: float) -> list[SpectralLine]:
         frequencies_hz, density = self.frequencies_hz, self.density
         floor = median_filter(density, (_FLOOR_BINS, 1), mode="mirror")
         # Segments that overlap are worth about half their number, at the least.
@@ -68,7 +68,7 @@ class Spectrum:
             near = slice(max(peak - _LINE_BINS, 0), peak + _LINE_BINS + 1)
             powers = (density - floor)[near].clip(0) * frequencies_hz[1]
             centre_hz = np.average(frequencies_hz[near], weights=powers.sum(axis=1))
-            lines.append(Line(float(centre_hz), np.sqrt(2 * powers.sum(axis=0))))
+            lines.append(SpectralLine(float(centre_hz), np.sqrt(2 * powers.sum(axis=0))))
         return lines
 
     def _choose_size(self) -> None:

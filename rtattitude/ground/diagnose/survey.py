@@ -23,7 +23,7 @@ _GYRO_SEGMENT_S, _FIX_SEGMENT_S = 8.0, 16.0
 _ROWS_AT_ONCE = 256
 
 
-class Series:
+class RowSeries:
     """Rows that come one at a time."""
 
     def __init__(self) -> None:
@@ -58,7 +58,7 @@ class SensorSurvey:
     def __init__(self, name: str, settings: AidingConfig, sensor: AidingSensor) -> None:
         self.name, self.settings, self.sensor = name, settings, sensor
         self.verdicts = Counter[Verdict]()
-        self.innovations, self.learned = Series(), Series()
+        self.innovations, self.learned = RowSeries(), RowSeries()
         self.spectrum = Spectrum(_FIX_SEGMENT_S)  # of the innovations, in sigmas
         self.state: State | None = None  # at its last fix that was fused with a gyro
 
@@ -93,7 +93,7 @@ class GyroSurvey:
     def __init__(self, name: str, settings: GyroConfig) -> None:
         self.name, self.settings = name, settings
         self.spectrum = Spectrum(_GYRO_SEGMENT_S)  # of each channel's rate
-        self.learned = Series()
+        self.learned = RowSeries()
         self.bunched_hz: float | None = None
         self.state: State | None = None  # at the last fix that was fused with it
 
@@ -108,14 +108,14 @@ class GyroSurvey:
         )
 
 
-class Survey:
+class RigSurvey:
     """It is the estimator's `FilterWatcher`."""
 
     def __init__(self, config: Config) -> None:
         aiding = zip(config.aiding.items(), aiding_of(config), strict=True)
         self.sensors = [SensorSurvey(name, given, sensor) for (name, given), sensor in aiding]
         self.gyros = [GyroSurvey(f"gyros.{name}", each) for name, each in config.gyros.items()]
-        self.budget, self.variances = Budget(len(self.sensors)), Series()
+        self.budget, self.variances = Budget(len(self.sensors)), RowSeries()
         self._gyro_of: dict[int, GyroSurvey] = {}  # by the channels that a state names
 
     def on_fix(self, applied: Applied, now_ns: int) -> None:

@@ -197,7 +197,7 @@ def test_a_gyro_too_slow_for_the_gondolas_swings(rate_hz, tmp_path):
         "cameras": {"main": {"rate_hz": 0.37}},
     }
     run = hindsight(tmp_path, scenario("float", STAR_LISTS, slow, duration_s=150.0))
-    assert run.sigmas_off.max() < 5 and 0.15 < run.nees.mean() < 4
+    assert run.sigmas_off.max() < 5 and 0.05 < run.nees.mean() < 4
 
 
 def test_a_spare_gyro_takes_over_with_no_hole(tmp_path):

@@ -111,6 +111,9 @@ class Findings:
     def fixes_in(self, window: Window) -> Array:
         """Like all that follows, these are at their true times."""
         steps = self._within(self._fixes, window)
+        for name in ("jitter_s2", "scatter2"):  # it may have been learned only after them
+            learned = self._noises[window.number, steps["rank"], SensorNoise._fields.index(name)]
+            steps[name] = np.maximum(steps[name], learned)
         return taken(steps, ~self.is_lie(steps["rank"], steps["t_ns"]))
 
     def failed_in(self, rank: int, window: Window) -> Ints:
