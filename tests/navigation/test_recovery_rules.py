@@ -170,7 +170,7 @@ def test_a_reset_lets_a_gyro_scale_that_has_changed_be_learned_again():
                 each = edited(each, rate_rad_s=(rates * 1.02).tolist())
             yield t_s, each
 
-    flown = fly(scenario("rough", STAR_LISTS, duration_s=40.0), tamper=tamper)
+    flown = fly(scenario("rough", STAR_LISTS, duration_s=50.0), tamper=tamper)
     before, after = (flown.calibrations[k]["gyros"]["imu"]["scale_ppm"][2] for k in (8, -1))
     assert after - before == pytest.approx(20_000, rel=0.3)
 

@@ -163,7 +163,7 @@ def _gyro_bias(page: ReportPage, gyro: GyroSurvey, time: TimeAxis) -> None:
     }
     page.table(
         (
-            (name, *(f"{mean:+.3g} ± {sigma:.2g}" for mean, sigma in zip(*pair, strict=True)))
+            (name, *(_estimate(mean, sigma) for mean, sigma in zip(*pair, strict=True)))
             for name, pair in pairs.items()
         ),
         ("", *"XYZ"),
@@ -177,3 +177,9 @@ def _gyro_bias(page: ReportPage, gyro: GyroSurvey, time: TimeAxis) -> None:
 
 def _percent(share: float) -> str:
     return f"{math.floor(share * 100 + 0.5)} %"
+
+
+def _estimate(mean: float, sigma: float) -> str:
+    """To two figures of its sigma."""
+    places = max(1 - math.floor(math.log10(sigma)), 0) if sigma else 0
+    return f"{mean:+.{places}f} ± {sigma:.{places}f}"
