@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from rtattitude.arrays import Floats, Ints
+from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.mekf import tuning
 from rtattitude.mekf.layout import BIAS, CORE_SIZE, INTRINSICS, SCALE, THERMAL, TIME_OFFSET
 from rtattitude.mekf.state import State
@@ -44,7 +44,7 @@ class Budget:
         ]
         self.changes = self._modelled + self._learned
         self._factors: dict[tuple[Change, float], Floats] = {}
-        self._information: dict[int, Floats] = {}  # of each sensor's last fused fix
+        self._information: dict[int, Array] = {}  # of each sensor's last fused fix
         self._last: State | None = None
         self._covariances = np.empty((len(self._modelled), SCALE, SCALE))
 
@@ -82,7 +82,7 @@ class Budget:
         age_s = max(latency_s, 0.0) * self._factor(Change("latency"), 0.5)
         age_s = age_s + step_s / 2 * self._factor(Change("interval"), 0.5)
         variances = _across(_predicted(self._covariances, np.zeros(3), walks, age_s))
-        beyond = max(_across(state.stated_rad2()) - _across(self._covariances[0]), 0.0)
+        beyond = (_across(state.stated_rad2()) - _across(self._covariances[0])).clip(0)
         savings = variances[0] - variances[1:]
         return np.r_[variances[0] + beyond, savings, np.minimum(self._explained(state), beyond)]
 

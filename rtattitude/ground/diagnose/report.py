@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -101,7 +102,7 @@ def _innovations(page: ReportPage, each: SensorSurvey, time: TimeAxis) -> None:
 def _clock_and_scatter(page: ReportPage, each: SensorSurvey, time: TimeAxis) -> None:
     rows, label = each.learned.rows, _SCATTERS[each.sensor.scatter.name]
     clock, t, (jitter_s, scatter) = Clock(*rows["clock"].T), time(rows["t_ns"]), shared_sizes(each)
-    plots = [
+    plots: list[tuple[str, Any, Any]] = [
         (
             "time offset, ms",
             (each.settings.time_offset_s + clock.offset_s) * 1e3,

@@ -36,7 +36,7 @@ class Spectrum:
 
     @property
     def frequencies_hz(self) -> Floats:
-        return np.fft.rfftfreq(self._size, self.period_s)
+        return np.arange(self._size // 2 + 1) / (self._size * self.period_s)
 
     @property
     def density(self) -> Floats:

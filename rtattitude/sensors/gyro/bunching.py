@@ -43,6 +43,7 @@ class Unbuncher:
     ) -> None:
         self._refuse, self._tell = refuse, tell
         self._watch, self.seq = BunchWatch(), -1
+        self._last_ns = 0
         self.rate_hz: float | None = None
         self._begin()
 
@@ -98,7 +99,6 @@ class Unbuncher:
         self._held, self._steps = deque[Readings](), list[Ints]()
         self._clock: SampleClock | None = None
         self._times_s: list[float] = []  # of the first samples that are held
-        self._last_ns: int = 0
         self._zero_ns = 0
 
     def _judge(self) -> list[Readings]:
