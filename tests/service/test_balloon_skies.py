@@ -55,7 +55,7 @@ def test_a_rolling_shutter_is_undone_given_its_line_time():
     told, untold = (
         fly(flight, config("fast-scan", cameras={"main": {"line_time_s": s}})) for s in (4e-5, 0.0)
     )
-    assert (told.rms_arcsec(4) < [8, 0.8, 0.8]).all() and 0.3 < told.nees[told.t_s > 4].mean() < 6
+    assert (told.rms_arcsec(4) < [3, 0.8, 0.8]).all() and 0.3 < told.nees[told.t_s > 4].mean() < 6
     assert not untold.attitudes or untold.rms_arcsec(4)[0] > 100
 
 

@@ -57,11 +57,10 @@ def test_azimuth_elevation_rate_and_bias_are_the_true_ones(float_flights):
 
 @pytest.mark.parametrize("flights", [8, pytest.param(50, marks=pytest.mark.monte_carlo)])
 def test_the_covariance_is_honest_over_many_flights(flights):
-    nees = [
-        fly(scenario("float", STAR_LISTS, seed=seed, duration_s=20.0)).nees
-        for seed in range(flights)
-    ]
-    assert 2 < np.mean(nees) < 4
+    flown = [fly(scenario("float", STAR_LISTS, seed=k, duration_s=20.0)) for k in range(flights)]
+    assert 2 < np.mean([each.nees[each.t_s > 2].mean() for each in flown]) < 4
+    # Until it has seen a few frames, it allows for jitter and seeing that this rig doesn't have.
+    assert 0.3 < np.mean([each.nees[each.t_s <= 2].mean() for each in flown]) < 4
 
 
 @pytest.mark.monte_carlo

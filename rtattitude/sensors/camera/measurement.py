@@ -152,7 +152,8 @@ def predicted_pose(q_body_from_camera: Quaternion, lens: Lens, estimate: Record)
 def unroll(stars: Floats, model: CameraModel, estimate: Record, unrolled_rad_s: Vector) -> None:
     """For a rolling shutter: move each star to where it was in the middle row's exposure.
 
-    They have been moved already for a steady rate, in camera axes, which may be zero.
+    They have been moved already, by the lens as configured, for a steady rate in camera axes.
+    That may be zero.
     """
     back = quaternion.inverse(mount_of(model.q_body_from_camera, estimate["mean"]))
     lags, last_px = estimate["motion"]["row_lags_rad"], model.lens.height_px - 1
@@ -162,9 +163,11 @@ def unroll(stars: Floats, model: CameraModel, estimate: Record, unrolled_rad_s: 
         knot = min(max(int(place), 0), ROW_KNOTS - 2)
         lag = plus(scaled(row(lags, knot), knot + 1 - place), row(lags, knot + 1), place - knot)
         late_s = (star[Y] - last_px / 2) * model.line_time_s
-        rest = plus(quaternion.rotate(back, lag), unrolled_rad_s, -late_s)
-        x_px, y_px = streak_at(Smear(lens, rest, 0.0, 0.0), star[X], star[Y])
-        star[X], star[Y] = star[X] - x_px, star[Y] - y_px
+        due = streak_at(Smear(lens, quaternion.rotate(back, lag), 0.0, 0.0), star[X], star[Y])
+        done = streak_at(
+            Smear(model.lens, scaled(unrolled_rad_s, late_s), 0.0, 0.0), star[X], star[Y]
+        )
+        star[X], star[Y] = star[X] + done[0] - due[0], star[Y] + done[1] - due[1]
 
 
 @kernel

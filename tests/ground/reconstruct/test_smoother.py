@@ -1,13 +1,13 @@
 """The smoother against what theory allows, and against the live filter."""
 
 import itertools
-import re
 
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
 from rtattitude.config.settings import Config
+from rtattitude.mekf.shared_noise import SharedNoise
 from tests.support.flights import ARCSEC, STAR_LISTS, config, feed, message, scenario
 from tests.support.hindsight import (
     EBEX_BOUND_ARCSEC,
@@ -67,7 +67,8 @@ def batch_solution(t_s, readings, fixes, gyro):
     return near, x[3 * count : -9].reshape(-1, 3), blocks
 
 
-def test_it_equals_a_dense_batch_solution(tmp_path):
+def test_it_equals_a_dense_batch_solution(tmp_path, monkeypatch):
+    monkeypatch.setattr(SharedNoise, "after", lambda self, *_: self)  # the batch learns no noise
     gyro = {
         "arw_deg_rth": 0.05,
         "bias_deg_h": 20.0,
@@ -75,7 +76,8 @@ def test_it_equals_a_dense_batch_solution(tmp_path):
         "scale_error_ppm": 500.0,
         "alignment_error_deg": 1e-9,
     }
-    settings = Config(gyros={"imu": gyro}, trackers={"st": {"freeze": ["time_offset"]}})
+    tracker = {"freeze": ["time_offset"], "stamp_jitter_s": 0.0, "unstated_noise": 0.0}
+    settings = Config(gyros={"imu": gyro}, trackers={"st": tracker})
     # It turns about all three axes, and the fixes leave ten samples bare at each end.
     truth = Rotation.from_rotvec([0.3, -1.0, 0.5]) * Rotation.from_rotvec(
         np.outer(t_s := np.arange(1, 81) * 0.08, [0.02, 0.03, -0.025])
@@ -95,15 +97,13 @@ def test_it_equals_a_dense_batch_solution(tmp_path):
             fields = {"q": fixes[k][0].as_quat().tolist(), "sigma_rad": sigmas.tolist()}
             timed.append((t_s[k], message("tracker/st", t_ns=stamp, **fields)))
     ours = rebuild(write_log(tmp_path / "a.mcap", settings, timed))
-    unstated = float(re.search(r"unstated noise (\S+)", " ".join(ours.summary.values()))[1])
-    fixes = {k: (fix, sigmas * np.hypot(1, unstated)) for k, (fix, _) in fixes.items()}
     attitude, bias, covariance = batch_solution(t_s, readings, fixes, gyro)
 
     assert ours["t_ns"].tolist() == t_ns
     batch_sigmas = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
     apart = abs((attitude.inv() * ours.attitude).as_rotvec() / batch_sigmas)
     print(f"apart by {apart.max():.1e} sigma")
-    assert apart.max() < 0.01
+    assert apart.max() < 0.005
     scale = batch_sigmas[:, :, None] * batch_sigmas[:, None, :]
     unlike = abs((ours.covariance_arcsec2 * ARCSEC**2 - covariance) / scale).max(axis=(1, 2))
     print(
