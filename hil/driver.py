@@ -127,6 +127,7 @@ class Picture:
     origin_px: tuple[int, int] = (0, 0)  # in the sensor's own pixels
     temperature_c: float | None = None
     bits: int | None = None  # that the values can fill, if fewer than their type has
+    time_sigma_s: float | None = None  # if `t_ns` is known to be rough
 
 
 class CameraDriver(Driver):

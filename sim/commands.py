@@ -104,7 +104,9 @@ def _write_log(simulation: "Simulation", config: "Config | None", path: Path) ->
 
     flight, prefix = simulation.scenario, f"rtattitude/{(config or Config()).vehicle}/"
     with (
-        whole_log(path, prefix, Label("sim", "all", as_toml(config) if config else None)) as writer,
+        whole_log(
+            path, prefix, Label("sim", "all", as_toml(config, path) if config else None)
+        ) as writer,
         progress_bar(f"Flying {flight.duration_s:g} s", steps=100) as advance,
     ):
         percent = 0

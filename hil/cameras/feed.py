@@ -167,6 +167,7 @@ class CameraFeed(Feed[CameraDriver]):
             x0_px=None if is_whole else x0,
             y0_px=None if is_whole else y0,
             temperature_c=picture.temperature_c,
+            time_sigma_s=picture.time_sigma_s,
         ).on(self.topic)
 
     def _adapt(self, picture: Picture, settings: CameraSettings, hints: list[Message]) -> None:

@@ -11,6 +11,7 @@ from rtattitude.config.toml_file import File
 from rtattitude.config.values import Flag, NotNegative, unix_ns
 from rtattitude.errors import InputError
 from rtattitude.extras import needed
+from rtattitude.formats.images.fits_time import time_sigma_s
 from rtattitude.formats.images.reader import FITS_SUFFIXES, SUFFIXES, TIME_IN_NAME, read_image
 
 from ..driver import CameraDriver, CameraSettings, DeviceError, Picture
@@ -113,11 +114,14 @@ class Folder(CameraDriver):
 
         exposure_s = image.exposure_s or self.request.exposure_s or 0.0
         t_ns = version[0] - round(exposure_s * 0.5e9)
+        resolution_s, sigma_s = image.time_resolution_s or 0.0, None
         if named := TIME_IN_NAME.search(name):
             t_ns = int(named[0])
-        elif image.time and image.time_is_exact:
-            t_ns = unix_ns(image.time)
-        return Picture(image.pixels, exposure_s, t_ns)
+        elif image.time and resolution_s <= 1:
+            t_ns, sigma_s = unix_ns(image.time), time_sigma_s(resolution_s)
+        return Picture(
+            image.pixels, exposure_s, t_ns, temperature_c=image.temperature_c, time_sigma_s=sigma_s
+        )
 
 
 def _version(status: os.stat_result) -> Version:

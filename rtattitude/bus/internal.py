@@ -48,6 +48,7 @@ def rows_of(data: bytes) -> Floats:
 class MatchesPacket(Packet):
     t_ns: Time
     exposure_s: NotNegative
+    time_sigma_s: NotNegative | None = None
     found: Whole
     stars: Rows  # a centroid table, as at t_ns
     searched_px2: Area | None = None

@@ -37,6 +37,7 @@ Size = Annotated[Whole, Field(ge=1, le=32_768)]
 Offset = Annotated[Whole, Field(ge=0, le=32_768)]
 Speed = Annotated[Number, Field(ge=-20_000, le=20_000)]
 AngleSigma = Annotated[Number, Field(ge=1e-10, le=4)]
+TimeSigma = Annotated[Number, Field(ge=0, le=60)]
 Area = Annotated[Number, Field(ge=1)]
 Column = Annotated[list[Number], Field(max_length=MOST_ITEMS)]
 
@@ -100,6 +101,7 @@ class FramePacket(SensorPacket):
     x0_px: Offset | None = None
     y0_px: Offset | None = None
     temperature_c: Number | None = None
+    time_sigma_s: TimeSigma | None = None
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
@@ -121,6 +123,7 @@ class StarsPacket(SensorPacket):
     flux: list[Annotated[Number, Field(ge=-MOST_FLUX, le=MOST_FLUX)]]
     sigma_px: list[Annotated[Number, Field(ge=0, le=MOST_SIGMA_PX)]] | None = None
     temperature_c: Number | None = None
+    time_sigma_s: TimeSigma | None = None
     # Set by the service's own star finder.
     chi2: Column | None = None
     magnitude: Column | None = None

@@ -148,7 +148,10 @@ def _run_offline(
     tune_for_latency()
     core, attitudes, first_ns, arrived_ns, start_s = Core(actors), 0, 0, 0, time.perf_counter()
     with ExitStack() as stack:
-        label, prefix = Label("replay", "none", as_toml(config)), f"rtattitude/{config.vehicle}/"
+        label, prefix = (
+            Label("replay", "none", as_toml(config, output)),
+            f"rtattitude/{config.vehicle}/",
+        )
         writer = output and stack.enter_context(whole_log(output, prefix, label))
         for arrived_ns, message in messages:
             first_ns = first_ns or arrived_ns

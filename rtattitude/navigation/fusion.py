@@ -129,13 +129,15 @@ class Fusion:
             return self._acquired(state, fix, seen, cause)
 
         parts = state.innovation(seen.measurement, fix.rank)
+        if fix.stamp_s2:
+            parts["own"] += fix.stamp_s2 * parts["per_jitter"]
         if by_gyro and fix.shows_noise and status.shared:
             # The noise model is the first suspect, so the fix is judged with what it has taught.
             shared = status.shared.after(fix.t_ns, parts)
             status = state.statuses[fix.rank] = status._replace(shared=shared)
             state.aux["allowance"] = shared.allowance(parts[0])
             seen.measurement["jitter_s2"], seen.measurement["scatter2"] = (
-                shared.jitter_s2,
+                shared.jitter_s2 + fix.stamp_s2,
                 shared.scatter2,
             )
         nis, dof = (fused := state.copy()).update(seen.measurement, fix.rank)

@@ -92,7 +92,7 @@ class GyroBuffer:
         gyro, shared = (state.gyro.terms, self._samples, covered_ns), state.status(fix.rank).shared
         offset, jitter_s2 = (
             state.layout.states.item(fix.rank, TIME_OFFSET),
-            shared.jitter_s2 if shared else 0.0,
+            fix.stamp_s2 + (shared.jitter_s2 if shared else 0.0),
         )
         fix_ns = state.t_ns, fix.moved_ns, *fix.shutter
         self.wanted_ns = time_fix(*state.arrays, *gyro, fix_ns, offset, jitter_s2)

@@ -34,6 +34,12 @@ class SampledMotion(NamedTuple):
 
 
 @exact_kernel
+def time_reach_ns(time_s2: float) -> int:
+    """The largest error of a time whose errors are spread evenly, with this mean square."""
+    return int(math.sqrt(3e18 * time_s2))
+
+
+@exact_kernel
 def rate_half_window_ns(exposure_ns: int, time_s2: float) -> int:
     """That of a mean which is spread as the exposure is, when its time has this variance."""
     half_ns = min(exposure_ns // 2, tuning.LONGEST_HALF_EXPOSURE)
@@ -65,7 +71,13 @@ def follow_exposure(
     added_s2 = (wide_ns**2 - half_ns**2) / 3e18
     factor = math.sqrt(3.0) * time_s2 / added_s2 if added_s2 > 0.0 else 0.0
     added = plus(_mean_rotation(path, middle_ns, wide_ns), blur, -1.0) if factor else ZERO
-    put(motion["curvature_rad"], scaled(added, factor))
+    curvature, reach_ns = scaled(added, factor), time_reach_ns(time_s2)
+    if reach_ns > tuning.MOST_TIME_OFFSET:  # over so long, the acceleration itself changes
+        rate = vector_at(motion["sensitivity_rad_s"], 0)
+        a = plus(rotation(path, middle_ns, middle_ns + reach_ns), rate, -1e-9 * reach_ns)
+        b = plus(rotation(path, middle_ns, middle_ns - reach_ns), rate, 1e-9 * reach_ns)
+        curvature = math.hypot(a[0], b[0]), math.hypot(a[1], b[1]), math.hypot(a[2], b[2])
+    put(motion["curvature_rad"], curvature)
 
 
 @exact_kernel
@@ -76,7 +88,7 @@ def follow_exposures(
     for k, estimate in enumerate(estimates):
         rate, shutter = vector_at(estimate["rate"], 0), Shutter(exposures_ns[k], readout_ns)
         half_ns = rate_half_window_ns(shutter.exposure_ns, estimate["jitter_s2"])
-        reach_ns = half_ns + abs(readout_ns) // 2
+        reach_ns = max(half_ns + abs(readout_ns) // 2, time_reach_ns(estimate["jitter_s2"]))
         start_ns, end_ns = t_ns[k] - reach_ns, t_ns[k] + reach_ns
         is_covered = samples[0]["t_ns"] <= start_ns and end_ns <= samples[-1]["t_ns"]
         for sample in samples[sample_after(samples, start_ns) : sample_after(samples, end_ns) + 1]:

@@ -41,6 +41,7 @@ class Fix:
     reading: Array
     is_copy: bool = False  # it is exactly the sensor's last again
     moved_ns: int = 0  # what more has been taken off its stamp, for a clock that has drifted far
+    stamp_s2: float = 0.0  # the variance that its stamp is stated to have
 
     @property
     def rank(self) -> int:
@@ -66,9 +67,16 @@ class Fix:
         """Whether it takes the place of the same sensor's fix of the same time."""
         return self.rank == OPERATOR
 
+    def estimate_in(self, state: State) -> Array:
+        """Its sensor's `LOCAL`, at the exposure."""
+        estimate = state.local(self.rank, at_exposure=True)
+        if self.stamp_s2:
+            estimate["jitter_s2"] += self.stamp_s2
+        return estimate
+
     def observe(self, state: State, attitude_known: bool) -> Observation | None:
         """None if it can't be told what it has seen."""
         if not (attitude_known or self.sensor.gives_attitude):
             return None
-        measurement = self.sensor.measure(self.reading, state.local(self.rank, at_exposure=True))
+        measurement = self.sensor.measure(self.reading, self.estimate_in(state))
         return Observation(measurement, self.sensor.gives_attitude)

@@ -97,6 +97,8 @@ def time_fix(
             if behind**2 > tuning.CLEAR_RATE_CHANGE**2 * 2 * variance / window_s:
                 _catch_up(aux, mean, covariance, axis, behind)
         put(aux["last_reading"], reading)
+    elif aux["offset_state"] == FROZEN:  # with no gyro, only a stamp's own error needs it
+        put(motion["sensitivity_rad_s"], vector_at(aux["rate"], 0))
     aux["last_window_s"] = 2e-9 * half_ns * is_whole
 
     path = SampledMotion(samples, mean, covered_ns[0], covered_ns[1], vector_at(aux["rate"], 0))

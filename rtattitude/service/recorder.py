@@ -31,7 +31,7 @@ class Recorder(Actor):
         self._settings = settings = config.record
         self._cameras = config.cameras
         frames = "some" if settings.frames == "all" and settings.frame_every_s else settings.frames
-        label = Label("record", frames, as_toml(config))
+        label = Label("record", frames, as_toml(config, path))
         self.recording = Recording(path, settings, bus.prefix, label, self._on_drop)
         self.tally.expect(["log"])
         self._kept_ns: dict[str, int] = {}

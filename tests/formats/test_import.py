@@ -14,6 +14,7 @@ from rtattitude.config.toml_file import as_model
 from rtattitude.formats.histories.text_rows import as_lines
 from rtattitude.formats.importing.importer import write_log
 from rtattitude.formats.importing.mapping import Mapping
+from rtattitude.formats.logs.reader import FlightLog
 from rtattitude.formats.tables.times import iso_ns
 from tests.ground.reconstruct.test_reconstruct_command import in_process
 from tests.support.flights import STAR_LISTS, config, scenario
@@ -69,6 +70,8 @@ SAME = {
     ),
     "ISO dates": timed("2026-09-12T05:00:00.005Z", "2026-09-11 23:00:00.01-06:00"),
     "the day first": timed("12.09.2026 05:00:00.005", "12 Sep 2026 05:00:00.01"),
+    "a total": CLEAN + "Total,1236,-0.125,3\n",
+    "a note of two lines": CLEAN.replace("\n", ',"a note\nof two lines"\n'),
     "milliseconds": timed("1789189200005", "1789189200010"),
     "nanoseconds": timed("1789189200005000000", "1789189200010000000").replace("time", "t_ns"),
 }
@@ -137,7 +140,7 @@ def test_numbers_are_written_as_python_would(whole, value, decimals):
         (CLEAN.replace("_deg_s", ""), "what unit"),
         (CLEAN.replace("y_deg_s", "pitch"), "Its columns are 'time', 'x_deg_s', 'pitch'"),
         (CLEAN.replace("0.125", "0.12S"), "line 3: 'y_deg_s' is '0.12S', which is not a number"),
-        (CLEAN.replace("0.125", ""), "line 3: 'y_deg_s' has no value"),
+        (timed("", ""), "every row lacks a value. The first is line 2, which has no 'time'"),
         (CLEAN.replace("0.125", "0,125"), "line 3: it has 5 values under 4 names"),
         (CLEAN.replace(",-0.25,0", ""), "line 2: it has 2 of 4 values"),
         (CLEAN + "time,x_deg_s,z_deg_s,y_deg_s\n", "line 4: 'x_deg_s' is 'x_deg_s'"),
@@ -290,3 +293,48 @@ def test_a_folder_of_images_in_one_command(times, tmp_path):
         (tmp_path / "m.toml").write_text(text + key)
     run = rebuild(tmp_path / "m.toml", simulation=Simulation(flight), config="float")
     assert run.summary["stars/main"].startswith("4 of 4") and run.sigmas_off.max() < 5
+
+
+def test_an_empty_cell_is_a_gap_that_is_counted(tmp_path, caplog):
+    rows = [f"{1789189200 + k / 200:.3f},1,2,3" for k in range(1, 11)]
+    rows[2], rows[5], rows[7] = rows[2].replace(",2,", ",,"), rows[5][:-1] + "NaN", ",1,2,3"
+    (packet,) = imported(tmp_path, "\n".join([CLEAN.split()[0], *rows]))
+    assert (np.array(packet["t_ns"]) - START_NS).tolist() == [
+        k * 5 * 10**6 for k in (1, 2, 4, 5, 7, 9, 10)
+    ]
+    assert "3 rows lack a value" in caplog.text and "line 4, which has no 'y_deg_s'" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "wanted"),
+    [
+        ("15/09/2026 05:00:00", "15/09/2026 05:00:01", "2026-09-15T05:00"),
+        ("9/15/2026 5:00:00 PM", "9/15/2026 5:00:01 PM", "2026-09-15T17:00"),
+        ("12/09/2026 23:59:00", "13/09/2026 00:00:00", "2026-09-12T23:59"),
+        ("09/03/2026 23:59:00", "09/04/2026 00:00:00", "2026-09-03T23:59"),
+    ],
+)
+def test_a_files_own_dates_settle_their_order(first, second, wanted, tmp_path):
+    assert imported(tmp_path, timed(first, second))[0]["t_ns"][0] == iso_ns(wanted)
+
+
+def test_one_run_names_all_that_is_missing(tmp_path):
+    (tmp_path / "g.csv").write_text("t,x,y,z\n0.005,1,2,3\n")
+    (tmp_path / "q.csv").write_text("t,q0,q1,q2,q3\n0.005,1,0,0,0\n")
+    tables = "--gyro", tmp_path / "g.csv", "--tracker", tmp_path / "q.csv"
+    said = refusal("import", *tables, "--config", "tracker", "-o", tmp_path / "a.mcap")
+    assert all(f"Set {key} under" in said for key in ("unit", "q", "sigma_arcsec"))
+    assert said.count("give that as epoch") == 2
+
+
+def test_a_log_has_no_absolute_path_and_still_finds_its_files(tmp_path):
+    (tmp_path / "t.csv").write_text(CLEAN)
+    device = {"driver": "folder", "path": str(tmp_path / "frames")}
+    settings = config(
+        cameras={"main": {"pixels": {"flat": tmp_path / "maps/flat.fits"}, "device": device}},
+        record={"path": tmp_path / "a.mcap"},
+    )
+    write_log(Mapping(gyros={"imu": {"file": tmp_path / "t.csv"}}), settings, tmp_path / "a.mcap")
+    log = FlightLog([tmp_path / "a.mcap"])
+    assert tmp_path.name not in log.files[0].label.config
+    assert log.config().cameras["main"].pixels.flat == tmp_path / "maps/flat.fits"

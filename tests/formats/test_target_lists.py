@@ -234,3 +234,15 @@ def test_no_line_gives_a_traceback_or_a_place_off_the_sphere(line):
     except InputError:
         return
     assert 0 <= target.ra_deg <= 360 and abs(target.dec_deg) <= 90
+
+
+def test_a_cell_of_several_lines_and_a_total_are_no_targets(tmp_path):
+    (path := tmp_path / "targets.csv").write_text(
+        'name,note,ra_deg,dec_deg,hours\n"Crab\nnebula","bright,\nand ""big""",83.63,22.01,2\n'
+        "M 31,,10.68,41.27,3\nTotal,,,,5\nM 1,,83.63,,1\n"
+    )
+    with pytest.raises(InputError, match="line 7: it has no declination"):
+        read_targets(path, None, None)
+    path.write_text(path.read_text().removesuffix("M 1,,83.63,,1\n"))
+    found = read_targets(path, None, None)
+    assert [each[:3] for each in found] == [("Crab nebula", 83.63, 22.01), ("M 31", 10.68, 41.27)]

@@ -21,7 +21,7 @@ from rtattitude.formats.histories.columns import (
     Rows,
     plain_ascii,
 )
-from rtattitude.formats.tables.times import tai_ahead_s
+from rtattitude.formats.time_scales import tai_ahead_s
 
 # Chandra's time is TT, in seconds from the start of 1998.
 _MJD_REFERENCE, _REFERENCE_NS, _TT_AHEAD_OF_TAI_S = 50_814.0, 883_612_800 * 10**9, 32.184

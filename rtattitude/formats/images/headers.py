@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from typing import Any
 
 from rtattitude.geometry.camera import FOV_LIMITS_DEG
@@ -11,7 +11,6 @@ from rtattitude.geometry.camera import FOV_LIMITS_DEG
 # By the names of either standard.
 Header = Mapping[str, Any]
 
-_MJD_EPOCH = datetime(1858, 11, 17, tzinfo=UTC)
 _FULL_FRAME_DIAGONAL_MM = math.hypot(36, 24)
 _EXIF_UNITS_MM = {2: 25.4, 3: 10.0, 4: 1.0}
 
@@ -21,31 +20,15 @@ def exif_time(header: Header) -> datetime | None:
     taken, offset = (
         str(header.get(key, "")).strip("\0 ") for key in ("DateTimeOriginal", "OffsetTimeOriginal")
     )
-    return _plausible(taken.replace(":", "-", 2) + offset)
-
-
-def fits_time(header: Header) -> datetime | None:
-    if middle := _plausible(str(header.get("DATE-AVG", ""))):
-        return middle
-    text = str(header.get("DATE-OBS", ""))
-    if "T" not in text and "TIME-OBS" in header:
-        text += f"T{header['TIME-OBS']}"
-    start = _plausible(text)
-    with suppress(OverflowError):
-        if start is None and (days := _number(header, "MJD-OBS")):
-            start = _plausible((_MJD_EPOCH + timedelta(days)).isoformat())
-        return start and start + timedelta(seconds=_number(header, "EXPTIME") / 2)
-    return start
-
-
-def has_time_of_day(header: Header) -> bool:
-    """Whether `fits_time` has more than a date to go on."""
-    texts = (str(header.get(key, "")) for key in ("DATE-AVG", "DATE-OBS", "TIME-OBS"))
-    return any(":" in text for text in texts) or ("MJD-OBS" in header and "DATE-OBS" not in header)
+    try:
+        time = datetime.fromisoformat(taken.replace(":", "-", 2) + offset)
+    except ValueError:
+        return None
+    return (time if time.tzinfo else time.replace(tzinfo=UTC)) if is_plausible(time) else None
 
 
 def exposure_s(header: Header) -> float | None:
-    return max(_number(header, "EXPTIME", "EXPOSURE", "ExposureTime"), 0.0) or None
+    return max(number_in(header, "EXPTIME", "EXPOSURE", "XPOSURE", "ExposureTime"), 0.0) or None
 
 
 def temperature_c(header: Header) -> float | None:
@@ -54,30 +37,36 @@ def temperature_c(header: Header) -> float | None:
 
 
 def exif_fov_deg(header: Header, width_px: int, height_px: int) -> float | None:
-    if equivalent_mm := _number(header, "FocalLengthIn35mmFilm"):
+    if equivalent_mm := number_in(header, "FocalLengthIn35mmFilm"):
         return _fov_deg(
             width_px * _FULL_FRAME_DIAGONAL_MM / math.hypot(width_px, height_px) / equivalent_mm
         )
-    per_unit, focal_mm = _number(header, "FocalPlaneXResolution"), _number(header, "FocalLength")
+    per_unit, focal_mm = (
+        number_in(header, "FocalPlaneXResolution"),
+        number_in(header, "FocalLength"),
+    )
     if not (per_unit and focal_mm):
         return None
-    unit_mm = _EXIF_UNITS_MM.get(int(_number(header, "FocalPlaneResolutionUnit")), 25.4)
+    unit_mm = _EXIF_UNITS_MM.get(int(number_in(header, "FocalPlaneResolutionUnit")), 25.4)
     # The resolution is that of the image as it was taken, before any resizing.
-    taken_px = _number(header, "ExifImageWidth", "PixelXDimension") or width_px
+    taken_px = number_in(header, "ExifImageWidth", "PixelXDimension") or width_px
     return _fov_deg(taken_px / per_unit * unit_mm / focal_mm)
 
 
 def fits_fov_deg(header: Header, width_px: int) -> float | None:
     """From a world coordinate system, a stated scale, or the optics: whichever is there first."""
-    pixel_deg = math.hypot(_number(header, "CD1_1"), _number(header, "CD2_1"))
+    pixel_deg = math.hypot(number_in(header, "CD1_1"), number_in(header, "CD2_1"))
     if not pixel_deg and str(header.get("CTYPE1", "")).startswith(("RA", "GLON")):
-        turned = math.hypot(_number(header, "PC1_1"), _number(header, "PC2_1")) or 1.0
-        pixel_deg = abs(_number(header, "CDELT1")) * turned
-    pixel_deg = pixel_deg or _number(header, "PIXSCALE", "SECPIX", "SECPIX1", "SCALE") / 3600
+        turned = math.hypot(number_in(header, "PC1_1"), number_in(header, "PC2_1")) or 1.0
+        pixel_deg = abs(number_in(header, "CDELT1")) * turned
+    pixel_deg = pixel_deg or number_in(header, "PIXSCALE", "SECPIX", "SECPIX1", "SCALE") / 3600
     if pixel_deg:
         return _fov_deg(width_px * math.radians(pixel_deg))
     # By convention XPIXSZ includes the binning.
-    pixel_mm, focal_mm = _number(header, "XPIXSZ", "PIXSIZE1") / 1000, _number(header, "FOCALLEN")
+    pixel_mm, focal_mm = (
+        number_in(header, "XPIXSZ", "PIXSIZE1") / 1000,
+        number_in(header, "FOCALLEN"),
+    )
     return _fov_deg(width_px * pixel_mm / focal_mm) if focal_mm else None
 
 
@@ -86,7 +75,7 @@ def _fov_deg(width_over_focal: float) -> float | None:
     return fov_deg if FOV_LIMITS_DEG[0] <= fov_deg <= FOV_LIMITS_DEG[1] else None
 
 
-def _number(header: Header, *keys: str) -> float:
+def number_in(header: Header, *keys: str) -> float:
     """The first of these that is a finite number, or else zero. TIFF gives a fraction as a pair."""
     for value in map(header.get, keys):
         with suppress(TypeError, ValueError, ZeroDivisionError):
@@ -96,11 +85,6 @@ def _number(header: Header, *keys: str) -> float:
     return 0.0
 
 
-def _plausible(text: str) -> datetime | None:
+def is_plausible(time: datetime) -> bool:
     """Cameras whose clock was never set write zeros, or 1970."""
-    try:
-        time = datetime.fromisoformat(text.strip())
-    except ValueError:
-        return None
-    is_set = 1900 < time.year < 2099 and time.year != 1970
-    return (time if time.tzinfo else time.replace(tzinfo=UTC)) if is_set else None
+    return 1900 < time.year < 2099 and time.year != 1970

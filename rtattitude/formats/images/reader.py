@@ -14,7 +14,7 @@ import numpy as np
 from rtattitude.arrays import Array
 from rtattitude.errors import InputError
 from rtattitude.extras import needed
-from rtattitude.formats.images import headers
+from rtattitude.formats.images import fits_time, headers
 
 MOST_PIXELS = 150_000_000
 
@@ -35,8 +35,12 @@ class Image:
     time: datetime | None = None  # mid-exposure, if the header has it
     fov_deg: float | None = None  # across the width, if the header implies it
     exposure_s: float | None = None
-    time_is_exact: bool = False  # not just a date, nor EXIF's, which is to the second
     temperature_c: float | None = None  # of the sensor
+    time_resolution_s: float | None = None  # a day for EXIF, whose clock and zone are set by hand
+
+    @property
+    def time_is_exact(self) -> bool:
+        return self.time_resolution_s is not None and self.time_resolution_s < 1
 
 
 def read_image(path: str | os.PathLike[str]) -> Image:
@@ -133,13 +137,14 @@ def _read_fits(path: Path) -> Image:
         elif pixels.ndim != 2:
             raise InputError(f"holds an array of shape {unit.shape}, not one image")
         header = {**units[0].header, **unit.header}
+        middle = fits_time.middle_of(header)
         return Image(
             pixels,
-            headers.fits_time(header),
+            middle.time if middle else None,
             headers.fits_fov_deg(header, pixels.shape[1]),
             headers.exposure_s(header),
-            headers.has_time_of_day(header),
             headers.temperature_c(header),
+            middle.resolution_s if middle else None,
         )
 
 
@@ -148,10 +153,11 @@ def _native(pixels: Array) -> Array:
 
 
 def _with_exif(pixels: Array, header: headers.Header) -> Image:
-    height, width = pixels.shape[:2]
+    (height, width), time = pixels.shape[:2], headers.exif_time(header)
     return Image(
         pixels,
-        headers.exif_time(header),
+        time,
         headers.exif_fov_deg(header, width, height),
         headers.exposure_s(header),
+        time_resolution_s=fits_time.DAY_S if time else None,
     )

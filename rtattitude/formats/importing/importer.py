@@ -4,7 +4,7 @@ import heapq
 import logging
 from collections.abc import Iterator
 from datetime import UTC, datetime
-from itertools import combinations
+from itertools import chain, combinations, islice
 from pathlib import Path
 
 from rtattitude.config.export import as_toml
@@ -41,14 +41,14 @@ def files_of(mapping: Mapping) -> list[Path]:
 
 def write_log(mapping: Mapping, config: Config, path: Path) -> dict[str, list[int]]:
     """Returns for each topic its number of packets, and their first and last times."""
-    streams = [_packets(*each, config) for each in sources_of(mapping)]
+    streams = _begun(mapping, config)
     if not streams:
         raise InputError(
             "there is nothing to import. Give an import file, or tables such as --gyro."
         )
     seen: dict[str, list[int]] = {}
     with whole_log(
-        path, f"rtattitude/{config.vehicle}/", Label("import", "all", as_toml(config))
+        path, f"rtattitude/{config.vehicle}/", Label("import", "all", as_toml(config, path))
     ) as writer:
         for t_ns, message in heapq.merge(*streams, key=lambda timed: timed[0]):
             writer.add(t_ns, message)
@@ -67,6 +67,20 @@ def write_log(mapping: Mapping, config: Config, path: Path) -> dict[str, list[in
 
 def as_utc(t_ns: int) -> str:
     return f"{datetime.fromtimestamp(t_ns // 10**9, UTC):%Y-%m-%d %H:%M:%S}"
+
+
+def _begun(mapping: Mapping, config: Config) -> list[Timed]:
+    """Each source is read as far as its first packet, so that one run names the faults of all."""
+    streams, faults = list[Timed](), []
+    for each in sources_of(mapping):
+        try:
+            stream = _packets(*each, config)
+            streams.append(chain(list(islice(stream, 1)), stream))
+        except InputError as error:
+            faults.append(str(error))
+    if faults:
+        raise InputError("\n".join(dict.fromkeys(faults)))
+    return streams
 
 
 def _packets(table: str, name: str, source: Source, config: Config) -> Timed:

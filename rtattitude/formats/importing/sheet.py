@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from rtattitude.arrays import Floats, Ints
 from rtattitude.errors import InputError
 from rtattitude.formats.importing.mapping import Source
-from rtattitude.formats.tables.reader import TextBlock, TextTable
+from rtattitude.formats.tables.reader import MISSING, TextBlock, TextTable
 from rtattitude.formats.tables.times import TIME_NAMES, TimeColumn
 
 log = logging.getLogger(__name__)
@@ -23,9 +24,12 @@ class Values(NamedTuple):
 
 
 class Sheet:
+    """What can't be worked out is noted, so that `settle` can name all of it at once."""
+
     def __init__(self, path: Path, source: Source, sensor: str) -> None:
         """`sensor` is its table in the import file, such as gyros.imu."""
         self.table, self.sensor = TextTable(path, source.decimal), sensor
+        self._needed: dict[str, str] = {}  # the causes, by the key that would mend each
         date = None if source.date is None else self.table.named(source.date)
         if source.time is None and len(days := self.table.matching("date")) == 1:
             others = [k for k in self.table.matching(TIME_NAMES) if k != days[0]]
@@ -37,52 +41,76 @@ class Sheet:
 
     def column(self, given: str | int | None, pattern: str, key: str) -> int:
         if (found := self.optional(given, pattern, key)) is None:
-            raise self.unclear("a column that is needed has none of the usual names", key)
-        return found
+            self.need(key, "a column that is needed has none of the usual names")
+        return found or 0
 
     def optional(self, given: str | int | None, pattern: str, key: str) -> int | None:
         found = self.table.matching(pattern) if given is None else [self.table.named(given)]
         if len(found) > 1:
-            raise self.unclear(
-                f"{' and '.join(map(self.table.title, found[:2]))} could both be meant", key
-            )
+            self.need(key, f"{' and '.join(map(self.table.title, found[:2]))} could both be meant")
         return found[0] if found else None
 
-    def unclear(self, cause: str, key: str) -> InputError:
-        return InputError(
-            f"{self.table.path}: {cause}. {self.table.listing} "
-            f"Set {key} under [{self.sensor}] in an import file."
-        )
+    def need(self, key: str, cause: str) -> None:
+        self._needed.setdefault(key, cause)
+
+    def settle(self) -> None:
+        """Raises all that the import file must say of this table."""
+        if not self._needed:
+            return
+        place = f"under [{self.sensor}] in an import file"
+        lines = [
+            f"{self.table.path}: {why}. Set {key} {place}." for key, why in self._needed.items()
+        ]
+        lines[-1] += f" {self.table.listing}"
+        try:
+            for block in islice(self.table.blocks(self.time.columns, warns=False), 1):
+                if "time" not in self._needed:
+                    self.time.read(TextBlock(self.table, block.lines[:1], block.rows[:1]))
+        except InputError as error:
+            lines.append(str(error))
+        raise InputError("\n".join(lines))
 
     def values(
         self, columns: Sequence[int], least_step_ns: int, sparse: int | None = None
     ) -> Iterator[Values]:
-        """Times rise by at least that step. A row with none of the values is another sensor's.
+        """Times rise by at least that step. A row that lacks its time or a value is left out.
 
         A `sparse` column comes last, and is NaN where it has no value.
         """
-        last_ns, empty = -(2**62), 0
-        more = [] if sparse is None else [sparse]
-        for block in self.table.blocks([*self.time.columns, *columns, *more]):
+        self.settle()
+        last_ns, empty, partial, first = -(2**62), 0, 0, ""
+        more, needed = [] if sparse is None else [sparse], [*columns, *self.time.columns]
+        for block in self.table.blocks([*needed, *more]):
             numbers = np.column_stack([block.numbers(column) for column in columns])
-            is_missing = np.isnan(numbers)
-            kept = np.flatnonzero(~is_missing.all(axis=1))
-            empty += len(numbers) - len(kept)
+            untimed = [
+                [text.lower() in MISSING for text in block.texts(k)] for k in self.time.columns
+            ]
+            is_missing = np.column_stack([np.isnan(numbers), *untimed])
+            is_empty, kept = (
+                np.asarray(np.isnan(numbers).all(axis=1)),
+                np.flatnonzero(~is_missing.any(axis=1)),
+            )
+            empty, partial = empty + is_empty.sum(), partial + (~is_empty).sum() - len(kept)
+            for row, k in np.argwhere(is_missing & ~is_empty[:, None])[: not first].tolist():
+                first = f"line {block.lines[row]}, which has no {self.table.title(needed[k])}"
             if not len(kept):
                 continue
             block = TextBlock(
                 block.table, [block.lines[k] for k in kept], [block.rows[k] for k in kept]
             )
-            for row, k in np.argwhere(is_missing[kept])[:1].tolist():
-                raise block.fault(row, f"{self.table.title(columns[k])} has no value")
             t_ns = self.time.read(block)
             steps_ns, last_ns = np.diff(t_ns, prepend=last_ns), t_ns[-1]
             for row in np.flatnonzero(steps_ns < least_step_ns)[:1].tolist():
                 raise block.fault(row, out_of_order(steps_ns[row]))
             numbers = np.column_stack([numbers[kept], *map(block.numbers, more)])
             yield Values(t_ns, numbers, np.array(block.lines))
+        if partial and last_ns < 0:
+            raise InputError(f"{self.table.path}: every row lacks a value. The first is {first}.")
         if empty:
             log.warning("%s: %d rows have no values for %s", self.table.path, empty, self.sensor)
+        if partial:
+            text = "%s: %d rows lack a value, and are left out as gaps. The first is %s."
+            log.warning(text, self.table.path, partial, first)
 
 
 def out_of_order(step_ns: int) -> str:

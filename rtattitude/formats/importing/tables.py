@@ -44,9 +44,7 @@ _TEMPERATURE_NAMES = r"(gyro_|imu_)?temp(erature)?(_c)?"
 def gyro_packets(sheet: Sheet, name: str, source: GyroSource, settings: GyroConfig) -> Timed:
     given, axes = source.columns, len(settings.axes)
     if axes != (len(given) if given else 3):
-        raise sheet.unclear(
-            f"the config gives this gyro {axes} axes, and each needs a column", "columns"
-        )
+        sheet.need("columns", f"the config gives this gyro {axes} axes, and each needs a column")
     if given:
         columns = [sheet.table.named(each) for each in given]
     else:
@@ -57,7 +55,8 @@ def gyro_packets(sheet: Sheet, name: str, source: GyroSource, settings: GyroConf
         named.pop() if len(named) == 1 and named <= {*_RATES, "counts"} else None
     )
     if unit is None:
-        raise sheet.unclear("the names don't say what unit the rates are in", "unit")
+        sheet.need("unit", "the names don't say what unit the rates are in")
+        unit = "rad/s"
     if unit == "counts" and not settings.rad_per_count:
         raise InputError(
             f"{sheet.table.path} has counts, but the config has no gyros.{name}.rad_per_count"
@@ -125,7 +124,8 @@ def tracker_packets(sheet: Sheet, name: str, source: TrackerSource) -> Timed:
     elif all(len(table.matching(f"q(uat)?_?{part}")) == 1 for part in "xyzw"):
         columns = [table.matching(f"q(uat)?_?{part}")[0] for part in "xyzw"]
     else:
-        raise sheet.unclear("the names don't say which columns are x, y, z and the scalar w", "q")
+        sheet.need("q", "the names don't say which columns are x, y, z and the scalar w")
+        columns = []
     stated = [
         k
         for axis in "xyz"
@@ -133,7 +133,7 @@ def tracker_packets(sheet: Sheet, name: str, source: TrackerSource) -> Timed:
         if table.heading(k).unit in _RADIANS
     ]
     if source.sigma_arcsec is None and len(stated) != 3:
-        raise sheet.unclear("nothing says how good these attitudes are", "sigma_arcsec")
+        sheet.need("sigma_arcsec", "nothing says how good these attitudes are")
     stated = [] if source.sigma_arcsec else stated
     radians = [_RADIANS[table.heading(k).unit or ""] for k in stated]
     for t_ns, numbers, line in _rows(sheet.values([*columns, *stated], 1)):

@@ -19,6 +19,7 @@ _VALUE = re.compile(
     r"|\d{1,4}([-/.])\w{1,3}\5\d{1,4}([T ][\w:.,+ -]*)?"
 )
 _REMARK = re.compile(r"\s#.*")
+_TOTAL = re.compile(r"((grand|sub) ?)?totals?|sum|mean|average", re.I)
 COMMENTS = ("#", "%", "//")
 
 
@@ -82,6 +83,11 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells
 
 
+def is_a_total(cells: Iterable[str]) -> bool:
+    """A spreadsheet's row that sums up the others."""
+    return bool(_TOTAL.fullmatch(next(filter(None, (each.strip('" :') for each in cells)), "")))
+
+
 def _try(
     lines: list[str], separator: str, encoding: str
 ) -> tuple[tuple[float, ...], TableLayout] | None:
@@ -90,7 +96,7 @@ def _try(
     shares = {
         number: _share_of_values(cells)
         for number, cells in rows.items()
-        if cells and not lines[number - 1].lstrip().startswith(COMMENTS)
+        if cells and not (lines[number - 1].lstrip().startswith(COMMENTS) or is_a_total(cells))
     }
     if not (values := [n for n, share in shares.items() if share > 0]):
         return None

@@ -14,7 +14,7 @@ import numpy as np
 from rtattitude.arrays import Floats
 from rtattitude.errors import InputError
 from rtattitude.formats.tables.headings import Heading
-from rtattitude.formats.tables.layout import COMMENTS, layout_of, opened, split, trimmed
+from rtattitude.formats.tables.layout import COMMENTS, is_a_total, layout_of, opened, split, trimmed
 
 Decimal = Literal[".", ","]
 Value = TypeVar("Value")
@@ -26,7 +26,7 @@ _GROUPED = {
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", re.ASCII)
-_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 
 log = logging.getLogger(__name__)
 
@@ -113,7 +113,7 @@ class TextTable:
             return "It has no header, so give columns by number, from 1."
         return f"Its columns are {', '.join(map(repr, self.names)):.400}."
 
-    def blocks(self, columns: Sequence[int]) -> Iterator[TextBlock]:
+    def blocks(self, columns: Sequence[int], warns: bool = True) -> Iterator[TextBlock]:
         """Every row has at least these `columns`."""
         layout, least = self._layout, max(columns) + 1
         with opened(self.path, layout.encoding) as file:
@@ -139,13 +139,13 @@ class TextTable:
             except (csv.Error, OSError) as error:
                 after = block.lines[-1] if block.lines else layout.first_line
                 raise InputError(f"{self.path} can't be read after line {after}: {error}") from None
-        if short:
+        if short and warns:
             log.warning("%s. It is the last, and is left out as cut short.", short)
         if block.rows:
             yield block
 
     def number(self, text: str) -> float:
-        if text.lower() in _MISSING:
+        if text.lower() in MISSING:
             return math.nan
         if not math.isfinite(number := float(self.plain(text))):
             raise ValueError("which is too large")
@@ -175,8 +175,9 @@ class TextTable:
         first = row[0].strip() if row else ""
         if first.startswith(COMMENTS) or not (first.strip("\x1a") or "".join(row[1:]).strip()):
             return False
-        if not first[:1].isdigit() and trimmed(row) in self._layout.preamble:
-            return False  # files that were joined keep their titles and headers
+        # Files that were joined keep their titles and headers.
+        if not first[:1].isdigit() and (trimmed(row) in self._layout.preamble or is_a_total(row)):
+            return False
         if len(row) > self.width and "".join(row[self.width :]).strip() and self.names:
             raise InputError(
                 f"{self.path}, line {line}: it has {len(row)} values under {self.width} names. "

@@ -7,13 +7,16 @@ from typing import NamedTuple
 
 from rtattitude.errors import InputError
 from rtattitude.formats.tables.coordinates import CELL, CoordinatePair, Unit, find_coordinates
-from rtattitude.formats.tables.layout import COMMENTS
+from rtattitude.formats.tables.layout import COMMENTS, is_a_total
 from rtattitude.formats.tables.target_header import Header, cells_of, header_in
 
 _EQUINOX = re.compile(r"[JB]\d{4}(\.\d*)?|(1950|2000)(\.0*)?|ICRS", re.IGNORECASE)
 _OTHER_AXES = re.compile(r"^\D*\b(l\W+b|glon\W+glat|az\w*\W+(el|alt)\w*)\b\D*$", re.IGNORECASE)
 _FRAMES = {"FK4": "B1950", "FK5": "J2000", "ICRS": "ICRS"}
 _NUMERIC = re.compile(r"[-+−]?\d[\d.,]*")
+# A cell in quotes may run over several lines. An arcsecond's mark never begins a cell.
+_QUOTED = re.compile(r'(?:^|(?<=[,;\t|]))"(?:[^"]|""){0,2000}"(?=[,;\t|]|$)', re.M)
+_BREAK = "\x1e"
 _ADVICE = "Put commas between the columns, under a header such as name,ra,dec."
 
 log = logging.getLogger(__name__)
@@ -29,8 +32,11 @@ class Row(NamedTuple):
 
 
 def rows_of(text: str, source: str) -> Iterator[Row]:
-    lines = [(f"{source}, line {n}", line) for n, line in enumerate(text.split("\n"), 1)]
-    lines = [(place, line.replace("\ufeff", "").rstrip("\x1a")) for place, line in lines]
+    text = _QUOTED.sub(lambda cell: cell[0].replace("\n", _BREAK), text.replace("\ufeff", ""))
+    lines, number = [], 1
+    for line in text.split("\n"):
+        lines.append((f"{source}, line {number}", line.replace(_BREAK, " ").rstrip("\x1a")))
+        number += 1 + line.count(_BREAK)
     has_header = any(header_in(line) for _, line in lines[:100])
     yield from (_under_headers if has_header else _with_no_header)(lines)
 
@@ -178,8 +184,9 @@ def _unclear(place: str) -> InputError:
 
 
 def _is_no_row(line: str) -> bool:
-    """A comment, a rule or a blank."""
-    return line.lstrip().startswith(COMMENTS) or not re.search(r"\w", line)
+    """A comment, a rule, a blank or a total."""
+    is_total = is_a_total(re.split(r"[,;\t|]| +(?=\d)", line))
+    return is_total or line.lstrip().startswith(COMMENTS) or not re.search(r"\w", line)
 
 
 def _without_remark(line: str) -> str:

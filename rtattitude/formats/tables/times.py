@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
-import erfa
 import numpy as np
 
 from rtattitude.arrays import Ints
 from rtattitude.config.values import unix_ns
 from rtattitude.errors import InputError
 from rtattitude.formats.tables.reader import TextBlock, TextTable
+from rtattitude.formats.time_scales import MJD_ZERO_NS, utc_ns
 from rtattitude.sky.observer import LATEST_NS
 
 TIME_NAMES = (
@@ -24,15 +24,14 @@ _DAY_NS = 86_400 * 10**9
 _NO_DATE_NS = -25_567 * _DAY_NS  # what strptime gives a bare time of day: one in 1900
 _UNITS_NS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 # Each count's unit, and the Unix time of its zero.
-_COUNTS = {
+COUNTS = {
     **{name: (unit_ns, 0) for name, unit_ns in _UNITS_NS.items()},
     "gps_s": (10**9, 315_964_800 * 10**9),
-    "mjd": (_DAY_NS, -40_587 * _DAY_NS),
+    "mjd": (_DAY_NS, MJD_ZERO_NS),
     "jd": (_DAY_NS, -4_881_175 * _DAY_NS // 2),
 }
-FORMATS = ("iso", *_COUNTS)
+FORMATS = ("iso", *COUNTS)
 _EARLIEST_NS = 315_532_800 * 10**9  # 1980: an earlier count is more likely one from switch-on
-_TAI_AHEAD_OF_GPS_S = 19
 _ISO = re.compile(
     r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)[T ]+(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?"
     r" ?(?:Z|UTC|GMT)?(?:([-+])(\d\d):?(\d\d)?)?",
@@ -42,6 +41,8 @@ _ISO = re.compile(
 _DAY_FIRST = re.compile(
     r"^(\d\d?)(?:\.(\d\d?)\.|[ -]([a-z]{3})[a-z]*[ -])(\d{4})\b", re.I | re.ASCII
 )
+_SLASHED = re.compile(r"^(\d\d?)[-/](\d\d?)[-/](\d{4})\b", re.ASCII)
+_HALF_DAY = re.compile(r"\b(\d\d?)(:[\d:.,]+) ?([AP])M$", re.I | re.ASCII)
 _LOCAL = re.compile(r"(^|_)(local|[a-z]{1,2}[sd]t|[cew]et|(utc|gmt)_\d+)(_|$)")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
@@ -96,6 +97,8 @@ def iso_ns(text: str) -> int:
 
 
 def _year_first(text: str) -> str:
+    if half := _HALF_DAY.search(text):
+        text = f"{text[: half.start()]}{int(half[1]) % 12 + 12 * (half[3] in 'Pp')}{half[2]}"
     if not (match := _DAY_FIRST.match(text)):
         return text
     day, month, name, year = match.groups("")
@@ -111,14 +114,6 @@ def patterned_ns(text: str, pattern: str) -> int:
     return unix_ns(time if time.tzinfo else time.replace(tzinfo=UTC))
 
 
-def tai_ahead_s(t_ns: Ints) -> Ints:
-    """The leap seconds so far, by ERFA's table."""
-    table = erfa.leap_seconds.get()
-    months = ((table["year"] - 1970) * 12 + table["month"] - 1).astype("M8[M]")
-    passed = np.searchsorted(months.astype("M8[ns]").astype(np.int64), t_ns, "right")
-    return table["tai_utc"][(passed - 1).clip(0)].round().astype(np.int64)
-
-
 class TimeColumn:
     def __init__(
         self, table: TextTable, column: int, given: TimeFormat, date: int | None = None
@@ -127,6 +122,7 @@ class TimeColumn:
         self._date, self.columns = date, [column] if date is None else [column, date]
         self._table, self.column, self._given = table, column, given
         self._name = given.name
+        self._as_iso = r"\g<0>"  # what a date such as 15/09/2026 stands for
 
     def read(self, block: TextBlock) -> Ints:
         given = self._given
@@ -144,17 +140,18 @@ class TimeColumn:
         else:
             t_ns = np.array(block.parsed(self.column, self._parser(name)), np.int64)
         if name == "gps_s":
-            t_ns -= (tai_ahead_s(t_ns - 18 * 10**9) - _TAI_AHEAD_OF_GPS_S) * 10**9
+            t_ns = utc_ns(t_ns, "GPS")
         return t_ns + round(given.offset_s * 1e9)
 
     def _parser(self, name: str) -> Callable[[str], int]:
         epoch_ns, (format_key, epoch_key) = self._given.epoch_ns, self._given.keys
 
         def parse(text: str) -> int:
-            if name in _COUNTS:
-                unit_ns, zero_ns = _COUNTS[name]
+            if name in COUNTS:
+                unit_ns, zero_ns = COUNTS[name]
                 t_ns = int(Decimal(self._table.plain(text)) * unit_ns) + (epoch_ns or zero_ns)
             else:
+                text = _SLASHED.sub(self._as_iso, text) if name == "iso" else text
                 t_ns = iso_ns(text) if name == "iso" else patterned_ns(text, name)
                 if epoch_ns is not None and 0 <= t_ns - _NO_DATE_NS < _DAY_NS:
                     t_ns += epoch_ns - _NO_DATE_NS
@@ -170,6 +167,24 @@ class TimeColumn:
 
         return parse
 
+    def _order_of_dates(self) -> str:
+        """The day is the number that passes 12, or else the one that moves on at midnight."""
+        column, dates = self.columns[-1], dict[tuple[int, int], None]()
+        for block in self._table.blocks([column], warns=False):
+            found = filter(None, map(_SLASHED.match, block.texts(column)))
+            dates |= dict.fromkeys((int(each[1]), int(each[2])) for each in found)
+            if max(map(max, dates), default=0) > 12:
+                break
+        places = np.array(list(dates)).reshape(-1, 2)
+        is_day = np.asarray((places > 12).any(axis=0))
+        if (
+            not is_day.any()
+            and len(places) > 1
+            and (np.diff(places, axis=0).sum(axis=1) == 1).all()
+        ):
+            is_day = np.ptp(places, axis=0) > 0
+        return {(True, False): r"\3-\2-\1", (False, True): r"\3-\1-\2"}.get(tuple(is_day), r"\g<0>")
+
     def _guess(self, block: TextBlock) -> str:
         first, heading = block.texts(self.column)[0], self._table.heading(self.column)
         format_key = self._given.keys[0]
@@ -178,7 +193,9 @@ class TimeColumn:
             return block.fault(0, f"{self._table.title(self.column)} is {first!r:.60}, {cause}")
 
         if re.search(r"[:/]|\d-\d+-\d", first):
-            if not _ISO.fullmatch(_year_first(first)):
+            if _SLASHED.match(first):
+                self._as_iso = self._order_of_dates()
+            if not _ISO.fullmatch(_year_first(_SLASHED.sub(self._as_iso, first))):
                 raise unclear(
                     f'whose form is not clear. Set {format_key}, as in "%d/%m/%Y %H:%M:%S.%f".'
                 )
@@ -189,7 +206,7 @@ class TimeColumn:
             return "iso"
         if "gps" in heading.name:
             raise unclear(f"which may be GPS or Unix time. Set {format_key} to gps_s or s.")
-        if heading.unit in _UNITS_NS or heading.name in _COUNTS:
+        if heading.unit in _UNITS_NS or heading.name in COUNTS:
             return heading.unit or heading.name
         if self._given.epoch_ns is not None:
             if not re.fullmatch(f"{TIME_NAMES}|elapsed|elapsed_time|met|seconds|", heading.name):

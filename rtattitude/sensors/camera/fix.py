@@ -79,7 +79,7 @@ class StarFix(Fix):
         model = camera.q_body_from_camera, tuple(camera.lens), tuple(camera.chart), camera.colour
         whole = *model, camera.line_time_s, noise.white, noise.repeating_px2
         frame = self.reading, self.searched_px2, self.unrolled_rad_s, whole
-        given = *frame, tuple(self.observer.sky_at(self.t_ns)), state.local(self.rank, True)
+        given = *frame, tuple(self.observer.sky_at(self.t_ns)), self.estimate_in(state)
 
         pairs = np.empty(0)
         if attitude_known:

@@ -197,6 +197,7 @@ class CameraActor(Actor):
             guided=found.guided,
             stacked=found.stacked,
             temperature_c=frame.temperature_c,
+            time_sigma_s=frame.time_sigma_s,
             frame_seq=frame.seq,
             copied=is_copy or None,
         ).on(f"stars/{self._camera}")

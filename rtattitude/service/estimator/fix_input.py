@@ -75,6 +75,7 @@ class FixInput:
             observer=self._observer,
             blind=blind,
             exposure_s=packet.exposure_s,
+            stamp_s2=(packet.time_sigma_s or 0.0) ** 2,
             is_stacked=packet.is_stacked,
             is_copy=packet.is_copy,
             is_unchecked=packet.is_unchecked,

@@ -125,6 +125,7 @@ class Identifier(Actor):
         matches = MatchesPacket(
             t_ns=t_ns,
             exposure_s=packet.exposure_s,
+            time_sigma_s=packet.time_sigma_s,
             found=len(listed),
             stars=stars.tobytes(),
             searched_px2=packet.searched_px2,

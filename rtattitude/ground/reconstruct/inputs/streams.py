@@ -41,6 +41,7 @@ LIST = np.dtype(
         ("temperature_c", "f8"),
         *((name, "i4") for name in ("count", "guided", "stacked", "copied")),
         ("stars", "f4", (MOST_STARS, 4)),  # a centroid table
+        ("stamp_s2", "f8"),
     ]
 )
 ONBOARD = np.dtype(
@@ -187,8 +188,9 @@ class ListStream(Stream):
         padded[: len(stars)] = stars
         seq = packet.seq if packet.guided is None else packet.frame_seq
         kinds = bool(packet.guided), bool(packet.stacked), bool(packet.copied)
+        stamp_s2 = (packet.time_sigma_s or 0.0) ** 2
         facts = packet.exposure_s, packet.searched_px2 or -1, temperature_of(packet)
-        return packet.t_ns, order, seq_of(seq), *facts, len(stars), *kinds, padded
+        return packet.t_ns, order, seq_of(seq), *facts, len(stars), *kinds, padded, stamp_s2
 
     def _once(self, rows: Array) -> Array:
         """A camera's windows may make a list twice, and then the longer one stands."""

@@ -252,6 +252,7 @@ class FirstPass:
             is_copy=due.is_copy,
             moved_ns=due.moved_ns,
             exposure_s=float(row["exposure_s"]),
+            stamp_s2=float(row["stamp_s2"]),
             unrolled_rad_s=rate,
         )
 

@@ -67,6 +67,7 @@ class SecondPass:
         estimates["jitter_s2"], estimates["scatter2"] = noise.jitter_s2, noise.scatter2
         if rank < len(self._cameras):
             camera = self._cameras[rank]
+            estimates["jitter_s2"] += rows["stamp_s2"]
             exposures_s = rows["exposure_s"] * (rows["stacked"] == 0)
             self._history.follow_exposures(estimates, rows["t_ns"], exposures_s, camera.readout_ns)
             fixed = camera.q_body_from_camera, camera.lens, camera.chart, camera.colour
