@@ -1,5 +1,6 @@
 """What a driver is. It is made when its device is opened, and used on that device's own thread."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
@@ -42,6 +43,7 @@ class Driver:
         self.counts: Counter[str] = Counter()  # of whatever is worth reporting
         self.bytes_read = 0  # with no result, these show rubbish from silence
         self.problem: str | None = None  # why it gives nothing, though it is working
+        self.warning: str | None = None  # what is wrong, though it gives what it should
 
     def open(self) -> None:
         """Raise DeviceError or OSError if it can't be done."""
@@ -133,6 +135,7 @@ class Picture:
 class CameraDriver(Driver):
     Settings: ClassVar[type[Settings]] = CameraSettings
     free_runs: ClassVar[bool] = True  # if not, each `read` takes one exposure, and is paced
+    exposure_limits_s = (0.0, math.inf)  # its own, as soon as it is open
 
     def configure(self, request: Request) -> None:
         """Do what the camera can. Binning and windows that it can't are done in software."""

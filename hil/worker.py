@@ -84,7 +84,7 @@ class Worker:
                 heard_s, heard_bytes = now_s, driver.bytes_read
                 self._counts["sent"] += len(packets)
                 self._send(packets)
-                self._note(self.feed.problem)
+                self._note(self.feed.problem or driver.warning)
                 continue
             if self.feed.refusal or now_s - heard_s < self.feed.silent_s:
                 self._note(self.feed.refusal or self.fault)

@@ -6,6 +6,7 @@ share, so one stalled camera would stop the others.
 
 import http.client
 import json
+import math
 import struct
 import time
 from contextlib import suppress
@@ -19,6 +20,7 @@ from rtattitude.arrays import Array
 from rtattitude.config.values import Exposure, Text, Whole
 
 from ..driver import CameraDriver, CameraSettings, DeviceError, Picture, Request
+from .shaping import within_limits
 from .start_time import middle_ns
 
 _TIMEOUT_S, _READOUT_S = 10.0, 60.0
@@ -58,7 +60,8 @@ class Alpaca(CameraDriver):
         self._put("connected", Connected=True)
         self._size = self._get("cameraxsize"), self._get("cameraysize")
         self._bits = int(self._optional("maxadu") or 65_535).bit_length()
-        self._most_binning = self._optional("maxbinx") or 1
+        self._most_binning = min(self._optional(f"maxbin{axis}") or 1 for axis in "xy")
+        self.exposure_limits_s, self._gains = self._limits("exposure"), self._limits("gain")
         with suppress(Refused):
             self._put("abortexposure")
 
@@ -66,8 +69,8 @@ class Alpaca(CameraDriver):
         self._link.close()
 
     def configure(self, request: Request) -> None:
-        binning = request.binning if request.binning <= self._most_binning else 1
-        x, y, width, height = (each // binning for each in request.window_px or (0, 0, *self._size))
+        binning, window_px = within_limits(request, self._size, self._most_binning)
+        x, y, width, height = (each // binning for each in window_px)
         wanted = {
             "BinX": binning,
             "BinY": binning,
@@ -77,7 +80,7 @@ class Alpaca(CameraDriver):
             "NumY": height,
         }
         if request.gain is not None:
-            wanted["Gain"] = round(request.gain)
+            wanted["Gain"] = round(min(max(request.gain, self._gains[0]), self._gains[1]))
         for name, value in wanted.items():
             self._put(name.lower(), **{name: value})
         self.request, self._binning, self._origin_px = request, binning, (x * binning, y * binning)
@@ -122,6 +125,10 @@ class Alpaca(CameraDriver):
             )
         except (struct.error, KeyError, ValueError):
             raise DeviceError("its image is not in Alpaca's form") from None
+
+    def _limits(self, name: str) -> tuple[float, float]:
+        least, most = (self._optional(f"{name}{end}") for end in ("min", "max"))
+        return float(least or 0.0), float(most or math.inf)
 
     def _optional(self, name: str) -> Any:
         with suppress(Refused):

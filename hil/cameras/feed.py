@@ -19,6 +19,7 @@ from ..driver import CameraDriver, CameraSettings, DeviceError, Picture, Request
 from ..feed import Feed
 from ..wall_clock import WallClock
 from .exposure import next_exposure_s
+from .fallback import Attempt, Fallback
 from .shaping import shaped
 
 _RATE_HOLDS_S = 5.0
@@ -34,6 +35,7 @@ class CameraFeed(Feed[CameraDriver]):
         self.settings, self._exposure_s = settings, settings.exposure_s
         self.finder = CameraActor(config, name) if settings.find_stars else None
         self.hints: deque[Message] = deque(maxlen=200)  # likewise filled by another thread
+        self._fallback = Fallback()
         self._seq, self._speed_px_s, self._speed_s = 0, 0.0, 0.0
 
     def obey(self, command: SetCamera) -> str:
@@ -42,7 +44,10 @@ class CameraFeed(Feed[CameraDriver]):
             raise InputError("give exposure_s, auto_exposure, gain, binning or window_px")
         if "exposure_s" in changes:
             changes.setdefault("auto_exposure", False)
+            changes["exposure_s"] = self._fallback.allowed_s(changes["exposure_s"])
         news = ", ".join(f"{key} = {value}" for key, value in changes.items())
+        if changes.get("exposure_s") != command.exposure_s:
+            news += ", which is the nearest exposure that it allows"
         if changes.get("window_px") == ():
             changes["window_px"] = None
         self._check(settings := self.settings.model_copy(update=changes))
@@ -51,14 +56,17 @@ class CameraFeed(Feed[CameraDriver]):
 
     def begin(self, driver: CameraDriver) -> None:
         super().begin(driver)
+        self._fall_back()
         self._request: Request | None = None
-        self._applied = self.settings
+        self._asked_s = time.monotonic()
         self._fit = ClockFit(1.0)
         self._wall = WallClock()
         self._device_s = -math.inf
         self._due_s = 0.0
 
     def poll(self) -> list[Message]:
+        if time.monotonic() - self._asked_s > self.silent_s:
+            self._fall_back()
         settings, driver = self.settings, self._driver
         self._configure(settings)
         wait_s = self._due_s - time.monotonic()
@@ -85,6 +93,7 @@ class CameraFeed(Feed[CameraDriver]):
             self.refusal = str(error)
             return []
         self.refusal = None
+        self._fallback.succeed()
         hints = [self.hints.popleft() for _ in range(len(self.hints))]
         self._adapt(picture, settings, hints)
         if self.finder is None:
@@ -106,6 +115,9 @@ class CameraFeed(Feed[CameraDriver]):
             self._exposure_s = settings.exposure_s
         elif self._exposure_s is None:
             self._exposure_s = math.sqrt(settings.min_exposure_s * settings.max_exposure_s)
+        self._fallback.stated_s = self._driver.exposure_limits_s
+        if self._exposure_s:
+            self._exposure_s = self._fallback.allowed_s(self._exposure_s, settings.auto_exposure)
         window = None
         if settings.window_px:
             # Widened to whole binned pixels; what is too much is cut off afterwards.
@@ -120,14 +132,18 @@ class CameraFeed(Feed[CameraDriver]):
         request = Request(self._exposure_s, settings.gain, settings.binning, window)
         if request == self._request:
             return
-        try:
-            self._driver.configure(request)
-        except Exception:
-            # A command that the camera refuses must not keep it down for good.
-            self.settings = self._applied
-            raise
-        self._request, self._applied = request, settings
+        self._fallback.trying, self._asked_s = Attempt(settings, self._exposure_s), time.monotonic()
+        self._driver.configure(request)
+        self._request = request
         self.silent_s = 10.0 + 3 * max(self._exposure_s or 0.0, 1 / (settings.rate_hz or math.inf))
+
+    def _fall_back(self) -> None:
+        """Some cameras refuse a setting only when the exposure starts, and some say nothing."""
+        if attempts := self._fallback.fail():
+            failed, proved = attempts
+            self._driver.counts["fallbacks"] += 1
+            if self.settings is failed.settings:  # and no command has come since
+                self.settings, self._exposure_s = proved
 
     def _time_of(self, picture: Picture) -> int:
         if picture.t_ns is not None:

@@ -13,6 +13,7 @@ from rtattitude.extras import needed
 
 from ..driver import CameraDriver, CameraSettings, DeviceError, Picture, Request
 
+_OLDEST_S = 10.0  # a frame that seems older is on some other clock than the latch
 _WRITABLE = (2, 4)  # GenApi's access modes
 _FORMATS = ("Mono16", "Mono14", "Mono12", "Mono10", "Mono8")
 # The command that latches the camera's clock, and where it puts it: now, and in older GigE cameras.
@@ -70,7 +71,10 @@ class GenICam(CameraDriver):
     def close(self) -> None:
         if self._camera is not None:
             with _sharing:
-                self._camera.destroy()
+                try:
+                    self._camera.destroy()
+                finally:  # harvesters would keep it for ever, and then never look again
+                    _harvesters[str(self.settings.producer)].image_acquirers.remove(self._camera)
 
     def configure(self, request: Request) -> None:
         """It is stopped meanwhile, so that no frame is given the wrong exposure."""
@@ -97,38 +101,47 @@ class GenICam(CameraDriver):
         )
         micro_s = self._get("ExposureTime") or self._get("ExposureTimeAbs")
         self._exposure_s = micro_s * 1e-6 if micro_s else request.exposure_s or 0.0
-        self._tick_s = 1 / (self._get("GevTimestampTickFrequency") or 1e9)
+        self._tick_hz = self._get("GevTimestampTickFrequency")
         self._camera.start()
 
     def read(self) -> Picture | None:
         if (buffer := self._camera.try_fetch(timeout=0.5)) is None:
             return None
         with buffer:
-            part, ticks = buffer.payload.components[0], 0
+            part, stamp_s = buffer.payload.components[0], self._stamp_s(buffer)
             pixels = part.data.reshape(part.height, part.width, -1).copy()
-            with suppress(Exception):  # each producer has its own way to say that it has none
-                ticks = buffer.timestamp
             bits = re.search(r"\d+", part.data_format)
-        start_ns = self._by_latch(ticks) if ticks else None
+        start_ns = self._by_latch(stamp_s) if stamp_s else None
         return Picture(
             pixels,
             self._exposure_s,
             t_ns=start_ns and start_ns + round(self._exposure_s * 0.5e9),
-            device_s=ticks * self._tick_s or None,
+            device_s=stamp_s,
             binning=self._binning,
             origin_px=self._origin_px,
             temperature_c=self._get("DeviceTemperature"),
             bits=int(bits[0]) if bits else None,
         )
 
-    def _by_latch(self, ticks: int) -> int | None:
+    def _stamp_s(self, buffer: Any) -> float | None:
+        """In nanoseconds if the producer offers that, and otherwise in the camera's ticks."""
+        with suppress(Exception):  # each producer has its own way to say that it has none
+            return buffer.timestamp_ns * 1e-9 or None
+        with suppress(Exception):
+            return buffer.timestamp / (self._tick_hz or buffer.timestamp_frequency) or None
+        return None
+
+    def _by_latch(self, stamp_s: float) -> int | None:
         """That instant by the computer's clock, if the camera will say what its own reads now."""
         for command, value in _LATCHES:
             if (latch := self._node(command)) is not None:
                 before_ns = time.time_ns()
                 latch.execute()
                 now_ns = (before_ns + time.time_ns()) // 2
-                return now_ns - round((self._get(value) - ticks) * self._tick_s * 1e9)
+                # The standard has the newer one in nanoseconds, and many a camera has it in ticks.
+                ages_s = [self._get(value) / hz - stamp_s for hz in (1e9, self._tick_hz or 1e9)]
+                if 0 <= (age_s := min(ages_s, key=abs)) < self._exposure_s + _OLDEST_S:
+                    return now_ns - round(age_s * 1e9)
         return None
 
     def _span(self, offset: str, size: str, start: int, length: int) -> int:

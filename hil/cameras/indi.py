@@ -2,9 +2,11 @@
 
 import base64
 import io
+import math
 import time
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import cast
 from xml.etree import ElementTree as xml
 
@@ -13,6 +15,7 @@ from rtattitude.extras import needed
 
 from ..driver import CameraDriver, CameraSettings, DeviceError, Picture, Request
 from ..ports import Port, PortName, open_port
+from .shaping import within_limits
 from .start_time import middle_ns
 
 _ANSWER_S, _READOUT_S = 10.0, 60.0
@@ -37,10 +40,19 @@ class Indi(CameraDriver):
         self._parser.feed("<stream>")
         self._open: list[xml.Element] = []
         self._values: dict[str, dict[str, str]] = {}  # by property, then by member
+        self._limits: dict[tuple[str, str], tuple[float, float]] = {}  # likewise
         self._states: dict[str, str] = {}
         self._devices: set[str] = set()
         self._image: bytes | None = None
         self._message = ""
+
+    @property
+    def exposure_limits_s(self) -> tuple[float, float]:  # type: ignore[override]
+        return self._limits.get(("CCD_EXPOSURE", "CCD_EXPOSURE_VALUE"), (0.0, math.inf))
+
+    @property
+    def _is_connected(self) -> bool:
+        return "CCD_EXPOSURE" in self._values and self._number("CCD_INFO", "CCD_MAX_X") > 0
 
     def open(self) -> None:
         self._port = open_port(self.settings.port, baud=9_600)
@@ -55,9 +67,7 @@ class Indi(CameraDriver):
                 ) from None
             raise
         self._set("Switch", "CONNECTION", CONNECT="On")
-        self._wait(
-            lambda: self._number("CCD_INFO", "CCD_MAX_X") > 0, "it to connect", 3 * _ANSWER_S
-        )
+        self._wait(lambda: self._is_connected, "it to connect", 3 * _ANSWER_S)
         blobs = xml.Element("enableBLOB", device=self.settings.name)
         blobs.text = "Also"
         self._port.write(xml.tostring(blobs))
@@ -69,23 +79,27 @@ class Indi(CameraDriver):
             self._port.close()
 
     def configure(self, request: Request) -> None:
-        whole = 0, 0, self._number("CCD_INFO", "CCD_MAX_X"), self._number("CCD_INFO", "CCD_MAX_Y")
-        x, y, width, height = request.window_px or whole
-        self._change("CCD_BINNING", HOR_BIN=request.binning, VER_BIN=request.binning)
+        across, down = (round(self._number("CCD_INFO", f"CCD_MAX_{axis}")) for axis in "XY")
+        most = min(self._limits.get(("CCD_BINNING", k), (1, 1))[1] for k in ("HOR_BIN", "VER_BIN"))
+        binning, (x, y, width, height) = within_limits(request, (across, down), round(most))
+        self._change("CCD_BINNING", HOR_BIN=binning, VER_BIN=binning)
         self._change("CCD_FRAME", X=x, Y=y, WIDTH=width, HEIGHT=height)
         if request.gain is not None:
-            gains = [(name, key) for name, key in _GAINS if key in self._values.get(name, {})]
-            if not gains:
-                raise DeviceError("it has no gain to set")
-            self._change(gains[0][0], **{gains[0][1]: request.gain})
+            # A driver defines its own properties after the standard ones.
+            self._wait(lambda: bool(self._gain()), "its gain: it has no gain to set", _ANSWER_S)
+            for name, member in self._gain():
+                least, most = self._limits.get((name, member), (0.0, math.inf))
+                self._change(name, **{member: min(max(request.gain, least), most)})
         self.request = request
 
     def read(self) -> Picture:
+        if not self._is_connected:
+            raise DeviceError(f"it has been disconnected. {self._message}".strip())
         exposure_s, asked_ns = self.request.exposure_s or 0.0, time.time_ns()
         self._image, self._states["CCD_EXPOSURE"] = None, "Busy"
         self._set("Number", "CCD_EXPOSURE", CCD_EXPOSURE_VALUE=exposure_s)
         self._wait(
-            lambda: self._image is not None or self._states["CCD_EXPOSURE"] == "Alert",
+            lambda: self._image is not None or self._states.get("CCD_EXPOSURE", "Alert") == "Alert",
             "an image",
             exposure_s + _READOUT_S,
         )
@@ -107,6 +121,11 @@ class Indi(CameraDriver):
             temperature_c=header.get("CCD-TEMP"),
         )
 
+    def _gain(self) -> list[tuple[str, str]]:
+        return [(name, member) for name, member in _GAINS if member in self._values.get(name, {})][
+            :1
+        ]
+
     def _number(self, name: str, member: str) -> float:
         return float(self._values.get(name, {}).get(member, 0))
 
@@ -115,8 +134,8 @@ class Indi(CameraDriver):
         if name in self._values and any(self._number(name, k) != v for k, v in members.items()):
             self._states[name] = "Busy"
             self._set("Number", name, **members)
-            self._wait(lambda: self._states[name] != "Busy", name, _ANSWER_S)
-            if self._states[name] == "Alert":
+            self._wait(lambda: self._states.get(name) != "Busy", name, _ANSWER_S)
+            if self._states.get(name, "Alert") == "Alert":
                 raise DeviceError(f"it refused {name}. {self._message}")
 
     def _set(self, kind: str, name: str, **members: object) -> None:
@@ -156,7 +175,16 @@ class Indi(CameraDriver):
             self._image = (
                 zlib.decompress(data) if element[0].get("format", "").endswith(".z") else data
             )
+        elif element.tag == "delProperty":  # with no name it is the device that has gone
+            for gone in [name] if name else list(self._values):
+                self._values.pop(gone, None)
+                self._states.pop(gone, None)
         elif element.tag.endswith("Vector") and not element.tag.startswith("new"):
             members = {each.get("name", ""): (each.text or "").strip() for each in element}
             self._values.setdefault(name, {}).update(members)
             self._states[name] = element.get("state", self._states.get(name, "Ok"))
+            for each in element:
+                with suppress(KeyError, ValueError):
+                    least, most = float(each.attrib["min"]), float(each.attrib["max"])
+                    if least < most:  # equal ones mean that it has none
+                        self._limits[name, each.get("name", "")] = least, most

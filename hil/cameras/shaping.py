@@ -5,7 +5,7 @@ import numpy as np
 from rtattitude.arrays import Array
 from rtattitude.formats.images.reader import as_counts
 
-from ..driver import DeviceError, Picture
+from ..driver import DeviceError, Picture, Request
 
 
 def shaped(
@@ -46,3 +46,12 @@ def _binned(pixels: Array, factor: int) -> Array:
     blocks = pixels[: height * factor, : width * factor].reshape(height, factor, width, factor)
     sums = blocks.sum(axis=(1, 3), dtype=np.uint32)
     return ((sums + factor**2 // 2) // factor**2).astype(pixels.dtype)
+
+
+def within_limits(
+    request: Request, sensor_px: tuple[int, int], most_binning: int
+) -> tuple[int, tuple[int, int, int, int]]:
+    """The binning and the window to ask of a camera. `shaped` does the rest."""
+    binning = max(k for k in range(1, max(most_binning, 1) + 1) if request.binning % k == 0)
+    x, y, width, height = request.window_px or (0, 0, *sensor_px)
+    return binning, (x, y, min(width, sensor_px[0] - x), min(height, sensor_px[1] - y))

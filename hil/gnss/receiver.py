@@ -11,6 +11,7 @@ from rtattitude.extras import needed
 
 from ..driver import GnssDriver, GnssFix
 from ..ports import Baud, Port, PortName, open_port
+from . import airborne
 from .epochs import Epochs
 from .feed import GnssSettings
 
@@ -23,7 +24,6 @@ _MESSAGE = re.compile(
 _LONGEST = 180
 _SAME_EPOCH_NS = 10_000_000
 _IDLE_S, _PVT_HOLDS = 0.5, 2
-_AIRBORNE, _AIRBORNE_EVERY_S = 6, 60.0
 _THREE_D = (3, 4)  # alone, or with dead reckoning
 
 
@@ -45,7 +45,7 @@ class GnssReceiver(GnssDriver):
         self._waiting: list[GnssFix] = []
         self._since_pvt = _PVT_HOLDS  # epochs of NMEA
         self._port: Port | None = None
-        self._airborne_s = -_AIRBORNE_EVERY_S
+        self._airborne_s = -airborne.EVERY_S
 
     def open(self) -> None:
         self._port = open_port(self.settings.port, self.settings.baud)
@@ -57,9 +57,9 @@ class GnssReceiver(GnssDriver):
     def read(self) -> list[GnssFix]:
         if self._port is None:
             return []
-        if self.settings.airborne and time.monotonic() - self._airborne_s >= _AIRBORNE_EVERY_S:
+        if self.settings.airborne and time.monotonic() - self._airborne_s >= airborne.EVERY_S:
             self._airborne_s = time.monotonic()
-            self._port.write(self._airborne_orders())
+            self._port.write(b"".join(airborne.ORDERS))
         data = self._port.read(_IDLE_S)
         self.bytes_read += len(data)
         if data:
@@ -111,16 +111,6 @@ class GnssReceiver(GnssDriver):
                 self._recent_ns.append(fix.t_ns)
                 new.append(fix)
         return new
-
-    def _airborne_orders(self) -> bytes:
-        """As it comes, a u-blox gives no fix above 12 km. This is for old ones, then for new.
-
-        It is sent again and again, since the receiver forgets it in a brown-out.
-        """
-        message = self._ubx.UBXMessage
-        old = message("CFG", "CFG-NAV5", self._ubx.SET, dyn=1, dynModel=_AIRBORNE)
-        new = message.config_set(self._ubx.SET_LAYER_RAM, 0, [("CFG_NAVSPG_DYNMODEL", _AIRBORNE)])
-        return bytes(old.serialize() + new.serialize())
 
 
 def _time_of(pvt: Any) -> int | None:

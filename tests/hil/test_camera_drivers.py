@@ -258,6 +258,7 @@ def test_frames_from_the_alpaca_simulator_are_solved_to_its_pointing(tmp_path):
         "focallength": float(focal_m),
         "aperturediameter": 0.1,
     }
+    world["devices"]["camera"][0]["exposuremin"] = 0.001
     (tmp_path / "world.yaml").write_text(yaml.safe_dump(world))
     server = [
         sys.executable,
@@ -282,6 +283,8 @@ def test_frames_from_the_alpaca_simulator_are_solved_to_its_pointing(tmp_path):
             started_ns, packet = time.time_ns(), running.packet_when(bool)
             running.worker.feed.obey(SetCamera(exposure_s=0.05, binning=2))
             binned = pixels_of(running.packet_when(lambda each: each["exposure_s"] == 0.05))
+            assert "nearest" in running.worker.feed.obey(SetCamera(exposure_s=1e-6, binning=16))
+            assert running.packet_when(lambda each: each["exposure_s"] < 0.05)["exposure_s"] > 1e-6
     solution = Solver(**sensor).solve(pixels_of(packet), thorough=True)
     assert (solution.ra_deg, solution.dec_deg) == pytest.approx((ra_deg, dec_deg), abs=0.0015)
     assert started_ns < packet["t_ns"] < time.time_ns() and packet["temperature_c"] == -20
@@ -305,7 +308,10 @@ def test_frames_from_indis_ccd_simulator(tmp_path):
     ]
     done = subprocess.run([*alone, *inside], cwd=ROOT, capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr
-    whole, window, fault = json.loads(done.stdout)
+    found = json.loads(done.stdout)
+    whole, window, fault = found["whole"], found["window"], found["other"]
+    assert found["short"]["exposure_s"] == 0.01 and "nearest exposure" in found["short"]["said"]
+    assert not found["faults"] and found["glare"]["exposure_s"] == 0.01 and found["replugged"]
     assert (whole["width_px"], whole["height_px"], whole["exposure_s"]) == (1280, 1024, 0.1)
     assert [window[key] for key in ("x0_px", "y0_px", "width_px", "height_px")] == [
         100,

@@ -1,6 +1,7 @@
 """Against gpsd's own decoding of real receivers' logs."""
 
 import json
+import os
 import shutil
 import subprocess
 import time
@@ -9,7 +10,7 @@ from functools import reduce
 from operator import xor
 
 import pytest
-from pyubx2 import UBXMessage, UBXReader
+from pyubx2 import SET, UBXMessage, UBXReader
 from rtattitude.sim.wire import nmea
 
 from rtattitude.bus.broker import free_port
@@ -141,6 +142,33 @@ def test_through_a_pty_it_sets_the_airborne_model_and_reports_a_rollover(data, t
             wait_for(lambda: running.packets, "a fix")
             assert running.worker.feed.measures["clock_offset_s"] == pytest.approx(offset_s, abs=2)
             assert ("set earliest_date" in (running.worker.feed.problem or "")) == bool(offset_s)
+
+
+@pytest.mark.parametrize("is_read_only", [False, True])
+def test_a_ublox_behind_gpsd_is_made_airborne_or_the_cure_is_named(
+    is_read_only, tmp_path, monkeypatch
+):
+    if GPSD is None:
+        lacking("gpsd is not installed")
+    monkeypatch.setattr("rtattitude.hil.gnss.gpsd._ANSWER_S", 1.0)
+    port, number, heard = tmp_path / "gnss", free_port(), b""
+    order = UBXMessage("CFG", "CFG-NAV5", SET, dyn=1, dynModel=6).serialize()
+    flags = "-N", "-n", *["-b"] * is_read_only, "-S", number
+    with cable(port) as end, process(GPSD, *flags, port.resolve(), stderr=subprocess.DEVNULL):
+        os.set_blocking(end.fileno(), False)
+        wait_for(lambda: is_listening(number), "gpsd")
+        with Running("gps", {"driver": "gpsd", "port": f"tcp://127.0.0.1:{number}"}) as running:
+            began_s, orders = time.monotonic(), 0
+            while time.monotonic() < began_s + 3.5:
+                write_all(
+                    end, nmea(GpsPacket(t_ns=time.time_ns(), lat_deg=1, lon_deg=2, height_m=3))
+                )
+                time.sleep(0.1)
+                if (heard := heard + (end.read() or b"")).count(order) > orders:
+                    write_all(end, UBXMessage("ACK", "ACK-ACK", 0, clsID=6, msgID=0x24).serialize())
+                    orders += 1
+            assert running.packets and bool(orders) != is_read_only
+            assert ("ubxtool" in (running.worker.fault or "")) == is_read_only
 
 
 def test_a_real_gpsd_gives_one_packet_an_epoch(tmp_path):

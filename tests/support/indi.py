@@ -1,5 +1,6 @@
 """Runs INDI's CCD simulator and our driver together, and prints what came of it."""
 
+import contextlib
 import json
 import os
 import subprocess
@@ -14,15 +15,51 @@ from tests.support.live import is_listening, process, wait_for
 SENSOR = {"width_px": 1280, "height_px": 1024, "fov_deg": 10.0}
 SERVER = ["indiserver", "-p", "7624", "indi_simulator_ccd"]
 
-with process(*SERVER, env=os.environ | {"HOME": sys.argv[1]}, stderr=subprocess.DEVNULL):
-    wait_for(lambda: is_listening(7624), "indiserver")
-    with Running(
-        "cameras", {"driver": "indi", "name": "CCD Simulator", "gain": 50}, **SENSOR
-    ) as running:
-        whole = running.packet_when(bool)
-        running.worker.feed.obey(SetCamera(binning=2, window_px=(100, 60, 400, 200)))
-        window = running.packet_when(lambda packet: "x0_px" in packet)
-    indi._ANSWER_S = 1.0
-    with Running("cameras", {"driver": "indi", "name": "Other"}, **SENSOR) as running:
-        running.wait_for_fault("has no Other")
-print(json.dumps([whole | {"pixels": 0}, window | {"pixels": 0}, running.faults[0]]))
+KEYS = {"driver": "indi", "name": "CCD Simulator", "gain": 50}
+
+
+@contextlib.contextmanager
+def server():
+    with process(*SERVER, env=os.environ | {"HOME": sys.argv[1]}, stderr=subprocess.DEVNULL):
+        wait_for(lambda: is_listening(7624), "indiserver")
+        yield
+
+
+def after(running, condition, **order):
+    running.packets.clear()
+    said = order and running.worker.feed.obey(SetCamera(**order))
+    return running.packet_when(condition) | {"pixels": 0, "said": said}
+
+
+found = {}
+with Running("cameras", KEYS, **SENSOR) as running:
+    with server():
+        found["whole"] = after(running, bool)
+        found["window"] = after(
+            running, lambda p: "x0_px" in p, binning=2, window_px=(100, 60, 400, 200)
+        )
+        found["short"] = after(
+            running, lambda p: p["exposure_s"] < 0.1, exposure_s=0.005, binning=8, gain=1e6
+        )
+        found["faults"] = [each for each in running.faults if each and "refused" not in each]
+        # To the auto exposure, a level that it can never get down to is glare.
+        feed = running.worker.feed
+        feed.settings = feed.settings.model_copy(
+            update={"bits": 8, "exposure_s": 0.05, "sky_level": 1e-6}
+        )
+        after(running, lambda p: p["exposure_s"] == 0.05)
+        found["glare"] = after(
+            running, lambda p: p["seq"] > 12 and p["exposure_s"] <= 0.01, auto_exposure=True
+        )
+        feed.settings = feed.settings.model_copy(
+            update={"bits": 16, "sky_level": 0.9, "max_exposure_s": 0.2}
+        )
+        found["dark"] = after(running, lambda p: p["exposure_s"] == 0.2)
+    wait_for(lambda: running.worker.fault, "the loss")
+    with server():
+        found["replugged"] = after(running, bool)
+        indi._ANSWER_S = 1.0
+        with Running("cameras", KEYS | {"name": "Other"}, **SENSOR) as other:
+            other.wait_for_fault("has no Other")
+        found["other"] = other.faults[0]
+print(json.dumps(found))
