@@ -11,6 +11,7 @@ from rtattitude.arrays import Floats
 from rtattitude.bus.internal import GuidePacket, rows_of
 from rtattitude.bus.packets import FramePacket, Message, StarsPacket, decode
 from rtattitude.config.settings import Config
+from rtattitude.detection.centroids.skew import SkewCorrection
 from rtattitude.detection.hot_pixels import HotPixels
 from rtattitude.detection.peaks import PEAK_X, PEAK_Y
 from rtattitude.detection.stars import FLUX, Y, brightest_first
@@ -30,6 +31,7 @@ _WHOLE_FRAME_EVERY_NS = 10**9
 _WINDOW_MARGIN_PX = 2.5
 _LEAST_GUIDED_STARS = 5
 _MOST_WINDOWS = 256
+_SHAKEN_BLUR_PX = 15.0
 
 
 class _Detections(NamedTuple):
@@ -64,7 +66,7 @@ class CameraActor(Actor):
     def begin(self) -> None:
         config, self._finder = self._config, self._reader.new_finder()
         self._finder.avoid(self._bad_px)
-        self._hot_pixels = HotPixels(self._lens)
+        self._hot_pixels, self._skew = HotPixels(self._lens), SkewCorrection()
         self._stacker = Stacker(self._lens, round(config.filter.max_latency_s * 0.8e9))
         self._motion = MotionFeed(config)
         self._guides: deque[GuidePacket] = deque(maxlen=hints_kept(config))
@@ -95,13 +97,18 @@ class CameraActor(Actor):
             attitude, (x, y, z) = moving
             rotvec_rad = (x * frame.exposure_s, y * frame.exposure_s, z * frame.exposure_s)
             smear = Smear(self._lens, rotvec_rad, *map(float, frame.origin_px))
+        if smear and self._skew.is_shaken and smear.longest_px(*self._lens[:2]) < _SHAKEN_BLUR_PX:
+            smear = None  # the hints are too few to follow a shake
         if not frame.is_whole:
             yield from self._join_windows(frame, self._search_all(frame, smear))
             return
 
         found = self._search_guided(frame, smear)
         self.tally.count(f"frame/{self._camera}", "windowed" if found else "whole")
-        yield found or self._search_all(frame, smear)
+        whole = found or self._search_all(frame, smear)
+        if self._skew.correct(frame.pixels, whole.stars):
+            self.tally.count(f"frame/{self._camera}", "shaken")
+        yield whole
         if is_copy:
             return  # its stars would pass for hot pixels, and spoil a stack
         if not found and attitude:

@@ -1,0 +1,205 @@
+"""Brings centroids to the stars' mean places, when shaking has blurred them lopsidedly.
+
+The filter predicts a star's mean place over the exposure. A windowed centroid is nearer to where
+the star dwelt. Only a plain first moment gives the mean, and that is too noisy for a faint star.
+But all of a frame's stars have the same blur, so through one window they are all off alike, and the
+bright ones show by how much. Widths are variances in px².
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rtattitude.arrays import Floats, Singles
+from rtattitude.compiled import inner_kernel, kernel
+from rtattitude.detection.centroids import moments
+from rtattitude.detection.centroids.centroid import enclose
+from rtattitude.detection.pixels import Pixels, read_patch
+from rtattitude.detection.stars import SIGMA, X, Y
+from rtattitude.geometry.median import median
+
+_BRIGHT_STARS, _LEAST_STARS, _SHAPE_STARS = 24, 4, 7
+_WIDEST = 25.0  # a longer blur is a streak, which has a fit of its own
+_LEAST_SIGMA_PX = 0.01  # of one star's offset: the pixel grid and the lens
+_TAIL, _LONGEST_TAIL_PX = 6.0, 4.0  # the first is in rms offsets: a skew is a tail's doing
+_MEMORY = 20  # frames
+# The mean χ² of the offset's changes from frame to frame. Chance gives 1, and seldom over 2.
+_SHAKEN_CHI2 = 2.0
+_SKY_ELECTRONS = 10.0  # a usual noise, from which the gain is guessed: skew spoils its measurement
+
+
+class _Blur(NamedTuple):
+    minor: float
+    major: float
+    angle_rad: float  # of the major axis, from +x
+    tail_px: float = 0.0  # how much further faint light may reach
+
+    @property
+    def window(self) -> float:
+        return max(1.3 * self.major, moments.LEAST_WINDOW)
+
+
+class SkewCorrection:
+    """It does nothing until the offset is seen to change, so a lopsided lens alone is let be."""
+
+    def __init__(self) -> None:
+        self._frames, self._last = 0, (np.zeros(2), np.zeros(2))
+        self._mean_px, self._chi2 = np.zeros(2), np.ones(2)
+
+    @property
+    def is_shaken(self) -> bool:
+        return bool(self._chi2.max() > _SHAKEN_CHI2)
+
+    def correct(self, pixels: Pixels, stars: Floats) -> bool:
+        """Moves those of a centroid table, if the camera shakes. Returns whether it did."""
+        blur = _blur_of(pixels, stars)
+        if not 0 < blur.major < _WIDEST:
+            return False
+        excess_px = np.sqrt(np.maximum(self._chi2 - 1, 0.0) @ self._last[1])
+        blur = blur._replace(tail_px=min(_TAIL * float(excess_px), _LONGEST_TAIL_PX))
+        offset_px, variance, noise = _offset_of(pixels, stars, blur, blur.window)
+        if not np.isfinite(variance).all():
+            return False
+        (last_px, last_variance), self._last = self._last, (offset_px, variance)
+        self._frames = min(self._frames + 1, _MEMORY)
+        self._mean_px += (offset_px - self._mean_px) / self._frames
+        if self._frames > 1:
+            chi2 = (offset_px - last_px) ** 2 / (variance + last_variance)
+            self._chi2 += (chi2 - self._chi2) / self._frames
+        if not self.is_shaken:
+            return False
+        # The Wiener estimate: of each axis's changes, this share is noise.
+        shift_px = offset_px - (offset_px - self._mean_px) / np.maximum(self._chi2, 1.0)
+        _move(pixels, stars, blur, blur.window, noise, shift_px)
+        return True
+
+
+@kernel
+def _blur_of(pixels: Pixels, stars: Floats) -> _Blur:
+    """The median of the brightest. It is zero if there are too few."""
+    patch, found, count = moments.new_patch(), np.empty((3, _SHAPE_STARS)), 0
+    for star in stars[:_BRIGHT_STARS]:
+        if count == _SHAPE_STARS or _is_saturated(pixels, star[X], star[Y], patch):
+            continue
+        spot = enclose(pixels, star[X], star[Y], 4.0, pixels.least_noise, patch)
+        if spot.light > 0.0:
+            short_fill, long_fill = moments.fills(spot)
+            minor = moments.unwindowed(short_fill, spot.window)
+            longer = moments.unwindowed(long_fill, spot.window) - minor
+            twice_rad = math.atan2(2 * spot.xy, spot.xx - spot.yy)
+            found[0, count] = minor
+            found[1, count] = longer * math.cos(twice_rad)
+            found[2, count] = longer * math.sin(twice_rad)
+            count += 1
+    if count < _LEAST_STARS:
+        return _Blur(0.0, 0.0, 0.0, 0.0)
+    minor, a, b = median(found[0, :count]), median(found[1, :count]), median(found[2, :count])
+    return _Blur(minor, minor + math.hypot(a, b), math.atan2(b, a) / 2, 0.0)
+
+
+@kernel
+def _offset_of(
+    pixels: Pixels, stars: Floats, blur: _Blur, window: float
+) -> tuple[Floats, Floats, float]:
+    """From the windowed centroids to the first moments, in x and y; its variance; the sky's noise."""
+    patch, count, noises = moments.new_patch(), 0, np.zeros(_BRIGHT_STARS)
+    offsets, variances = np.empty((2, _BRIGHT_STARS)), np.empty((2, _BRIGHT_STARS))
+    for star in stars[:_BRIGHT_STARS]:
+        if _is_saturated(pixels, star[X], star[Y], patch):
+            continue
+        spot = moments.measure(pixels, star[X], star[Y], window, math.inf, patch)
+        x, y, x_variance, y_variance, noises[count] = _first_moment(
+            pixels, spot.x_px, spot.y_px, blur, patch
+        )
+        if spot.light > 0.0 and x_variance < math.inf:
+            offsets[0, count], offsets[1, count] = x - spot.x_px, y - spot.y_px
+            variances[0, count] = x_variance + _LEAST_SIGMA_PX**2
+            variances[1, count] = y_variance + _LEAST_SIGMA_PX**2
+            count += 1
+    offset, variance = np.zeros(2), np.full(2, math.inf)
+    for axis in range(2 if count >= _LEAST_STARS else 0):
+        offset[axis], variance[axis] = _robust_mean(offsets[axis, :count], variances[axis, :count])
+    return offset, variance, median(noises[: max(count, 1)])
+
+
+@kernel
+def _robust_mean(values: Floats, variances: Floats) -> tuple[float, float]:
+    """With Cauchy weights, since some stars have companions. Its variance is by their scatter."""
+    mean, scatter, variance, scaled = median(values.copy()), 1.0, 0.0, np.empty(len(values))
+    for _ in range(3):
+        for k in range(len(values)):
+            scaled[k] = (values[k] - mean) ** 2 / variances[k]
+        scatter, total, weights = max(median(scaled) / 0.455, 1.0), 0.0, 0.0
+        for k in range(len(values)):
+            weight = 1 / (scatter * variances[k] + (values[k] - mean) ** 2 / 6)
+            total, weights = total + weight * values[k], weights + weight
+        mean, variance = total / weights, 1 / weights
+    return mean, variance
+
+
+@inner_kernel
+def _first_moment(
+    pixels: Pixels, x_px: float, y_px: float, blur: _Blur, patch: Singles
+) -> tuple[float, float, float, float, float]:
+    """Within an ellipse that holds the whole blur; its variances; and the noise of the sky round it."""
+    narrow = 3.2 * math.sqrt(blur.minor) + 0.5 + blur.tail_px / 3
+    long = narrow + 1.7 * (math.sqrt(blur.major) - math.sqrt(blur.minor)) + blur.tail_px
+    reach, cosine, sine = int(long) + 4, math.cos(blur.angle_rad), math.sin(blur.angle_rad)
+    left, top, side = round(x_px) - reach, round(y_px) - reach, 2 * reach + 1
+    if min(left, top, pixels.width - left - side, pixels.height - top - side) < 0:
+        return x_px, y_px, math.inf, math.inf, 0.0
+    read_patch(pixels, left, top, side, patch)
+    x, y, base, x_variance, y_variance = x_px - left, y_px - top, patch[0, 0], math.inf, math.inf
+    for _ in range(2):
+        area = light = of_u = of_v = at_u = at_v = uu = vv = rim = sky = sky2 = 0.0
+        for j in range(side):
+            for i in range(side):
+                u, v, value = i - x, j - y, patch[j, i] - base
+                along, across = (u * cosine + v * sine) / long, (v * cosine - u * sine) / narrow
+                beyond_px = (math.sqrt(along**2 + across**2) - 1) * narrow
+                weight, is_sky = min(max(0.5 - beyond_px, 0.0), 1.0), beyond_px > 1.0
+                area, light = area + weight, light + weight * value
+                of_u, of_v = of_u + weight * value * u, of_v + weight * value * v
+                at_u, at_v = at_u + weight * u, at_v + weight * v
+                uu, vv = uu + (weight * u) ** 2, vv + (weight * v) ** 2
+                rim, sky, sky2 = rim + is_sky, sky + is_sky * value, sky2 + is_sky * value**2
+        sky /= rim
+        flux, noise2 = light - sky * area, max(sky2 / rim - sky**2, pixels.least_noise**2)
+        if not flux > 5 * math.sqrt(noise2 * area):
+            return x_px, y_px, math.inf, math.inf, 0.0
+        x, y = x + (of_u - sky * at_u) / flux, y + (of_v - sky * at_v) / flux
+        x_variance, y_variance = noise2 * uu / flux**2, noise2 * vv / flux**2
+        if max(abs(x - reach), abs(y - reach)) > 3.0:
+            return x_px, y_px, math.inf, math.inf, 0.0
+    return left + x, top + y, x_variance, y_variance, math.sqrt(noise2)
+
+
+@inner_kernel
+def _is_saturated(pixels: Pixels, x_px: float, y_px: float, patch: Singles) -> bool:
+    """At the top of its type, or flat on top."""
+    read_patch(pixels, round(x_px) - 3, round(y_px) - 3, 7, patch)
+    peak, at_peak = -math.inf, 0
+    for j in range(7):
+        for i in range(7):
+            at_peak = 1 if patch[j, i] > peak else at_peak + (patch[j, i] == peak)
+            peak = max(peak, patch[j, i])
+    return peak >= pixels.ceiling or at_peak > 2
+
+
+@kernel
+def _move(
+    pixels: Pixels, stars: Floats, blur: _Blur, window: float, noise: float, shift_px: Floats
+) -> None:
+    """A star that this window doesn't find, as beside a brighter one, gets a sigma to match."""
+    patch = moments.new_patch()
+    for star in stars:
+        spot = moments.measure(pixels, star[X], star[Y], window, math.inf, patch)
+        if spot.light > 0.0 and math.hypot(spot.x_px - star[X], spot.y_px - star[Y]) < window**0.5:
+            width = (blur.minor + blur.major) / 2
+            flux, shot = spot.light * (1 + width / window), noise / _SKY_ELECTRONS
+            variance = moments.centroid_variance(flux, width, window, noise, shot)
+            star[X], star[Y], star[SIGMA] = spot.x_px, spot.y_px, math.sqrt(variance)
+        else:
+            star[SIGMA] = math.hypot(star[SIGMA], window**0.5 / 2)
+        star[X], star[Y] = star[X] + shift_px[0], star[Y] + shift_px[1]
