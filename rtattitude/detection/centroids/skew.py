@@ -1,9 +1,9 @@
 """Brings centroids to the stars' mean places, when shaking has blurred them lopsidedly.
 
 The filter predicts a star's mean place over the exposure. A windowed centroid is nearer to where
-the star dwelt. Only a plain first moment gives the mean, and that is too noisy for a faint star.
-But all of a frame's stars have the same blur, so through one window they are all off alike, and the
-bright ones show by how much. Widths are variances in px².
+the star dwelt, and all of a frame's stars are off alike. Only a plain first moment gives the mean.
+That is noisier, so it is used only while the bright stars show that the two differ.
+Widths are variances in px².
 """
 
 import math
@@ -23,6 +23,7 @@ _BRIGHT_STARS, _LEAST_STARS, _SHAPE_STARS = 24, 4, 7
 _WIDEST = 25.0  # a longer blur is a streak, which has a fit of its own
 _LEAST_SIGMA_PX = 0.01  # of one star's offset: the pixel grid and the lens
 _TAIL, _LONGEST_TAIL_PX = 6.0, 4.0  # the first is in rms offsets: a skew is a tail's doing
+_MEDIAN_CHI2, _CAUCHY_WIDTH = 0.455, 2.4
 _MEMORY = 20  # frames
 # The mean χ² of the offset's changes from frame to frame. Chance gives 1, and seldom over 2.
 _SHAKEN_CHI2 = 2.0
@@ -44,35 +45,30 @@ class SkewCorrection:
     """It does nothing until the offset is seen to change, so a lopsided lens alone is let be."""
 
     def __init__(self) -> None:
-        self._frames, self._last = 0, (np.zeros(2), np.zeros(2))
-        self._mean_px, self._chi2 = np.zeros(2), np.ones(2)
+        self._frames, self._chi2 = 0, np.ones(2)
+        self._last = np.zeros(2), np.zeros(2)  # the offset in x and in y, and its variance
 
     @property
     def is_shaken(self) -> bool:
         return bool(self._chi2.max() > _SHAKEN_CHI2)
 
     def correct(self, pixels: Pixels, stars: Floats) -> bool:
-        """Moves those of a centroid table, if the camera shakes. Returns whether it did."""
+        """Measures a centroid table again, if the camera shakes. Returns whether it did."""
         blur = _blur_of(pixels, stars)
         if not 0 < blur.major < _WIDEST:
             return False
-        excess_px = np.sqrt(np.maximum(self._chi2 - 1, 0.0) @ self._last[1])
-        blur = blur._replace(tail_px=min(_TAIL * float(excess_px), _LONGEST_TAIL_PX))
-        offset_px, variance, noise = _offset_of(pixels, stars, blur, blur.window)
-        if not np.isfinite(variance).all():
-            return False
-        (last_px, last_variance), self._last = self._last, (offset_px, variance)
-        self._frames = min(self._frames + 1, _MEMORY)
-        self._mean_px += (offset_px - self._mean_px) / self._frames
-        if self._frames > 1:
-            chi2 = (offset_px - last_px) ** 2 / (variance + last_variance)
-            self._chi2 += (chi2 - self._chi2) / self._frames
-        if not self.is_shaken:
-            return False
-        # The Wiener estimate: of each axis's changes, this share is noise.
-        shift_px = offset_px - (offset_px - self._mean_px) / np.maximum(self._chi2, 1.0)
-        _move(pixels, stars, blur, blur.window, noise, shift_px)
-        return True
+        rms_px = math.sqrt(np.maximum(self._chi2 - 1, 0.0) @ self._last[1])
+        blur = blur._replace(tail_px=min(_TAIL * rms_px, _LONGEST_TAIL_PX))
+        offset_px, variance = _offset_of(pixels, stars, blur, blur.window)
+        if np.isfinite(variance).all():
+            (last_px, last_variance), self._last = self._last, (offset_px, variance)
+            self._frames = min(self._frames + 1, _MEMORY)
+            if self._frames > 1:
+                chi2 = (offset_px - last_px) ** 2 / (variance + last_variance)
+                self._chi2 += (chi2 - self._chi2) / self._frames
+        # Always called, so that it is compiled before the first shake.
+        _measure_again(pixels, stars if self.is_shaken else stars[:0], blur, rms_px)
+        return self.is_shaken
 
 
 @kernel
@@ -99,19 +95,13 @@ def _blur_of(pixels: Pixels, stars: Floats) -> _Blur:
 
 
 @kernel
-def _offset_of(
-    pixels: Pixels, stars: Floats, blur: _Blur, window: float
-) -> tuple[Floats, Floats, float]:
-    """From the windowed centroids to the first moments, in x and y; its variance; the sky's noise."""
-    patch, count, noises = moments.new_patch(), 0, np.zeros(_BRIGHT_STARS)
+def _offset_of(pixels: Pixels, stars: Floats, blur: _Blur, window: float) -> tuple[Floats, Floats]:
+    """From the windowed centroids to the first moments, and its variance: in x and in y."""
+    patch, count = moments.new_patch(), 0
     offsets, variances = np.empty((2, _BRIGHT_STARS)), np.empty((2, _BRIGHT_STARS))
     for star in stars[:_BRIGHT_STARS]:
-        if _is_saturated(pixels, star[X], star[Y], patch):
-            continue
         spot = moments.measure(pixels, star[X], star[Y], window, math.inf, patch)
-        x, y, x_variance, y_variance, noises[count] = _first_moment(
-            pixels, spot.x_px, spot.y_px, blur, patch
-        )
+        x, y, x_variance, y_variance, _ = _first_moment(pixels, spot.x_px, spot.y_px, blur, patch)
         if spot.light > 0.0 and x_variance < math.inf:
             offsets[0, count], offsets[1, count] = x - spot.x_px, y - spot.y_px
             variances[0, count] = x_variance + _LEAST_SIGMA_PX**2
@@ -120,34 +110,34 @@ def _offset_of(
     offset, variance = np.zeros(2), np.full(2, math.inf)
     for axis in range(2 if count >= _LEAST_STARS else 0):
         offset[axis], variance[axis] = _robust_mean(offsets[axis, :count], variances[axis, :count])
-    return offset, variance, median(noises[: max(count, 1)])
+    return offset, variance
 
 
 @kernel
 def _robust_mean(values: Floats, variances: Floats) -> tuple[float, float]:
     """With Cauchy weights, since some stars have companions. Its variance is by their scatter."""
-    mean, scatter, variance, scaled = median(values.copy()), 1.0, 0.0, np.empty(len(values))
-    for _ in range(3):
-        for k in range(len(values)):
-            scaled[k] = (values[k] - mean) ** 2 / variances[k]
-        scatter, total, weights = max(median(scaled) / 0.455, 1.0), 0.0, 0.0
-        for k in range(len(values)):
-            weight = 1 / (scatter * variances[k] + (values[k] - mean) ** 2 / 6)
-            total, weights = total + weight * values[k], weights + weight
-        mean, variance = total / weights, 1 / weights
-    return mean, variance
+    middle, scaled = median(values.copy()), np.empty(len(values))
+    for k in range(len(values)):
+        scaled[k] = (values[k] - middle) ** 2 / variances[k]
+    scatter, total, weights = max(median(scaled) / _MEDIAN_CHI2, 1.0), 0.0, 0.0
+    for k in range(len(values)):
+        weight = 1 / (scatter * variances[k] + (values[k] - middle) ** 2 / _CAUCHY_WIDTH**2)
+        total, weights = total + weight * values[k], weights + weight
+    return total / weights, 1 / weights
 
 
 @inner_kernel
 def _first_moment(
     pixels: Pixels, x_px: float, y_px: float, blur: _Blur, patch: Singles
 ) -> tuple[float, float, float, float, float]:
-    """Within an ellipse that holds the whole blur; its variances; and the noise of the sky round it."""
+    """Within an ellipse that holds the whole blur; its variances, the sky's and the star's."""
     narrow = 3.2 * math.sqrt(blur.minor) + 0.5 + blur.tail_px / 3
     long = narrow + 1.7 * (math.sqrt(blur.major) - math.sqrt(blur.minor)) + blur.tail_px
     reach, cosine, sine = int(long) + 4, math.cos(blur.angle_rad), math.sin(blur.angle_rad)
     left, top, side = round(x_px) - reach, round(y_px) - reach, 2 * reach + 1
     if min(left, top, pixels.width - left - side, pixels.height - top - side) < 0:
+        return x_px, y_px, math.inf, math.inf, 0.0
+    if _is_saturated(pixels, x_px, y_px, patch):
         return x_px, y_px, math.inf, math.inf, 0.0
     read_patch(pixels, left, top, side, patch)
     x, y, base, x_variance, y_variance = x_px - left, y_px - top, patch[0, 0], math.inf, math.inf
@@ -172,7 +162,8 @@ def _first_moment(
         x_variance, y_variance = noise2 * uu / flux**2, noise2 * vv / flux**2
         if max(abs(x - reach), abs(y - reach)) > 3.0:
             return x_px, y_px, math.inf, math.inf, 0.0
-    return left + x, top + y, x_variance, y_variance, math.sqrt(noise2)
+    shot_px2 = (blur.minor + blur.major) / 2 * math.sqrt(noise2) / _SKY_ELECTRONS / flux
+    return left + x, top + y, x_variance, y_variance, shot_px2
 
 
 @inner_kernel
@@ -188,18 +179,15 @@ def _is_saturated(pixels: Pixels, x_px: float, y_px: float, patch: Singles) -> b
 
 
 @kernel
-def _move(
-    pixels: Pixels, stars: Floats, blur: _Blur, window: float, noise: float, shift_px: Floats
-) -> None:
-    """A star that this window doesn't find, as beside a brighter one, gets a sigma to match."""
+def _measure_again(pixels: Pixels, stars: Floats, blur: _Blur, rms_offset_px: float) -> None:
+    """A star that is too faint or too bright for it stays, and counts for little: it is biased."""
     patch = moments.new_patch()
     for star in stars:
-        spot = moments.measure(pixels, star[X], star[Y], window, math.inf, patch)
-        if spot.light > 0.0 and math.hypot(spot.x_px - star[X], spot.y_px - star[Y]) < window**0.5:
-            width = (blur.minor + blur.major) / 2
-            flux, shot = spot.light * (1 + width / window), noise / _SKY_ELECTRONS
-            variance = moments.centroid_variance(flux, width, window, noise, shot)
-            star[X], star[Y], star[SIGMA] = spot.x_px, spot.y_px, math.sqrt(variance)
-        else:
-            star[SIGMA] = math.hypot(star[SIGMA], window**0.5 / 2)
-        star[X], star[Y] = star[X] + shift_px[0], star[Y] + shift_px[1]
+        x, y, x_variance, y_variance, shot_px2 = _first_moment(
+            pixels, star[X], star[Y], blur, patch
+        )
+        sigma_px = math.sqrt((x_variance + y_variance) / 2 + shot_px2)
+        biased_px = math.hypot(star[SIGMA], rms_offset_px * math.sqrt(len(stars)))
+        if sigma_px < biased_px:
+            star[X], star[Y] = x, y
+        star[SIGMA] = min(sigma_px, biased_px)

@@ -97,7 +97,8 @@ class CameraActor(Actor):
             attitude, (x, y, z) = moving
             rotvec_rad = (x * frame.exposure_s, y * frame.exposure_s, z * frame.exposure_s)
             smear = Smear(self._lens, rotvec_rad, *map(float, frame.origin_px))
-        if smear and self._skew.is_shaken and smear.longest_px(*self._lens[:2]) < _SHAKEN_BLUR_PX:
+        size_px = frame.pixels.width, frame.pixels.height
+        if smear and self._skew.is_shaken and smear.longest_px(*size_px) < _SHAKEN_BLUR_PX:
             smear = None  # the hints are too few to follow a shake
         if not frame.is_whole:
             yield from self._join_windows(frame, self._search_all(frame, smear))
