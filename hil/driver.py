@@ -56,8 +56,9 @@ class GyroSample(NamedTuple):
     values: tuple[float, ...]  # one for each axis: rad/s, or radians if `is_increment`
     is_increment: bool = False
     counter: int | None = None  # the device's own, of samples or of time
-    is_good: bool = True  # by the device's own status
+    is_good: bool = True  # by the device's own status: some of it is worth having
     temperature_c: float | None = None
+    valid: tuple[bool, ...] | None = None  # for each axis, if the device says
 
 
 class GnssFix(NamedTuple):

@@ -29,7 +29,7 @@ class GyroFeed(Feed[GyroDriver]):
         self._clock: SampleClock | None = None
         self._held: list[GyroSample] = []  # until the clock has times for them
         self._wall, self._seq, self._last_ns, self._read_s = WallClock(), 0, 0, 0.0
-        self._sampled_s = 0.0
+        self._sampled_s, self._channels = 0.0, len(self.config.gyros[self.name].axes)
         self.silent_s = 2.0 + 2 / driver.settings.rate_hz
 
     def poll(self) -> list[Message]:
@@ -83,23 +83,37 @@ class GyroFeed(Feed[GyroDriver]):
                 f"it runs at about {about_hz:g} Hz, not {clock.nominal_hz:.5g}. Set rate_hz."
             )
 
+    def _rates_of(self, sample: GyroSample, period_s: float) -> tuple[list[float], list[bool]]:
+        """Of the axes that the config wants, and whether each is valid."""
+        values, wanted = sample.values, self._driver.settings.channels or range(len(sample.values))
+        if max(wanted, default=0) >= len(values) or len(wanted) != self._channels:
+            raise DeviceError(
+                f"it has {len(values)} axes, but the config gives it {self._channels}. "
+                "Set channels to say which of them, counting from 0."
+            )
+        scale, said = 1 / period_s if sample.is_increment else 1.0, sample.valid
+        rates = [values[k] * scale for k in wanted]
+        flags = [
+            abs(r) <= MOST_RATE_RAD_S and (not said or said[k])
+            for k, r in zip(wanted, rates, strict=True)
+        ]
+        return rates if all(flags) else [
+            r if ok else 0.0 for r, ok in zip(rates, flags, strict=True)
+        ], flags
+
     def _packets(
         self, samples: list[GyroSample], times_s: Floats, period_s: float
     ) -> list[Message]:
-        channels = len(self.config.gyros[self.name].axes)
-        t_ns, rates, start_ns = [], [], self._wall.unix_ns(times_s[0])
+        t_ns, rates, valid, start_ns = [], [], [], self._wall.unix_ns(times_s[0])
         offsets_ns = ((times_s - times_s[0]) * 1e9).round().astype(np.int64).tolist()
-        for (values, is_increment, _, is_good, _), offset_ns in zip(
-            samples, offsets_ns, strict=True
-        ):
-            rate = [value / period_s for value in values] if is_increment else list(values)
-            if is_good and len(rate) != channels:
-                raise DeviceError(f"it has {len(rate)} axes, but the config gives it {channels}")
-            if is_good and all(abs(each) <= MOST_RATE_RAD_S for each in rate):
+        for sample, offset_ns in zip(samples, offsets_ns, strict=True):
+            rate, flags = self._rates_of(sample, period_s) if sample.is_good else ([], [False])
+            if not all(flags):
+                self._driver.counts["bad_status"] += bool(sample.values)
+            if any(flags):
                 t_ns.append(start_ns + offset_ns)
                 rates.append(rate)
-            elif values:
-                self._driver.counts["bad_status"] += 1
+                valid.append(flags)
         self._driver.problem = None if rates else "its own status says that its samples are bad"
 
         read_c = [
@@ -113,7 +127,11 @@ class GyroFeed(Feed[GyroDriver]):
             is_new_run = t_ns[first] - self._last_ns > _NEW_RUN_NS + period_s * 1e9
             self._seq, self._last_ns = 0 if is_new_run else self._seq + 1, t_ns[part][-1]
             packet = GyroPacket.model_construct(
-                seq=self._seq, t_ns=t_ns[part], rate_rad_s=rates[part], temperature_c=temperature_c
+                seq=self._seq,
+                t_ns=t_ns[part],
+                rate_rad_s=rates[part],
+                temperature_c=temperature_c,
+                valid=None if all(map(all, valid[part])) else valid[part],
             )
             packets.append(packet.on(self.topic))
         return packets

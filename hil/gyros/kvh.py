@@ -20,7 +20,6 @@ _CELSIUS = {
     "F_100": (0.05 / 9, -160 / 9),
 }
 _ROTATION = struct.Struct(">3f")
-_GYROS_GOOD = 0x07
 
 
 class KvhSettings(GyroSettings):
@@ -51,11 +50,13 @@ class Kvh(GyroDriver):
                 continue
             x, y, z = _ROTATION.unpack_from(data, start + 4)
             status, sequence = data[start + at : start + at + 2]
-            is_good = status & _GYROS_GOOD == _GYROS_GOOD
+            valid = bool(status & 1), bool(status & 2), bool(status & 4)
             count = int.from_bytes(data[start + at + 2 : start + at + 4], signed=True)
             temperature_c = None if data[start + 3] == _FORMAT_C else zero_c + count * count_c
             values = x * scale, y * scale, z * scale
-            samples.append(GyroSample(values, is_increment, sequence, is_good, temperature_c))
+            samples.append(
+                GyroSample(values, is_increment, sequence, any(valid), temperature_c, valid)
+            )
             place = start + length
         self._left = data[start:] if start >= 0 else data[max(place, len(data) - 2) :]
         return samples

@@ -27,6 +27,7 @@ _TEMPERATURES = struct.Struct(">3hB")
 _IDENTIFIER = re.compile(b"[" + re.escape(bytes(_LENGTHS)) + b"]")
 _RAD_PER_COUNT = {"rates": math.radians(2**-14), "increments": math.radians(2**-21)}
 _STATUS, _COUNTER_FROM_END = 10, 7
+_UNIT_FAILED, _OUTSIDE_CONDITIONS, _CHANNEL_FAILED, _AXES = 0xC0, 0x20, 0x18, 0x07
 
 
 class Stim300Settings(GyroSettings):
@@ -61,17 +62,27 @@ class Stim300(GyroDriver):
             values = tuple(
                 int.from_bytes(covered[k : k + 3], signed=True) * scale for k in (1, 4, 7)
             )
-            counter, is_good = data[end - _COUNTER_FROM_END], covered[_STATUS] == 0
+            counter, valid = data[end - _COUNTER_FROM_END], _valid(covered[_STATUS])
+            is_outside = any(valid) and covered[_STATUS] & _OUTSIDE_CONDITIONS
+            self.warning = "it is outside its operating conditions" if is_outside else None
             samples.append(
-                GyroSample(values, is_increment, counter, is_good, _temperature_c(covered))
+                GyroSample(
+                    values, is_increment, counter, any(valid), _temperature_c(covered), valid
+                )
             )
             self._identifier, self._is_in_step, place, waiting = data[start], True, end, len(data)
         self._left = data[waiting:]
         return samples
 
 
+def _valid(status: int) -> tuple[bool, ...]:
+    """An overload or a fault names its axes. If it doesn't, it may be any."""
+    is_all_bad = status & _UNIT_FAILED or (status & _CHANNEL_FAILED and not status & _AXES)
+    return tuple(not (is_all_bad or status & 1 << axis) for axis in range(3))
+
+
 def _temperature_c(datagram: bytes) -> float | None:
     if (place := _TEMPERATURES_AT.get(datagram[0])) is None:
         return None
     x, y, z, status = _TEMPERATURES.unpack_from(datagram, place)
-    return None if status else (x + y + z) / 3 / 256
+    return None if not all(_valid(status)) else (x + y + z) / 3 / 256

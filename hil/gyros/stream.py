@@ -5,7 +5,7 @@ from typing import Annotated, ClassVar
 
 from pydantic import Field
 
-from rtattitude.config.values import Number
+from rtattitude.config.values import Number, Whole
 
 from ..driver import Driver, GyroSample, Latency, Settings
 from ..ports import Baud, Port, PortName, open_port
@@ -21,6 +21,7 @@ class GyroSettings(Settings):
     rate_hz: SampleRate
     latency_s: Latency = 0.0
     batch_s: Annotated[Number, Field(ge=0, le=1)] = 0.01
+    channels: Annotated[list[Annotated[Whole, Field(ge=0)]], Field(min_length=1)] | None = None
 
 
 class GyroDriver(Driver):

@@ -2,6 +2,7 @@
 
 import reprlib
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import count, pairwise
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
@@ -66,6 +67,19 @@ class GyroPacket(SensorPacket):
     rate_rad_s: list[list[Rate]] | None = None
     counts: list[list[Count]] | None = None
     temperature_c: Number | None = None
+    valid: list[list[bool]] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_blanked(cls, given: Any) -> Any:
+        """What a failed axis reads, such as NaN, must not cost the others."""
+        if isinstance(given, dict) and given.get("valid") is not None:
+            for key in given.keys() & {"rate_rad_s", "counts"}:
+                with suppress(TypeError, ValueError):  # then it is refused, by name
+                    samples = zip(given[key], given["valid"], strict=True)
+                    pairs = [zip(*each, strict=True) for each in samples]
+                    given = given | {key: [[v if ok else 0 for v, ok in each] for each in pairs]}
+        return given
 
     @field_validator("temperature_c", mode="wrap")
     @classmethod
@@ -83,6 +97,8 @@ class GyroPacket(SensorPacket):
             raise ValueError("it has neither rate_rad_s nor counts")
         if len(readings) != len(self.t_ns):
             raise ValueError(f"it has {len(self.t_ns)} times but {len(readings)} samples")
+        if self.valid is not None and [*map(len, self.valid)] != [*map(len, readings)]:
+            raise ValueError("valid needs a flag for each axis of each sample")
         falls_ns = [later - earlier for earlier, later in pairwise(self.t_ns) if later < earlier]
         # A clock may be set back in the middle of a packet.
         if len(falls_ns) > 1 or (falls_ns and falls_ns[0] > -tuning.CLOCK_JUMP):

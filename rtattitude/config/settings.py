@@ -41,19 +41,16 @@ ScaleFactor = Annotated[Number, Field(ge=0.5, le=2)]
 FieldOfView = Annotated[Number, Field(ge=FOV_LIMITS_DEG[0], le=FOV_LIMITS_DEG[1])]
 
 
-def _spanning(axes: list[Triple]) -> list[Triple]:
-    if len(axes) < 3:
-        raise ValueError(f"a gyro needs three or more axes; got {len(axes)}")
+def _unit_length(axes: list[Triple]) -> list[Triple]:
+    if not axes:
+        raise ValueError("a gyro needs an axis")
     lengths = np.linalg.norm(axes, axis=1)
     if not (lengths > 0).all():
         raise ValueError("an axis has length zero")
-    units = np.array(axes) / lengths[:, None]
-    if np.linalg.svd(units, compute_uv=False)[-1] < 0.05:
-        raise ValueError("the axes lie in one plane, so they can't sense a turn about its normal")
-    return [(x, y, z) for x, y, z in units.tolist()]
+    return [(x, y, z) for x, y, z in (np.array(axes) / lengths[:, None]).tolist()]
 
 
-GyroAxes = Annotated[list[Triple], AfterValidator(_spanning)]
+GyroAxes = Annotated[list[Triple], AfterValidator(_unit_length)]
 BODY_AXES: list[Triple] = [(1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)]
 
 
@@ -302,6 +299,18 @@ class Config(Table):
         """The full name of the one sensor that a command means, such as cameras.main for main."""
         named = [name for name in self.sensors if given in (name, name.partition(".")[2])]
         return named[0] if len(named) == 1 else None
+
+    @model_validator(mode="after")
+    def _gyros_span_the_body(self) -> Self:
+        axes = [axis for gyro in self.gyros.values() for axis in gyro.axes]
+        keys = " and ".join(f"gyros.{name}.axes" for name in self.gyros)
+        if 0 < len(axes) < 3:
+            raise ValueError(f"{keys}: the gyros need three or more axes in all; got {len(axes)}")
+        if axes and np.linalg.svd(axes, compute_uv=False)[-1] < 0.05:
+            raise ValueError(
+                f"{keys}: the axes lie in one plane, so they can't sense a turn about its normal"
+            )
+        return self
 
     @model_validator(mode="after")
     def _lights_have_a_camera(self) -> Self:

@@ -189,6 +189,7 @@ CLIPPED_FOR: Seconds = 0.1  # Chosen: a saturated channel takes a while to recov
 QUICK_PARITY_MEMORY: Seconds = 0.25  # Chosen: averages the noise, yet sees a fault soon
 SLOW_PARITY_MEMORY: Seconds = 60.0  # Chosen: takes out the channels' own biases
 LEAST_AXIS_ERROR: Ratio = 0.003  # Typical: axes that are typed in are seldom better
+GYRO_CLOCKS_APART: Seconds = 0.005  # Typical: two drivers' latencies, on one computer
 PARITY_THRESHOLD: Sigmas = 6.0  # Derived: by chance, once in 500 million
 PARITY_CALM: Nanoseconds = 2 * _S  # Derived: 8 quick memories, after which a fault is over
 CALM_PARITY: Ratio = 0.5  # Chosen: of the threshold; above it, the slow mean is held

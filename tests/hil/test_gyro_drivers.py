@@ -87,6 +87,47 @@ def test_status_bits_other_formats_and_outputs_with_no_rates():
     assert vectornav.decode(VN_ANGLES) == [] and "UncompGyro" in vectornav.problem
 
 
+def sent_by(name, datagram, tmp_path, axes=None, **keys):
+    """The packets that a run of these gives. `datagram` makes one from its number."""
+    port, sensor = tmp_path / "gyro", {"axes": axes} if axes else {}
+    keys |= {"driver": name, "port": str(port), "rate_hz": 1_000}
+    with cable(port) as end, Running("gyros", keys, **sensor) as running:
+        for first in range(0, 700, 10):
+            write_all(end, b"".join(map(datagram, range(first, first + 10))))
+            time.sleep(0.01)
+        return running.packet_when(bool)
+
+
+def kvh_with(status):
+    def datagram(number):
+        body = KVH[:28] + bytes([status, number % 128]) + KVH[30:32]
+        return body + crc32_mpeg2(body).to_bytes(4)
+
+    return datagram
+
+
+def test_a_kvh_with_one_bad_axis_sends_the_other_two(tmp_path):
+    packet = sent_by("kvh", kvh_with(0x76), tmp_path)
+    assert packet["valid"][0] == [False, True, True] and all(packet["rate_rad_s"][0][1:])
+
+
+def test_a_kvh_that_has_one_axis_sends_that_alone(tmp_path):
+    packet = sent_by("kvh", kvh_with(0x04), tmp_path, axes=[[0, 0, 1]], channels=[2])
+    assert "valid" not in packet and len(packet["rate_rad_s"][0]) == 1
+
+
+@pytest.mark.parametrize(
+    ("status", "valid"),
+    [(0x20, "xyz"), (0x11, "yz"), (0x2C, "xy"), (0x08, ""), (0x40, ""), (0x80, ""), (0xFF, "")],
+)
+def test_a_stim300s_status_by_its_data_sheet(status, valid):
+    body = b"\x90" + bytes(9) + bytes([status]) + bytes(3)
+    stim = driver("gyros", driver="stim300")
+    (sample,) = stim.decode(body + crc32_mpeg2(body + bytes(2)).to_bytes(4))
+    assert sample.valid == tuple(axis in valid for axis in "xyz") and sample.is_good == bool(valid)
+    assert bool(stim.warning) == (status in (0x20, 0x2C))
+
+
 def test_of_two_outputs_the_uncompensated_one_is_used():
     binary = GyroWire({}, 100.0).vectornav(0, [1.0, 2.0, 3.0])
     samples = driver("gyros", driver="vectornav").decode((binary + VNYMR) * 3)

@@ -17,7 +17,8 @@ CAMERA = {"width_px": 1024, "height_px": 768, "fov_deg": 11.4}
 
 
 def device(table, settings, **sensor):
-    config = Config.model_validate({table: {"it": {**sensor, "device": settings}}})
+    rest = {"rest": {}} if len(sensor.get("axes", "xyz")) < 3 else {}  # to span the body
+    config = Config.model_validate({table: {"it": {**sensor, "device": settings}} | rest})
     return devices_of(config, Path("config.toml"))[0]
 
 

@@ -46,13 +46,15 @@ def channel_rates(flight: Flight) -> tuple[Ints, Floats]:
     size, times, parts = len(stream.table) // _MOST_SAMPLES + 1, [], []
     for window in flight.windows():
         t_ns, rates, *_ = flight.rates(0, window)
+        is_valid = ~np.isnan(rates).any(axis=1)
+        t_ns, rates = t_ns[is_valid], rates[is_valid]
         if gyro.scales is not None:
             rates = rates * np.where(rates < 0, gyro.scales[1], gyro.scales[0])
         whole = len(t_ns) // size * size
         times.append(t_ns[size - 1 : whole : size])
         parts.append(rates[:whole].reshape(-1, size, gyro.channels).mean(axis=1))
     if sum(map(len, times)) < 2:
-        raise NoCalibration(f"the log has no samples on {stream.topic}")
+        raise NoCalibration(f"the log has no samples on {stream.topic} whose axes are all valid")
     return np.concatenate(times), np.vstack(parts)
 
 

@@ -15,8 +15,9 @@ from rtattitude.mekf.state import State
 from rtattitude.navigation.fusion import Verdict
 from rtattitude.navigation.out_of_sequence import Applied
 from rtattitude.sensors.aiding import AidingSensor
+from rtattitude.sensors.gyro.joining import groups_of
 from rtattitude.sensors.gyro.unit import Batch
-from rtattitude.service.priors import aiding_of
+from rtattitude.service.priors import aiding_of, gyro_of
 
 SETTLING_S = 30.0  # in which the filter learns the rig
 _GYRO_SEGMENT_S, _FIX_SEGMENT_S = 8.0, 16.0
@@ -116,6 +117,9 @@ class RigSurvey:
         self.sensors = [SensorSurvey(name, given, sensor) for (name, given), sensor in aiding]
         self.gyros = [GyroSurvey(f"gyros.{name}", each) for name, each in config.gyros.items()]
         self.budget, self.variances = Budget(len(self.sensors)), RowSeries()
+        groups = groups_of([gyro_of(each) for each in config.gyros.values()])
+        # What is learned of a joined unit goes under its first member.
+        self._joined = next((self.gyros[each[0]] for each in groups if len(each) > 1), None)
         self._gyro_of: dict[int, GyroSurvey] = {}  # by the channels that a state names
 
     def on_fix(self, applied: Applied, now_ns: int) -> None:
@@ -126,7 +130,7 @@ class RigSurvey:
         variances = self.budget.follow(applied, (now_ns - fix.t_ns) * 1e-9)
         if variances is not None:
             self.variances.add(t_ns=fix.t_ns, variances=variances)
-            gyro = self._gyro_of.get(state.gyro["channels"])
+            gyro = self._gyro_of.get(state.gyro["channels"], self._joined)
             if gyro and outcome.verdict is Verdict.FUSED:
                 gyro.add(state)
 

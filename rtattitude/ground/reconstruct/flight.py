@@ -18,6 +18,7 @@ from rtattitude.mekf import tuning
 from rtattitude.mekf.records import NEVER_NS
 from rtattitude.sensors.camera.model import Camera
 from rtattitude.sensors.gyro.counter import Counter
+from rtattitude.sensors.gyro.joining import groups_of, joined
 from rtattitude.sensors.gyro.model import Gyro
 from rtattitude.service import priors, sensors
 from rtattitude.sky.astrometry import EARTH_RATE_RAD_S, flattened
@@ -70,6 +71,11 @@ class Flight:
     def windows(self) -> Iterator[Window]:
         for number, each in enumerate(self._numbers.tolist()):
             yield Window(number, each * self.window_ns, (each + 1) * self.window_ns)
+
+    @property
+    def lead_gyro(self) -> Gyro:
+        """The one that drives the filter, unless it fails."""
+        return joined([self.gyros[k] for k in groups_of(self.gyros)[0]])
 
     @property
     def has_position(self) -> bool:

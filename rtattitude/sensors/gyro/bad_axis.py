@@ -1,4 +1,4 @@
-"""Finds which of a gyro's channels is the one that disagrees with the rest."""
+"""Finds which channel, or which unit, is the one that disagrees with the rest."""
 
 import numpy as np
 
@@ -22,12 +22,23 @@ def named_by_parity(parity: Floats, matrix: Floats, allowed: float) -> int | Non
 
 
 class Trial:
-    """With four, the body is dead-reckoned without each in turn, and the fixes choose."""
+    """The body is dead-reckoned without each suspect in turn, and the fixes choose."""
 
-    def __init__(self, gyro: Gyro, used: Array, bias_rad_s: Vector, start_ns: int) -> None:
-        self._gyro, self._bias_rad_s = gyro, np.array(bias_rad_s)
+    @classmethod
+    def of_channels(cls, gyro: Gyro, used: Array, bias_rad_s: Vector, start_ns: int) -> "Trial":
         others = {k: used & (np.arange(len(used)) != k) for k in np.flatnonzero(used).tolist()}
-        self._mixings = {k: gyro.body_from_channels(o) for k, o in others.items() if gyro.spans(o)}
+        mixings = {k: gyro.body_from_channels(o) for k, o in others.items() if gyro.spans(o)}
+        return cls(mixings, gyro.angle_walk_rad_rts, bias_rad_s, start_ns)
+
+    def __init__(
+        self, mixings: dict[int, Floats], walk_rad_rts: float, bias_rad_s: Vector, start_ns: int
+    ) -> None:
+        """The `mixings` give the body's rate without each suspect."""
+        self._mixings, self._walk_rad_rts, self._bias_rad_s = (
+            mixings,
+            walk_rad_rts,
+            np.array(bias_rad_s),
+        )
         self._attitudes = dict.fromkeys(self._mixings, IDENTITY)
         self._histories = {k: AttitudeHistory(tuning.TRIAL_ATTITUDES) for k in self._mixings}
         self._start_ns = self._end_ns = self._kept_ns = start_ns
@@ -45,7 +56,7 @@ class Trial:
         self._kept_ns = self._end_ns if is_kept else self._kept_ns
 
     def judge(self, fixed: State) -> int | None:
-        """The channel to drop, once a fix has made it clear."""
+        """The culprit, once a fix has made it clear."""
         t_ns = fixed.t_ns
         q_icrs_from_body = fixed.q_icrs_from_body
         sigma_rad = fixed.attitude_sigma_rad
@@ -62,7 +73,7 @@ class Trial:
             (norm(quaternion.rotvec_between(seen, quaternion.between(then[k], now[k]))), k)
             for k in now
         )
-        gyro, span_s = self._gyro, abs(t_ns - first_ns) * 1e-9
-        variance = sigma_rad**2 + first_sigma_rad**2 + 3 * gyro.angle_walk_rad_rts**2 * span_s
+        span_s = abs(t_ns - first_ns) * 1e-9
+        variance = sigma_rad**2 + first_sigma_rad**2 + 3 * self._walk_rad_rts**2 * span_s
         is_clear = second > tuning.PARITY_THRESHOLD * variance**0.5
         return suspect if is_clear and best < tuning.CULPRIT_MARGIN * second else None

@@ -1,7 +1,10 @@
 """Chooses which gyro unit drives the filter. The others stand by, with their recent samples."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import chain, combinations
+from typing import Protocol
 
 import numpy as np
 
@@ -11,6 +14,9 @@ from rtattitude.mekf.layout import BIAS, CORE_SIZE, SCALE, THERMAL
 from rtattitude.mekf.records import NEVER_NS
 from rtattitude.mekf.state import Gaussian, State
 from rtattitude.sensors.gyro.clock import Break
+from rtattitude.sensors.gyro.cross_check import CrossCheck
+from rtattitude.sensors.gyro.joining import Joiner, groups_of, joined
+from rtattitude.sensors.gyro.model import Gyro
 from rtattitude.sensors.gyro.unit import Batch, GyroUnit
 
 
@@ -34,22 +40,69 @@ class _Spare:
             self.recent.popleft()
 
 
-class GyroBank:
-    """Units are preferred in their order. `tell` hears of each takeover: by which, and why."""
+class GyroWatcher(Protocol):
+    """Gyros go by their names in the config. A joined unit has that of its first member."""
 
-    def __init__(self, units: Sequence[GyroUnit], tell: Callable[[int, str], object]) -> None:
-        self.units, self._tell = units, tell
+    def count(self, name: str, event: str, times: int) -> object: ...
+
+    def on_fault(self, name: str, fault: str | None) -> object: ...
+
+    def on_takeover(self, name: str, before: str, cause: str) -> object: ...
+
+
+class GyroBank:
+    """`inputs` are the config's gyros. `units` can each drive the filter, the first by choice."""
+
+    def __init__(
+        self,
+        gyros: Mapping[str, Gyro],
+        acceleration_rad_s2: float,
+        watcher: GyroWatcher | None = None,
+    ) -> None:
+        self._watcher, self._acceleration = watcher, acceleration_rad_s2
+        names, each_gyro = list(gyros), list(gyros.values())
+        inputs: dict[int, GyroUnit] = {}
+        self.units: list[GyroUnit] = []
+        self._routes: dict[int, tuple[int, Callable[[Batch], Iterable[Batch]] | None]] = {}
+        for number, group in enumerate(groups_of(each_gyro)):
+            inputs |= {k: self._unit(names[k], each_gyro[k], len(group) == 1) for k in group}
+            members, joiner = [inputs[k] for k in group], None
+            whole = members[0]
+            if len(group) > 1:
+                labels = [
+                    f"gyros.{m.name} axis {k}" for m in members for k in range(m.gyro.channels)
+                ]
+                whole = self._unit(whole.name, joined([m.gyro for m in members]), True, labels)
+                joiner = Joiner(members, whole)
+            self.units.append(whole)
+            for member, k in enumerate(group):
+                self._routes[k] = number, partial(joiner.take, member) if joiner else None
+        self.inputs = [inputs[k] for k in range(len(names))]
         self.active = 0
-        self._spares = {number: _Spare() for number in range(1, len(units))}
+        self._spares = {number: _Spare() for number in range(1, len(self.units))}
+        self._checks = [CrossCheck(*pair) for pair in combinations(self.units, 2)]
         self._end_ns: int | None = None
         self._packet_ns = 0
 
-    def choose(self, number: int, batches: Iterable[Batch]) -> Iterator[Batch]:
-        """The samples that the filter is to use, now that this unit has sent these."""
-        unit = self.units[number]
-        for batch in batches:
-            if not unit.is_enabled:
-                continue
+    @property
+    def discord(self) -> float | None:
+        """The worst of the active unit's comparisons, if it has any."""
+        unit = self.units[self.active]
+        found = [check.discord for check in self._checks if unit in check.units]
+        return max(found + [unit.discord] * (unit.gyro.channels > 3), default=None)
+
+    def unit_of(self, number: int) -> GyroUnit:
+        """That to which this input belongs."""
+        return self.units[self._routes[number][0]]
+
+    def choose(self, source: int, batches: Iterable[Batch]) -> Iterator[Batch]:
+        """The samples that the filter is to use, now that this input has sent these."""
+        (number, join), sender = self._routes[source], self.inputs[source]
+        unit, enabled = self.units[number], (each for each in batches if sender.is_enabled)
+        for batch in chain.from_iterable(map(join, enabled)) if join else enabled:
+            for check in self._checks:
+                if unit in check.units:
+                    check.take(unit, batch)
             if number == self.active:
                 if self._spares:
                     self._hear_active(batch)
@@ -58,6 +111,13 @@ class GyroBank:
             self._spares[number].keep(batch, unit.is_sound)
             if cause := self._cause_to_take_over(number):
                 yield from self._take_over(number, cause)
+
+    def judge(self, fixed: State) -> None:
+        """Take note of a fix, which may show which channel or unit is the bad one."""
+        for unit in self.units:
+            unit.judge(fixed)
+        for check in self._checks:
+            check.judge(fixed)
 
     def remember(self, state: State) -> None:
         """Keep the active unit's states for its next start, if they were measured well."""
@@ -70,6 +130,14 @@ class GyroBank:
                     Gaussian(state.mean[own].copy(), state.covariance[own, own].copy())
                     for own in (slice(SCALE, THERMAL), slice(THERMAL, CORE_SIZE))
                 )
+
+    def _unit(
+        self, name: str, gyro: Gyro, is_told_of: bool, labels: Sequence[str] = ()
+    ) -> GyroUnit:
+        watcher = self._watcher
+        count = partial(watcher.count, name) if watcher and not labels else _unheard
+        tell = partial(watcher.on_fault, name) if watcher and is_told_of else _unheard
+        return GyroUnit(gyro, self._acceleration, count, tell, name, labels)
 
     def _hear_active(self, batch: Batch) -> None:
         if self._end_ns is not None and 0 < batch.end_ns - self._end_ns < tuning.SILENCE:
@@ -91,7 +159,8 @@ class GyroBank:
         return None
 
     def _take_over(self, number: int, cause: str) -> Iterator[Batch]:
-        self._tell(number, cause)
+        if self._watcher:
+            self._watcher.on_takeover(self.units[number].name, self.units[self.active].name, cause)
         recent, end_ns, unit = self._spares.pop(number).recent, self._end_ns, self.units[number]
         self._spares[self.active], self.active = _Spare(), number
         unit.renew_noise_model()
@@ -101,3 +170,7 @@ class GyroBank:
             if end_ns is None or batch.end_ns > end_ns:
                 self._hear_active(batch)
                 yield batch._replace(noise_model=unit.noise_model)
+
+
+def _unheard(*_: object) -> None:
+    """A joined unit's members do the counting, and the unit itself tells of faults."""

@@ -36,7 +36,7 @@ class Break(Enum):
 class Readings(NamedTuple):
     seq: int | None
     t_ns: Ints
-    values: Array  # a row per sample: rates as floats, or counts as integers
+    values: Array  # a row per sample: rates as floats, or counts as integers; see `blanked`
     is_rest: bool = False  # of a packet whose time jumped in the middle
     temperature_c: float | None = None
 

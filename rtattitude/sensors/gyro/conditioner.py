@@ -31,6 +31,9 @@ _CHANNEL = np.dtype(
         ("run_s", "f8"),
         ("has_leapt", "i8"),  # that run began with a leap
         ("clipped_s", "f8"),  # for how much longer it counts as saturated
+        ("blank_samples", "i8"),  # in a row, that were marked invalid
+        ("invalid_s", "f8"),  # for how much longer it counts as failed for that
+        ("has_read", "i8"),
         ("fault", "i8"),  # SATURATED, STUCK or 0
         ("is_trusted", "f8"),  # 0 if the channel has been dropped
         ("scale_positive", "f8"),
@@ -119,13 +122,19 @@ class Conditioner:
         return self._channels["fault"].copy()
 
     @property
+    def are_invalid(self) -> Array:
+        """Those that are STUCK because their readings are marked invalid."""
+        return self._channels["invalid_s"] > 0
+
+    @property
     def unknown_rad_s(self) -> Floats:
         """How far each channel's true rate might be from its reading, if it has just failed."""
         channels = self._channels
         drift = self._unit[0]["acceleration"] * np.minimum(
             channels["run_s"] + tuning.QUICK_PARITY_MEMORY, 10.0
         )
-        return np.abs(channels["last"]) + np.abs(channels["before"]) + drift
+        known = np.abs(channels["last"]) + np.abs(channels["before"]) + drift
+        return np.where(channels["has_read"], known, tuning.UNKNOWN_RATE)
 
     @property
     def unseen_s(self) -> float:
@@ -195,7 +204,10 @@ def _clean(
 def _append(
     new_ns: Ints, new_rates: Floats, t_ns: Ints, rates: Floats, channels: Array, unit: Record
 ) -> int:
-    """Move the samples that were held back to the front, and put the new ones after, scaled."""
+    """Move the samples that were held back to the front, and put the new ones after, scaled.
+
+    An invalid reading repeats the one before.
+    """
     total = unit["total"] - unit["ready"]
     for held in range(total):
         t_ns[held] = t_ns[unit["ready"] + held]
@@ -206,9 +218,16 @@ def _append(
         for channel in range(rates.shape[1]):
             rate = new_rates[new, channel]
             own = channels[channel]
-            rates[total + new, channel] = rate * (
-                own["scale_negative"] if rate < 0 else own["scale_positive"]
-            )
+            own["blank_samples"] = own["blank_samples"] + 1 if math.isnan(rate) else 0
+            if own["blank_samples"]:
+                rate = rates[total + new - 1, channel] if total + new else own["last"]
+                is_long = own["blank_samples"] * unit["period_s"] > tuning.LONGEST_GLITCH
+                if is_long or own["invalid_s"] > 0 or not own["has_read"]:
+                    own["invalid_s"], own["fault"] = math.inf, STUCK
+            else:
+                rate *= own["scale_negative"] if rate < 0 else own["scale_positive"]
+                own["invalid_s"], own["has_read"] = min(own["invalid_s"], tuning.CLIPPED_FOR), True
+            rates[total + new, channel] = rate
     return total + len(new_ns)
 
 
@@ -310,7 +329,10 @@ def _learn(reading: Floats, channels: Array, unit: Record, step_s: float) -> Non
         is_clipped = abs(now) >= unit["range"]
         left_s = tuning.CLIPPED_FOR if is_clipped else max(own["clipped_s"] - step_s, 0.0)
         own["clipped_s"] = left_s
-        is_stuck = own["run"] >= _stuck_run(own)
+        own["invalid_s"] = max(own["invalid_s"] - step_s, 0.0)
+        is_stuck = own["invalid_s"] > 0 or (
+            own["run"] >= _stuck_run(own) and not own["blank_samples"]
+        )
         own["fault"] = SATURATED if left_s > 0 else STUCK if is_stuck else 0
 
 

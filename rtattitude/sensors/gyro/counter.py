@@ -2,8 +2,15 @@
 
 import numpy as np
 
-from rtattitude.arrays import Floats, Ints
+from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.mekf import tuning
+
+_NO_COUNT = np.iinfo(np.int64).min
+
+
+def blanked(values: Array, is_valid: Array) -> Array:
+    """An invalid rate is NaN, and an invalid count is one that gives NaN rates."""
+    return np.where(is_valid, values, _NO_COUNT if values.dtype.kind == "i" else np.nan)
 
 
 class Counter:
@@ -39,6 +46,10 @@ class Counter:
         # Shifting up and back again takes the difference modulo the counter's range, signed.
         steps = (np.diff(counts, axis=0) - expected) << self._spare_bits >> self._spare_bits
         steps += expected
+        is_blank = (counts[1:] == _NO_COUNT) | (counts[:-1] == _NO_COUNT)
+        steps[is_blank] = 0
         if missing <= 0 or len(steps) > 1:
             self._period_ns, self._last_steps = intervals_ns.item(-1), steps[-1]
-        return t_ns[1:], steps * self._rad_per_count / (intervals_ns[:, None] * 1e-9)
+        rates = steps * self._rad_per_count / (intervals_ns[:, None] * 1e-9)
+        rates[is_blank] = np.nan
+        return t_ns[1:], rates

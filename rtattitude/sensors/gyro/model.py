@@ -15,9 +15,16 @@ from rtattitude.mekf.state import Gaussian, GyroNoiseModel
 _IS_SCALE = np.eye(3, dtype=bool).ravel()
 
 
+def spans(axes: Floats) -> bool:
+    """Whether channels along these axes sense every turn."""
+    return (
+        len(axes) > 2 and np.linalg.svd(axes, compute_uv=False)[-1] >= tuning.LEAST_SINGULAR_VALUE
+    )
+
+
 @dataclass(frozen=True)
 class Gyro:
-    """Every channel has the same noise. Three or more of them, at any angles, span the body."""
+    """Its channels may lie at any angles. The noises are those of the worst."""
 
     axes_body: Floats  # a row per channel
     angle_walk_rad_rts: float
@@ -34,19 +41,23 @@ class Gyro:
     count_bits: int = 32
     thermal_rad_s_c: float = 0.0  # the prior of each channel's bias per degree
     delay_s: float = 0.0
+    shares: Floats | None = None  # of the first three noises, a row each, if the channels differ
 
     @property
     def channels(self) -> int:
         return len(self.axes_body)
 
+    @property
+    def is_whole(self) -> bool:
+        return spans(self.axes_body)
+
     def spans(self, used: Array) -> bool:
-        """Whether these channels alone sense every turn."""
-        axes = self.axes_body * used[:, None]
-        return bool(np.linalg.svd(axes, compute_uv=False)[-1] >= tuning.LEAST_SINGULAR_VALUE)
+        return spans(self.axes_body[used])
 
     def body_from_channels(self, used: Array) -> Floats:
         """Multiplies rows of readings from the right: the least-squares body rate."""
-        return np.ascontiguousarray(np.linalg.pinv(self.axes_body * used[:, None]).T)
+        weights = (used if self.shares is None else used / self.shares[0])[:, None]
+        return np.ascontiguousarray(np.linalg.pinv(self.axes_body * weights).T * weights)
 
     def noise_model(
         self,
@@ -58,16 +69,18 @@ class Gyro:
         """That of sound channels, as if just switched on. The last two were learned of them all."""
         used = np.ones(self.channels, bool) if used is None else used
         mixing = self.body_from_channels(used)
-        dilution = mixing.T @ mixing  # the covariance in body axes of an error of 1 in each channel
+        # The covariances in body axes, of an error of 1 in the worst channel.
+        shares = np.ones((3, 1)) if self.shares is None else self.shares
+        of_noise, of_bias, of_walk = (mixing.T * each**2 @ mixing for each in shares)
         prior = self._matrix_prior(mixing)
         is_free = prior.diagonal() > 0
 
         terms = np.zeros(1, GYRO_TERMS)
         terms["channels"], terms["bias"] = hash((id(self), used.tobytes())), bias_rad_s
-        terms["angle_walk"] = self.angle_walk_rad_rts**2 * dilution
-        terms["bias_walk"] = self.bias_walk_rad_s_rts**2 * dilution
-        terms["bias_covariance"] = self.bias_rad_s**2 * dilution
-        terms["thermal_covariance"] = self.thermal_rad_s_c**2 * dilution
+        terms["angle_walk"] = self.angle_walk_rad_rts**2 * of_noise
+        terms["bias_walk"] = self.bias_walk_rad_s_rts**2 * of_walk
+        terms["bias_covariance"] = self.bias_rad_s**2 * of_bias
+        terms["thermal_covariance"] = self.thermal_rad_s_c**2 * of_bias
         tolerances2 = np.r_[self.tolerance**2 * is_free, terms["thermal_covariance"][0].diagonal()]
         terms["calibration_walk"] = tolerances2 / tuning.SCALE_MEMORY
         # A channel's nonlinearity shows only as it turns. What is frozen may be off by all of it.

@@ -1,6 +1,6 @@
 """One gyro unit from its packets to clean samples, with what the filter is to believe of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,13 @@ class Batch(NamedTuple):
         return self._replace(**{name: getattr(self, name)[rest].copy() for name in names})
 
 
+class Disagreement(NamedTuple):
+    """With another unit."""
+
+    rate_rad_s: float  # by which this one may be wrong
+    is_proved: bool  # the fixes side with the other
+
+
 class GyroUnit:
     """`count` hears of what becomes of packets and samples, and `tell` of changes in `trouble`."""
 
@@ -48,8 +55,11 @@ class GyroUnit:
         acceleration_rad_s2: float,
         count: Callable[[str, int], object],
         tell: Callable[[str | None], object],
+        name: str = "",
+        channel_names: Sequence[str] = (),
     ) -> None:
-        self.gyro, self._acceleration = gyro, acceleration_rad_s2
+        self.gyro, self._acceleration, self.name = gyro, acceleration_rad_s2, name
+        self._channel_names = channel_names or [f"axis {k}" for k in range(gyro.channels)]
         self._count, self._tell = count, tell
         self._clock = GyroClock(count)
         self._counter = Counter(gyro.rad_per_count, gyro.count_bits)
@@ -64,6 +74,8 @@ class GyroUnit:
         # While the channels disagree: how wrong one may be, when it last showed, and the search.
         self._fault_rad_s, self._discord_ns = 0.0, 0
         self._trial: Trial | None = None
+        self._disagreements: dict[str, Disagreement] = {}  # by the other's name
+        self.temperature_c: float | None = None
         self.trust_all_axes()
 
     def trust_all_axes(self) -> None:
@@ -74,6 +86,11 @@ class GyroUnit:
     @property
     def discord(self) -> float:
         return self._conditioner.discord
+
+    @property
+    def failed(self) -> Array:
+        """Which channels have, just now."""
+        return self.dropped | (self._states != 0)
 
     def take(self, arrival: Readings) -> Iterator[Batch]:
         for (_, t_ns, values, _, temperature_c), after in self._clock.screen(arrival):
@@ -100,6 +117,8 @@ class GyroUnit:
             flags |= self._examine(flags, t_ns, rates, end_ns)
         if self.gyro.delay_s:
             rates = self._advance.advanced(t_ns, rates)
+        if len(temperatures_c):
+            self.temperature_c = temperatures_c.item(-1)
         warming = self._thermometer.warming_c_s(t_ns, temperatures_c)
         return Batch(
             t_ns,
@@ -119,6 +138,12 @@ class GyroUnit:
         if self._trial and (bad := self._trial.judge(fixed)) is not None:
             self.drop(bad)
 
+    def note_disagreement(self, other: str, found: Disagreement | None) -> None:
+        if found != self._disagreements.get(other):
+            self._disagreements.pop(other, None)
+            self._disagreements |= {other: found} if found else {}
+            self.renew_noise_model()
+
     def drop(self, channels: int | Array) -> None:
         self.dropped[channels] = True
         self._choose_channels()
@@ -130,10 +155,12 @@ class GyroUnit:
         if blind.any():
             unknown, walk = self._conditioner.unknown_rad_s * blind, self._acceleration * blind
             noise_model = with_fault(noise_model, unknown, walk, self._conditioner.unseen_s)
-        if self._fault_rad_s:
-            fault = self._fault_rad_s * self._used
+        apart_rad_s = [each.rate_rad_s for each in self._disagreements.values()]
+        if fault_rad_s := max([self._fault_rad_s, *apart_rad_s]):
+            fault = fault_rad_s * self._used
             noise_model = with_fault(noise_model, fault, fault, 2 * tuning.QUICK_PARITY_MEMORY)
-        self.noise_model, self.is_sound = noise_model, not (blind.any() or self._fault_rad_s)
+        self.noise_model, self.has_own_fault = noise_model, bool(blind.any() or self._fault_rad_s)
+        self.is_sound = not (self.has_own_fault or apart_rad_s)
         if (trouble := self._describe()) != self.trouble:
             self.trouble = trouble
             self._tell(trouble)
@@ -169,7 +196,7 @@ class GyroUnit:
         if not self._fault_rad_s:
             return 0
         if self._trial is None or flags & GAP:
-            self._trial = Trial(self.gyro, self._used, self.bias_rad_s, end_ns)
+            self._trial = Trial.of_channels(self.gyro, self._used, self.bias_rad_s, end_ns)
         elif len(t_ns):
             self._trial.follow(t_ns, rates)
         return INCONSISTENT
@@ -196,15 +223,18 @@ class GyroUnit:
         self.renew_noise_model()
 
     def _describe(self) -> str | None:
-        faults = [
-            f"axis {channel} "
-            + ("was wrong" if dropped else "is saturated" if state == SATURATED else "is stuck")
-            + (", so the stars stand in for it" if used else ", and is left out")
-            for channel, (dropped, state, used) in enumerate(
-                zip(self.dropped, self._states, self._used, strict=True)
+        faults = []
+        for channel in np.flatnonzero(self.failed).tolist():
+            what = "is saturated" if self._states[channel] == SATURATED else "is stuck"
+            what = "has no valid readings" if self._conditioner.are_invalid[channel] else what
+            what = "was wrong" if self.dropped[channel] else what
+            remedy = "so the stars stand in for it" if self._used[channel] else "and is left out"
+            faults.append(f"{self._channel_names[channel]} {what}, {remedy}")
+        for other, (_, is_proved) in self._disagreements.items():
+            verdict = (
+                "the fixes show it wrong" if is_proved else "no fix has yet shown which is wrong"
             )
-            if dropped or state
-        ]
+            faults.append(f"it disagrees with gyros.{other}, and {verdict}")
         if self._fault_rad_s:
             faults.append("its axes disagree, and no fix has yet shown which is wrong")
         return "; ".join(faults) or None

@@ -1,7 +1,7 @@
 """The estimator actor: sensors' packets, matches and commands in, attitude out."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain
 from typing import Protocol
@@ -25,12 +25,9 @@ from rtattitude.navigation.navigator import Estimate, Mode, Navigator
 from rtattitude.navigation.out_of_sequence import Applied
 from rtattitude.sensors.aiding import OPERATOR
 from rtattitude.sensors.fix import Fix
-from rtattitude.sensors.gyro.bank import GyroBank
-from rtattitude.sensors.gyro.bunching import Unbuncher, bunching_news
 from rtattitude.sensors.gyro.clock import Refusal
-from rtattitude.sensors.gyro.unit import Batch, GyroUnit
 from rtattitude.service import sensors
-from rtattitude.service.actor import Actor, configured
+from rtattitude.service.actor import Actor
 from rtattitude.service.commands import CommandHandler
 from rtattitude.service.estimator.attitude import AttitudeWriter
 from rtattitude.service.estimator.calibration import estimates_of
@@ -38,25 +35,20 @@ from rtattitude.service.estimator.checkpointing import Checkpointer
 from rtattitude.service.estimator.explanation import cause_of_mode, filter_indicators, why_no_fix
 from rtattitude.service.estimator.fix_input import FixInput
 from rtattitude.service.estimator.given_attitude import GivenAttitude
-from rtattitude.service.estimator.gyro_input import GyroInput
+from rtattitude.service.estimator.gyros import Gyros, SampleWatcher
 from rtattitude.service.estimator.hints import Hints
 from rtattitude.service.estimator.loads import HeldLoad
 from rtattitude.service.estimator.position_input import PositionInput
-from rtattitude.service.priors import gyro_of
 
 _QUIET_TICKS = 2
 SAVE_EVERY_NS = 2 * 10**9
 _LEVELS = {Mode.TRACKING: Level.GREEN, Mode.SEARCHING: Level.RED}
 
 
-class FilterWatcher(Protocol):
-    """Sees what the filter sees, as a diagnosis needs to. Gyros go by their place in the config."""
+class FilterWatcher(SampleWatcher, Protocol):
+    """Sees what the filter sees, as a diagnosis needs to."""
 
     def on_fix(self, applied: Applied, now_ns: int) -> None: ...
-
-    def on_samples(self, number: int, batch: Batch) -> None: ...
-
-    def on_bunching(self, number: int, rate_hz: float) -> None: ...
 
 
 class EstimatorActor(Actor):
@@ -77,7 +69,6 @@ class EstimatorActor(Actor):
         self._config, self._watcher = config, watcher
         self._sensor_of = {t: name for name, topics in config.sensors.items() for t in topics}
         self.tally.expect(self._sensor_of)
-        self._gyros = {n: GyroInput(n, k, each) for k, (n, each) in enumerate(config.gyros.items())}
         self._position = PositionInput(config, self.tally)
         self._fixes = FixInput(config, self._position.star_observer, self.tally)
         self._given = GivenAttitude(config, self._position.observer)
@@ -102,14 +93,11 @@ class EstimatorActor(Actor):
         self._hints = Hints(
             config, self._fixes.cameras, self._navigator, self._position.star_observer
         )
-        units, self._unbunchers = [], []
-        for name, settings in config.gyros.items():
-            count = partial(self.tally.count, f"gyro/{name}")
-            tell = partial(self._on_gyro_fault, name)
-            units.append(GyroUnit(gyro_of(settings), limits.acceleration_rad_s2, count, tell))
-            self._unbunchers.append(Unbuncher(count, partial(self._on_bunching, name)))
-            units[-1].is_enabled = f"gyros.{name}" not in self._disabled
-        self._bank = GyroBank(units, self._on_takeover)
+        tell = partial(self._tell, "gyro")
+        self._gyros = Gyros(config, limits.acceleration_rad_s2, self.tally, tell, self._watcher)
+        self._bank = self._gyros.bank
+        for unit in self._bank.inputs:
+            unit.is_enabled = f"gyros.{unit.name}" not in self._disabled
         self.tally.faults.clear()
         self._memory = Checkpointer(config, self._navigator, self._bank)
         if checkpoint:
@@ -163,7 +151,7 @@ class EstimatorActor(Actor):
             attitudes=self._writer.seq,
             resets=navigator.resets,
             cameras={n: each.status(navigator.state) for n, each in self._fixes.cameras.items()},
-            gyro=None if navigator.gyro_is_silent else list(self._gyros)[self._bank.active],
+            gyro=None if navigator.gyro_is_silent else self._bank.units[self._bank.active].name,
             disabled=sorted(self._disabled),
             indicators=filter_indicators(navigator, self._bank, self._position.fix_ns),
         )
@@ -171,22 +159,13 @@ class EstimatorActor(Actor):
         return report
 
     def _on_gyro(self, sensor: str, payload: bytes) -> Iterator[Message]:
-        source = configured(self._gyros, sensor, "gyros")
-        unit = self._bank.units[source.number]
-        for readings in source.read(payload):
-            for even in self._unbunchers[source.number].take(readings):
-                batches = unit.take(even)
-                if self._watcher:
-                    batches = _shown(batches, partial(self._watcher.on_samples, source.number))
-                for batch in self._bank.choose(source.number, batches):
-                    result = self._navigator.add_gyro(batch)
-                    if isinstance(result, Estimate):
-                        yield from self._writer.write(result)
-                    elif result:
-                        self.tally.count(source.topic, result.value)
-                    self._quiet_ticks = self._quiet_ticks and 0
-        # Only now, with the attitude on its way.
-        self.tally.count_arrival(source.topic, readings.seq, readings.t_ns.item(-1))
+        for batch in self._gyros.take(sensor, payload):
+            result = self._navigator.add_gyro(batch)
+            if isinstance(result, Estimate):
+                yield from self._writer.write(result)
+            elif result:
+                self.tally.count(f"gyro/{sensor}", result.value)
+            self._quiet_ticks = self._quiet_ticks and 0
 
     def _add_fix(self, fix: Fix, seq: int | None) -> Iterator[Message]:
         topic, navigator = self._fixes.topics[fix.rank], self._navigator
@@ -225,10 +204,7 @@ class EstimatorActor(Actor):
         self._disabled = self._disabled - {named} if is_enabled else self._disabled | {named}
         table, _, name = named.partition(".")
         if table == "gyros":
-            unit = self._bank.units[self._gyros[name].number]
-            unit.is_enabled = is_enabled
-            if is_enabled:
-                unit.trust_all_axes()
+            self._gyros.switch(name, is_enabled)
         self._save()
         return f"{named} is {'enabled' if is_enabled else 'disabled'}"
 
@@ -266,33 +242,7 @@ class EstimatorActor(Actor):
             text = f"{name} is {by_deg:.3g}° from its mount, which is being found anew"
             self._tell("calibration", Level.YELLOW, text)
         if state and verdict.is_good:
-            for unit in self._bank.units:
-                unit.judge(state)
+            self._bank.judge(state)
 
     def _on_reset(self, cause: str, resets: int) -> None:
         self._tell("reset", Level.YELLOW, f"reset {resets}: {cause}")
-
-    def _on_gyro_fault(self, name: str, fault: str | None) -> None:
-        self.tally.faults.pop(f"gyro/{name}", None)
-        if fault:
-            self.tally.faults[f"gyro/{name}"] = fault
-        level = Level.RED if fault else Level.GREEN
-        self._tell("gyro", level, f"gyros.{name}: {fault or 'it is sound again'}")
-
-    def _on_bunching(self, name: str, rate_hz: float) -> None:
-        self._tell("gyro", Level.YELLOW, bunching_news(f"gyros.{name}", rate_hz))
-        if self._watcher:
-            self._watcher.on_bunching(self._gyros[name].number, rate_hz)
-
-    def _on_takeover(self, number: int, cause: str) -> None:
-        names = list(self._gyros)
-        text = (
-            f"gyros.{names[number]} takes over from gyros.{names[self._bank.active]}, which {cause}"
-        )
-        self._tell("gyro", Level.YELLOW, text)
-
-
-def _shown(batches: Iterable[Batch], show: Callable[[Batch], None]) -> Iterator[Batch]:
-    for batch in batches:
-        show(batch)
-        yield batch

@@ -22,9 +22,9 @@ def estimates_of(
     config: Config, sensors: Sequence[AidingSensor], bank: GyroBank, state: State
 ) -> CalibrationPacket:
     tables: dict[str, Any] = {"gyros": {}, "cameras": {}, "trackers": {}}
-    for name, unit in zip(config.gyros, bank.units, strict=True):
+    for unit in bank.units:
         if state.gyro["channels"] == unit.noise_model["channels"]:
-            tables["gyros"][name] = gyro_estimate(state)
+            tables["gyros"][unit.name] = gyro_estimate(state)
     for sensor, (full_name, settings) in zip(sensors, config.aiding.items(), strict=True):
         table, _, name = full_name.partition(".")
         tables.setdefault(table, {})[name] = aiding_estimate(sensor, settings, state)

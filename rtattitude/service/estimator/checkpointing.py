@@ -42,12 +42,16 @@ class Checkpointer:
             )
             for name, each in sensors.items()
         }
+        for number, member in enumerate(bank.inputs):  # a joined unit's record is of all of them
+            if (first := bank.unit_of(number).name) != member.name:
+                own = f"gyros.{member.name}"
+                self._setups[f"gyros.{first}"][own] = self._setups[own]
 
     def restore(self, checkpoint: Checkpoint) -> None:
         """The bias is only a starting value, as the gyro may have been switched off meanwhile."""
-        for name, unit in zip(self._config.gyros, self._bank.units, strict=True):
-            gyro = checkpoint.gyros.get(name)
-            if gyro and self._still_holds(gyro.setup, f"gyros.{name}"):
+        for unit in self._bank.units:
+            gyro = checkpoint.gyros.get(unit.name)
+            if gyro and self._still_holds(gyro.setup, f"gyros.{unit.name}"):
                 dropped = np.isin(np.arange(unit.gyro.channels), gyro.dropped_axes)
                 unit.bias_rad_s = gyro.bias_rad_s
                 if gyro.matrix and len(gyro.matrix.mean) == 9:
@@ -83,14 +87,14 @@ class Checkpointer:
 
     def checkpoint(self, disabled: Iterable[str]) -> Checkpoint:
         gyros = {
-            name: GyroRecord(
-                setup=self._setups[f"gyros.{name}"],
+            unit.name: GyroRecord(
+                setup=self._setups[f"gyros.{unit.name}"],
                 bias_rad_s=unit.bias_rad_s,
                 dropped_axes=np.flatnonzero(unit.dropped).tolist(),
                 matrix=_stored(unit.matrix) if unit.matrix else None,
                 thermal=_stored(unit.thermal) if unit.thermal else None,
             )
-            for name, unit in zip(self._config.gyros, self._bank.units, strict=True)
+            for unit in self._bank.units
         }
         tables: dict[str, Any] = {}
         for full_name, record in self._aiding.items():

@@ -39,8 +39,8 @@ def filter_indicators(navigator: Navigator, bank: GyroBank, gps_ns: int | None) 
     values, state = {}, navigator.state
     if gps_ns is not None and navigator.now_ns:
         values["gps_age_s"] = max(navigator.now_ns - gps_ns, 0) * 1e-9
-    if bank.units and bank.units[bank.active].gyro.channels > 3:
-        values["gyro_discord"] = bank.units[bank.active].discord
+    if bank.units and (discord := bank.discord) is not None:
+        values["gyro_discord"] = discord
     if state is None:
         return values
     roll, *across = (math.sqrt(each) / ARCSEC for each in state.stated_rad2().diagonal())

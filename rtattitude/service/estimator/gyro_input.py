@@ -7,6 +7,7 @@ from rtattitude.bus.quick_readers import GyroReader
 from rtattitude.config.settings import GyroConfig
 from rtattitude.errors import InputError
 from rtattitude.sensors.gyro.clock import Readings
+from rtattitude.sensors.gyro.counter import blanked
 
 
 class GyroInput:
@@ -41,5 +42,7 @@ class GyroInput:
             if packet.rate_rad_s
             else np.array(packet.counts, np.int64)
         )
+        if packet.valid:
+            values = blanked(values, np.array(packet.valid))
         t_ns = np.array(packet.t_ns, np.int64)
         return Readings(packet.seq, t_ns, values, temperature_c=packet.temperature_c)

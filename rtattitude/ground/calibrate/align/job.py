@@ -14,6 +14,7 @@ from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Floats
 from rtattitude.config.settings import Config, GyroConfig
+from rtattitude.errors import InputError
 from rtattitude.formats.logs.reader import FlightLog
 from rtattitude.formats.progress import progress_bar
 from rtattitude.formats.report_page import ReportPage
@@ -32,7 +33,7 @@ from rtattitude.mekf.layout import MOUNT, SCALE, THERMAL, TIME_OFFSET
 from rtattitude.mekf.state import State
 from rtattitude.navigation.fusion import Outcome, Verdict
 from rtattitude.sensors.fix import Fix
-from rtattitude.service.priors import usual_tolerance_ppm
+from rtattitude.service.priors import gyro_of, usual_tolerance_ppm
 
 _PASSES, _LEAST_FIXES = 2, 12
 # Wide enough to say nothing, about what the pass before has found.
@@ -69,6 +70,11 @@ def calibrate_alignment(
 ) -> Result:
     config.check_aiding()
     given = config.gyros[name]
+    if not gyro_of(given).is_whole:
+        raise InputError(
+            f"gyros.{name} doesn't sense every turn by itself, so it can't be aligned alone. The "
+            "service learns the alignment of joined units, and publishes it on calibration."
+        )
     alone = config.model_copy(update={"gyros": {name: given}})
     with read_flight(logs, alone, folder) as (intake, scratch):
         flight = longest_flight(intake)

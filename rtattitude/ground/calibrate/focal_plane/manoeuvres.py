@@ -54,7 +54,7 @@ def prepare(
     source_sigmas = centroids["source_sigma_rad"][centroids["source_sigma_rad"] > 0][first]
     matrix_root = np.zeros((9, 9))
     if uses_gyro:
-        variances, axes = np.linalg.eigh(history.flight.gyros[0].noise_model()["scale_prior"])
+        variances, axes = np.linalg.eigh(history.flight.lead_gyro.noise_model()["scale_prior"])
         matrix_root = axes * np.sqrt(variances.clip(0))
 
     groups, manoeuvres, bias_rad_s = list[Array](), [], np.zeros(3)
@@ -73,7 +73,7 @@ def prepare(
                     str(rows["manoeuvre"][0]),
                 )
                 continue
-            gyro, span_s = history.flight.gyros[0], (centroids["t_ns"][-1] - zero_ns) * 1e-9
+            gyro, span_s = history.flight.lead_gyro, (centroids["t_ns"][-1] - zero_ns) * 1e-9
             walks = gyro.angle_walk_rad_rts**2, gyro.bias_walk_rad_s_rts**2
             errors = attitude_errors(offsets, t_s, carried["covariance"][0], walks, span_s)
             attitudes = offsets.body_from_start @ attitudes[0]

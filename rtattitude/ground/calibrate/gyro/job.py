@@ -36,7 +36,7 @@ _TERMS = {
 
 
 def calibrate_gyro(logs: FlightLog, config: Config, name: str, folder: Path) -> Result:
-    alone = Config(vehicle=config.vehicle, gyros={name: config.gyros[name]})
+    alone = Config(vehicle=config.vehicle).model_copy(update={"gyros": {name: config.gyros[name]}})
     with read_flight(logs, alone, folder) as (intake, _):
         t_ns, rates = channel_rates(longest_flight(intake))
     rest, whole_s = longest_rest(t_ns, rates), (t_ns[-1] - t_ns[0]) * 1e-9

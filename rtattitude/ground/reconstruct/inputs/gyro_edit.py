@@ -18,13 +18,12 @@ _LEAST_SIGMAS, _LEAST_QUANTA = 6.0, 2.5
 def edit(t_ns: Ints, rates: Floats, noise_rad_s: float) -> Array:
     """Mends `rates`, which have a column for each channel. Returns which samples it changed."""
     is_edited = np.zeros(len(rates), bool)
-    if len(rates) <= 2 * _NEIGHBOURS:
-        return is_edited
     for channel in rates.T:
-        if (is_wild := _wild(np.ascontiguousarray(channel), noise_rad_s)).any():
-            t_s = (t_ns - t_ns[0]) * 1e-9
-            channel[is_wild] = np.interp(t_s[is_wild], t_s[~is_wild], channel[~is_wild])
-            is_edited |= is_wild
+        read = np.flatnonzero(~np.isnan(channel))
+        if len(read) > 2 * _NEIGHBOURS and (is_wild := _wild(channel[read], noise_rad_s)).any():
+            t_s, wild, good = (t_ns - t_ns[0]) * 1e-9, read[is_wild], read[~is_wild]
+            channel[wild] = np.interp(t_s[wild], t_s[good], channel[good])
+            is_edited[wild] = True
     return is_edited
 
 

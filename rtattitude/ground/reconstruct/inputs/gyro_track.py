@@ -19,7 +19,7 @@ from rtattitude.mekf.state import GyroNoiseModel, State
 from rtattitude.sensors.gyro.bank import GyroBank
 from rtattitude.sensors.gyro.clock import Break
 from rtattitude.sensors.gyro.model import ABSENT
-from rtattitude.sensors.gyro.unit import Batch, GyroUnit
+from rtattitude.sensors.gyro.unit import Batch
 
 _FAULTS = Flag.GYRO_SATURATED | Flag.GYRO_STUCK | Flag.GYRO_INCONSISTENT
 # A unit judges its channels once a block. Blocks are this short where one may be failing, or where
@@ -36,8 +36,11 @@ class GyroTrack:
     def __init__(self, flight: Flight, scratch: Scratch) -> None:
         self._flight, self.samples = flight, Spool(scratch, SAMPLE)
         acceleration = math.radians(flight.config.filter.acceleration_deg_s2)
-        self.units = [GyroUnit(each, acceleration, _unheard, _unheard) for each in flight.gyros]
-        self._bank, self._heard_ns = GyroBank(self.units, _unheard), [NEVER_NS] * len(self.units)
+        # What is reported live shows here in the flags and the noise models.
+        self.bank = GyroBank(
+            dict(zip(flight.config.gyros, flight.gyros, strict=True)), acceleration
+        )
+        self._heard_ns = [NEVER_NS] * len(flight.gyros)
         self._noise_models: dict[GyroNoiseModel, int] = {}
         self._biases: dict[GyroNoiseModel, Array] = {}
         self.setups: list[str] = []  # what each noise model is, in words
@@ -60,7 +63,7 @@ class GyroTrack:
         ]
         for end_ns, number, start, stop in sorted(blocks):
             unit, (t_ns, channel_rates, is_edited, is_counted, read_c) = (
-                self.units[number],
+                self.bank.inputs[number],
                 rates[number],
             )
             after = Break.REBOOT if self._has_restarted(number, t_ns.item(start)) else Break.NONE
@@ -75,7 +78,7 @@ class GyroTrack:
                 is_counted,
                 read_c[start:stop],
             )
-            for batch in self._bank.choose(number, [offer]):
+            for batch in self.bank.choose(number, [offer]):
                 if len((batch := batch.later_than(self._end_ns)).t_ns):
                     self._keep(batch, t_ns[start:stop][is_edited[start:stop]])
                     yield batch
@@ -101,18 +104,19 @@ class GyroTrack:
         return table
 
     def _edges(self, number: int, rates: Rates) -> list[int]:
-        t_ns, gyro = rates.t_ns, self.units[number].gyro
+        t_ns, gyro = rates.t_ns, self.bank.inputs[number].gyro
         if len(t_ns) < 2:
             return list(range(len(t_ns) + 1))
         is_edge = (np.diff(t_ns) > tuning.SILENCE) | np.isin(t_ns[1:], self._unbridged_ns)
         is_edge |= np.isin(t_ns[1:], self._flight.intake.gyros[number].verdicts.reboots_ns)
-        if len(self.units) > 1 or gyro.channels > 3:
+        if len(self.bank.inputs) > 1 or gyro.channels > 3:
             is_edge |= np.diff(t_ns // _CHOICE_BLOCK_NS) > 0
         is_level = (rates.channel_rates[1:] == rates.channel_rates[:-1]).view(np.uint8)
         is_suspect = np.abs(rates.channel_rates[1:]) >= 0.5 * gyro.range_rad_s
-        if is_level.sum() >= _SUSPECT_RUN - 1 or not self.units[number].is_sound:
+        is_suspect |= np.isnan(rates.channel_rates[1:])
+        if is_level.sum() >= _SUSPECT_RUN - 1 or not self.bank.inputs[number].is_sound:
             is_suspect |= minimum_filter1d(is_level, _SUSPECT_RUN, axis=0).view(bool)
-            is_suspect[0] |= not self.units[number].is_sound
+            is_suspect[0] |= not self.bank.inputs[number].is_sound
         if is_suspect.any():
             margin = round(_FAULT_MARGIN_S * 1e9 / np.median(np.diff(t_ns))) + _SUSPECT_RUN
             is_near = maximum_filter1d(is_suspect.any(axis=1), 2 * margin + 1)
@@ -140,8 +144,8 @@ class GyroTrack:
         self._recent.append(rows)
 
     def _enter(self, noise_model: GyroNoiseModel, first_ns: int, end_ns: int) -> None:
-        active = self._bank.active
-        name, trouble = list(self._flight.config.gyros)[active], self.units[active].trouble
+        active = self.bank.units[self.bank.active]
+        name, trouble = active.name, active.trouble
         self._noise_models[noise_model] = len(self.setups)
         self.setups.append(f"{name}: {trouble}" if trouble else name)
         # The live filter pays for a fault once it is seen. Here that goes where the fault was.
@@ -173,7 +177,3 @@ class GyroTrack:
         silence["t_ns"], silence["flags"] = t_ns, NO_GYRO | MADE_UP
         silence["model"] = self._recent[-1]["model"][-1] if len(self._recent[-1]) else 0
         self.samples.append(silence)
-
-
-def _unheard(*_: object) -> None:
-    """What is reported live shows here in the flags and the noise models."""

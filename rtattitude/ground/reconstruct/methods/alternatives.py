@@ -45,7 +45,7 @@ def best_window_s(smoothed: History) -> float:
         variances += np.linalg.eigvalsh(fixes.covariance)[:, 1].tolist()
     if not periods_s:
         return _LONGEST_WINDOW_S
-    period_s, walk = float(np.median(periods_s)), flight.gyros[0].angle_walk_rad_rts
+    period_s, walk = float(np.median(periods_s)), flight.lead_gyro.angle_walk_rad_rts
     best_s = math.sqrt(12 * np.median(variances) * period_s) / walk
     return min(max(best_s, _LEAST_FIXES * period_s), _LONGEST_WINDOW_S)
 

@@ -229,8 +229,7 @@ class FirstPass:
             self._fused, self._fused_ns = self._fused + 1, fix.t_ns
             if outcome.state.statuses[fix.rank].agreements <= _ALIKE:
                 self._track.note_bias(outcome.state)
-            for unit in self._track.units:
-                unit.judge(outcome.state)
+            self._track.bank.judge(outcome.state)
 
     def _star_fix(self, due: _Pending, state: State | None) -> StarFix:
         row, name = due.rows[due.row], self._names[due.rank]
