@@ -16,7 +16,7 @@ PIXEL_RAD = np.radians(11.4 / 1024)
 
 
 def random_points(_body, rng):
-    return with_false_stars(NO_STARS, rng.integers(4, 31), rng)
+    return with_false_stars(NO_STARS, rng.integers(3, 31), rng)
 
 
 def clustered_points(_body, rng):
@@ -38,12 +38,21 @@ def wrong_field(body, rng):
 KINDS = (random_points, clustered_points, false_stars, wrong_field)
 
 
+def hint(body, rng):
+    """A right one, or for a third of the scenes a wrong one. Each is tried after a blind search."""
+    radius_deg = rng.choice([0.1, 0.5, 2.0, 10.0])
+    off = Rotation.from_rotvec(rng.normal(0, radius_deg / 3, 3), degrees=True)
+    said = Rotation.random(rng=rng) if rng.random() < 1 / 3 else body * off
+    ra_deg, down_deg, _ = said.as_euler("ZYX", degrees=True)
+    return ra_deg, -down_deg, radius_deg
+
+
 def run(seed):
     rng, solver, kind = np.random.default_rng(seed), Solver(1024, 768, 11.4), KINDS[seed % 4]
     tally = Counter()
     for body in Rotation.random(BATCH, rng=rng):
         outcome = "refused"
-        if found := solver.solve(kind(body, rng)):
+        if found := solver.solve(kind(body, rng), near=hint(body, rng)):
             roll, *across = error_rad(found.q, body)
             # A true match of four or five close stars can be a few pixels out, and says so.
             stated = 6 * np.radians(found.sigma_arcsec) / 3600

@@ -1,3 +1,4 @@
+import itertools
 from datetime import UTC, datetime
 
 import numpy as np
@@ -156,6 +157,18 @@ def test_real_frames_solve_from_their_stars_as_from_their_pixels(data, solver):
         pixels = read_image(frame.path).pixels
         assert frame.is_solved_right(solver.solve(pixels).q)
         assert frame.is_solved_right(solver.solve(find_stars(pixels)).q)
+
+
+@pytest.mark.parametrize(
+    "folder", ["cedar", "creusot", "esa", "granasat", "openstartracker", "sost-sequence"]
+)
+def test_every_real_frame_is_solved_with_its_field_typed_one_percent_off(folder, data):
+    for frame in (each for each in real_frames(data / "frames" / folder) if each.truth):
+        pixels = read_image(frame.path).pixels
+        for factor, thorough in itertools.product((0.99, 1.01), (False, True)):
+            solver = Solver(frame.width_px, frame.height_px, frame.truth["fov_deg"] * factor)
+            found = solver.solve(pixels, thorough=thorough)
+            assert found and frame.is_solved_right(found.q, found.mirrored), (frame.path, factor)
 
 
 def test_a_damaged_index_is_built_again_and_an_unwritable_cache_only_warns(

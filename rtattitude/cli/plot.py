@@ -10,6 +10,7 @@ from rtattitude.detection.pixels import as_pixels
 from rtattitude.extras import needed
 from rtattitude.formats.atomic import writing
 from rtattitude.solution import MatchedStars, Solution
+from rtattitude.starid.match import MOST_STARS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,6 +67,8 @@ def _draw_frame(axes: "Axes", image: Array, solution: Solution) -> None:
     if work := solution._workings:
         groups.append(("found, not matched", work.unmatched_px(), _UNMATCHED))
         groups.append(("in the catalogue, missed", work.missed_px(), _MISSED))
+    elif solution._unsolved is not None:
+        groups.append(("found, not matched", solution._unsolved[:MOST_STARS], _UNMATCHED))
     for label, places, style in groups:
         axes.scatter(places[:, 0], places[:, 1], label=f"{label} ({len(places)})", **style)  # type: ignore[arg-type]
     axes.set(xlim=(-0.5, width - 0.5), ylim=(height - 0.5, -0.5), xlabel="x, px", ylabel="y, px")

@@ -18,6 +18,7 @@ from rtattitude.geometry.vector import Vector, unit
 DEFAULT_MOUNT: Quaternion = (-0.5, 0.5, -0.5, 0.5)
 
 FOV_LIMITS_DEG = (0.5, 90.0)
+WIDEST_IMAGE_DEG = 120.0  # for a single image, which can have a lens fitted to it
 _USUAL_FOV_ERROR = 0.02
 
 # What one frame measures: three small turns about the camera's axes, log focal length, and k1.

@@ -85,12 +85,12 @@ class Distortion:
         temperature_c: Array | float = np.nan,
         within_px: float = 1e-9,
     ) -> Floats:
-        """`corrected` undone. That is close to the identity, so each pass gains a digit or two."""
+        """`corrected` undone. That is close to a stretch, so each pass gains a digit or two."""
         places_px = ideal_px[:, :2].copy()
         for _ in range(100):
             residuals_px = ideal_px[:, :2] - self.corrected(places_px, flux, temperature_c)
-            places_px += residuals_px
-            if not np.abs(residuals_px).max(initial=0.0) > within_px:
+            places_px += residuals_px / (1.0, 1.0 + self.terms.get("aspect", 0.0))
+            if not (np.abs(residuals_px) > within_px).any():
                 break
         return places_px
 

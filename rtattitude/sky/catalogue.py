@@ -22,6 +22,7 @@ class Catalogue:
     motion_north_rad_yr: Floats
     motion_sigma_rad_yr: Floats  # per axis
     parallax_rad: Floats
+    place_sigma_rad: Floats  # per axis
 
 
 def directions(ra_rad: Floats, dec_rad: Floats) -> Floats:

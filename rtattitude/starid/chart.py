@@ -74,7 +74,7 @@ def build_chart(catalogue: Catalogue, scale: Scale) -> Chart:
             tangent_vectors(ra[kept], dec[kept], east, north),
             catalogue.parallax_rad[kept],
             -2.5 * np.log10(flux[kept]),
-            blend_sigma[kept],
+            np.hypot(blend_sigma[kept], catalogue.place_sigma_rad[kept]),
             catalogue.motion_sigma_rad_yr[kept],
             np.nan_to_num(catalogue.colour[kept] - SUN_COLOUR).clip(*COLOUR_LIMITS),
         ]

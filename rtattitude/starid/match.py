@@ -16,9 +16,10 @@ from rtattitude.starid import direct
 from rtattitude.starid.chart import Chart
 from rtattitude.starid.evidence import Evidence, weigh
 from rtattitude.starid.lost_in_space import blind
+from rtattitude.starid.lost_in_space.blind import WHOLE_SKY, Cap
 from rtattitude.starid.lost_in_space.patterns import Patterns
 from rtattitude.starid.pose import PAIR_COLUMNS, PAIR_VARIANCE, Pose, PoseEstimate, fit, residual_px
-from rtattitude.starid.single_frame import NO_SUMMARY, Summary, summarise
+from rtattitude.starid.single_frame import NO_SUMMARY, Summary, misfit_px, summarise
 from rtattitude.starid.view import Scene, depth_for, log_crowding, stars_in_view
 from rtattitude.starid.wahba import q_method, without_bad_stars
 
@@ -52,22 +53,34 @@ class Match(NamedTuple):
     scatter_px: float  # the error per star and axis that the stated sigmas leave unexplained
     log_odds: float
     summary: Summary  # meaningless for a single star
+    misfit_px: float  # the part of the residuals that a better lens model would take away
 
 
 def identify_blind(
-    stars: Floats, index: Index, sky: Sky, lens: Lens, focal_sigma: float, guesses: int = 1
+    stars: Floats,
+    index: Index,
+    sky: Sky,
+    lens: Lens,
+    focal_sigma: float,
+    guesses: float = 1,
+    cap: Cap = WHOLE_SKY,
 ) -> Match | None:
     """`stars` is a centroid table. The image may be mirrored, whatever `lens` says.
 
     If this is one of several `guesses` at the lens, each needs that much better odds.
+    If the image's centre is within a `cap`, it needs odds that are worse by the cap's share.
     """
-    if len(stars) < blind.LEAST_STARS:
+    least_stars = blind.LEAST_STARS - (cap.share < 1)
+    if len(stars) < least_stars:
         return None
-    problem = index.plain, tuple(sky), tuple(lens), focal_sigma
+    problem, guesses = (
+        (index.plain, tuple(sky), tuple(lens), focal_sigma, tuple(cap)),
+        guesses * cap.share,
+    )
     # The chance of a false match is shared out: a tenth of it goes to the second try.
-    match = _as_match(_solve_blind(stars, stars, *problem, guesses / 0.9), blind.LEAST_STARS)
+    match = _as_match(_solve_blind(stars, stars, *problem, guesses / 0.9), least_stars)
     if match is None and (clear := _outside_clutter(stars, lens)) is not None:
-        return _as_match(_solve_blind(stars, clear, *problem, guesses / 0.1), blind.LEAST_STARS)
+        return _as_match(_solve_blind(stars, clear, *problem, guesses / 0.1), least_stars)
     return match
 
 
@@ -81,7 +94,16 @@ def _as_match(plain: Plain, least_stars: int) -> Match | None:
 @kernel
 def _as_plain(match: Match) -> Plain:
     (q, lens), covariance = match.estimate
-    return q, lens[:], covariance, match.pairs, match.scatter_px, match.log_odds, match.summary
+    return (
+        q,
+        lens[:],
+        covariance,
+        match.pairs,
+        match.scatter_px,
+        match.log_odds,
+        match.summary,
+        match.misfit_px,
+    )
 
 
 def _outside_clutter(stars: Floats, lens: Lens) -> Floats | None:
@@ -99,6 +121,7 @@ def _solve_blind(
     plain_sky: Plain,
     plain_lens: Plain,
     focal_sigma: float,
+    cap: Plain,
     tries: float,
 ) -> Plain:
     """Search among the `bright` stars, and then match all. It has no pairs if the search fails."""
@@ -110,7 +133,7 @@ def _solve_blind(
     stars, bright = stars[:MOST_STARS], bright[:_MOST_BLIND_STARS]
     least_log_odds = blind.LEAST_LOG_ODDS + math.log(tries)
     scene = Scene(bright, log_crowding(bright, area_px2), chart, sky)
-    evidence = blind.match_blind(scene, patterns, lens, focal_sigma, least_log_odds)
+    evidence = blind.match_blind(scene, patterns, lens, focal_sigma, Cap(*cap), least_log_odds)
     prior = blind.blind_prior(evidence.pose, lens, focal_sigma)
     if evidence.log_odds < least_log_odds:
         return _as_plain(_no_match(prior))
@@ -171,7 +194,7 @@ def solve_direct(
 
 @kernel
 def _no_match(prior: PoseEstimate) -> Match:
-    return Match(prior, np.empty((0, PAIR_COLUMNS)), 0.0, -np.inf, NO_SUMMARY)
+    return Match(prior, np.empty((0, PAIR_COLUMNS)), 0.0, -np.inf, NO_SUMMARY, 0.0)
 
 
 @kernel
@@ -196,7 +219,13 @@ def _refine(scene: Scene, evidence: Evidence, prior: PoseEstimate) -> Match:
             break
         pairs = more
 
-    estimate = fit(pairs, prior, estimate.pose)
+    return fitted(pairs, prior, estimate.pose, scene.sky, evidence.log_odds)
+
+
+@kernel
+def fitted(pairs: Floats, prior: PoseEstimate, start: Pose, sky: Sky, log_odds: float) -> Match:
+    """Of stars that are named. Their variances are widened, in place."""
+    estimate = fit(pairs, prior, start)
     scatter_px = _scatter_px(pairs, estimate.pose)
     for pair in range(len(pairs)):
         pairs[pair, PAIR_VARIANCE] += scatter_px**2
@@ -204,8 +233,9 @@ def _refine(scene: Scene, evidence: Evidence, prior: PoseEstimate) -> Match:
     if scatter_px > 0.0 or len(kept) < len(pairs):
         estimate = fit(kept, prior, estimate.pose)
         attitude = q_method(kept, estimate.pose.lens)
-    summary = summarise(kept, estimate, attitude, scene.sky)
-    return Match(estimate, kept, scatter_px, evidence.log_odds, summary)
+    misfit = misfit_px(kept, estimate.pose)
+    summary = summarise(kept, estimate, attitude, sky, misfit)
+    return Match(estimate, kept, scatter_px, log_odds, summary, misfit)
 
 
 @kernel

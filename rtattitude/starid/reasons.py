@@ -8,21 +8,34 @@ from rtattitude.detection.diagnosis import Diagnosis
 from rtattitude.detection.stars import X, Y
 from rtattitude.starid.lost_in_space.blind import LEAST_STARS
 
+NARROWEST_DEG = 1.8  # for the built-in catalogue
 _SATURATED_SHARE = 0.2
 
 
-def why_unsolved(stars: int, fov_deg: float | None, frame: Diagnosis | None = None) -> str:
-    """With no `fov_deg`, every field was tried. `frame` is what its pixels show."""
+def why_unsolved(
+    stars: int,
+    fov_deg: float | tuple[float, float],
+    frame: Diagnosis | None = None,
+    is_deep: bool = False,
+) -> str:
+    """`fov_deg` is the field, or the range that was tried. `frame` is what its pixels show."""
     found = f"found {stars} star{'' if stars == 1 else 's'}"
     if stars < LEAST_STARS:
         what = f"{found}, and a blind solve needs {LEAST_STARS}."
         advice = "Check the focus, or try a longer exposure."
-    elif fov_deg is None:
-        what = f"{found}, but no pattern among them matches the sky at any field."
-        advice = "Check that they are stars."
+    elif isinstance(fov_deg, tuple):
+        fields = "any field from {:.3g}° to {:.3g}° wide".format(*fov_deg)
+        what = f"{found}, but no pattern among them matches the sky at {fields}."
+        advice = "Check that they are stars. If the field is narrower, give its width."
     else:
         what = f"{found}, but no pattern among them matches the sky at a field {fov_deg:.3g}° wide."
         advice = "Check the field's width, and that they are stars."
+        if fov_deg < NARROWEST_DEG and not is_deep:
+            advice = (
+                f"The built-in stars, to G = 10, are too few below about {NARROWEST_DEG:g}°. "
+                "`solve` takes a deeper catalogue: give --catalogue, or install astrometry.net's "
+                "index (on Debian, astrometry-data-tycho2-07)."
+            )
 
     if frame and frame.saturated_share > _SATURATED_SHARE:
         advice = (

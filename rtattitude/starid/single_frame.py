@@ -2,8 +2,10 @@
 
 import math
 
+import numpy as np
+
 from rtattitude.arrays import Floats
-from rtattitude.compiled import inner_kernel
+from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.geometry import camera, quaternion
 from rtattitude.geometry.camera import DEFAULT_MOUNT, FOCAL, K1, POSE_SIZE
 from rtattitude.geometry.quaternion import IDENTITY, Quaternion
@@ -12,6 +14,9 @@ from rtattitude.sky.astrometry import Sky, pointing
 from rtattitude.starid.evidence import pixel_covariance
 from rtattitude.starid.pose import (
     PAIR_VARIANCE,
+    PAIR_X,
+    PAIR_Y,
+    Pose,
     PoseEstimate,
     in_camera,
     measured_ray,
@@ -25,10 +30,15 @@ Summary = tuple[Quaternion, Vector, Vector, float]
 NO_SUMMARY: Summary = (IDENTITY, ZERO, ZERO, 0.0)
 
 _MOST_WITH_LONE_STARS = 15
+_LEAST_FOR_MISFIT, _MISFIT_SIGMAS = 8, 2.5
+# A quadratic error over the image, with its mean taken out, is about its own rms at the centre.
+_MISFIT_SHARE = 1.0
 
 
 @inner_kernel
-def summarise(pairs: Floats, estimate: PoseEstimate, attitude: Attitude, sky: Sky) -> Summary:
+def summarise(
+    pairs: Floats, estimate: PoseEstimate, attitude: Attitude, sky: Sky, misfit_px: float
+) -> Summary:
     lens, joint = estimate.pose.lens, estimate.covariance
     q = attitude.q_icrs_from_camera
     squares = 0.0
@@ -44,7 +54,8 @@ def summarise(pairs: Floats, estimate: PoseEstimate, attitude: Attitude, sky: Sk
 
     def sigma_arcsec(axis: int) -> float:
         variance = attitude.covariance[axis, axis] + _variance_from_lens(joint, axis)
-        return math.sqrt(scale * variance + lone_rad2[axis]) / ARCSEC
+        misfit_rad = _MISFIT_SHARE * misfit_px / (lens.width_px / 2 if axis == 2 else lens.focal_px)
+        return math.sqrt(scale * variance + lone_rad2[axis] + misfit_rad**2) / ARCSEC
 
     q_icrs_from_body = quaternion.multiply(q, quaternion.inverse(DEFAULT_MOUNT))
     where = pointing(sky, q_icrs_from_body)
@@ -52,6 +63,27 @@ def summarise(pairs: Floats, estimate: PoseEstimate, attitude: Attitude, sky: Sk
     sigmas = sigma_arcsec(2), sigma_arcsec(0), sigma_arcsec(1)
     rms_arcsec = math.sqrt(squares / len(pairs)) / ARCSEC
     return q_icrs_from_body, angles_deg, sigmas, rms_arcsec
+
+
+@kernel
+def misfit_px(pairs: Floats, pose: Pose) -> float:
+    """The rms of what neighbouring stars' residuals share, or zero if chance could give it.
+
+    That is the mark of a lens model that doesn't fit. Unlike noise, it doesn't average away.
+    """
+    residuals, total, weights = np.empty((len(pairs), 2)), 0.0, 1e-300
+    for pair in range(len(pairs)):
+        residuals[pair, 0], residuals[pair, 1] = residual_px(pairs, pair, pose)
+    for i in range(len(pairs) if len(pairs) >= _LEAST_FOR_MISFIT else 0):
+        nearest, least2 = i, math.inf
+        for j in range(len(pairs)):
+            dx, dy = pairs[i, PAIR_X] - pairs[j, PAIR_X], pairs[i, PAIR_Y] - pairs[j, PAIR_Y]
+            if dx * dx + dy * dy < least2 and j != i:
+                nearest, least2 = j, dx * dx + dy * dy
+        weight = 1 / (pairs[i, PAIR_VARIANCE] * pairs[nearest, PAIR_VARIANCE])
+        shared = residuals[i, 0] * residuals[nearest, 0] + residuals[i, 1] * residuals[nearest, 1]
+        total, weights = total + weight * shared / 2, weights + weight
+    return math.sqrt(total / weights) if total > _MISFIT_SIGMAS * math.sqrt(0.8 * weights) else 0.0
 
 
 @inner_kernel

@@ -6,10 +6,11 @@ from astropy.io import fits
 from PIL import Image
 from rtattitude.sim.simulation import Simulation
 
-from tests.support.data import real_frames
+from rtattitude import Solver
+from tests.support.data import attitude, real_frames
 from tests.support.flights import ARCSEC, scenario
 from tests.support.live import rtattitude
-from tests.support.scenes import error_rad
+from tests.support.scenes import drawn, error_rad, exposed, scene
 
 KEYS = {"file", "solved", "q", "ra_deg", "dec_deg", "roll_deg", "fov_deg", "mirrored", "matched"}
 
@@ -98,3 +99,69 @@ def test_plots_mark_the_stars_and_are_drawn_for_failures_too(shot, tmp_path):
         for path in tmp_path.iterdir()
     }
     assert green["a.solved.png"] > 500 < green["a.solved.2.png"] and green["blank.solved.png"] == 0
+
+
+def test_a_wcs_is_written_for_each_image_and_never_over_one(shot, tmp_path):
+    folder = shot[0]
+    _, (answer, _) = solve(folder / "a.fits", folder / "a.png", "--fov", "11.4", "--wcs", tmp_path)
+    header = fits.getheader(tmp_path / "a.wcs")
+    assert (header["CRPIX1"], header["CRPIX2"], header["CTYPE1"]) == (512.5, 384.5, "RA---TAN-SIP")
+    assert (header["CRVAL1"], header["CRVAL2"]) == pytest.approx(
+        (answer["ra_deg"], answer["dec_deg"]), abs=1e-5
+    )
+    assert (tmp_path / "a.2.wcs").exists()
+    for more, cause in (((), "is an input"), ((folder / "a.png",), "must be a folder")):
+        done, _ = solve(folder / "a.fits", *more, "--wcs", folder / "a.fits")
+        assert done.returncode == 2 and cause in done.stderr
+
+
+def test_a_hint_from_the_header_or_the_command_makes_four_stars_enough(tmp_path):
+    rng, solver = np.random.default_rng(8), Solver(1024, 768, 11.4, 0.57)
+    for ra_deg in range(0, 360, 15):  # until one is too hard with no hint
+        stars = scene(attitude(ra_deg, -0.5, 10.0), rng, 4, noise_px=0.0)
+        image = exposed(
+            drawn(stars.x_px, stars.y_px, np.linspace(900, 600, 4), size=(1024, 768)), rng
+        )
+        if not solver.solve(image, thorough=True) and solver.solve(image, near=(ra_deg, -0.5)):
+            break
+    cards = {"OBJCTRA": f"{ra_deg // 15} 00 00", "OBJCTDEC": "-00 30 00"}
+    fits.writeto(tmp_path / "told.fits", image, fits.Header(cards))
+    fits.writeto(tmp_path / "bare.fits", image)
+    field = "--fov", "11.4", "--fov-error", "0.57"
+    _, answers = solve(tmp_path / "told.fits", tmp_path / "bare.fits", *field)
+    assert [each["solved"] for each in answers] == [True, False]
+    assert solve(tmp_path / "bare.fits", *field, "--near", f"{ra_deg},-0.5,1")[1][0]["matched"] == 4
+    assert "--near is RA,DEC" in solve(tmp_path / "bare.fits", "--near", "5h30m,22")[0].stderr
+
+
+@pytest.mark.parametrize("cards", [{"XPIXSZ": 5.0, "YPIXSZ": 15.0}, {"XBINNING": 1, "YBINNING": 3}])
+def test_unequal_binning_is_taken_from_the_header(cards, shot, tmp_path):
+    binned = fits.getdata(shot[0] / "a.fits").reshape(256, 3, 1024).mean(axis=1)
+    fits.writeto(tmp_path / "a.fits", binned, fits.Header(cards))
+    _, (answer,) = solve(tmp_path / "a.fits", "--fov", "11.4", "--time", shot[1].isoformat())
+    assert answer["pixel_aspect"] == pytest.approx(3, abs=2e-3)
+    assert np.hypot(*error_rad(answer["q"], shot[2])[1:]) < 10 * ARCSEC
+
+
+def test_a_configs_lens_and_dark_are_used(tmp_path):
+    rng, body = np.random.default_rng(9), attitude(40.0, 50.0, 60.0)
+    stars = scene(body, rng, 7, noise_px=0.0)
+    x = (stars.x_px - 511.5) / 512
+    # Too few stars to show a lens whose columns are bent; and brighter blots, that a dark shows.
+    sky = drawn(stars.x_px, stars.y_px - 6 * x**2, np.linspace(2e4, 8e3, 7), size=(1024, 768))
+    dark = drawn(*rng.uniform(20, 740, (2, 300)), np.full(300, 3e4), size=(1024, 768))
+    fits.writeto(tmp_path / "dark.fits", dark)
+    fits.writeto(tmp_path / "a.fits", exposed(sky + 2 * dark, rng), fits.Header({"EXPTIME": 2.0}))
+    (config := tmp_path / "rig.toml").write_text(
+        "[cameras.main]\nwidth_px = 1024\nheight_px = 768\nfov_deg = 11.4\n"
+        '[cameras.main.pixels]\ndark = "dark.fits"\ndark_exposure_s = 1.0\n'
+        "[cameras.main.lens]\nprincipal_point_px = [511.5, 383.5]\n"
+        f"terms = {{ dy_xx = {6 / 512} }}\n"
+    )
+    assert not solve(tmp_path / "a.fits", "--fov", "11.4")[1][0]["solved"]
+    _, (answer,) = solve(tmp_path / "a.fits", "--config", config)
+    assert np.hypot(*error_rad(answer["q"], body)[1:]) < 5 * ARCSEC and answer["rms_arcsec"] < 6
+    assert (
+        "Name one of its cameras: main"
+        in solve("a.png", "--config", config, "--camera", "x")[0].stderr
+    )

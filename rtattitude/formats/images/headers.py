@@ -1,12 +1,13 @@
 """What FITS and EXIF headers say about an exposure: its time, and its field of view."""
 
 import math
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
-from rtattitude.geometry.camera import FOV_LIMITS_DEG
+from rtattitude.geometry.camera import FOV_LIMITS_DEG, WIDEST_IMAGE_DEG
 
 # By the names of either standard.
 Header = Mapping[str, Any]
@@ -63,16 +64,57 @@ def fits_fov_deg(header: Header, width_px: int) -> float | None:
     if pixel_deg:
         return _fov_deg(width_px * math.radians(pixel_deg))
     # By convention XPIXSZ includes the binning.
+    binned_um = number_in(header, "PIXSIZE1") * (number_in(header, "XBINNING", "CCDXBIN") or 1.0)
     pixel_mm, focal_mm = (
-        number_in(header, "XPIXSZ", "PIXSIZE1") / 1000,
+        (number_in(header, "XPIXSZ") or binned_um) / 1000,
         number_in(header, "FOCALLEN"),
     )
     return _fov_deg(width_px * pixel_mm / focal_mm) if focal_mm else None
 
 
+def pixel_aspect(header: Header) -> float | None:
+    """A pixel's height over its width, from its sizes or else from the binning."""
+    across, down = (
+        math.hypot(number_in(header, f"CD1_{axis}"), number_in(header, f"CD2_{axis}"))
+        for axis in "12"
+    )
+    pairs = [(across, down)] + [
+        (abs(number_in(header, first)), abs(number_in(header, second)))
+        for first, second in (("XPIXSZ", "YPIXSZ"), ("SECPIX1", "SECPIX2"))
+    ]
+    across, down = (number_in(header, f"{axis}BINNING", f"CCD{axis}BIN") for axis in "XY")
+    # PIXSIZE is of the unbinned pixel.
+    sizes = (number_in(header, f"PIXSIZE{axis}") or 1.0 for axis in "12")
+    pairs.append((next(sizes) * (across or 1.0), next(sizes) * (down or 1.0)))
+    aspect = next(down / across for across, down in pairs if across and down)
+    return aspect if 0.2 <= aspect <= 5 and abs(aspect - 1) > 2e-3 else None
+
+
+def pointing_deg(header: Header) -> tuple[float, float] | None:
+    """Where the telescope said that it pointed. RA is in hours if it is sexagesimal."""
+    keys = [("RA", "DEC"), ("OBJCTRA", "OBJCTDEC"), ("TELRA", "TELDEC")]
+    if str(header.get("CTYPE1", "")).startswith("RA"):
+        keys.insert(0, ("CRVAL1", "CRVAL2"))
+    for ra_key, dec_key in keys:
+        ra_deg, dec_deg = _angle(header.get(ra_key), 15.0), _angle(header.get(dec_key), 1.0)
+        if abs(ra_deg) <= 360 and abs(dec_deg) <= 90:
+            return ra_deg, dec_deg
+    return None
+
+
+def _angle(value: object, sexagesimal_deg: float) -> float:
+    text = str(value).strip()
+    try:
+        parts = [float(each) for each in re.split(r"[:\s]+", text)]
+    except ValueError:
+        return math.nan
+    size = sum(abs(part) / 60**place for place, part in enumerate(parts))
+    return size * (-1 if text.startswith("-") else 1) * (sexagesimal_deg if parts[1:] else 1.0)
+
+
 def _fov_deg(width_over_focal: float) -> float | None:
     fov_deg = math.degrees(2 * math.atan(width_over_focal / 2))
-    return fov_deg if FOV_LIMITS_DEG[0] <= fov_deg <= FOV_LIMITS_DEG[1] else None
+    return fov_deg if FOV_LIMITS_DEG[0] <= fov_deg <= WIDEST_IMAGE_DEG else None
 
 
 def number_in(header: Header, *keys: str) -> float:

@@ -37,6 +37,8 @@ class Image:
     exposure_s: float | None = None
     temperature_c: float | None = None  # of the sensor
     time_resolution_s: float | None = None  # a day for EXIF, whose clock and zone are set by hand
+    pixel_aspect: float | None = None  # height over width, if the pixels are not square
+    near_deg: tuple[float, float] | None = None  # the RA and Dec at which it was said to point
 
     @property
     def time_is_exact(self) -> bool:
@@ -145,6 +147,8 @@ def _read_fits(path: Path) -> Image:
             headers.exposure_s(header),
             headers.temperature_c(header),
             middle.resolution_s if middle else None,
+            headers.pixel_aspect(header),
+            headers.pointing_deg(header),
         )
 
 

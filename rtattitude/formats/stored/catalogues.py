@@ -52,7 +52,7 @@ _HIPPARCOS_COLUMNS = {
 _SAME_STAR_RAD = 3 * ARCSEC
 # Two thirds of Hipparcos's own stars of magnitude 8 to 10 move under 20 mas a year per axis,
 # and the rest make a long tail.
-_UNKNOWN_MOTION_MAS_YR = 30.0
+UNKNOWN_MOTION_MAS_YR = 30.0
 
 
 @cache
@@ -100,8 +100,9 @@ class CrossMatch:
             colour=colour.astype(np.float64),
             motion_east_rad_yr=self.column("east_mas_yr", 0.0) * _MAS,
             motion_north_rad_yr=self.column("north_mas_yr", 0.0) * _MAS,
-            motion_sigma_rad_yr=self.column("east_sigma_mas_yr", _UNKNOWN_MOTION_MAS_YR) * _MAS,
+            motion_sigma_rad_yr=self.column("east_sigma_mas_yr", UNKNOWN_MOTION_MAS_YR) * _MAS,
             parallax_rad=np.maximum(self.column("parallax_mas", 0.0), 0.0) * _MAS,
+            place_sigma_rad=np.zeros(len(rows)),
         )
 
 

@@ -5,6 +5,7 @@ An index is derived data: one that is missing, damaged or of another layout is b
 
 from functools import lru_cache, partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,18 +17,22 @@ from rtattitude.starid.chart import Chart, Scale, build_chart
 from rtattitude.starid.lost_in_space.patterns import Patterns, build_patterns
 from rtattitude.starid.match import Index
 
+if TYPE_CHECKING:
+    from rtattitude.formats.stored.deep_catalogue import DeepCatalogue
+
 _LAYOUT = 3  # raise it with any change to what `build_chart` or `build_patterns` returns
 _ARRAYS = (*Chart._fields, *Patterns._fields)
 
 
-def load_index(scale: Scale) -> Index:
-    name = f"index{_LAYOUT}-{catalogue_edition()}-{scale.diagonal_step}-{scale.pixel_step}"
-    return _load(scale, cache_folder() / name)
+def load_index(scale: Scale, deep: "DeepCatalogue | None" = None) -> Index:
+    edition = f"{catalogue_edition()}-{deep.edition}" if deep else catalogue_edition()
+    name = f"index{_LAYOUT}-{edition}-{scale.diagonal_step}-{scale.pixel_step}"
+    return _load(scale, deep, cache_folder() / name)
 
 
 @lru_cache(maxsize=16)
-def _load(scale: Scale, folder: Path) -> Index:
-    return _assemble(kept_arrays(folder, _ARRAYS, partial(_build, scale)))
+def _load(scale: Scale, deep: "DeepCatalogue | None", folder: Path) -> Index:
+    return _assemble(kept_arrays(folder, _ARRAYS, partial(_build, scale, deep)))
 
 
 def _assemble(arrays: dict[str, Array]) -> Index:
@@ -38,14 +43,14 @@ def _assemble(arrays: dict[str, Array]) -> Index:
     return Index(chart, Patterns(members, offsets, cell_start, keys, codes, longest.item()))
 
 
-def _build(scale: Scale) -> dict[str, Array]:
+def _build(scale: Scale, deep: "DeepCatalogue | None") -> dict[str, Array]:
     title = f"Building the star index for fields up to {np.degrees(scale.diagonal_rad):.3g}° across"
     with progress_bar(title, steps=3) as advance:
-        catalogue = read_catalogue()
+        catalogue = deep.read() if deep else read_catalogue()
         advance()
         chart = build_chart(catalogue, scale)
         advance()
-        patterns = build_patterns(chart, scale)
+        patterns = build_patterns(chart, scale, bool(deep))
         advance()
     return {
         name: np.array(part, copy=None, ndmin=1)

@@ -10,7 +10,8 @@ from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.detection.stars import X, Y
 from rtattitude.geometry import camera, quaternion
 from rtattitude.geometry.camera import K1, Lens
-from rtattitude.geometry.vector import chord, row
+from rtattitude.geometry.vector import Vector, chord, row
+from rtattitude.sky.catalogue import directions
 from rtattitude.starid.evidence import Evidence, weigh
 from rtattitude.starid.lost_in_space.patterns import Patterns
 from rtattitude.starid.lost_in_space.triangles import LEAD_PARITY, LEAD_STARS, Tolerance, find_leads
@@ -37,6 +38,22 @@ _LOG_TO_UNIFORM = 1.5 * math.log(2 * math.pi * _WIDE_RAD**2) - math.log(8 * math
 # width, and the sigma of k1.
 _LENS_GRADES = ((3e-4, K1_SIGMA), (0.0, K1_SIGMA / 8), (1.2e-3, K1_SIGMA))
 _MOST_LEADS = 1500
+_MOST_WITH_NO_WITNESS = 5  # detections; within a cap, three of so few may prove enough
+
+
+class Cap(NamedTuple):
+    """The part of the sky in which the image's centre is said to lie."""
+
+    centre: Vector
+    share: float  # of the whole sky
+
+    @classmethod
+    def of(cls, ra_rad: float, dec_rad: float, radius_rad: float) -> "Cap":
+        x, y, z = directions(np.array(ra_rad), np.array(dec_rad)).tolist()
+        return cls((x, y, z), math.sin(min(radius_rad, math.pi) / 2) ** 2)
+
+
+WHOLE_SKY = Cap((0.0, 0.0, 1.0), 1.0)
 
 
 class _Pass(NamedTuple):
@@ -64,7 +81,12 @@ def blind_prior(pose: Pose, lens: Lens, focal_sigma: float) -> PoseEstimate:
 
 @kernel
 def match_blind(
-    scene: Scene, patterns: Patterns, lens: Lens, focal_sigma: float, least_log_odds: float
+    scene: Scene,
+    patterns: Patterns,
+    lens: Lens,
+    focal_sigma: float,
+    cap: Cap,
+    least_log_odds: float,
 ) -> Evidence:
     """The first naming whose odds are high enough, or else the best that was tried."""
     stars = scene.stars
@@ -74,15 +96,19 @@ def match_blind(
 
     nothing = np.empty((0, PAIR_COLUMNS))
     best = Evidence(-np.inf, nothing, Pose((0.0, 0.0, 0.0, 1.0), lens), nothing)
-    tried = 0
+    tried, needs_witness = 0, cap.share >= 1 or len(stars) > _MOST_WITH_NO_WITNESS
     for search in _PASSES:
         place_rad = search.place_px * max(1.0, lens.width_px / 1500) / lens.focal_px
-        tolerance = Tolerance(place_rad, search.shape, 1.6 * focal_sigma)
+        tolerance = Tolerance(place_rad, search.shape, 1.6 * focal_sigma, needs_witness)
         for anchor in range(0 if search.among else 2, min(search.anchors, len(stars))):
             among = max(anchor, search.among)
             leads = find_leads(patterns, rays, anchor, among, search.corners, tolerance)
             for lead in range(len(leads)):
-                evidence = _follow(scene, leads[lead], lens, focal_sigma, least_log_odds)
+                seeds, near = _seeded(scene, leads[lead], lens)
+                centre = quaternion.rotate(near.q_icrs_from_camera, (0.0, 0.0, 1.0))
+                if cap.share < min(chord(centre, cap.centre) ** 2 / 4, 1.0):
+                    continue
+                evidence = _follow(scene, seeds, near, lens, focal_sigma, least_log_odds)
                 best, tried = evidence if evidence.log_odds > best.log_odds else best, tried + 1
                 if best.log_odds > least_log_odds or tried == _MOST_LEADS:
                     return best
@@ -90,17 +116,21 @@ def match_blind(
 
 
 @kernel
-def _follow(
-    scene: Scene, lead: Array, nominal: Lens, focal_sigma: float, least_log_odds: float
-) -> Evidence:
+def _seeded(scene: Scene, lead: Array, nominal: Lens) -> tuple[Floats, Pose]:
+    """A lead's three pairs, and the pose that they suggest."""
     parity = nominal.parity * lead[LEAD_PARITY]
     lens = Lens(nominal.width_px, nominal.height_px, nominal.focal_px, nominal.k1, parity)
     seeds = np.empty((3, PAIR_COLUMNS))
     for k in range(3):
         describe_star(seeds[k], scene.chart.stars, lead[LEAD_STARS + k], scene.sky, lens.focal_px)
         join(seeds[k], seeds[k], scene.stars, lead[k])
+    return seeds, pose_from_pair(seeds, lens)
 
-    near = pose_from_pair(seeds, lens)
+
+@kernel
+def _follow(
+    scene: Scene, seeds: Floats, near: Pose, lens: Lens, focal_sigma: float, least_log_odds: float
+) -> Evidence:
     prior = blind_prior(near, lens, focal_sigma)
     view = stars_in_view(scene.chart, scene.sky, near, 0.01 * lens.width_px, depth_for(scene.stars))
     best = Evidence(-np.inf, seeds, near, view)

@@ -32,6 +32,8 @@ LEAST_SIDE_RATIO = 0.08
 
 _ANCHORS_PER_FIELD = 28
 _MOST_ANCHORS = 120_000  # 7 million triangles, 90 MB
+# A deep catalogue has so few stars in a field that all are needed. Each then has fewer triangles.
+_MOST_DEEP_ANCHORS, _MOST_TRIANGLES = 2_500_000, 30_000_000
 
 
 class Patterns(NamedTuple):
@@ -43,13 +45,17 @@ class Patterns(NamedTuple):
     longest_rad: float
 
 
-def build_patterns(chart: Chart, scale: Scale) -> Patterns:
-    members = _anchors_and_neighbours(chart.stars[:, :3], scale)
+def build_patterns(chart: Chart, scale: Scale, is_deep: bool = False) -> Patterns:
+    wanted = math.ceil(_ANCHORS_PER_FIELD * scale.fields_in_sky)
+    wanted = min(wanted, _MOST_DEEP_ANCHORS if is_deep else _MOST_ANCHORS)
+    members = _anchors_and_neighbours(chart.stars[:, :3], wanted)
     offsets = _tangent_offsets(chart.stars, members)
     longest_rad = math.tan(min(scale.diagonal_rad, 1.0))
 
-    keys, codes = [], []
+    keys, codes = list[Array](), list[Array]()
     for far in range(1, NEIGHBOURS):
+        if sum(map(len, codes)) + far * len(members) > _MOST_TRIANGLES:
+            break
         for near in range(far):
             shape = offsets[:, near] / offsets[:, far]
             size = np.log(np.abs(offsets[:, far]) / longest_rad) / SIZE_SPAN + 1
@@ -71,9 +77,8 @@ def build_patterns(chart: Chart, scale: Scale) -> Patterns:
     )
 
 
-def _anchors_and_neighbours(places: Floats, scale: Scale) -> Array:
+def _anchors_and_neighbours(places: Floats, wanted: int) -> Array:
     """The anchors are the stars that are brightest *locally*, so that every field has its share."""
-    wanted = min(math.ceil(_ANCHORS_PER_FIELD * scale.fields_in_sky), _MOST_ANCHORS)
     places = places[: 4 * wanted]
     firsts = (2**power for power in range(4, math.ceil(math.log2(len(places)))))
     members = np.concatenate([_nearest_brighter(places[: 2 * first], first) for first in firsts])

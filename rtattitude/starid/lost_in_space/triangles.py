@@ -31,6 +31,7 @@ class Tolerance(NamedTuple):
     place_rad: float  # of a star's place relative to the anchor,
     shape: float  # plus this share of its distance from it
     log_size: float
+    needs_witness: bool
 
 
 @kernel
@@ -162,7 +163,7 @@ def _has_witness(
         for other in range(_WITNESSES):
             residual_x, residual_y = others[0, other] - x, others[1, other] - y
             hits += residual_x * residual_x + residual_y * residual_y < reach2
-    return hits > 0
+    return hits > 0 or not tolerance.needs_witness
 
 
 @kernel

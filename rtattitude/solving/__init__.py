@@ -1,0 +1,1 @@
+"""The parts of `Solver`: one image at a time, with no filter."""
