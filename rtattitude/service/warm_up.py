@@ -19,6 +19,7 @@ from rtattitude.config.settings import (
 )
 from rtattitude.detection.centroids.fitter import Fitter
 from rtattitude.detection.centroids.model_fit import CentroidMethod
+from rtattitude.detection.centroids.skew import SkewCorrection
 from rtattitude.detection.finder import Finder
 from rtattitude.detection.hot_pixels import HotPixels
 from rtattitude.detection.pixels import as_pixels
@@ -92,6 +93,7 @@ def _find_stars() -> None:
     for smear in (Smear.uniform(10.0, 0.0), None):
         finder.search_frame(pixels, smear=smear)
         finder.search_windows(pixels, place, 2, smear=smear)
+    SkewCorrection().corrected(pixels, finder.search_frame(pixels))
     hot_pixels, stack = HotPixels(lens), Stack(lens)
     for _ in range(2):
         hot_pixels.learn(finder.peaks, _START_NS, IDENTITY, 0.0)

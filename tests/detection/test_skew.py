@@ -25,12 +25,12 @@ def shared_errors_px(path_of):
         image = rng.poisson(100 + down.T @ across * 4_000 / len(path)).astype(np.uint16)
         stars = finder.search_frame(pixels := as_pixels(image))
 
-        def error_px(stars=stars):
+        def error_px(stars):
             apart = stars[:, None, :2] - PLACES
             return np.median(apart[np.arange(len(stars)), abs(apart).sum(2).argmin(1)], axis=0)
 
-        before, is_corrected = error_px(), skew.correct(pixels, stars)
-        found.append([np.hypot(*before), np.hypot(*error_px()), is_corrected])
+        again = skew.corrected(pixels, stars)
+        found.append([np.hypot(*error_px(stars)), np.hypot(*error_px(again)), again is not stars])
     return np.sqrt((np.array(found)[5:] ** 2).mean(axis=0))
 
 

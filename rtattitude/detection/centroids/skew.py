@@ -24,6 +24,8 @@ _WIDEST = 25.0  # a longer blur is a streak, which has a fit of its own
 _LEAST_SIGMA_PX = 0.01  # of one star's offset: the pixel grid and the lens
 _TAIL, _LONGEST_TAIL_PX = 6.0, 4.0  # the first is in rms offsets: a skew is a tail's doing
 _MEDIAN_CHI2, _CAUCHY_WIDTH = 0.455, 2.4
+_NEIGHBOUR_CHI2 = 12.0
+_ROUGHEST_PX = 1.0
 _MEMORY = 20  # frames
 # The mean χ² of the offset's changes from frame to frame. Chance gives 1, and seldom over 2.
 _SHAKEN_CHI2 = 2.0
@@ -52,14 +54,15 @@ class SkewCorrection:
     def is_shaken(self) -> bool:
         return bool(self._chi2.max() > _SHAKEN_CHI2)
 
-    def correct(self, pixels: Pixels, stars: Floats) -> bool:
-        """Measures a centroid table again, if the camera shakes. Returns whether it did."""
-        blur = _blur_of(pixels, stars)
+    def corrected(self, pixels: Pixels, stars: Floats) -> Floats:
+        """The same centroid table, unless the camera shakes."""
+        table = np.ascontiguousarray(stars)  # so that one kind of array is compiled for
+        blur = _blur_of(pixels, table)
         if not 0 < blur.major < _WIDEST:
-            return False
+            return stars
         rms_px = math.sqrt(np.maximum(self._chi2 - 1, 0.0) @ self._last[1])
         blur = blur._replace(tail_px=min(_TAIL * rms_px, _LONGEST_TAIL_PX))
-        offset_px, variance = _offset_of(pixels, stars, blur, blur.window)
+        offset_px, variance = _offset_of(pixels, table, blur, blur.window)
         if np.isfinite(variance).all():
             (last_px, last_variance), self._last = self._last, (offset_px, variance)
             self._frames = min(self._frames + 1, _MEMORY)
@@ -67,8 +70,9 @@ class SkewCorrection:
                 chi2 = (offset_px - last_px) ** 2 / (variance + last_variance)
                 self._chi2 += (chi2 - self._chi2) / self._frames
         # Always called, so that it is compiled before the first shake.
-        _measure_again(pixels, stars if self.is_shaken else stars[:0], blur, rms_px)
-        return self.is_shaken
+        again = table if self.is_shaken else table[:0]
+        again = _measure_again(pixels, again, blur, blur.window, offset_px, rms_px)
+        return again if len(again) >= _LEAST_STARS else stars
 
 
 @kernel
@@ -179,15 +183,26 @@ def _is_saturated(pixels: Pixels, x_px: float, y_px: float, patch: Singles) -> b
 
 
 @kernel
-def _measure_again(pixels: Pixels, stars: Floats, blur: _Blur, rms_offset_px: float) -> None:
-    """A star that is too faint or too bright for it stays, and counts for little: it is biased."""
-    patch = moments.new_patch()
+def _measure_again(
+    pixels: Pixels, stars: Floats, blur: _Blur, window: float, offset_px: Floats, rms_px: float
+) -> Floats:
+    """Those too faint for it are left out. A saturated one gets the others' offset."""
+    patch, kept, count = moments.new_patch(), stars.copy(), 0
     for star in stars:
         x, y, x_variance, y_variance, shot_px2 = _first_moment(
             pixels, star[X], star[Y], blur, patch
         )
-        sigma_px = math.sqrt((x_variance + y_variance) / 2 + shot_px2)
-        biased_px = math.hypot(star[SIGMA], rms_offset_px * math.sqrt(len(stars)))
-        if sigma_px < biased_px:
-            star[X], star[Y] = x, y
-        star[SIGMA] = min(sigma_px, biased_px)
+        variance = (x_variance + y_variance) / 2 + shot_px2
+        spot = moments.measure(pixels, star[X], star[Y], window, math.inf, patch)
+        like_x, like_y = spot.x_px + offset_px[X], spot.y_px + offset_px[Y]
+        # So wide an aperture may take in a neighbour, which shows as an offset unlike the others'.
+        apart2 = (x - like_x) ** 2 + (y - like_y) ** 2
+        variance += apart2 * (apart2 > _NEIGHBOUR_CHI2 * (variance + _LEAST_SIGMA_PX**2))
+        if _is_saturated(pixels, star[X], star[Y], patch):
+            x, y, variance = like_x, like_y, star[SIGMA] ** 2 + (2 * rms_px) ** 2
+        if variance < _ROUGHEST_PX**2:
+            for column in range(len(star)):
+                kept[count, column] = star[column]
+            kept[count, X], kept[count, Y], kept[count, SIGMA] = x, y, math.sqrt(variance)
+            count += 1
+    return kept[:count]

@@ -107,9 +107,9 @@ class CameraActor(Actor):
         found = self._search_guided(frame, smear)
         self.tally.count(f"frame/{self._camera}", "windowed" if found else "whole")
         whole = found or self._search_all(frame, smear)
-        if self._skew.correct(frame.pixels, whole.stars):
+        if (stars := self._skew.corrected(frame.pixels, whole.stars)) is not whole.stars:
             self.tally.count(f"frame/{self._camera}", "shaken")
-        yield whole
+        yield whole._replace(stars=stars)
         if is_copy:
             return  # its stars would pass for hot pixels, and spoil a stack
         if not found and attitude:
