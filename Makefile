@@ -6,7 +6,7 @@ BENCHMARKS := solver_speed real_skies vector_loops filter_step live_loop start_u
 # The matrices are tiny, and BLAS's spinning threads would only disturb the timings.
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test lint docs bench monte-carlo soak wheel
+.PHONY: demo test lowest lint docs bench monte-carlo soak wheel
 
 demo: $(VENV)/.product
 	$(BIN)/rtattitude demo
@@ -14,6 +14,12 @@ demo: $(VENV)/.product
 test: $(VENV)/.dev
 	@$(BIN)/python -m compileall -q rtattitude sim hil # once, and not in each command that a test starts
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# The same tests, with each dependency at the least version that pyproject.toml allows.
+lowest:
+	mkdir -p build
+	grep -oE '"[a-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' | sort -u > build/lowest.txt
+	PIP_CONSTRAINT=$(CURDIR)/build/lowest.txt $(MAKE) test VENV=build/lowest
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -36,6 +42,7 @@ monte-carlo: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.focal_plane
 	$(BIN)/python -m benchmarks.balloon_skies
 	$(BIN)/python -m benchmarks.false_matches
+	$(BIN)/python -m benchmarks.narrow_fields
 	$(BIN)/python -m benchmarks.load_acquisition
 	$(BIN)/python -m benchmarks.camera_plans
 

@@ -40,6 +40,7 @@ nav:
       - monitor.md
       - logs.md
       - import.md
+      - solve.md
       - reconstruction.md
       - testing.md
   - Reference:

@@ -8,8 +8,9 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from rtattitude.bus.access import Bus
-from rtattitude.bus.link import Link, connected
+from rtattitude.bus.link import connected
 from rtattitude.bus.playback import play
+from rtattitude.bus.subscriber import Subscriber
 from rtattitude.config.settings import Config
 
 from .broker_faults import striking
@@ -34,7 +35,7 @@ async def fly(
             # Made once beforehand, so that the catalogue is loaded before anyone is waiting.
             Simulation(scenario.model_copy(update={"duration_s": 1.0}))
             truths = Truths()
-            await stack.enter_async_context(connected(Link(bus, ["truth"], truths.take)))
+            await stack.enter_async_context(connected(Subscriber(bus, ["truth"], truths.take)))
             log.info("waiting for %struth", bus.prefix)
             while truths.first_ns is None:  # noqa: ASYNC110 - it is set by a plain callback
                 await asyncio.sleep(0.002)

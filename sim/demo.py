@@ -12,8 +12,8 @@ from rich.live import Live
 
 from rtattitude.bus.access import Bus
 from rtattitude.bus.broker import EmbeddedBroker, free_port
-from rtattitude.bus.link import Link
 from rtattitude.bus.playback import play
+from rtattitude.bus.subscriber import Subscriber
 from rtattitude.cli.signals import until_stopped
 from rtattitude.config.address import Address
 from rtattitude.config.settings import Config
@@ -60,7 +60,7 @@ async def _fly(
     view: DemoView,
     console: Console,
 ) -> None:
-    watching = asyncio.create_task(Link(bus, view.topics, view.take).run())
+    watching = asyncio.create_task(Subscriber(bus, view.topics, view.take).run())
     showing = asyncio.create_task(_show(view, console))
     try:
         while not view.status.ready:  # noqa: ASYNC110 - it is set by a plain callback

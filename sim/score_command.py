@@ -112,9 +112,12 @@ def _broken(name: str, value: float | None, least: float | None, most: float | N
 async def _listen(
     bus: "Bus", streams: dict[str, "AttitudeStream"], duration_s: float | None
 ) -> None:
-    from rtattitude.bus.link import Link, connected
+    from rtattitude.bus.link import connected
+    from rtattitude.bus.subscriber import Subscriber
 
-    link = Link(bus, list(streams), lambda each: streams[each.topic].take(time.time_ns(), each))
+    link = Subscriber(
+        bus, list(streams), lambda each: streams[each.topic].take(time.time_ns(), each)
+    )
     async with connected(link):
         log.info("listening under %s", bus.prefix)
         began_s, arrivals_ns = time.monotonic(), streams["truth"].arrived_ns

@@ -15,11 +15,13 @@ from typing import Self
 import tomli_w
 
 from rtattitude.bus.access import Bus
-from rtattitude.config.address import Address, is_loopback
+from rtattitude.bus.publisher import paho_client
+from rtattitude.config.address import is_loopback
 from rtattitude.errors import InputError
 
-_START_TIMEOUT_S = 20.0
+_START_TIMEOUT_S, _STARTS = 10.0, 3
 _WATCH_EVERY_S = 0.5
+_ASK_EVERY_S, _ANSWER_S, _MOST_UNANSWERED = 2.0, 3.0, 3
 # So that it starts on a full disk too.
 _IN_MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
 
@@ -66,7 +68,7 @@ def free_port() -> int:
 
 
 class EmbeddedBroker:
-    """Runs for the length of a `with` block, and is started again if it dies."""
+    """Runs for the length of a `with` block, and is started again if it dies or hangs."""
 
     def __init__(self, bus: Bus, listen: str = "127.0.0.1") -> None:
         if bus.login is None and not is_loopback(listen):
@@ -104,16 +106,26 @@ class EmbeddedBroker:
         self._process.kill()
 
     def _keep_running(self) -> None:
+        asked_s, unanswered = time.monotonic(), 0
         while not self._ending.wait(_WATCH_EVERY_S):
-            if (
-                status := self._process.poll()
-            ) is not None and time.monotonic() > self._down_until_s:
-                log.warning("the broker ended with status %s; restarting it", status)
+            if self._process.poll() is None and time.monotonic() > asked_s + _ASK_EVERY_S:
+                unanswered, asked_s = 0 if _answers(self._bus) else unanswered + 1, time.monotonic()
+            if (status := self._process.poll()) is None and unanswered < _MOST_UNANSWERED:
+                continue
+            if time.monotonic() > self._down_until_s:
+                cause = "has hung" if status is None else f"ended with status {status}"
+                log.warning("the broker %s; restarting it", cause)
                 _end(self._process)
                 with suppress(InputError, OSError):
-                    self._process = self._start()
+                    self._process, unanswered = self._start(), 0
 
     def _start(self) -> subprocess.Popen[bytes]:
+        for _ in range(_STARTS):
+            if process := self._try_to_start():
+                return process
+        raise InputError(f"the embedded broker did not start on port {self._bus.address.port}")
+
+    def _try_to_start(self) -> subprocess.Popen[bytes] | None:
         address, login = self._bus.address, self._bus.login
         auth = tomli_w.dumps({login.username: login.password}) if login else ""
         text = _SETTINGS.format(
@@ -132,24 +144,35 @@ class EmbeddedBroker:
                 start_new_session=True,
                 env=_KEEP_MEMORY | os.environ,
             )
+            has_started = False
             try:
-                _await_listening(process, address)
-            except BaseException:
-                _end(process)
-                raise
-        return process
+                has_started = _answers_soon(process, self._bus)
+            finally:
+                if not has_started:
+                    _end(process)
+        return process if has_started else None
 
 
-def _await_listening(process: subprocess.Popen[bytes], address: Address) -> None:
-    deadline = time.monotonic() + _START_TIMEOUT_S
-    while process.poll() is None and time.monotonic() < deadline:
-        try:
-            socket.create_connection(address[:2], timeout=1.0).close()
-        except OSError:
-            time.sleep(0.01)
-        else:
-            return
-    raise InputError(f"the embedded broker did not start on port {address.port}")
+def _answers_soon(process: subprocess.Popen[bytes], bus: Bus) -> bool:
+    deadline_s = time.monotonic() + _START_TIMEOUT_S
+    while process.poll() is None and time.monotonic() < deadline_s:
+        if _answers(bus):
+            return True
+        time.sleep(0.01)
+    return False
+
+
+def _answers(bus: Bus) -> bool:
+    """To MQTT itself. The kernel takes connections for a process that has hung."""
+    client, deadline_s = paho_client(bus, "rtattitude-probe"), time.monotonic() + _ANSWER_S
+    with suppress(OSError):
+        client.connect(bus.address.host, bus.address.port)
+        while not client.is_connected() and time.monotonic() < deadline_s:
+            if client.loop(0.1):
+                break
+    is_answered = client.is_connected()
+    client.disconnect()
+    return is_answered
 
 
 def _end(process: subprocess.Popen[bytes]) -> None:

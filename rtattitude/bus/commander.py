@@ -5,9 +5,9 @@ import secrets
 from contextlib import suppress
 from typing import Any
 
-from rtattitude.bus.link import Link
 from rtattitude.bus.operations import COMMANDS, AckPacket, Command, SetCamera
 from rtattitude.bus.packets import VERSION, Message, decode, validated
+from rtattitude.bus.publisher import Publisher
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
 
@@ -37,7 +37,7 @@ def command_of(action: str, fields: dict[str, Any], config: Config) -> tuple[Com
 class Commander:
     """Give `hear` what comes on `ack`."""
 
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: Publisher) -> None:
         self._link = link
         self._waiting: dict[str | int | None, asyncio.Future[AckPacket]] = {}
 

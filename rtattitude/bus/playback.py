@@ -8,9 +8,10 @@ import time
 from collections.abc import Callable, Iterator
 
 from rtattitude.bus.access import Bus
-from rtattitude.bus.link import Link, connected
+from rtattitude.bus.link import connected
 from rtattitude.bus.operations import RETAINED
 from rtattitude.bus.packets import Message
+from rtattitude.bus.publisher import Publisher
 
 _ADVICE = "Start `rtattitude run` first, or give the broker's address with --config or --url."
 # Packets are made this far ahead, so that rendering a frame doesn't hold up the gyro's.
@@ -35,7 +36,7 @@ async def play(
     It begins at `start_ns` by the computer's clock, or else at once. If `is_eager`, each message
     goes without waiting for the next to be made. `divert` may take one in place of the bus.
     """
-    small, frames = Link(bus), Link(bus)
+    small, frames = Publisher(bus), Publisher(bus)
     batches: queue.Queue[list[Timed] | Exception] = queue.Queue(_BATCHES_AHEAD)
     stop = threading.Event()
     async with connected(small, frames, advice=_ADVICE):
@@ -51,8 +52,8 @@ async def play(
 
 async def _publish(
     batches: queue.Queue[list[Timed] | Exception],
-    small: Link,
-    frames: Link,
+    small: Publisher,
+    frames: Publisher,
     speed: float,
     start: float | None,
     divert: Callable[[Message], bool] | None,

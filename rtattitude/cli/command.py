@@ -32,8 +32,10 @@ def command(
     """Send the running service a command, and print its answer."""
     from rtattitude.bus.access import Bus
     from rtattitude.bus.commander import Commander, command_of
-    from rtattitude.bus.link import Link, connected
+    from rtattitude.bus.link import connected
     from rtattitude.bus.operations import AckPacket
+    from rtattitude.bus.publisher import Publisher
+    from rtattitude.bus.subscriber import Subscriber
     from rtattitude.config.settings import load_config
     from rtattitude.config.toml_file import key_values
 
@@ -52,11 +54,11 @@ def command(
     elif names:
         fields["sensor"] = names[0]
     checked, topic = command_of(action.replace("-", "_"), fields, settings)
-    link = Link(Bus.of(settings, url), ["ack"], lambda message: commander.hear(message))
-    commander: Commander = Commander(link)
+    bus = Bus.of(settings, url)
+    commander = Commander(out := Publisher(bus))
 
     async def send() -> AckPacket | None:
-        async with connected(link):
+        async with connected(Subscriber(bus, ["ack"], commander.hear), out):
             return await commander.send(checked, topic, timeout)
 
     ack = until_stopped(send())

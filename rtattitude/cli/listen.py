@@ -60,7 +60,8 @@ def listen(
 async def _print(
     bus: "Bus", topics: list[str], receiver: "Receiver", count: int | None, timeout_s: float | None
 ) -> int:
-    from rtattitude.bus.link import Link, connected
+    from rtattitude.bus.link import connected
+    from rtattitude.bus.subscriber import Subscriber
 
     printed, is_done = 0, asyncio.Event()
 
@@ -78,7 +79,7 @@ async def _print(
             if printed == count:
                 is_done.set()
 
-    async with connected(Link(bus, topics, take)):
+    async with connected(Subscriber(bus, topics, take)):
         with suppress(TimeoutError):
             await asyncio.wait_for(is_done.wait(), timeout_s)
     return printed

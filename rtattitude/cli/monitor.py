@@ -79,11 +79,11 @@ async def _watch(latest: "LatestValues", bus: "Bus", once: bool) -> bool:
     from rich.console import Console
     from rich.live import Live
 
-    from rtattitude.bus.link import Link
+    from rtattitude.bus.subscriber import Subscriber
     from rtattitude.ground.monitor.scene import headline, live_attitude
     from rtattitude.ground.monitor.terminal import view
 
-    link = Link(bus, latest.topics, latest.take, deliver_stored=latest.take_stored)
+    link = Subscriber(bus, latest.topics, latest.take, deliver_stored=latest.take_stored)
     console = Console(highlight=False)
     listening = asyncio.create_task(link.run())
     try:

@@ -39,7 +39,7 @@ _JSON_KEYS = (
 )
 
 
-class _Options(NamedTuple):
+class _SolveOptions(NamedTuple):
     fov_deg: float | None
     fov_error_deg: float | None
     when: datetime | None
@@ -114,7 +114,7 @@ def solve(
         raise InputError("--config gives the field, so leave out --fov and --fov-error")
     if camera and not config:
         raise InputError("--camera needs --config")
-    options = _Options(
+    options = _SolveOptions(
         fov,
         fov_error,
         parse_time(time) if time else None,
@@ -147,7 +147,7 @@ def solve(
     raise typer.Exit(status)
 
 
-def _solve_image(path: Path, image: "Image", options: _Options) -> "Solution":
+def _solve_image(path: Path, image: "Image", options: _SolveOptions) -> "Solution":
     from rtattitude.solver import Solver
 
     (height, width), stated = image.pixels.shape[:2], image.fov_deg

@@ -15,9 +15,10 @@ from typing import Self
 
 from rtattitude.bus.access import Bus
 from rtattitude.bus.inbox import Inbox
-from rtattitude.bus.link import Link
 from rtattitude.bus.operations import RETAINED, EventPacket, Level, printable
 from rtattitude.bus.packets import Message, decode
+from rtattitude.bus.publisher import Publisher
+from rtattitude.bus.subscriber import Subscriber
 from rtattitude.service.actor import Actor
 
 _TICK_S = 0.5
@@ -40,8 +41,8 @@ class Host:
     def __init__(self, actor: Actor, bus: Bus, speaks_up: bool) -> None:
         self.actor, self._bus, self._speaks_up = actor, bus, speaks_up
         will = actor.last_words(is_orderly=False)
-        self._in = Link(bus, actor.topics, self._take)
-        self._out = Link(bus, will=will, retain_will=will.topic.startswith(RETAINED))
+        self._in = Subscriber(bus, actor.topics, self._take)
+        self._out = Publisher(bus, will=will, retain_will=will.topic.startswith(RETAINED))
         self._unsent_events: deque[Message] = deque(maxlen=_KEPT_EVENTS)
         self._beat_s, self._worker_cpu_s = time.monotonic(), 0.0
         self._loop, self._stop = asyncio.new_event_loop(), asyncio.Event()

@@ -97,9 +97,9 @@ def _keeping_checkpoints(estimator: EstimatorActor, settings: CheckpointSettings
         due_s = 0.0
         while True:
             # A restart must never count from a `resets` that a controller has seen already.
-            if time.monotonic() >= due_s or (
-                written and written.resets != estimator.checkpoint.resets and not estimator.trouble
-            ):
+            now = estimator.checkpoint
+            is_urgent = written and (written.resets, written.load) != (now.resets, now.load)
+            if time.monotonic() >= due_s or (is_urgent and not estimator.trouble):
                 due_s = time.monotonic() + settings.every_s
                 write()
             if ending.wait(_CHECKPOINT_POLL_S):

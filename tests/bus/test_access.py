@@ -10,7 +10,6 @@ import pytest
 import trustme
 from rtattitude.sim.simulation import Simulation
 
-from rtattitude.bus.broker import free_port
 from rtattitude.config.settings import load_config
 from rtattitude.formats.logs.reader import FlightLog
 from tests.support.data import ROOT
@@ -27,6 +26,7 @@ from tests.support.live import (
     wait_for_end,
     write_config,
 )
+from tests.support.ports import free_port
 
 SHIPPED = ROOT / "configs/flight"
 SECRET = 'corr"ect hörse\\'

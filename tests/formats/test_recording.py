@@ -10,7 +10,7 @@ import pytest
 from rtattitude.sim.simulation import Simulation
 
 from rtattitude.bus.access import Bus
-from rtattitude.bus.broker import EmbeddedBroker, free_port
+from rtattitude.bus.broker import EmbeddedBroker
 from rtattitude.bus.packets import Message
 from rtattitude.formats.logs.reader import FlightLog
 from rtattitude.service.recorder import Recorder
@@ -26,6 +26,7 @@ from tests.support.live import (
     write_config,
 )
 from tests.support.logs import official
+from tests.support.ports import free_port
 
 PREFIX = "rtattitude/gondola/"
 

@@ -25,7 +25,6 @@ from rtattitude.hil.cameras.shaping import shaped
 from rtattitude.sim.simulation import Simulation
 
 from rtattitude import InputError, Solver
-from rtattitude.bus.broker import free_port
 from rtattitude.bus.operations import SetCamera
 from rtattitude.formats.stored.catalogues import read_catalogue
 from tests.conftest import lacking
@@ -33,6 +32,7 @@ from tests.support.data import ROOT
 from tests.support.devices import CAMERA, Running
 from tests.support.flights import ARCSEC, config, feed, message, scenario
 from tests.support.live import is_listening, process, wait_for
+from tests.support.ports import free_port
 
 PIXELS = np.random.default_rng(0).integers(0, 65_535, (48, 64), dtype=np.uint16)
 SMALL = {"width_px": 64, "height_px": 48, "fov_deg": 10.0}

@@ -13,11 +13,11 @@ import pytest
 from pyubx2 import SET, UBXMessage, UBXReader
 from rtattitude.sim.wire import nmea
 
-from rtattitude.bus.broker import free_port
 from rtattitude.bus.packets import GpsPacket
 from tests.conftest import lacking
 from tests.support.devices import Running, cable, driver, in_pieces, write_all
 from tests.support.live import is_listening, process, wait_for
+from tests.support.ports import free_port
 
 ROLLOVER_NS = 1_024 * 7 * 86_400 * 10**9
 LOGS = [

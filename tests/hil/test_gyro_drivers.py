@@ -14,10 +14,10 @@ from rtattitude.hil.gyros.stepper import Stepper
 from rtattitude.hil.gyros.stream import crc32_mpeg2
 from rtattitude.sim.wire import GyroWire
 
-from rtattitude.bus.broker import free_port
 from rtattitude.sensors.gyro.sample_clock import SampleClock
 from tests.support.devices import Running, cable, driver, in_pieces, write_all
 from tests.support.live import wait_for
+from tests.support.ports import free_port
 
 # From the KVH 1775's manual, a 1750 driver's tests, and the VN-100's manual.
 KVH = bytes.fromhex("FE81FF5537A96A6E38586C1FB75BF862BF803E78BB650D283B0A37AC773D00284BFA34D8")

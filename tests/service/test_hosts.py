@@ -1,6 +1,7 @@
 """The actors' asynchronous paths, on the test's own event loop and a real broker."""
 
 import asyncio
+import signal
 import threading
 from contextlib import ExitStack, asynccontextmanager
 
@@ -9,17 +10,20 @@ import pytest
 from rtattitude.sim.simulation import Simulation
 
 from rtattitude import InputError
+from rtattitude.bus import broker as embedded
 from rtattitude.bus.access import Bus
-from rtattitude.bus.broker import free_port
 from rtattitude.bus.commander import Commander, command_of
 from rtattitude.bus.inbox import Inbox
-from rtattitude.bus.link import Link, connected
+from rtattitude.bus.link import connected
 from rtattitude.bus.packets import Message
+from rtattitude.bus.publisher import Publisher
+from rtattitude.bus.subscriber import Subscriber
 from rtattitude.service.actor import Actor
 from rtattitude.service.host import host_for
 from rtattitude.service.offline import build_actors
 from tests.support.flights import STAR_LISTS, config, fly, scenario
 from tests.support.live import mosquitto
+from tests.support.ports import free_port
 
 pytestmark = [pytest.mark.asyncio, pytest.mark.usefixtures("needs_mosquitto")]
 
@@ -59,10 +63,10 @@ def broker(bus, tmp_path):
 @asynccontextmanager
 async def hosted(bus, actors, topics, deliver):
     """Gives a link to publish on, once all are connected."""
-    out = Link(bus)
+    out = Publisher(bus)
     with ExitStack() as stack:
         hosts = [stack.enter_context(host_for(actor, bus)) for actor in actors]
-        async with connected(Link(bus, topics, deliver), out):
+        async with connected(Subscriber(bus, topics, deliver), out):
             await until(lambda: all(host.is_connected for host in hosts))
             yield out
 
@@ -109,26 +113,57 @@ async def test_a_stalled_actor_drops_its_oldest_and_still_reports(bus, broker):
     assert answers == [b"first", *(b"%d" % k for k in range(44, 300))]
 
 
-async def test_a_link_comes_back_with_its_broker_and_ends_when_cancelled(bus, tmp_path):
+async def test_links_come_back_with_their_broker_and_end_when_cancelled(bus, tmp_path):
     heard = []
-    link = Link(bus, ["ping"], heard.append)
-    task = asyncio.create_task(link.run())
+    links = out, _ = Publisher(bus), Subscriber(bus, ["ping"], heard.append)
+    tasks = [asyncio.create_task(link.run()) for link in links]
     for count in (1, 2):
-        await until(lambda: link.trouble)
-        assert not link.publish(Message("ping", b"lost"))
+        await until(lambda: all(link.trouble for link in links))
+        assert not out.publish(Message("ping", b"lost"))
         with mosquitto(tmp_path, bus.address.port):
-            await until(link.connected.is_set)
-            assert link.publish(Message("ping", b"")) and link.connections == count
+            await until(lambda: all(link.connected.is_set() for link in links))
+            assert out.publish(Message("ping", b"")) and out.connections == count
             await until(lambda count=count: len(heard) == count)
-    task.cancel()
-    with pytest.raises(asyncio.CancelledError):
-        await asyncio.wait_for(task, 10)
+    for task in tasks:
+        task.cancel()
+        with pytest.raises(asyncio.CancelledError):
+            await asyncio.wait_for(task, 10)
+
+
+async def test_a_publisher_that_ends_sends_all_it_has_and_not_its_will(bus, broker):
+    heard, out = [], Publisher(bus, will=Message("ping", b"will"))
+    async with connected(Subscriber(bus, ["ping"], heard.append)):
+        async with connected(out):
+            assert all(out.publish(Message("ping", bytes(3_000_000))) for _ in range(5))
+        async with connected(last := Publisher(bus)):
+            await until(lambda: len(heard) >= 5)
+            last.publish(Message("ping", b""))
+            await until(lambda: not heard[-1].payload)
+    assert [len(each.payload) for each in heard] == [3_000_000] * 5 + [0]
+
+
+async def test_an_embedded_broker_that_hangs_is_replaced(bus, monkeypatch, tmp_path):
+    for name, value in (("_START_TIMEOUT_S", 3.0), ("_ASK_EVERY_S", 0.1), ("_ANSWER_S", 0.3)):
+        monkeypatch.setattr(embedded, name, value)
+    # The first that is started takes connections, and never answers them.
+    (program := tmp_path / "once.py").write_text(
+        "import pathlib, runpy, socket, time\n"
+        "if not (mark := pathlib.Path(__file__ + '.ran')).exists():\n"
+        f"    mark.touch(); deaf = socket.create_server(('127.0.0.1', {bus.address.port}))\n"
+        "    time.sleep(60)\n"
+        f"runpy.run_path({str(embedded._PROGRAM)!r}, run_name='__main__')\n"
+    )
+    monkeypatch.setattr(embedded, "_PROGRAM", program)
+    with embedded.EmbeddedBroker(bus) as running:
+        async with connected(link := Publisher(bus)):
+            running._process.send_signal(signal.SIGSTOP)
+            await until(lambda: link.connections == 2)
 
 
 async def test_a_command_is_sent_again_until_the_estimator_is_there(bus, broker):
-    commander = Commander(out := Link(bus))
+    commander = Commander(out := Publisher(bus))
     command, topic = command_of("disable", {"sensor": "main"}, config())
-    async with connected(Link(bus, ["ack"], commander.hear), out):
+    async with connected(Subscriber(bus, ["ack"], commander.hear), out):
         assert await commander.send(command, topic, 0.1) is None
         waiting = asyncio.create_task(commander.send(command, topic, 30))
         with host_for(build_actors(config(), ["estimator"])[0], bus):

@@ -18,7 +18,7 @@ from rtattitude.sim.broker_faults import stalled_subscriber
 from rtattitude.sim.simulation import Simulation
 
 from rtattitude.bus.access import Bus
-from rtattitude.bus.broker import EmbeddedBroker, free_port
+from rtattitude.bus.broker import EmbeddedBroker
 from rtattitude.service import host
 from rtattitude.service.estimator.actor import EstimatorActor
 from rtattitude.service.identifier.actor import Identifier
@@ -37,6 +37,7 @@ from tests.support.live import (
     wait_for_end,
     write_config,
 )
+from tests.support.ports import free_port
 
 WATCHED = ("attitude", "status", "event", "ack", "quality", "health/#")
 

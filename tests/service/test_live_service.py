@@ -12,7 +12,6 @@ import pytest
 from PIL import Image
 from rtattitude.sim.simulation import Simulation
 
-from rtattitude.bus.broker import free_port
 from tests.support.data import ROOT, real_frames
 from tests.support.flights import STAR_LISTS, fly, scenario
 from tests.support.live import (
@@ -25,6 +24,7 @@ from tests.support.live import (
     wait_for,
     wait_for_end,
 )
+from tests.support.ports import free_port
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,12 @@ import pytest
 from astropy.coordinates import FK4, FK5, SkyCoord
 from rtattitude.sim.simulation import Simulation
 
-from rtattitude.bus.broker import free_port
 from rtattitude.config.settings import load_config
 from rtattitude.errors import InputError
+from rtattitude.formats.stored.checkpoint import read_checkpoint, write_checkpoint
 from rtattitude.formats.stored.loads import command_fields, read_load
 from tests.support.data import ROOT
-from tests.support.flights import adding, config, fly, message, scenario
+from tests.support.flights import adding, config, feed, fly, message, scenario
 from tests.support.hindsight import hindsight
 from tests.support.live import Client, refusal, rtattitude, service
 from tests.support.plans import (
@@ -22,6 +22,7 @@ from tests.support.plans import (
     plan,
     pointing_for,
 )
+from tests.support.ports import free_port
 
 IPS = load_config("ips")
 STORED = ROOT / "tests/formats/load-1.toml", ROOT / "tests/formats/load-1.txt"
@@ -204,3 +205,16 @@ def test_the_command_asks_for_a_file_and_an_objective():
     assert "name the load's file" in refusal("command", "ips", "load")
     assert "of 1 'M 31', 2 'Crab'" in refusal("command", "ips", "load", STORED[0])
     assert "no objective '7'" in refusal("command", "ips", "load", STORED[0], "objective=7")
+
+
+def test_a_load_outlasts_a_restart_unless_it_no_longer_fits(tmp_path, caplog):
+    flight, path = held(8, duration_s=3.0), tmp_path / "checkpoint.json"
+    order = load_order(pointing_for(flight, 0.5))
+    write_checkpoint(feed(IPS, [order]).actors[0].checkpoint, path)
+    stored = read_checkpoint(path, IPS.vehicle)
+    assert fly(flight, checkpoint=stored).attitudes[-1]["mode"] == "tracking"
+
+    unloaded = feed(IPS, [message("command", do="unload")], checkpoint=stored).actors[0].checkpoint
+    assert not fly(flight, checkpoint=unloaded).attitudes
+    assert feed(config(), [], checkpoint=stored).actors[0].checkpoint.load is None
+    assert "the checkpoint's load is unused" in caplog.text

@@ -18,7 +18,7 @@ from rtattitude.sim.verdict import AttitudeStream, figures
 from scipy.spatial.transform import Rotation
 
 from rtattitude.bus.access import Bus
-from rtattitude.bus.broker import EmbeddedBroker, free_port
+from rtattitude.bus.broker import EmbeddedBroker
 from rtattitude.bus.packets import TruthPacket
 from tests.support.data import ROOT
 from tests.support.devices import Running, cable, write_all
@@ -36,6 +36,7 @@ from tests.support.live import (
     wait_for,
     write_config,
 )
+from tests.support.ports import free_port
 
 BENCH = (ROOT / "configs/bench.toml").read_text()
 ABSENT = '[gps.spare.device]\ndriver = "gnss"\nport = "absent"'

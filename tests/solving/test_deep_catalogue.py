@@ -7,28 +7,15 @@ import pytest
 from astropy.io import fits
 from scipy.spatial import cKDTree
 
-from rtattitude import InputError, Solver, Stars
+from rtattitude import InputError, Solver
 from rtattitude.formats.stored import deep_catalogue
 from rtattitude.formats.stored.catalogues import read_catalogue
 from rtattitude.sky.catalogue import directions
 from tests.conftest import lacking
 from tests.support.data import attitude
-from tests.support.scenes import BODY_FROM_CAMERA, error_rad
+from tests.support.scenes import error_rad, narrow_scene
 
 TYCHO = Path("/usr/share/astrometry")
-
-
-def seen(places, magnitudes, body, fov_deg, rng):
-    """With as many again that are fainter than any catalogue's."""
-    rays = (body * BODY_FROM_CAMERA).inv().apply(places)
-    offsets = 512 / np.tan(np.radians(fov_deg) / 2) * rays[:, :2] / rays[:, 2:]
-    on = (rays[:, 2] > 0) & (abs(offsets) < (510, 382)).all(axis=1)
-    faint = rng.uniform((-510, -382), (510, 382), (on.sum(), 2))
-    x, y = rng.normal(np.vstack([offsets[on], faint]) + np.array([511.5, 383.5]), 0.2).T
-    flux = 10 ** (
-        -0.4 * np.r_[magnitudes[on] + rng.normal(0, 0.3, on.sum()), np.full(on.sum(), 18)]
-    )
-    return Stars(x, y, flux)
 
 
 @pytest.fixture(scope="module")
@@ -45,13 +32,13 @@ def test_half_a_degree_is_solved_blind_from_a_users_table(cone, monkeypatch):
     rng, solver = np.random.default_rng(2), Solver(1024, 768, 0.5, catalogue=cone[0])
     for ra_deg, dec_deg, roll_deg in rng.uniform((149, 2, 0), (151, 4, 360), (20, 3)):
         body = attitude(ra_deg, dec_deg, roll_deg)
-        found = solver.solve(seen(*cone[1:], body, 0.505, rng))
+        found = solver.solve(narrow_scene(*cone[1:], body, 0.505, rng))
         assert found and np.degrees(np.hypot(*error_rad(found.q, body)[1:])) * 3600 < 0.6
 
 
 def test_with_no_deeper_stars_the_cure_is_named(cone, monkeypatch):
     monkeypatch.setattr(deep_catalogue, "INSTALLED_FOLDERS", [])
-    stars = seen(*cone[1:], attitude(150.0, 3.0, 0.0), 0.57, np.random.default_rng(3))
+    stars = narrow_scene(*cone[1:], attitude(150.0, 3.0, 0.0), 0.57, np.random.default_rng(3))
     assert "--catalogue" in Solver(1024, 768, 0.57).solve(stars).reason
 
 

@@ -37,6 +37,19 @@ def scene(body, rng, count=20, noise_px=0.2, size=(1024, 768), fov_deg=11.4, k1=
     return Stars(x, y, 1e6 * 10 ** (-0.4 * magnitudes[near[on]]))
 
 
+def narrow_scene(places, magnitudes, body, fov_deg, rng):
+    """These stars, and as many again that are fainter than any catalogue's."""
+    rays = (body * BODY_FROM_CAMERA).inv().apply(places)
+    offsets = 512 / np.tan(np.radians(fov_deg) / 2) * rays[:, :2] / rays[:, 2:]
+    on = (rays[:, 2] > 0) & (abs(offsets) < (510, 382)).all(axis=1)
+    faint = rng.uniform((-510, -382), (510, 382), (on.sum(), 2))
+    x, y = rng.normal(np.vstack([offsets[on], faint]) + np.array([511.5, 383.5]), 0.2).T
+    flux = 10 ** (
+        -0.4 * np.r_[magnitudes[on] + rng.normal(0, 0.3, on.sum()), np.full(on.sum(), 18)]
+    )
+    return Stars(x, y, flux)
+
+
 def with_false_stars(stars, count, rng, size=(1024, 768)):
     """They are brighter than all the real ones."""
     x, y = rng.uniform(0, np.array(size) - 1, (count, 2)).T

@@ -75,6 +75,7 @@ class Checkpoint(BaseModel, extra="allow"):
     gyros: dict[str, GyroRecord]
     cameras: dict[str, AidingRecord] = {}
     trackers: dict[str, AidingRecord] = {}
+    load: dict[str, Any] | None = None  # the fields of its command
 
     def record_of(self, full_name: str) -> AidingRecord | None:
         table, _, name = full_name.partition(".")

@@ -13,9 +13,10 @@ from prometheus_client import CONTENT_TYPE_LATEST
 
 from rtattitude.bus.access import Bus
 from rtattitude.bus.commander import Commander, command_of
-from rtattitude.bus.link import Link
 from rtattitude.bus.operations import PreviewPacket
 from rtattitude.bus.packets import Message
+from rtattitude.bus.publisher import Publisher
+from rtattitude.bus.subscriber import Subscriber
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
 from rtattitude.formats.stored.catalogues import bright_stars
@@ -42,7 +43,8 @@ async def serving(config: Config, bus: Bus, only_downlink: bool = False) -> Asyn
     monitor, settings = _Monitor(config, bus, only_downlink), config.monitor
     runner = web.AppRunner(monitor.app(), access_log=None, shutdown_timeout=1.0)
     await runner.setup()
-    tasks = [asyncio.create_task(job) for job in (monitor.link.run(), monitor.viewers.run())]
+    jobs = monitor.viewers.run(), *(link.run() for link in monitor.links)
+    tasks = [asyncio.create_task(job) for job in jobs]
     try:
         try:
             await web.TCPSite(runner, settings.listen, settings.port).start()
@@ -66,8 +68,9 @@ class _Monitor:
         self._config, self._gate = config, Gate(config.monitor)
         self._latest = LatestValues(config, only_downlink)
         topics = [*self._latest.topics, *["ack"] * config.monitor.commands]
-        self.link = Link(bus, topics, self._take, deliver_stored=self._latest.take_stored)
-        self._commander = Commander(self.link)
+        self.link = Subscriber(bus, topics, self._take, deliver_stored=self._latest.take_stored)
+        self._commander = Commander(out := Publisher(bus))
+        self.links = [self.link, *[out] * config.monitor.commands]
         self.viewers = Viewers(self._latest, lambda: self.link.loss)
         self._files = {
             p.relative_to(_PAGE).as_posix(): p for p in _PAGE.rglob("*") if p.suffix in _TYPES

@@ -74,6 +74,8 @@ class EstimatorActor(Actor):
         self._given = GivenAttitude(config, self._position.observer)
         cameras = {name: each.camera for name, each in self._fixes.cameras.items()}
         self._load = HeldLoad(config, cameras, self._position.star_observer)
+        if checkpoint and checkpoint.load:
+            self._load.restore(checkpoint.load)
         self._writer = AttitudeWriter(self._position.observer, config.instruments)
         self._commands = CommandHandler(COMMANDS, self._obey)
         self._disabled = set(checkpoint.disabled if checkpoint else ()) & set(config.sensors)
@@ -191,6 +193,7 @@ class EstimatorActor(Actor):
             done = self._given.take(command, self._navigator)
         elif isinstance(command, SetLoad | Unload):
             done = self._load.take(command)
+            self._save()
         else:
             self._on_reset("it was commanded", self._navigator.resets + 1)
             self._build(None, self._navigator.resets + 1)
@@ -216,7 +219,7 @@ class EstimatorActor(Actor):
         self._saved_ns = self._navigator.now_ns
         self._memory.learn()
         # Always a new object, so that another thread can write it out at any time.
-        self.checkpoint = self._memory.checkpoint(self._disabled)
+        self.checkpoint = self._memory.checkpoint(self._disabled, self._load.stored)
 
     def _note_mode(self) -> Message:
         if (mode := self._navigator.mode) is not self._mode:

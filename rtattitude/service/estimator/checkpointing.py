@@ -85,7 +85,7 @@ class Checkpointer:
                     scatter=scatter,
                 )
 
-    def checkpoint(self, disabled: Iterable[str]) -> Checkpoint:
+    def checkpoint(self, disabled: Iterable[str], load: dict[str, Any] | None) -> Checkpoint:
         gyros = {
             unit.name: GyroRecord(
                 setup=self._setups[f"gyros.{unit.name}"],
@@ -105,6 +105,7 @@ class Checkpointer:
             resets=self._navigator.resets,
             disabled=sorted(disabled),
             gyros=gyros,
+            load=load,
             **tables,
         )
 

@@ -1,14 +1,16 @@
 """A load in the service: checked against the catalogue, held, and passed to the identifier."""
 
+import logging
 import math
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from rtattitude.arrays import Floats
 from rtattitude.bus.internal import LoadPacket
 from rtattitude.bus.operations import SetLoad, Unload, printable
-from rtattitude.bus.packets import Message
+from rtattitude.bus.packets import VERSION, Message, validated
 from rtattitude.config.loads import Guide
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
@@ -32,6 +34,8 @@ _RESEND_NS = 2 * 10**9
 _SAME_STAR_RAD = 30 * ARCSEC
 _DISPUTED_SIGMAS, _NAMED_STRAYS = 6.0, 3
 
+log = logging.getLogger(__name__)
+
 
 class HeldLoad:
     def __init__(self, config: Config, cameras: Mapping[str, Camera], observer: Observer) -> None:
@@ -39,6 +43,16 @@ class HeldLoad:
         self.packet: LoadPacket | None = None
         self._guess: Guess | None = None
         self._sent_ns: int | None = None
+        self.stored: dict[str, Any] | None = None  # for a checkpoint
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        """It is checked again, as the config may have changed."""
+        try:
+            log.info(
+                "from the checkpoint, %s", self.take(validated(SetLoad, stored | {"v": VERSION}))
+            )
+        except InputError as error:
+            log.warning("the checkpoint's load is unused: %s", error)
 
     def take(self, command: SetLoad | Unload) -> str:
         load, guess = None, None
@@ -53,6 +67,7 @@ class HeldLoad:
             )
         serial = self.packet.serial + 1 if self.packet else 0
         self.packet, self._guess, self._sent_ns = LoadPacket(serial=serial, load=load), guess, None
+        self.stored = load.model_dump(mode="json", exclude={"id"}) if load else None
         return done
 
     def due(self, now_ns: int, state: State | None) -> Iterator[Message]:

@@ -8,7 +8,6 @@ import subprocess
 import pytest
 from playwright.sync_api import expect
 
-from rtattitude.bus.broker import free_port
 from tests.conftest import lacking
 from tests.support.browser import CHROMIUM, browser_page, colours_in
 from tests.support.live import (
@@ -21,6 +20,7 @@ from tests.support.live import (
     service,
     wait_for,
 )
+from tests.support.ports import free_port
 
 MARKUP = '<img src=x onerror="window.hacked=1"><b>bold</b> &amp; "</script>'
 TOKEN = "a token of some length"

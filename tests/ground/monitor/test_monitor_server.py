@@ -22,7 +22,6 @@ from scipy.spatial.transform import Rotation
 
 from rtattitude import InputError
 from rtattitude.bus.access import Bus, read_secret
-from rtattitude.bus.broker import free_port
 from rtattitude.bus.packets import AttitudePacket
 from rtattitude.config.address import Address
 from rtattitude.config.operations import MonitorSettings
@@ -35,6 +34,7 @@ from rtattitude.sky.observer import Site
 from tests.support.data import ROOT
 from tests.support.flights import ARCSEC, config, message
 from tests.support.live import COMMAND, Client, mosquitto, process, refusal, write_config
+from tests.support.ports import free_port
 
 TOKEN = "a token of some length"
 ATTITUDE = {

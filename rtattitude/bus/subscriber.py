@@ -1,0 +1,69 @@
+"""A link that receives, through aiomqtt."""
+
+import asyncio
+import logging
+import socket
+from collections.abc import Callable, Sequence
+
+import aiomqtt
+
+from rtattitude.bus.access import Bus
+from rtattitude.bus.link import KEEPALIVE_S, TIMEOUT_S, Link, end_if_cancelled
+from rtattitude.bus.packets import Message
+
+# What aiomqtt logs it also raises, and that ends up in `Link.trouble`.
+_quiet = logging.getLogger(f"{__name__}.client")
+_quiet.setLevel(logging.CRITICAL)
+
+
+class Subscriber(Link):
+    def __init__(
+        self,
+        bus: Bus,
+        topics: Sequence[str],
+        deliver: Callable[[Message], None],
+        deliver_stored: Callable[[Message], None] | None = None,
+    ) -> None:
+        """`deliver_stored`, if it is given, gets what the broker had retained from before."""
+        super().__init__(bus)
+        self._topics, self._prefix = topics, bus.prefix
+        self._deliver, self._deliver_stored = deliver, deliver_stored or deliver
+
+    async def _connect_and_hold(self, identifier: str) -> None:
+        (address, _, login, tls), take = self._bus, self._take
+
+        class Immediate(asyncio.Queue[aiomqtt.Message]):
+            """A real queue would add turns of the event loop, which take longer than the filter."""
+
+            def put_nowait(self, item: aiomqtt.Message) -> None:
+                take(item)
+
+        client = aiomqtt.Client(
+            address.host,
+            address.port,
+            username=login.username if login else None,
+            password=login.password if login else None,
+            tls_context=tls,
+            identifier=identifier,
+            queue_type=Immediate,
+            keepalive=KEEPALIVE_S,
+            timeout=TIMEOUT_S,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            logger=_quiet,
+        )
+        try:
+            async with client:
+                for topic in self._topics:
+                    await client.subscribe(self._prefix + topic)
+                end_if_cancelled()
+                self._note_connected()
+                await anext(client.messages)  # none come this way: it waits for the end
+        except aiomqtt.MqttError as error:
+            raise ConnectionError(str(error)) from None
+
+    def _take(self, message: aiomqtt.Message) -> None:
+        topic, payload = message.topic.value[len(self._prefix) :], message.payload
+        if not message.retain:
+            self._deliver(Message(topic, bytes(payload)))
+        elif not topic.startswith("command"):  # one that was left belongs to some earlier moment
+            self._deliver_stored(Message(topic, bytes(payload)))
