@@ -29,7 +29,7 @@ from rtattitude.bus.operations import SetCamera
 from rtattitude.formats.stored.catalogues import read_catalogue
 from tests.conftest import lacking
 from tests.support.data import ROOT
-from tests.support.devices import CAMERA, Running
+from tests.support.devices import CAMERA, Running, through_glare_and_dark
 from tests.support.flights import ARCSEC, config, feed, message, scenario
 from tests.support.live import is_listening, process, wait_for
 from tests.support.ports import free_port
@@ -270,21 +270,27 @@ def test_frames_from_the_alpaca_simulator_are_solved_to_its_pointing(tmp_path):
         port,
     ]
     keys = {"driver": "alpaca", "url": f"http://127.0.0.1:{port}", "exposure_s": 0.2, "gain": 1}
+
+    @contextlib.contextmanager
+    def simulator():
+        quiet = dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL)
+        with process(*server, "--config", tmp_path / "world.yaml", **quiet):
+            wait_for(lambda: is_listening(port), "the simulator", 90)
+            yield
+
     with Running("cameras", keys, **sensor) as running:
         running.wait_for_fault("no Alpaca server")
-        with process(
-            *server,
-            "--config",
-            tmp_path / "world.yaml",
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-        ):
-            wait_for(lambda: is_listening(port), "the simulator", 90)
+        with simulator():
             started_ns, packet = time.time_ns(), running.packet_when(bool)
             running.worker.feed.obey(SetCamera(exposure_s=0.05, binning=2))
             binned = pixels_of(running.packet_when(lambda each: each["exposure_s"] == 0.05))
             assert "nearest" in running.worker.feed.obey(SetCamera(exposure_s=1e-6, binning=16))
             assert running.packet_when(lambda each: each["exposure_s"] < 0.05)["exposure_s"] > 1e-6
+            through_glare_and_dark(running, 0.001, 0.05)
+        wait_for(lambda: running.worker.fault, "the loss")
+        running.packets.clear()
+        with simulator():
+            running.packet_when(bool)
     solution = Solver(**sensor).solve(pixels_of(packet), thorough=True)
     assert (solution.ra_deg, solution.dec_deg) == pytest.approx((ra_deg, dec_deg), abs=0.0015)
     assert started_ns < packet["t_ns"] < time.time_ns() and packet["temperature_c"] == -20
@@ -311,7 +317,7 @@ def test_frames_from_indis_ccd_simulator(tmp_path):
     found = json.loads(done.stdout)
     whole, window, fault = found["whole"], found["window"], found["other"]
     assert found["short"]["exposure_s"] == 0.01 and "nearest exposure" in found["short"]["said"]
-    assert not found["faults"] and found["glare"]["exposure_s"] == 0.01 and found["replugged"]
+    assert not found["faults"] and found["replugged"]
     assert (whole["width_px"], whole["height_px"], whole["exposure_s"]) == (1280, 1024, 0.1)
     assert [window[key] for key in ("x0_px", "y0_px", "width_px", "height_px")] == [
         100,

@@ -1,12 +1,14 @@
 """A camera must never be lost for good. What no simulator has is here as a stand-in."""
 
 import time
+from functools import partial
 from importlib.resources import files
 from types import SimpleNamespace
 
 import cv2
 import numpy as np
 import pytest
+from PIL import Image
 from rtattitude.hil import CameraDriver, DeviceError, Picture, Request
 from rtattitude.hil.cameras import genicam
 from rtattitude.hil.cameras.feed import CameraFeed
@@ -14,7 +16,7 @@ from rtattitude.hil.cameras.video import Video, VideoSettings
 
 from rtattitude.bus.operations import SetCamera
 from tests.hil.test_camera_drivers import PIXELS, SMALL, pixels_of
-from tests.support.devices import Running, device
+from tests.support.devices import Running, device, through_glare_and_dark
 from tests.support.live import wait_for
 
 
@@ -83,6 +85,57 @@ def test_a_genicam_camera_is_looked_for_again_and_nothing_leaks(monkeypatch):
     assert not harvester.image_acquirers and len(set(map(id, looks))) == 3
 
 
+def after_a_replug(running, unplug, plug):
+    unplug()
+    wait_for(lambda: running.worker.fault, "the loss")
+    running.packets.clear()
+    plug()
+    return running.packet_when(bool)
+
+
+def test_a_genicam_camera_through_a_day_and_a_replug(monkeypatch):
+    producer = str(files("genicam") / "viky.cti")
+    keys = {"driver": "genicam", "producer": producer, "features": {"Width": 320, "Height": 240}}
+    with Running("cameras", keys, width_px=320, height_px=240, fov_deg=10.0) as camera:
+        camera.packet_when(bool)
+        through_glare_and_dark(camera, 1e-6, 0.05)
+        harvester = genicam._harvesters[producer]
+
+        def unplug():  # the producer's camera can't be pulled out, so it is hidden
+            monkeypatch.setattr(harvester, "update", harvester.device_info_list.clear)
+            monkeypatch.setattr(harvester.image_acquirers[0], "try_fetch", None)
+            camera.wait_for_fault("no such camera")
+
+        assert after_a_replug(camera, unplug, monkeypatch.undo)
+
+
+def test_a_v4l2_camera_through_a_day_and_a_replug(monkeypatch):
+    monkeypatch.setattr(cv2, "VideoCapture", V4l2)
+    with Running("cameras", {"driver": "opencv", "fourcc": "Y10"}, **SMALL) as camera:
+        through_glare_and_dark(camera, 0.005, 0.2)
+        unplug, plug = (
+            partial(monkeypatch.setattr, V4l2, "is_there", each) for each in (False, True)
+        )
+        assert after_a_replug(camera, unplug, plug)
+
+
+def test_a_folder_through_glare_and_dark_and_the_loss_of_its_disk(tmp_path):
+    (folder := tmp_path / "frames").mkdir()
+
+    def takes(level):
+        camera.packets.clear()
+        Image.new("L", (64, 48), level).save(folder / f"{time.time_ns()}.png")
+        return (pixels_of(camera.packet_when(bool)) == level).all()
+
+    with Running("cameras", {"driver": "folder", "path": str(folder)}, **SMALL) as camera:
+        assert takes(255) and takes(0)
+        folder.rename(tmp_path / "away")
+        camera.wait_for_fault("can't read the folder")
+        (tmp_path / "away").rename(folder)
+        wait_for(lambda: hasattr(camera.worker._driver, "_tried"), "its return")
+        assert takes(100)
+
+
 @pytest.mark.parametrize("has_ns", [True, False])
 @pytest.mark.parametrize("latch_hz", [1e9, 125e6])
 def test_genicam_stamps_with_ticks_of_8_ns(has_ns, latch_hz):
@@ -115,10 +168,12 @@ def test_a_video_of_16_bits_keeps_them(tmp_path):
 class V4l2:
     """As OpenCV's cap_v4l.cpp: 8 bits unless told not to convert, and then one row of bytes."""
 
+    is_there = True
+
     def __init__(self, _source):
         self.values = {cv2.CAP_PROP_CONVERT_RGB: 1, cv2.CAP_PROP_EXPOSURE: 100}
         self.values |= {cv2.CAP_PROP_FRAME_WIDTH: 64, cv2.CAP_PROP_FRAME_HEIGHT: 48}
-        self.isOpened, self.getBackendName = lambda: True, lambda: "V4L2"
+        self.isOpened, self.getBackendName = lambda: self.is_there, lambda: "V4L2"
 
     def get(self, name):
         return float(self.values.get(name, 0))
@@ -128,6 +183,9 @@ class V4l2:
         return name != cv2.CAP_PROP_GAIN
 
     def read(self):
+        time.sleep(0.002)
+        if not self.is_there:
+            return False, None
         if self.values[cv2.CAP_PROP_CONVERT_RGB]:
             return True, np.dstack([(PIXELS >> 8).astype(np.uint8)] * 3)
         return True, np.pad(PIXELS >> 6, ((0, 0), (0, 8))).view(np.uint8).reshape(1, -1)

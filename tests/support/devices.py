@@ -1,6 +1,7 @@
 """Drivers on real ptys and sockets, with the packets that they make collected."""
 
 import contextlib
+import math
 import os
 import pty
 import tty
@@ -83,3 +84,24 @@ def in_pieces(decode, data, sizes):
         found += decode(data[place : place + size])
         place, turn = place + size, turn + 1
     return found
+
+
+def through_glare_and_dark(running, least_s, most_s):
+    """To the auto exposure, a level that it can never get down to is glare, and so on."""
+    feed = running.worker.feed
+    for sky_level, wanted_s in ((1e-15, least_s), (1e9, most_s), (1e-15, least_s)):
+        changes = {"auto_exposure": True, "bits": 32, "max_exposure_s": most_s}
+        feed.settings = feed.settings.model_copy(
+            update=changes | {"min_exposure_s": 1e-6, "sky_level": sky_level}
+        )
+        running.packets.clear()
+        wait_for(
+            lambda at_s=wanted_s: (
+                sum(
+                    math.isclose(each["exposure_s"], at_s, rel_tol=0.15) for each in running.packets
+                )
+                > 2
+            ),
+            f"frames of {wanted_s} s; {running.faults}",
+            60,
+        )

@@ -9,7 +9,7 @@ import sys
 from rtattitude.hil.cameras import indi
 
 from rtattitude.bus.operations import SetCamera
-from tests.support.devices import Running
+from tests.support.devices import Running, through_glare_and_dark
 from tests.support.live import is_listening, process, wait_for
 
 SENSOR = {"width_px": 1280, "height_px": 1024, "fov_deg": 10.0}
@@ -42,19 +42,7 @@ with Running("cameras", KEYS, **SENSOR) as running:
             running, lambda p: p["exposure_s"] < 0.1, exposure_s=0.005, binning=8, gain=1e6
         )
         found["faults"] = [each for each in running.faults if each and "refused" not in each]
-        # To the auto exposure, a level that it can never get down to is glare.
-        feed = running.worker.feed
-        feed.settings = feed.settings.model_copy(
-            update={"bits": 8, "exposure_s": 0.05, "sky_level": 1e-6}
-        )
-        after(running, lambda p: p["exposure_s"] == 0.05)
-        found["glare"] = after(
-            running, lambda p: p["seq"] > 12 and p["exposure_s"] <= 0.01, auto_exposure=True
-        )
-        feed.settings = feed.settings.model_copy(
-            update={"bits": 16, "sky_level": 0.9, "max_exposure_s": 0.2}
-        )
-        found["dark"] = after(running, lambda p: p["exposure_s"] == 0.2)
+        through_glare_and_dark(running, 0.01, 0.2)
     wait_for(lambda: running.worker.fault, "the loss")
     with server():
         found["replugged"] = after(running, bool)

@@ -20,6 +20,7 @@ from rtattitude.navigation.fusion import Verdict
 from rtattitude.sensors.camera.lens import CENTRE_X, K1, K2
 from rtattitude.service.estimator.calibration import aiding_estimate, gyro_estimate
 from rtattitude.service.priors import gyro_of
+from rtattitude.service.sensors import lens_of
 
 _LEAST_SHARE = 0.05  # of the variance, for a noise
 _CLEAR_SIGMAS = 4.0  # for what is estimated
@@ -28,6 +29,7 @@ _LEAST_DISTORTION_PX = 0.25
 _LEAST_VIBRATION_HZ, _LEAST_VIBRATION_ARCSEC = 2.0, 0.5
 # Less may be the mark of hard vibration, or of a lens whose axis is off the image's centre.
 _LEAST_SCALE_ERROR, _LEAST_TILT_RAD = 0.002, math.radians(0.25)
+_SKEW_SHARE, _UNNOTICED_SKEW_PX = 0.3, 0.03  # the first is of the vibration
 _LEAST_NOISE_FACTOR = 1.5
 _LEAST_REJECTED = 0.05
 _USUAL_FIXES = 0.95  # the rest have the largest variance, after outages and resets
@@ -63,10 +65,12 @@ class Shares:
 def defects_of(survey: RigSurvey, shares: Shares) -> list[Finding]:
     """The costliest first."""
     found: list[Finding] = []
+    lines = [line for gyro in survey.gyros for line in vibration_lines(gyro.spectrum)]
+    shake_rad = max((line.amplitudes.max() for line in lines), default=0.0) * ARCSEC
     for each in survey.sensors:
         found += _rejections(each, shares)
         if each.state:
-            found += *_shared_noises(each, shares), *_clock(each, shares)
+            found += *_shared_noises(each, shares, shake_rad), *_clock(each, shares)
             found += _lens(each, each.state, shares)
     for gyro in survey.gyros:
         found += *_vibration(gyro, shares), *_bunching(gyro)
@@ -139,10 +143,10 @@ def _rejections(each: SensorSurvey, shares: Shares) -> Iterator[Finding]:
         yield Finding("rejected_fixes", each.name, {"lost": lost} | counts, what, cure, share)
 
 
-def _shared_noises(each: SensorSurvey, shares: Shares) -> Iterator[Finding]:
+def _shared_noises(each: SensorSurvey, shares: Shares, shake_rad: float) -> Iterator[Finding]:
     (jitter_s, scatter), rank = shared_sizes(each), each.sensor.rank
     is_camera = isinstance(each.settings, CameraConfig)
-    if (share := shares("stamp_jitter", rank)) > _LEAST_SHARE:
+    if (share := shares("stamp_jitter", rank)) > _LEAST_SHARE and not _is_skew(each, shake_rad):
         what = f"stamp jitter of {jitter_s * 1e3:.2g} ms"
         cure = f"trigger the {'camera' if is_camera else 'sensor'} from PPS"
         yield Finding("stamp_jitter", each.name, {"jitter_s": jitter_s}, what, cure, share)
@@ -159,6 +163,14 @@ def _shared_noises(each: SensorSurvey, shares: Shares) -> Iterator[Finding]:
                 "expose for longer, keep warm air from the lens, and stiffen its mount to the gyro"
             )
         yield Finding(name, each.name, {each.sensor.scatter.name: scatter}, what, cure, share)
+
+
+def _is_skew(each: SensorSurvey, shake_rad: float) -> bool:
+    """A shake too slight for the finder to notice still moves streaks' centroids along them."""
+    if not isinstance(each.settings, CameraConfig):
+        return False
+    most_rad = min(_SKEW_SHARE * shake_rad, _UNNOTICED_SKEW_PX / lens_of(each.settings).focal_px)
+    return bool(each.learned.settled["jitter_rad2"].mean() < most_rad**2)
 
 
 def _clock(each: SensorSurvey, shares: Shares) -> Iterator[Finding]:

@@ -86,6 +86,7 @@ class SensorSurvey:
                 clock=self.sensor.clock_in(state),
                 age_s=state.aux["age_s"],
                 jitter_s2=shared.jitter_s2,
+                jitter_rad2=shared.jitter_s2 * np.trace(parts["per_jitter"]),
                 scatter2=shared.scatter2,
             )
 
