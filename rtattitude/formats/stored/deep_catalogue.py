@@ -120,9 +120,13 @@ def _read(path: Path) -> Floats:
         columns = [_column(path, table.names, role) for role in _COLUMNS]
         blocks = (np.transpose([*map(b.numbers, columns)]) for b in table.blocks(columns))
         stars = np.vstack([np.empty((0, 3)), *blocks])
-    stars = stars[np.isfinite(stars).all(axis=1)]
+    rows, stars = len(stars), stars[np.isfinite(stars).all(axis=1)]
     if not len(stars):
         raise InputError(f"{path} has no star with both a place and a magnitude")
+    if len(stars) < rows:
+        log.warning(
+            "%s: %d rows lack a place or a magnitude, and are left out", path, rows - len(stars)
+        )
     if (abs(stars) > (360, 90, 40)).any():
         raise InputError(
             f"{path}: some places are not in degrees, or some magnitudes are beyond 40"
