@@ -19,7 +19,7 @@ test: $(VENV)/.dev
 lowest:
 	mkdir -p build
 	grep -oE '"[a-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' | sort -u > build/lowest.txt
-	PIP_CONSTRAINT=$(CURDIR)/build/lowest.txt $(MAKE) test VENV=build/lowest
+	$(MAKE) test VENV=build/lowest PINS="--constraint build/lowest.txt"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -61,5 +61,5 @@ $(VENV)/.product: pyproject.toml | $(BIN)/pip
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet $(PINS) --editable '.[dev]'
 	@touch $@ $(VENV)/.product

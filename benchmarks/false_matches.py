@@ -39,7 +39,7 @@ KINDS = (random_points, clustered_points, false_stars, wrong_field)
 
 
 def hint(body, rng):
-    """A right one, or for a third of the scenes a wrong one. Each is tried after a blind search."""
+    """A right one, or for a third of the scenes a wrong one."""
     radius_deg = rng.choice([0.1, 0.5, 2.0, 10.0])
     off = Rotation.from_rotvec(rng.normal(0, radius_deg / 3, 3), degrees=True)
     said = Rotation.random(rng=rng) if rng.random() < 1 / 3 else body * off

@@ -23,7 +23,7 @@ from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS, geocentric_sky
 from rtattitude.solution import Solution, solved
 from rtattitude.solving.searches import Found, Searches
 from rtattitude.solving.workings import Warp, Workings
-from rtattitude.starid.lost_in_space.blind import Cap
+from rtattitude.starid.lost_in_space.blind import WHOLE_SKY, Cap
 from rtattitude.starid.match import GATE_SLACK_PX, MOST_STARS, identify_direct
 from rtattitude.starid.plate import PLAIN, Plate, fit_plate
 from rtattitude.starid.pose import widened
@@ -51,7 +51,7 @@ class _Task(NamedTuple):
     """What goes with one image or list."""
 
     sky: Sky
-    cap: Cap | None
+    cap: Cap
     is_thorough: bool
     warp: Warp  # by the camera's calibration
 
@@ -135,7 +135,7 @@ class Solver:
         The last two are for a config's dark frame and lens.
         """
         sky = CATALOGUE_SKY if time is None else geocentric_sky(_unix_ns(time))
-        last, cap = (near, None) if isinstance(near, Solution | None) else (None, cap_of(near))
+        last, cap = (near, WHOLE_SKY) if isinstance(near, Solution | None) else (None, cap_of(near))
         warp = _NO_WARP
         if self._camera:
             warp = Warp(

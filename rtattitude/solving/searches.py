@@ -1,4 +1,4 @@
-"""The blind searches that one frame gets, in turn: over fields, with a hint, and for odd lenses."""
+"""The blind searches that one frame gets, in turn: over fields, and for odd lenses."""
 
 import math
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ _STRETCHES = [Plate(log_aspect=sign * math.log(each)) for each in _ASPECTS for s
 _CROPS = [Plate(0, 0, x, y) for x in (0, 0.5, -0.5) for y in (0, 0.4, -0.4) if x or y]
 _ODD_PLATES = [*_STRETCHES[:2], Plate(0.06), *_CROPS, Plate(0.14), *_STRETCHES[2:]]
 _ODD_IN_A_SEARCH, _LEAST_FOR_ODD = 3, 8
-# Each further kind of search may add this share to the chance of a false match.
+# The search for odd lenses may add this share to the chance of a false match.
 _FURTHER_SHARE = 0.25
 
 
@@ -63,15 +63,11 @@ class Searches:
             lens._replace(k1=0.0, parity=1.0), _SEARCH_FOCAL_SIGMA, self.known, self.deep
         )
 
-    def usual(self, stars: Floats, sky: Sky, cap: Cap | None) -> Found | None:
+    def usual(self, stars: Floats, sky: Sky, cap: Cap) -> Found | None:
         if self._index and self._sigma is not None and self.known == PLAIN:
-            match = identify_blind(stars, self._index, sky, self._lens, self._sigma)
-            found = match and Found(match, PLAIN, self._index.chart)
-        else:
-            found = next(self._each(stars, sky, [self.known], 1.0), None)
-        if found or cap is None:
-            return found
-        return next(self._each(stars, sky, [self.known], _FURTHER_SHARE, cap), None)
+            match = identify_blind(stars, self._index, sky, self._lens, self._sigma, cap=cap)
+            return match and Found(match, PLAIN, self._index.chart)
+        return next(self._each(stars, sky, [self.known], 1.0, cap), None)
 
     def unusual(self, stars: Floats, sky: Sky) -> Iterator[Found]:
         """These take some twenty times as long, and need more stars."""

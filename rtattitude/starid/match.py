@@ -68,15 +68,12 @@ def identify_blind(
     """`stars` is a centroid table. The image may be mirrored, whatever `lens` says.
 
     If this is one of several `guesses` at the lens, each needs that much better odds.
-    If the image's centre is within a `cap`, it needs odds that are worse by the cap's share.
+    A match whose centre is within a `cap` has better odds, as that is a hint.
     """
     least_stars = blind.LEAST_STARS - (cap.share < 1)
     if len(stars) < least_stars:
         return None
-    problem, guesses = (
-        (index.plain, tuple(sky), tuple(lens), focal_sigma, tuple(cap)),
-        guesses * cap.share,
-    )
+    problem = index.plain, tuple(sky), tuple(lens), focal_sigma, tuple(cap)
     # The chance of a false match is shared out: a tenth of it goes to the second try.
     match = _as_match(_solve_blind(stars, stars, *problem, guesses / 0.9), least_stars)
     if match is None and (clear := _outside_clutter(stars, lens)) is not None:

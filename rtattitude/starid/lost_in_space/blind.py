@@ -37,6 +37,7 @@ _LOG_TO_UNIFORM = 1.5 * math.log(2 * math.pi * _WIDE_RAD**2) - math.log(8 * math
 # A fair lens, a fine one and a poor one: the unmodelled error per star, as a share of the image's
 # width, and the sigma of k1.
 _LENS_GRADES = ((3e-4, K1_SIGMA), (0.0, K1_SIGMA / 8), (1.2e-3, K1_SIGMA))
+_HINT_WEIGHT = 0.25  # a prior over the cap is added to the uniform one, and weighs this much
 _MOST_LEADS = 1500
 _MOST_WITH_NO_WITNESS = 5  # detections; within a cap, three of so few may prove enough
 
@@ -106,9 +107,10 @@ def match_blind(
             for lead in range(len(leads)):
                 seeds, near = _seeded(scene, leads[lead], lens)
                 centre = quaternion.rotate(near.q_icrs_from_camera, (0.0, 0.0, 1.0))
-                if cap.share < min(chord(centre, cap.centre) ** 2 / 4, 1.0):
-                    continue
-                evidence = _follow(scene, seeds, near, lens, focal_sigma, least_log_odds)
+                log_prior = _LOG_TO_UNIFORM
+                if chord(centre, cap.centre) ** 2 / 4 < cap.share < 1:
+                    log_prior += math.log1p(_HINT_WEIGHT / cap.share)
+                evidence = _follow(scene, seeds, near, lens, focal_sigma, log_prior, least_log_odds)
                 best, tried = evidence if evidence.log_odds > best.log_odds else best, tried + 1
                 if best.log_odds > least_log_odds or tried == _MOST_LEADS:
                     return best
@@ -129,7 +131,13 @@ def _seeded(scene: Scene, lead: Array, nominal: Lens) -> tuple[Floats, Pose]:
 
 @kernel
 def _follow(
-    scene: Scene, seeds: Floats, near: Pose, lens: Lens, focal_sigma: float, least_log_odds: float
+    scene: Scene,
+    seeds: Floats,
+    near: Pose,
+    lens: Lens,
+    focal_sigma: float,
+    log_prior: float,
+    least_log_odds: float,
 ) -> Evidence:
     prior = blind_prior(near, lens, focal_sigma)
     view = stars_in_view(scene.chart, scene.sky, near, 0.01 * lens.width_px, depth_for(scene.stars))
@@ -137,8 +145,8 @@ def _follow(
     for slack, k1_sigma in _LENS_GRADES:
         prior.covariance[K1, K1] = k1_sigma**2
         evidence = weigh(scene, view, seeds, prior, near, slack * lens.width_px)
-        if evidence.log_odds + _LOG_TO_UNIFORM > best.log_odds:
-            best = Evidence(evidence.log_odds + _LOG_TO_UNIFORM, evidence.pairs, near, view)
+        if evidence.log_odds + log_prior > best.log_odds:
+            best = Evidence(evidence.log_odds + log_prior, evidence.pairs, near, view)
         if best.log_odds > least_log_odds or best.log_odds < 0.0:
             break
     return best
