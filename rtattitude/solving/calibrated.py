@@ -17,9 +17,13 @@ from rtattitude.service.sensors import distortion_of, lens_of
 class CalibratedCamera:
     def __init__(self, config: Config, name: str | None) -> None:
         names = list(config.cameras)
-        if name not in names and (name is not None or len(names) != 1):
-            listed = f"Name one of its cameras: {', '.join(names)}." if names else "It has none."
-            raise InputError(f"which camera of the config? {listed}")
+        if not names:
+            raise InputError("the config has no camera. Add a [cameras.<name>] table.")
+        if name not in names and (name is not None or len(names) > 1):
+            cause = "several cameras" if name is None else f"no cameras.{name:.64}"
+            raise InputError(
+                f"the config has {cause}. Name one of its cameras: {', '.join(names)}."
+            )
         self.settings = settings = config.cameras[name or names[0]]
         self.lens, self.distortion = lens_of(settings), distortion_of(settings)
         self._reader = FrameReader(name or names[0], settings)

@@ -70,7 +70,8 @@ class Workings(NamedTuple):
         view = stars_in_view(self.chart, self.sky, self.match.estimate.pose, 0.0, 4 * len(found))
         numbers = view[:, PAIR_STAR]
         is_missed = (numbers < np.percentile(found, 75)) & ~np.isin(numbers, found)
-        return self.warp.raw(view[is_missed, PAIR_X : PAIR_Y + 1])
+        places_px = self.warp.raw(view[is_missed, PAIR_X : PAIR_Y + 1].copy())
+        return places_px[camera.are_on_sensor(self.match.estimate.pose.lens, places_px, 0.0)]
 
     def directions_at(self, places_px: Floats) -> Floats:
         """As the catalogue would have them."""

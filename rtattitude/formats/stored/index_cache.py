@@ -44,7 +44,8 @@ def _assemble(arrays: dict[str, Array]) -> Index:
 
 
 def _build(scale: Scale, deep: "DeepCatalogue | None") -> dict[str, Array]:
-    title = f"Building the star index for fields up to {np.degrees(scale.diagonal_rad):.3g}° across"
+    widest_deg = min(np.degrees(scale.diagonal_rad), 180)
+    title = f"Building the star index for fields up to {widest_deg:.3g}° across"
     with progress_bar(title, steps=3) as advance:
         catalogue = deep.read() if deep else read_catalogue()
         advance()
