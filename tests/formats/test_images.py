@@ -58,7 +58,7 @@ def test_fits_rows_stay_in_stored_order_and_its_time_is_mid_exposure(name, tmp_p
 def test_jpeg_time_comes_from_exif_and_its_rotation_is_not_applied(taken, wanted, tmp_path):
     exif = Image.Exif()
     exif[0x0112] = 6
-    exif.get_ifd(0x8769).update({0x9003: taken, 0x9011: "+02:00"})
+    exif[0x8769] = {0x9003: taken, 0x9011: "+02:00"}
     Image.fromarray(BYTES).save(tmp_path / "a.jpg", exif=exif)
     image = read_image(tmp_path / "a.jpg")
     assert image.pixels.shape == BYTES.shape and image.time == wanted

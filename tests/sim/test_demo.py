@@ -9,7 +9,7 @@ import sys
 import zipfile
 
 import psutil
-from numba.core.caching import UserProvidedCacheLocator
+from numba.core import caching
 
 from tests.support.data import ROOT
 from tests.support.live import COMMAND, PATIENCE_S, process, wait_for
@@ -51,7 +51,8 @@ def test_the_wheel_runs_the_demo_from_any_folder(tmp_path):
     assert {path.name.split("-")[0] for path in installed.iterdir()} == {"rtattitude"}
 
     # Kernels that are already compiled are taken along, as they match by their source's time.
-    subfolder_of = UserProvidedCacheLocator.get_suitable_cache_subpath
+    locator = getattr(caching, "UserProvidedCacheLocator", None)  # it was private before 0.62
+    subfolder_of = (locator or caching._UserProvidedCacheLocator).get_suitable_cache_subpath
     for path in (ROOT / "rtattitude").glob("*/*.py"):
         shutil.copystat(path, twin := installed / path.relative_to(ROOT))
         for cache in path.parent.glob(f"__pycache__/*/{subfolder_of(str(path))}"):
