@@ -38,6 +38,7 @@ monte-carlo: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.hindsight
 	$(BIN)/python -m benchmarks.self_calibration
 	$(BIN)/python -m benchmarks.real_rig
+	$(BIN)/python -m benchmarks.coarse_sensors
 	$(BIN)/python -m benchmarks.lens_calibration
 	$(BIN)/python -m benchmarks.focal_plane
 	$(BIN)/python -m benchmarks.balloon_skies

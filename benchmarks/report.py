@@ -8,6 +8,9 @@ class Report:
         self.missed = 0
         print(f"\n{title}")
 
+    def section(self, title):
+        print(f" {title}", flush=True)
+
     def note(self, label, text):
         print(f"  {label:<57} {text}", flush=True)
 

@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from rtattitude.arrays import Floats
+from rtattitude.bus.coarse_packets import COARSE_PACKETS
 from rtattitude.bus.packets import FramePacket, GpsPacket, GyroPacket, Message, decode
 from rtattitude.config.settings import Config
 from rtattitude.detection.frame_summary import summarise_frame
@@ -22,6 +23,10 @@ from .worker import Worker
 
 _PATIENCE_S = 20.0  # for a camera's first frame
 _METRES_PER_DEG = 111_200.0
+_USUAL = {
+    "accelerometer": ("force", "m/s²", 9.3, 10.3),
+    "magnetometer": ("field", "nT", 15e3, 90e3),
+}
 # Counts that show a fault, once they pass one in a hundred.
 _BAD_COUNTS = ("bad_checksum", "bad_status", "lost_samples", "unreadable", "impossible_fix")
 
@@ -31,10 +36,15 @@ class CheckResult:
         self.lines: dict[str, str] = {}
         self.problems: list[str] = []
         self.packets: list[Message] = []
+        self.others: list[Message] = []  # of the other sensors in its device
         self.times_s: list[float] = []
         self.worker = Worker(device, self._take, lambda _: None)
 
     def _take(self, packets: list[Message]) -> None:
+        riders = self.worker.feed.riders.values()
+        self.others += [each for each in packets if each.topic in riders]
+        if not (packets := [each for each in packets if each.topic not in riders]):
+            return
         self.times_s.append(time.monotonic())
         self.packets = packets if packets[0].topic.startswith("frame/") else self.packets + packets
 
@@ -66,6 +76,8 @@ def check(config: Config, devices: Sequence[Device], duration_s: float) -> list[
                 _judge_gnss(each)
             elif feed.topic.startswith("frame/"):
                 _judge_camera(each, config)
+        for topic in (*feed.riders.values(), *[feed.topic] * feed.topic.startswith("heading/")):
+            _judge_coarse(each, topic)
         counts = each.worker.counts
         if bad := {name: counts[name] for name in _BAD_COUNTS if name in counts}:
             each.lines["losses"] = ", ".join(
@@ -121,6 +133,25 @@ def _judge_gnss(found: CheckResult) -> None:
     found.lines["clock error"] = (
         f"the computer's is {offset_s:+.3f} s ahead, counting the receiver's delay"
     )
+
+
+def _judge_coarse(found: CheckResult, topic: str) -> None:
+    kind = topic.partition("/")[0]
+    sent = (each.payload for each in (*found.others, *found.packets) if each.topic == topic)
+    values = np.array(
+        [v for each in sent for v in decode(COARSE_PACKETS[kind], each).listed().values]
+    )
+    if not len(values):
+        found.problems.append(f"it gave nothing for {topic}. Have it send that too.")
+    elif kind == "heading":
+        found.lines[kind] = f"{math.degrees(math.atan2(*values[-1, :2])) % 360:.2f}°"
+    else:
+        (label, unit, least, most), size = _USUAL[kind], np.linalg.norm(values.mean(axis=0))
+        found.lines[label] = f"{size:.5g} {unit}, with noise of {values.std(axis=0).mean():.2g}"
+        if not least < size < most:
+            found.problems.append(
+                f"the Earth's {label} is {least:g} to {most:g} {unit}. Check its units and range."
+            )
 
 
 def _judge_camera(found: CheckResult, config: Config) -> None:

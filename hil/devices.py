@@ -32,6 +32,7 @@ _BUILT_IN = {
 _KINDS: dict[str, tuple[type[Driver], Callable[..., Feed[Any]]]] = {
     "gyros": (GyroDriver, GyroFeed),
     "gps": (GnssDriver, GnssFeed),
+    "headings": (GnssDriver, GnssFeed),
     "cameras": (CameraDriver, CameraFeed),
     "trackers": (TrackerDriver, TrackerFeed),
 }
@@ -45,18 +46,33 @@ class Device(NamedTuple):
 
 def devices_of(config: Config, path: Path) -> list[Device]:
     """`path` is the config's."""
-    devices = []
+    devices: list[Device] = []
     for table, (kind, feed) in _KINDS.items():
         for name, sensor in getattr(config, table).items():
-            if sensor.device is None:
+            if sensor.device is None or _rides(config, f"{table}.{name}", devices):
                 continue
             key = f"{table}.{name}.device"
             driver = _driver(sensor.device.get("driver"), kind, f"{path}: {key}.driver")
             settings = as_model(sensor.device, driver.Settings, path, within=key)
             devices.append(Device(driver, settings, feed(config, table, name, settings)))
+    for name, each in (
+        *config.coarse.items(),
+        *((f"joints.{k}", v) for k, v in config.joints.items()),
+    ):
+        if each.device is not None and not (
+            name.startswith("headings.") or _rides(config, name, devices)
+        ):
+            raise InputError(
+                f"{path}: {name}.device: hil reads an accelerometer or a magnetometer from the "
+                "device of a gyro, given the same port. Others must publish for themselves."
+            )
     if not devices:
         raise InputError(f"{path} has no devices. Add a table such as [gyros.imu.device].")
     return devices
+
+
+def _rides(config: Config, sensor: str, devices: list[Device]) -> bool:
+    return any(config.sensors[sensor][0] in each.feed.riders.values() for each in devices)
 
 
 def _driver(name: object, kind: type[Driver], where: str) -> type[Driver]:

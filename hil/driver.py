@@ -59,6 +59,8 @@ class GyroSample(NamedTuple):
     is_good: bool = True  # by the device's own status: some of it is worth having
     temperature_c: float | None = None
     valid: tuple[bool, ...] | None = None  # for each axis, if the device says
+    force_m_s2: tuple[float, ...] | None = None  # its accelerometers' three, if they are good
+    field_nt: tuple[float, ...] | None = None  # likewise its magnetometer's
 
 
 class GnssFix(NamedTuple):
@@ -69,7 +71,20 @@ class GnssFix(NamedTuple):
     velocity_ned_m_s: tuple[float, float, float] | None = None
 
 
+class GnssHeading(NamedTuple):
+    """Of the baseline between two antennas, from true north through east."""
+
+    t_ns: int
+    heading_deg: float
+    pitch_deg: float | None = None
+    sigma_deg: float | None = None
+
+
 class GnssDriver(Driver):
+    def take_headings(self) -> list[GnssHeading]:
+        """Those that have been read since it was last asked."""
+        return []
+
     def read(self) -> list[GnssFix]:
         """Wait for up to about half a second. Give only valid fixes, and each once."""
         raise NotImplementedError

@@ -12,6 +12,7 @@ AnyDriver = TypeVar("AnyDriver", bound=Driver)
 
 class Feed(Generic[AnyDriver]):
     silent_s = 5.0  # with nothing for this long, the device is reported
+    carries: tuple[str, ...] = ()  # the tables of the sensors that its device may have as well
 
     def __init__(self, config: Config, table: str, name: str, settings: Settings) -> None:
         self.config, self.name, self.sensor = config, name, f"{table}.{name}"
@@ -19,6 +20,12 @@ class Feed(Generic[AnyDriver]):
         self.problem: str | None = None  # something wrong, though packets go out
         self.refusal: str | None = None  # why the last thing read made no packet
         self.measures: dict[str, float] = {}
+        # By their tables: the topics of the other sensors that are in the same device.
+        self.riders = {
+            other: config.sensors[f"{other}.{rider}"][0]
+            for other in self.carries
+            if other != table and (rider := rider_of(config, table, name, other))
+        }
 
     def begin(self, driver: AnyDriver) -> None:
         """The device has just been opened."""
@@ -27,6 +34,15 @@ class Feed(Generic[AnyDriver]):
     def poll(self) -> list[Message]:
         """It may block."""
         raise NotImplementedError
+
+
+def rider_of(config: Config, table: str, name: str, other: str) -> str | None:
+    """The sensor of that other table whose device has the same port, or that has the same name."""
+    port, sensors = (getattr(config, table)[name].device or {}).get("port"), getattr(config, other)
+    on_port = (
+        own for own, each in sensors.items() if port and (each.device or {}).get("port") == port
+    )
+    return next(on_port, name if name in sensors and sensors[name].device is None else None)
 
 
 class TrackerFeed(Feed[TrackerDriver]):

@@ -9,6 +9,9 @@ from rtattitude.arrays import Array, Floats
 from rtattitude.config.toml_file import Table
 from rtattitude.config.values import Flag, NotNegative, Number, Positive, Text, Whole
 
+COARSE_TABLES = "sun_sensors", "headings", "accelerometers", "magnetometers", "earth_sensors"
+SENSOR_TABLES = "cameras", "gyros", "trackers", "gps", *COARSE_TABLES, "joints"
+
 Share = Annotated[Number, Field(ge=0, le=1)]
 Axis = Annotated[Whole, Field(ge=0)]
 Metres = Annotated[Number, Field(ge=-1e7, le=1e7)]
@@ -31,7 +34,7 @@ class Spell(Table):
 
 
 class SensorFault(Spell):
-    tables: ClassVar[tuple[str, ...]] = ("cameras", "gyros", "trackers", "gps")
+    tables: ClassVar[tuple[str, ...]] = SENSOR_TABLES
     sensor: Text | None = None
 
     def strikes(self, table: str, name: str) -> bool:
@@ -69,7 +72,7 @@ class Blind(SensorFault):
 
 
 class Frozen(SensorFault):
-    tables = ("cameras", "trackers")
+    tables = ("cameras", "trackers", *COARSE_TABLES, "joints")
     kind: Literal["frozen"]
 
 
@@ -101,10 +104,25 @@ class Stuck(AxisFault):
 
 
 class Lie(SensorFault):
-    tables = ("trackers",)
+    tables = ("trackers", *COARSE_TABLES, "joints")
     kind: Literal["lie"]
     by_deg: Annotated[Number, Field(ge=0, le=180)] = 1.0
     steady: Flag = True
+
+
+class Magnet(SensorFault):
+    """With a period, it is a motor's."""
+
+    tables = ("magnetometers",)
+    kind: Literal["magnet"]
+    by_nt: Annotated[Number, Field(ge=0, le=1e7)] = 5_000.0
+    period_s: Positive | None = None
+
+
+class Glints(SensorFault):
+    tables = ("sun_sensors",)
+    kind: Literal["glints"]
+    share: Share = 0.1
 
 
 class GpsJump(SensorFault):
@@ -136,6 +154,8 @@ Fault = Annotated[
     | Glitches
     | Stuck
     | Lie
+    | Magnet
+    | Glints
     | GpsJump
     | WrongAttitude
     | BrokerFault,

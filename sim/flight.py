@@ -17,6 +17,7 @@ from .rng import stream
 from .scenario import Hold, Leg, Scan, Scenario, Slew, Spin
 
 _STEP_S = 0.1
+_DEG_PER_M_S2 = np.degrees([-1.0, 1.0, 0.0]) / 9.75
 _SPARE_S = 65.0  # past either end, for exposures and the smoothing
 _AXES = {"east": 0, "north": 1, "up": 2}
 
@@ -48,16 +49,20 @@ class Trajectory:
         window = np.hanning(2 * round(plan.turnaround_s / _STEP_S / 2) + 3)
         smooth = fftconvolve(command, (window / window.sum())[:, None], mode="valid", axes=0)
         t_s = (np.arange(len(smooth)) + lead[0] + len(window) // 2) * _STEP_S
-        self._az_el_deg = make_interp_spline(t_s, smooth, k=3)
+        self.az_el_deg = make_interp_spline(t_s, smooth, k=3)
 
-    def enu_from_body(self, t_s: Floats) -> Rotation:
-        az_deg, el_deg = self._az_el_deg(t_s).T
-        aim = Rotation.from_euler("ZY", np.column_stack([90 - az_deg, -el_deg]), degrees=True)
-        tilt_deg = np.zeros((len(t_s), 3))
+    def swing(self, t_s: Floats) -> Rotation:
+        """The flight train's, about east, north and up. It leans into the wind's acceleration."""
+        tilt_deg = self.earth.acceleration_m_s2(t_s)[:, [1, 0, 2]] * _DEG_PER_M_S2
         for swing, phase in zip(self._plan.pendulum, self._phases, strict=True):
             angle = 2 * math.pi * t_s / swing.period_s + phase
             tilt_deg[:, _AXES[swing.axis]] += swing.amplitude_deg * np.sin(angle)
-        swung = Rotation.from_rotvec(tilt_deg, degrees=True) * aim
+        return Rotation.from_rotvec(tilt_deg, degrees=True)
+
+    def enu_from_body(self, t_s: Floats) -> Rotation:
+        az_deg, el_deg = self.az_el_deg(t_s).T
+        aim = Rotation.from_euler("ZY", np.column_stack([90 - az_deg, -el_deg]), degrees=True)
+        swung = self.swing(t_s) * aim
         if not self._plan.vibration:
             return swung
         shake_arcsec = sum(

@@ -26,7 +26,15 @@ from rtattitude.config.values import (
 )
 from rtattitude.errors import InputError
 
-from .faults import AxisFault, Fault, SensorFault, Share
+from .coarse_plan import (
+    AccelerometerTruth,
+    EarthSensorTruth,
+    HeadingTruth,
+    JointTruth,
+    MagnetometerTruth,
+    SunSensorTruth,
+)
+from .faults import COARSE_TABLES, SENSOR_TABLES, AxisFault, Fault, SensorFault, Share
 from .sandwich_plan import SurveyPlan
 
 LONGEST_FLIGHT_S = 7 * 86_400
@@ -88,6 +96,15 @@ class Vibration(Table):
     amplitude_arcsec: Annotated[Number, Field(ge=0, le=36_000)]
 
 
+class Ascent(Table):
+    """From the pad to the flight's height, through winds that change on the way."""
+
+    pad_s: NotNegative = 120.0
+    pad_height_m: Height = 1_200.0
+    duration_s: Annotated[Number, Field(ge=200, le=LONGEST_FLIGHT_S)] = 7_200.0
+    shear_m_s: Annotated[NotNegative, Field(le=100)] = 5.0
+
+
 class FlightPlan(Table):
     lat_deg: Latitude = 34.47
     lon_deg: Longitude = -104.24
@@ -102,6 +119,9 @@ class FlightPlan(Table):
     legs: Annotated[list[Leg], Field(min_length=1)] = [Hold(kind="hold", duration_s=60.0)]
     pendulum: list[Swing] = []
     vibration: list[Vibration] = []
+    ascent: Ascent | None = None
+    gusts_m_s: Annotated[NotNegative, Field(le=100)] = 0.0
+    magnetic_anomaly_nt: Annotated[NotNegative, Field(le=1e4)] = 120.0
 
 
 class Daylight(Table):
@@ -265,6 +285,12 @@ class Scenario(Table):
     gyros: dict[Name, GyroTruth] = {}
     trackers: dict[Name, TrackerTruth] = {}
     gps: dict[Name, GpsTruth] = {}
+    sun_sensors: dict[Name, SunSensorTruth] = {}
+    headings: dict[Name, HeadingTruth] = {}
+    accelerometers: dict[Name, AccelerometerTruth] = {}
+    magnetometers: dict[Name, MagnetometerTruth] = {}
+    earth_sensors: dict[Name, EarthSensorTruth] = {}
+    joints: dict[Name, JointTruth] = {}
     survey: SurveyPlan | None = None
     faults: list[Fault] = []
 
@@ -274,6 +300,14 @@ class Scenario(Table):
 
     def faults_of(self, table: str, name: str) -> list[SensorFault]:
         return [f for f in self.faults if isinstance(f, SensorFault) and f.strikes(table, name)]
+
+    @model_validator(mode="after")
+    def _each_joint_exists(self) -> Self:
+        for table in COARSE_TABLES:
+            for name, truth in getattr(self, table).items():
+                if truth.on is not None and truth.on not in self.joints:
+                    raise ValueError(f"{table}.{name} is on joints.{truth.on}, which is not there")
+        return self
 
     @model_validator(mode="after")
     def _each_fault_strikes_something(self) -> Self:
@@ -300,7 +334,7 @@ def load_scenario(name: str | Path) -> Scenario:
     """From a file, or a ready scenario by name. A `config` path is taken from the file's folder."""
     path = find_file(name, "rtattitude.configs.scenarios")
     scenario = read_toml(path, Scenario)
-    if not (scenario.cameras or scenario.gyros or scenario.trackers or scenario.gps):
+    if not any(getattr(scenario, table) for table in SENSOR_TABLES):
         raise InputError(
             f"{path} has no sensors. Add a table such as [cameras.main] or [gyros.imu]."
         )

@@ -14,6 +14,7 @@ from rtattitude.bus.operations import SetAttitude
 from rtattitude.bus.packets import GpsPacket, Message, TrackerPacket, TruthPacket
 
 from .camera import SimulatedCamera
+from .coarse import SIMULATED
 from .faults import GpsJump, Lie, SensorFault, WrongAttitude
 from .flight import Trajectory, TrueMotion
 from .gyro import SimulatedGyro
@@ -38,6 +39,11 @@ class Simulation:
             name: SimulatedCamera(scenario, name, self.flight) for name in scenario.cameras
         }
         self.gyros = {name: SimulatedGyro(scenario, name, self.flight) for name in scenario.gyros}
+        self.coarse = {
+            (table, name): kind(scenario, name, self.flight)
+            for table, kind in SIMULATED.items()
+            for name in getattr(scenario, table)
+        }
 
     def messages(self) -> Iterator[tuple[float, Message]]:
         """Each packet, with the seconds from the start to its arrival. Run it only once."""
@@ -49,6 +55,7 @@ class Simulation:
             "trackers": self._tracker,
             "gps": self._gps,
         }
+        sensors |= {table: partial(self._coarse, table) for table in SIMULATED}
         streams = [] if self._is_followed else [self._tampered(self._truth(), steps, "truth")]
         streams.append(self._commands())
         for table, packets in sensors.items():
@@ -60,6 +67,9 @@ class Simulation:
         for arrival_s, make in heapq.merge(*streams, key=lambda due: due.arrival_s):
             if not any(outage.holds_at(arrival_s) for outage in outages):
                 yield arrival_s, make()
+
+    def _coarse(self, table: str, name: str) -> Iterator[Due]:
+        return self.coarse[table, name].packets(self._is_followed)
 
     def _tampered(
         self, packets: Iterator[Due], faults: Sequence[SensorFault], *names: str
@@ -97,6 +107,9 @@ class Simulation:
             return gyro.packet_times_s()[:: math.ceil(packet_hz / _TRUTH_HZ)]
         fixes = [camera.exposures() for camera in self.cameras.values()]
         fixes += [ticks(t.rate_hz, 0.0, scenario.duration_s) for t in scenario.trackers.values()]
+        fixes += [
+            ticks(each.truth.rate_hz, 0.0, scenario.duration_s) for each in self.coarse.values()
+        ]
         return np.unique([t_s for times in fixes for _, t_s in times])
 
     def _tracker(self, name: str) -> Iterator[Due]:
@@ -122,11 +135,12 @@ class Simulation:
         ).on(f"tracker/{name}")
 
     def _gps(self, name: str) -> Iterator[Due]:
-        scenario, truth, plan = self.scenario, self.scenario.gps[name], self.scenario.flight
+        scenario, truth, earth = self.scenario, self.scenario.gps[name], self.flight.earth
         rng = stream(scenario.seed, name, "gps")
-        wind = np.array([plan.wind_north_m_s, plan.wind_east_m_s, 0.0])
         for seq, t_s in ticks(truth.rate_hz, 0.0, scenario.duration_s):
-            lat, lon = (angle.item() for angle in self.flight.earth.place(np.array([t_s])))
+            times_s = np.array([t_s])
+            lat, lon = (angle.item() for angle in earth.place(times_s))
+            wind = earth.velocity_m_s(times_s)[0, [1, 0, 2]] * [1.0, 1.0, -1.0]
             error_m = truth.sigma_m * rng.standard_normal(3)
             for jump in scenario.faults_of("gps", name):
                 if isinstance(jump, GpsJump) and jump.holds_at(t_s):
@@ -138,7 +152,7 @@ class Simulation:
                 t_ns=stamp_ns(scenario.start_ns, t_s),
                 lat_deg=float(np.clip(math.degrees(lat) + north_m / _METRES_PER_DEG, -90, 90)),
                 lon_deg=(lon_deg + 180) % 360 - 180,
-                height_m=float(np.clip(plan.height_m + up_m, -1e3, 2e6)),
+                height_m=float(np.clip(earth.height_m(times_s).item() + up_m, -1e3, 2e6)),
                 velocity_ned_m_s=(wind + truth.sigma_m_s * rng.standard_normal(3)).tolist(),
             )
             yield Due(t_s + truth.latency_s, partial(packet.on, f"gps/{name}"))

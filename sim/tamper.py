@@ -14,9 +14,10 @@ from rtattitude.bus.packets import Message
 from .faults import BadTime, PacketFault, SensorFault
 from .timing import Due
 
-_PICTURE = ("pixels", "q", "x_px", "y_px", "flux", "sigma_px")
-_MEASURES = ("rate_rad_s", "counts", "x_px", "q", "lat_deg", "exposure_s")
-_SIZED = ("rate_rad_s", "counts", "pixels", "x_px", "q", "velocity_ned_m_s")
+_COARSE = ("field_nt", "force_m_s2", "angle_rad", "direction", "heading_deg")
+_PICTURE = ("pixels", "q", "x_px", "y_px", "flux", "sigma_px", *_COARSE, "pitch_deg")
+_MEASURES = ("rate_rad_s", "counts", "x_px", "q", "lat_deg", "exposure_s", *_COARSE)
+_SIZED = ("rate_rad_s", "counts", "pixels", "x_px", "q", "velocity_ned_m_s", *_COARSE)
 
 
 class Tamperer:
@@ -71,7 +72,9 @@ class Tamperer:
         self._restamp(fields, arrival_s)
         if "wrong_size" in kinds:
             key = _first_of(_SIZED, fields)
-            fields[key] = fields[key][:-1] or [1.0]
+            fields[key] = (fields[key][:-1] if np.ndim(fields[key]) or key == "pixels" else []) or [
+                1.0
+            ]
         if "nan" in kinds:
             key = _first_of(_MEASURES, fields)
             fields[key] = np.full(np.shape(fields[key]) or (), math.nan).tolist() or math.nan

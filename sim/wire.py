@@ -40,11 +40,11 @@ class GyroWire:
         self._left_over = [0.0, 0.0, 0.0]
 
     def kvh(self, number: int, rates: Sequence[float]) -> bytes:
-        """Format A."""
+        """Format A. Its accelerometers are flagged bad, since the simulator's go on the bus."""
         scale = self._period_s if self._device.get("output") != "rates" else 1.0
         scale *= math.degrees(1) if self._device.get("units") == "deg" else 1.0
         turn = (rate * scale for rate in rates)
-        body = struct.pack(">I6fBBh", 0xFE81FF55, *turn, 0, 0, 1, 0x77, number % 128, 25)
+        body = struct.pack(">I6fBBh", 0xFE81FF55, *turn, 0, 0, 1, 0x07, number % 128, 25)
         return body + _crc(body, 32, 0xFFFF_FFFF)
 
     def stim300(self, number: int, rates: Sequence[float]) -> bytes:

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Array
 from rtattitude.bus.packets import AidingPacket
-from rtattitude.config.settings import AidingConfig
+from rtattitude.config.sensor import AidingConfig
 from rtattitude.config.values import Triple
 from rtattitude.sensors.aiding import AidingSensor
 

@@ -40,6 +40,13 @@ class Epochs:
         self._sends_gsa = False
         self.problem: str | None = None
 
+    @property
+    def current_ns(self) -> int | None:
+        """The time of the sentences that are coming now, once a date is known."""
+        if self._epoch is None or self._last_ns is None:
+            return None
+        return _nearest(self._epoch.of_day_ns, self._last_ns)
+
     def take(self, sentence: Any) -> list[GnssFix]:
         """A GGA, GNS, GSA, RMC or ZDA from pynmeagps."""
         if sentence.msgID == "GSA":
@@ -106,9 +113,13 @@ class Epochs:
             return (epoch.day - date(1970, 1, 1)).days * _DAY_NS + epoch.of_day_ns
         self._dateless += 1
         near_ns = time.time_ns() if self._last_ns is None else self._last_ns
-        t_ns = epoch.of_day_ns + round((near_ns - epoch.of_day_ns) / _DAY_NS) * _DAY_NS
+        t_ns = _nearest(epoch.of_day_ns, near_ns)
         is_safe = self._dateless >= _DATELESS_FIXES and abs(t_ns - near_ns) < _SAME_DAY_NS
         return t_ns if self._last_ns is not None or is_safe else None
+
+
+def _nearest(of_day_ns: int, near_ns: int) -> int:
+    return of_day_ns + round((near_ns - of_day_ns) / _DAY_NS) * _DAY_NS
 
 
 def _place(sentence: Any) -> tuple[float, float, float] | None:

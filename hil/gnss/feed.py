@@ -1,15 +1,17 @@
-"""From a receiver's fixes to packets, with a watch on the computer's clock."""
+"""From a receiver's fixes and headings to packets, with a watch on the computer's clock."""
 
 import time
-from collections import deque
+from collections import Counter, deque
 from datetime import UTC, date, datetime
+from functools import cached_property
 
 from pydantic import ValidationError
 
-from rtattitude.bus.packets import GpsPacket, Message
+from rtattitude.bus.coarse_packets import HeadingPacket
+from rtattitude.bus.packets import GpsPacket, Message, SensorPacket
 from rtattitude.config.values import unix_ns
 
-from ..driver import GnssDriver, Settings
+from ..driver import GnssDriver, GnssFix, GnssHeading, Settings
 from ..feed import Feed
 
 _ROLLOVER_NS = 1_024 * 7 * 86_400 * 10**9
@@ -22,7 +24,12 @@ class GnssSettings(Settings):
 
 
 class GnssFeed(Feed[GnssDriver]):
-    _seq = 0
+    carries = ("headings",)
+
+    @cached_property
+    def _seqs(self) -> Counter[str]:
+        """By topic."""
+        return Counter()
 
     def begin(self, driver: GnssDriver) -> None:
         super().begin(driver)
@@ -33,19 +40,35 @@ class GnssFeed(Feed[GnssDriver]):
         )
 
     def poll(self) -> list[Message]:
-        packets = []
-        for fix in self._driver.read():
-            if self._earliest_ns and fix.t_ns < self._earliest_ns:
-                rollovers = -((fix.t_ns - self._earliest_ns) // _ROLLOVER_NS)
-                fix = fix._replace(t_ns=fix.t_ns + rollovers * _ROLLOVER_NS)
-            try:
-                packets.append(GpsPacket(seq=self._seq, **fix._asdict()).on(self.topic))
-            except ValidationError:
-                self._driver.counts["impossible_fix"] += 1
-                continue
-            self._seq += 1
-            self._compare_clocks(fix.t_ns)
+        fixes, headings = self._driver.read(), self._driver.take_headings()
+        is_gps, packets = self.topic.startswith("gps/"), list[Message]()
+        for fix in fixes if is_gps else ():
+            if packet := self._packet(GpsPacket, self.topic, fix):
+                packets.append(packet)
+                self._compare_clocks(self._unrolled(fix.t_ns))
+        if topic := self.riders.get("headings") if is_gps else self.topic:
+            packets += filter(None, (self._packet(HeadingPacket, topic, each) for each in headings))
+        if not (is_gps or packets):
+            self._driver.problem = "it has no heading"
         return packets
+
+    def _packet(
+        self, kind: type[SensorPacket], topic: str, read: GnssFix | GnssHeading
+    ) -> Message | None:
+        try:
+            packet = kind(
+                seq=self._seqs[topic], **read._replace(t_ns=self._unrolled(read.t_ns))._asdict()
+            )
+        except ValidationError:
+            self._driver.counts["impossible_fix"] += 1
+            return None
+        self._seqs[topic] += 1
+        return packet.on(topic)
+
+    def _unrolled(self, t_ns: int) -> int:
+        if self._earliest_ns and t_ns < self._earliest_ns:
+            return t_ns - (t_ns - self._earliest_ns) // _ROLLOVER_NS * _ROLLOVER_NS
+        return t_ns
 
     def _compare_clocks(self, t_ns: int) -> None:
         self._offsets_s.append((time.time_ns() - t_ns) * 1e-9)

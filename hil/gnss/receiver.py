@@ -1,4 +1,4 @@
-"""A receiver that sends NMEA, or u-blox's NAV-PVT, or both on one line."""
+"""A receiver that sends NMEA, or u-blox's UBX, or both on one line."""
 
 import calendar
 import re
@@ -9,16 +9,17 @@ from typing import Any
 from rtattitude.config.values import Flag
 from rtattitude.extras import needed
 
-from ..driver import GnssDriver, GnssFix
+from ..driver import GnssDriver, GnssFix, GnssHeading
 from ..ports import Baud, Port, PortName, open_port
 from . import airborne
 from .epochs import Epochs
 from .feed import GnssSettings
+from .headings import Headings
 
 # Only what is wanted is looked for. So a false header in noise can't hold up what follows it.
 _MESSAGE = re.compile(
-    rb"\$[A-Z]{2}(?:GGA|GNS|GSA|RMC|ZDA),[^$*\r\n]{1,160}\*[0-9A-Fa-f]{2}"
-    rb"|\xb5\x62\x01\x07\x5c\x00.{94}",
+    rb"\$[A-Z]{2}(?:GGA|GNS|GSA|HDT|RMC|THS|ZDA),[^$*\r\n]{1,160}\*[0-9A-Fa-f]{2}"
+    rb"|\xb5\x62\x01\x07\x5c\x00.{94}|\xb5\x62\x01\x3c\x40\x00.{66}",
     re.DOTALL,
 )
 _LONGEST = 180
@@ -40,6 +41,7 @@ class GnssReceiver(GnssDriver):
         super().__init__(settings)
         self._nmea, self._ubx = needed("pynmeagps"), needed("pyubx2")
         self._epochs, self._left = Epochs(), b""
+        self._headings = Headings()
         self._recent_ns: deque[int] = deque(maxlen=4)
         # NAV-PVT says more than NMEA, so from a receiver that sends both it is waited for.
         self._waiting: list[GnssFix] = []
@@ -67,11 +69,15 @@ class GnssReceiver(GnssDriver):
         fixes, self._waiting = self._waiting + self._epochs.flush(), []
         return self._new(fixes)
 
+    def take_headings(self) -> list[GnssHeading]:
+        read, self._headings.read = self._headings.read, []
+        return read
+
     def decode(self, data: bytes) -> list[GnssFix]:
         data, place, fixes = self._left + data, 0, []
         while found := _MESSAGE.search(data, place):
             try:
-                read = self._read_nmea if found[0].startswith(b"$") else self._read_pvt
+                read = self._read_nmea if found[0].startswith(b"$") else self._read_ubx
                 fixes += self._new(read(found[0]))
                 place = found.end()
             except Exception:  # each library has several errors of its own, and lets others through
@@ -81,7 +87,12 @@ class GnssReceiver(GnssDriver):
         return fixes
 
     def _read_nmea(self, message: bytes) -> list[GnssFix]:
-        fixes = self._epochs.take(self._nmea.NMEAReader.parse(message.upper() + b"\r\n"))
+        sentence = self._nmea.NMEAReader.parse(message.upper() + b"\r\n")
+        if sentence.msgID in ("HDT", "THS"):
+            self._headings.take_sentence(sentence)
+            return []
+        fixes = self._epochs.take(sentence)
+        self._headings.note_epoch(self._epochs.current_ns)
         self.problem = self._epochs.problem
         if not fixes:
             return []
@@ -90,9 +101,16 @@ class GnssReceiver(GnssDriver):
         self._waiting = [fixes.pop()] if is_awaited else []
         return fixes
 
-    def _read_pvt(self, message: bytes) -> list[GnssFix]:
-        pvt = self._ubx.UBXReader.parse(message)
+    def _read_ubx(self, message: bytes) -> list[GnssFix]:
+        parsed = self._ubx.UBXReader.parse(message)
+        if parsed.identity == "NAV-PVT":
+            return self._read_pvt(parsed)
+        self._headings.take_relposned(parsed)
+        return []
+
+    def _read_pvt(self, pvt: Any) -> list[GnssFix]:
         t_ns, self._since_pvt, self.problem = _time_of(pvt), 0, "it has no fix"
+        self._headings.note_epoch(t_ns)
         if t_ns is None:
             return []
         earlier = [fix for fix in self._waiting if fix.t_ns < t_ns - _SAME_EPOCH_NS]

@@ -1,11 +1,15 @@
 """From a gyro driver's samples to packets."""
 
 import time
+from collections import Counter
+from collections.abc import Iterator
 
+import msgpack
 import numpy as np
 
 from rtattitude.arrays import Floats
-from rtattitude.bus.packets import MOST_RATE_RAD_S, GyroPacket, Message
+from rtattitude.bus.coarse_packets import MOST_VALUE
+from rtattitude.bus.packets import MOST_RATE_RAD_S, VERSION, GyroPacket, Message
 from rtattitude.mekf.tuning import MOST_RATE_ERROR
 from rtattitude.sensors.gyro.sample_clock import SampleClock
 
@@ -19,16 +23,18 @@ _MOST_IN_A_PACKET = 250
 # After a hole this long `seq` starts again, or the service would see a step of the clock.
 _NEW_RUN_NS = 800_000_000
 _PAUSE_S = 0.3  # after which samples are not held any more
+_RIDERS = {"accelerometers": "force_m_s2", "magnetometers": "field_nt"}
 
 
 class GyroFeed(Feed[GyroDriver]):
-    silent_s = 2.0
+    silent_s, carries = 2.0, tuple(_RIDERS)
 
     def begin(self, driver: GyroDriver) -> None:
         self._driver, self._stepper = driver, Stepper(driver.counter_modulus)
         self._clock: SampleClock | None = None
         self._held: list[GyroSample] = []  # until the clock has times for them
         self._wall, self._seq, self._last_ns, self._read_s = WallClock(), 0, 0, 0.0
+        self._rider_seqs = Counter[str]()
         self._sampled_s, self._channels = 0.0, len(self.config.gyros[self.name].axes)
         self.silent_s = 2.0 + 2 / driver.settings.rate_hz
 
@@ -134,4 +140,20 @@ class GyroFeed(Feed[GyroDriver]):
                 valid=None if all(map(all, valid[part])) else valid[part],
             )
             packets.append(packet.on(self.topic))
-        return packets
+        return [*packets, *self._of_riders(samples, start_ns, offsets_ns)] if packets else []
+
+    def _of_riders(
+        self, samples: list[GyroSample], start_ns: int, offsets_ns: list[int]
+    ) -> Iterator[Message]:
+        for table, topic in self.riders.items():
+            key = _RIDERS[table]
+            timed = [
+                (start_ns + offset_ns, values)
+                for sample, offset_ns in zip(samples, offsets_ns, strict=True)
+                if (values := getattr(sample, key)) and sum(map(abs, values)) < MOST_VALUE
+            ]
+            for first in range(0, len(timed), _MOST_IN_A_PACKET):
+                t_ns, listed = zip(*timed[first : first + _MOST_IN_A_PACKET], strict=True)
+                self._rider_seqs[topic] += 1
+                fields = {"v": VERSION, "seq": self._rider_seqs[topic], "t_ns": t_ns, key: listed}
+                yield Message(topic, msgpack.packb(fields))

@@ -6,12 +6,14 @@ from typing import Literal
 
 from ..driver import GyroSample
 from ..ports import Baud
-from .stream import GyroDriver, GyroSettings, SampleRate, crc32_mpeg2
+from .stream import G_M_S2, GAUSS_NT, GyroDriver, GyroSettings, SampleRate, crc32_mpeg2
 
 _HEADER = b"\xfe\x81\xff"
 # By the header's last byte: the packet's length, and the place of its status and sequence.
 _FORMATS = {0x55: (36, 28), 0x56: (40, 32), 0x57: (38, 32)}
-_FORMAT_C = 0x57  # it has no temperature after its sequence
+# It has no temperature after its sequence. Before its status it has, by the sequence modulo 4, the
+# temperature and then the magnetic field along X, Y and Z, in gauss.
+_FORMAT_C, _MULTIPLEXED_AT = 0x57, 28
 # By the unit's TEMPUNITS: the degrees Celsius of a count, and of a reading of zero.
 _CELSIUS = {
     "C": (1.0, 0.0),
@@ -19,7 +21,8 @@ _CELSIUS = {
     "F": (5 / 9, -160 / 9),
     "F_100": (0.05 / 9, -160 / 9),
 }
-_ROTATION = struct.Struct(">3f")
+_MOTION, _MULTIPLEXED = struct.Struct(">6f"), struct.Struct(">f")
+_ACCELEROMETERS = 0x70  # of the status
 
 
 class KvhSettings(GyroSettings):
@@ -34,6 +37,8 @@ class Kvh(GyroDriver):
     Settings = KvhSettings
     counter_modulus = 128
     _left = b""
+    _parts_nt: tuple[float, ...] = ()  # of the field
+    _sequence = -1
 
     def decode(self, data: bytes) -> list[GyroSample]:
         data, place, samples = self._left + data, 0, []
@@ -48,15 +53,28 @@ class Kvh(GyroDriver):
                 self.counts["bad_checksum"] += bool(length)
                 place = start + 1
                 continue
-            x, y, z = _ROTATION.unpack_from(data, start + 4)
+            x, y, z, ax, ay, az = _MOTION.unpack_from(data, start + 4)
             status, sequence = data[start + at : start + at + 2]
             valid = bool(status & 1), bool(status & 2), bool(status & 4)
             count = int.from_bytes(data[start + at + 2 : start + at + 4], signed=True)
             temperature_c = None if data[start + 3] == _FORMAT_C else zero_c + count * count_c
             values = x * scale, y * scale, z * scale
+            is_felt = status & _ACCELEROMETERS == _ACCELEROMETERS
+            force = (ax * G_M_S2, ay * G_M_S2, az * G_M_S2) if is_felt else None
+            field = self._field(data, start, sequence) if data[start + 3] == _FORMAT_C else None
             samples.append(
-                GyroSample(values, is_increment, sequence, any(valid), temperature_c, valid)
+                GyroSample(
+                    values, is_increment, sequence, any(valid), temperature_c, valid, force, field
+                )
             )
             place = start + length
         self._left = data[start:] if start >= 0 else data[max(place, len(data) - 2) :]
         return samples
+
+    def _field(self, data: bytes, start: int, sequence: int) -> tuple[float, ...] | None:
+        """Once three packets in a row have given its parts."""
+        (gauss,) = _MULTIPLEXED.unpack_from(data, start + _MULTIPLEXED_AT)
+        before = self._parts_nt if sequence == self._sequence + 1 else ()
+        self._parts_nt = (*before, gauss * GAUSS_NT) if sequence % 4 == len(before) + 1 else ()
+        self._sequence = sequence
+        return self._parts_nt if len(self._parts_nt) == 3 else None

@@ -7,7 +7,7 @@ from typing import Literal
 
 from ..driver import GyroSample
 from ..ports import Baud
-from .stream import GyroDriver, GyroSettings, SampleRate, crc32_mpeg2
+from .stream import G_M_S2, GyroDriver, GyroSettings, SampleRate, crc32_mpeg2
 
 # By identifier, with no CR LF. Each content also comes with four more bytes, for PPS or AUX.
 _PLAIN = {0x90: 18, 0x91: 28, 0x92: 28, 0x93: 38, 0x94: 25, 0xA5: 42, 0xA6: 42, 0xA7: 59}
@@ -23,6 +23,15 @@ _TEMPERATURES_AT = {
     for identifiers in (list(_PLAIN), *_LONGER)
     for identifier, place in zip(identifiers[4:], (11, 21, 21, 31), strict=True)
 }
+# Where the accelerometers' and the inclinometers' three counts and status are, if it has them.
+_FORCES_AT = {
+    identifier: places
+    for identifiers in (list(_PLAIN), *_LONGER)
+    for identifier, places in zip(
+        identifiers, ((0, 0), (11, 0), (0, 11), (11, 21)) * 2, strict=True
+    )
+}
+_G_PER_COUNT, _INCLINOMETER_G = {5: 2**-20, 10: 2**-19, 30: 2**-18, 80: 2**-16}, 2**-22
 _TEMPERATURES = struct.Struct(">3hB")
 _IDENTIFIER = re.compile(b"[" + re.escape(bytes(_LENGTHS)) + b"]")
 _RAD_PER_COUNT = {"rates": math.radians(2**-14), "increments": math.radians(2**-21)}
@@ -34,6 +43,8 @@ class Stim300Settings(GyroSettings):
     baud: Baud = 921_600
     rate_hz: SampleRate = 2_000.0
     output: Literal["rates", "increments"] = "rates"
+    force: Literal["inclinometers", "accelerometers"] = "inclinometers"
+    range_g: Literal[5, 10, 30, 80] = 10
 
 
 class Stim300(GyroDriver):
@@ -67,12 +78,31 @@ class Stim300(GyroDriver):
             self.warning = "it is outside its operating conditions" if is_outside else None
             samples.append(
                 GyroSample(
-                    values, is_increment, counter, any(valid), _temperature_c(covered), valid
+                    values,
+                    is_increment,
+                    counter,
+                    any(valid),
+                    _temperature_c(covered),
+                    valid,
+                    self._force(covered),
                 )
             )
             self._identifier, self._is_in_step, place, waiting = data[start], True, end, len(data)
         self._left = data[waiting:]
         return samples
+
+    def _force(self, datagram: bytes) -> tuple[float, ...] | None:
+        """From the other kind, if the datagram has only that."""
+        place, inclined = _FORCES_AT[datagram[0]]
+        scale = _G_PER_COUNT[self.settings.range_g] * G_M_S2
+        if inclined and (self.settings.force == "inclinometers" or not place):
+            place, scale = inclined, _INCLINOMETER_G * G_M_S2
+        if not place or datagram[place + 9] & ~_OUTSIDE_CONDITIONS:
+            return None
+        return tuple(
+            int.from_bytes(datagram[k : k + 3], signed=True) * scale
+            for k in range(place, place + 9, 3)
+        )
 
 
 def _valid(status: int) -> tuple[bool, ...]:

@@ -9,7 +9,7 @@ from operator import xor
 from typing import NamedTuple
 
 from ..driver import GyroSample
-from .stream import GyroDriver, GyroSettings, SampleRate
+from .stream import GAUSS_NT, GyroDriver, GyroSettings, SampleRate
 
 _COMMON, _TIME, _IMU = 0, 1, 2
 _GPS_SIZES = (8, 8, 2, 1, 1, 24, 24, 12, 12, 12, 4, 4, 2, 28)
@@ -34,7 +34,8 @@ _SOURCES = (
     (_IMU, 10, 0, _COMPENSATED),
     (_COMMON, 5, 0, _COMPENSATED),
 )
-# By sentence: how many values it has, the first of the rates, and their form.
+# By sentence: how many values it has, the first of the rates, and their form. If the rates are not
+# first, the field and then the force come just before them.
 _SENTENCES = {
     b"VNIMU": (11, 6, _UNCOMPENSATED),
     b"VNYMR": (12, 9, _COMPENSATED),
@@ -44,9 +45,11 @@ _SENTENCES = {
 _START = re.compile(rb"[\xfa$]")
 _SENTENCE = re.compile(rb"\$(VN[A-Z]{3},[^*$\r\n]{1,240})\*([0-9A-Fa-f]{2}|[0-9A-Fa-f]{4})[\r\n]")
 _UNFINISHED = re.compile(rb"\$[ -~]{0,260}\Z")
-_RATES, _CLOCK = struct.Struct("<3f"), struct.Struct("<Q")
+_VECTOR, _CLOCK = struct.Struct("<3f"), struct.Struct("<Q")
 _TEMPERATURE = struct.Struct("<f")
 _TEMPERATURES = (_IMU, 4, 0), (_COMMON, 10, 12)  # group, bit and offset
+_FORCES = (_IMU, 2, 0), (_COMMON, 9, 0), (_IMU, 9, 0), (_COMMON, 8, 0)
+_FIELDS = (_IMU, 1, 0), (_IMU, 8, 0), (_COMMON, 10, 0)
 _WAIT = -1
 
 
@@ -56,6 +59,8 @@ class _PacketLayout(NamedTuple):
     form: int
     clock_at: int | None
     temperature_at: int | None
+    force_at: int | None
+    field_at: int | None
 
 
 class VectorNavSettings(GyroSettings):
@@ -99,7 +104,7 @@ class VectorNav(GyroDriver):
                 None if self._best[1] else "its output has no rates. Add UncompGyro to it."
             )
         elif self._is_best(layout.form, header):
-            values, clock = _RATES.unpack_from(data, start + layout.rates_at), None
+            values, clock = _VECTOR.unpack_from(data, start + layout.rates_at), None
             if layout.clock_at is not None:
                 (clock,) = _CLOCK.unpack_from(data, start + layout.clock_at)
             if layout.form == _INCREMENTS:
@@ -108,7 +113,15 @@ class VectorNav(GyroDriver):
             if layout.temperature_at is not None:
                 (temperature_c,) = _TEMPERATURE.unpack_from(data, start + layout.temperature_at)
             is_increment = layout.form == _INCREMENTS
-            samples.append(GyroSample(values, is_increment, clock, temperature_c=temperature_c))
+            force, gauss = (
+                None if at is None else _VECTOR.unpack_from(data, start + at)
+                for at in (layout.force_at, layout.field_at)
+            )
+            samples.append(
+                GyroSample(
+                    values, is_increment, clock, True, temperature_c, None, force, _in_nt(gauss)
+                )
+            )
         return layout.length
 
     def _read_sentence(self, data: bytes, start: int, samples: list[GyroSample]) -> int:
@@ -125,10 +138,18 @@ class VectorNav(GyroDriver):
             try:
                 values = tuple(map(float, fields[first : first + 3]))
                 temperature_c = float(fields[first + 3]) if name == b"VNIMU" else None
+                others = tuple(map(float, fields[max(first - 6, 0) : first]))
             except ValueError:
                 return 0
             if self._is_best(form, name):
-                samples.append(GyroSample(values, temperature_c=temperature_c))
+                samples.append(
+                    GyroSample(
+                        values,
+                        temperature_c=temperature_c,
+                        force_m_s2=others[3:] or None,
+                        field_nt=_in_nt(others[:3]),
+                    )
+                )
         return len(match[0])
 
     def _is_best(self, form: int, header: bytes) -> bool:
@@ -162,5 +183,13 @@ def _layout(header: bytes) -> _PacketLayout | None:
     found = ((places[g, bit] + at, form) for g, bit, at, form in _SOURCES if (g, bit) in places)
     rates_at, form = next(found, (None, 0))
     clock_at = places.get((_COMMON, 0), places.get((_TIME, 0)))
-    warm = (places[g, bit] + at for g, bit, at in _TEMPERATURES if (g, bit) in places)
-    return _PacketLayout(place + 2, rates_at, form, clock_at, next(warm, None)) if groups else None
+    warm_at, force_at, field_at = (
+        next((places[g, bit] + at for g, bit, at in sources if (g, bit) in places), None)
+        for sources in (_TEMPERATURES, _FORCES, _FIELDS)
+    )
+    layout = _PacketLayout(place + 2, rates_at, form, clock_at, warm_at, force_at, field_at)
+    return layout if groups else None
+
+
+def _in_nt(gauss: tuple[float, ...] | None) -> tuple[float, ...] | None:
+    return tuple(each * GAUSS_NT for each in gauss) if gauss else None

@@ -87,7 +87,10 @@ class Indicator(BaseModel):
 
     @classmethod
     def of(cls, value: float, yellow: float, red: float) -> "Indicator":
-        level = Level.RED if value >= red else Level.YELLOW if value >= yellow else Level.GREEN
+        """If the red limit is the lower, so are the worse values."""
+        worse = -1 if red < yellow else 1
+        is_yellow, is_red = worse * value >= worse * yellow, worse * value >= worse * red
+        level = Level.RED if is_red else Level.YELLOW if is_yellow else Level.GREEN
         return cls(value=value, yellow=yellow, red=red, level=level)
 
     def alarm(self, name: str) -> str:
@@ -129,7 +132,10 @@ class NamedPacket(Packet):
 
 
 class DownlinkPacket(Packet):
-    d: Annotated[bytes, Strict()]
+    """It has the key of its format, so that a reader of the first refuses the second."""
+
+    d: Annotated[bytes, Strict()] | None = None
+    d2: Annotated[bytes, Strict()] | None = None
 
 
 class Command(Packet):

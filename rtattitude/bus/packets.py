@@ -201,6 +201,8 @@ class AttitudePacket(Packet):
     az_deg: Number | None = None
     el_deg: Number | None = None
     gyro_flags: list[str] | None = None
+    aiding: list[str] | None = None
+    sun_angle_deg: Number | None = None
 
 
 AnyPacket = TypeVar("AnyPacket", bound=Packet)

@@ -183,6 +183,29 @@ def align(
 
 
 @calibrate.command()
+def magnetometer(
+    logs: _Logs,
+    output: _Output,
+    config: _Config = None,
+    magnetometer: _Which = None,
+    report: _Report = None,
+    force: _Force = False,
+) -> None:
+    """A magnetometer's hard and soft iron, from a log of a spin on the ground."""
+    from rtattitude.ground.calibrate.magnetometer import calibrate_magnetometer
+    from rtattitude.ground.calibrate.result import Output
+    from rtattitude.ground.calibrate.sources import Sources, chosen
+
+    sources = Sources(logs)
+    stored = Output("magnetometer", output, report, sources.files, force)
+    given = sources.needed_config(config, output)
+    name = chosen(given.magnetometers, magnetometer, "magnetometers")
+    _finish(
+        stored, lambda: calibrate_magnetometer(sources.flight_log(), given, name, stored.folder)
+    )
+
+
+@calibrate.command()
 def focal_plane(
     logs: _Logs,
     centroids: Annotated[Path, option("The survey's table.")],

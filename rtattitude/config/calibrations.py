@@ -13,7 +13,7 @@ from rtattitude.errors import InputError
 
 VERSION = 1
 _Words = Annotated[str, Strict()]
-_Kind = Literal["cameras", "gyros", "trackers", "instruments"]
+_Kind = Literal["cameras", "gyros", "trackers", "magnetometers", "instruments"]
 _MAPS = ("bias_counts", "dark", "flat", "bad")
 # tomli_w gives each number of a list a line of its own.
 _NUMBERS = re.compile(r"\[\n((?: +[-+.\de]+,\n)+) *\]")

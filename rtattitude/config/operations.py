@@ -103,6 +103,13 @@ def _rising(limits: tuple[float, float]) -> tuple[float, float]:
     return limits
 
 
+def _falling(limits: tuple[float, float]) -> tuple[float, float]:
+    if limits[0] <= limits[1]:
+        raise ValueError("give the yellow limit and then the red, which is lower")
+    return limits
+
+
+_Angle = Annotated[Positive, Field(le=180)]
 Limits = Annotated[tuple[Positive, Positive], AfterValidator(_rising)]
 
 
@@ -118,6 +125,7 @@ class LimitSettings(Table):
     gyro_discord: Limits = (0.7, 1.0)
     gyro_noise_factor: Limits = (3.0, 30.0)
     gps_age_s: Limits = (30.0, 600.0)
+    sun_angle_deg: Annotated[tuple[_Angle, _Angle], AfterValidator(_falling)] | None = None
 
 
 class RecordSettings(Table):

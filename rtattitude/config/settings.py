@@ -2,12 +2,21 @@
 
 from functools import cache
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, Self, get_args
+from typing import Annotated, Literal, Self, TypeVar, get_args
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from rtattitude.config.calibrations import overrule
+from rtattitude.config.coarse import (
+    AccelerometerConfig,
+    CoarseConfig,
+    EarthSensorConfig,
+    HeadingConfig,
+    JointConfig,
+    MagnetometerConfig,
+    SunSensorConfig,
+)
 from rtattitude.config.lens import LensSettings
 from rtattitude.config.operations import (
     BusSettings,
@@ -20,6 +29,7 @@ from rtattitude.config.operations import (
     RecordSettings,
 )
 from rtattitude.config.planning import OpticsSettings, PlanSettings, ResponseSettings
+from rtattitude.config.sensor import AidingConfig, SensorConfig
 from rtattitude.config.toml_file import File, Table, as_model, find_file, read_fields
 from rtattitude.config.values import (
     Flag,
@@ -35,6 +45,7 @@ from rtattitude.config.values import (
 from rtattitude.errors import InputError
 from rtattitude.geometry.camera import DEFAULT_MOUNT, FOV_LIMITS_DEG
 
+Kind = TypeVar("Kind", bound=SensorConfig)
 SensorSide = Annotated[Whole, Field(ge=16, le=32_768)]
 _Arcsec = Annotated[NotNegative, Field(le=1e6)]
 ScaleFactor = Annotated[Number, Field(ge=0.5, le=2)]
@@ -52,26 +63,6 @@ def _unit_length(axes: list[Triple]) -> list[Triple]:
 
 GyroAxes = Annotated[list[Triple], AfterValidator(_unit_length)]
 BODY_AXES: list[Triple] = [(1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)]
-
-
-class SensorConfig(Table):
-    topics: ClassVar[tuple[str, ...]]  # the last is what the filter's fixes are counted under
-
-    device: dict[str, Any] | None = None  # for whatever drives the sensor; the service ignores it
-
-
-class AidingConfig(SensorConfig):
-    """What all sensors that correct the attitude have in common."""
-
-    sensor: ClassVar[str]  # its subclass of `AidingSensor`, which is imported on use
-
-    mount: UnitQuaternion = Field(default=[0.0, 0.0, 0.0, 1.0])
-    mount_error_deg: Annotated[Positive, Field(le=5)] | None = None
-    mount_drift_arcsec_rth: Annotated[NotNegative, Field(le=3_600)] = 10.0
-    time_offset_s: Annotated[Number, Field(ge=-100, le=100)] = 0.0
-    time_offset_error_s: Annotated[Positive, Field(le=0.1)] | None = None
-    stamp_jitter_s: Annotated[NotNegative, Field(le=0.05)] | None = None
-    freeze: list[Literal["mount", "time_offset"]] = []
 
 
 class PixelSettings(Table):
@@ -229,6 +220,12 @@ class Config(Table):
     cameras: dict[Name, CameraConfig] = {}
     gyros: dict[Name, GyroConfig] = {}
     trackers: dict[Name, TrackerConfig] = {}
+    sun_sensors: dict[Name, SunSensorConfig] = {}
+    headings: dict[Name, HeadingConfig] = {}
+    accelerometers: dict[Name, AccelerometerConfig] = {}
+    magnetometers: dict[Name, MagnetometerConfig] = {}
+    earth_sensors: dict[Name, EarthSensorConfig] = {}
+    joints: dict[Name, JointConfig] = {}
     gps: dict[Name, GpsConfig] = {}
     instruments: dict[Name, InstrumentSettings] = {}
     site: SiteSettings = SiteSettings()
@@ -266,16 +263,32 @@ class Config(Table):
     @property
     def aiding(self) -> dict[str, AidingConfig]:
         """By their full names, and in the order in which they are believed. Cameras come first."""
+        return self.precise | self.coarse
+
+    @property
+    def precise(self) -> dict[str, AidingConfig]:
+        return {
+            name: each
+            for name, each in self._of_kind(AidingConfig).items()
+            if not isinstance(each, CoarseConfig)
+        }
+
+    @property
+    def coarse(self) -> dict[str, CoarseConfig]:
+        return self._of_kind(CoarseConfig)
+
+    def _of_kind(self, wanted: type[Kind]) -> dict[str, Kind]:
         return {
             f"{table}.{name}": settings
             for table, kind in self.sensor_tables().items()
+            if issubclass(kind, wanted)
             for name, settings in getattr(self, table).items()
-            if issubclass(kind, AidingConfig)
         }
 
     @property
     def aiding_topics(self) -> list[str]:
-        return [topics[-1] for name, topics in self.sensors.items() if name in self.aiding]
+        sensors = self.sensors
+        return [sensors[name][-1] for name in self.aiding]
 
     @property
     def innovation_topics(self) -> list[str]:
@@ -285,7 +298,21 @@ class Config(Table):
         if not self.aiding:
             raise InputError(
                 "the config has nothing that gives an attitude. "
-                "Add a [cameras.<name>] or a [trackers.<name>] table."
+                "Add a [cameras.<name>] or a [trackers.<name>] table, or coarse sensors."
+            )
+        verticals = bool(self.accelerometers or self.earth_sensors)
+        directions = (
+            verticals + bool(self.magnetometers) + bool(self.sun_sensors) + len(self.headings)
+        )
+        if directions < 2 and not (self.precise or self.launch):
+            raise InputError(
+                f"{' and '.join(self.coarse)} can't fix an attitude, which takes two directions. "
+                "Add a camera, or such a pair as an accelerometer and a magnetometer."
+            )
+        if self.coarse and not self.gps and self.site.lat_deg is None:
+            raise InputError(
+                f"{next(iter(self.coarse))} needs a position. "
+                "Add a [gps.<name>] table, or give lat_deg and lon_deg under [site]."
             )
 
     def frame(self, instrument: str | None) -> InstrumentSettings:
@@ -310,6 +337,14 @@ class Config(Table):
             raise ValueError(
                 f"{keys}: the axes lie in one plane, so they can't sense a turn about its normal"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _each_is_on_a_joint_that_exists(self) -> Self:
+        for name, each in self.coarse.items():
+            if each.on is not None and each.on not in self.joints:
+                known = ", ".join(self.joints) or "there are none"
+                raise ValueError(f"{name}.on must be one of the joints: {known}")
         return self
 
     @model_validator(mode="after")

@@ -39,6 +39,12 @@ def _unit(q: list[float]) -> list[float]:
     return [part / length for part in q]
 
 
+def _direction(vector: tuple[float, float, float]) -> tuple[float, float, float]:
+    if not 0 < (length := math.hypot(*vector)) < math.inf:
+        raise ValueError("a direction can't have length zero")
+    return vector[0] / length, vector[1] / length, vector[2] / length
+
+
 def _topic_level(name: str) -> str:
     if not (0 < len(name) <= 64 and name.isprintable()) or any(mark in name for mark in "/+#"):
         raise ValueError(
@@ -62,4 +68,5 @@ def unix_ns(time: datetime) -> int:
 
 UtcTime = Annotated[datetime, AfterValidator(_in_utc)]
 UnitQuaternion = Annotated[list[Number], AfterValidator(_unit)]
+Direction = Annotated[Triple, AfterValidator(_direction)]
 Name = Annotated[str, Strict(), AfterValidator(_topic_level)]

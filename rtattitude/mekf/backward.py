@@ -14,9 +14,24 @@ from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import add_rotated, cholesky, copy, put
 from rtattitude.geometry.quaternion import IDENTITY, quaternion_at
 from rtattitude.mekf.forward import NO_FIX, Estimates, Forward, SmootherModel, Trace
-from rtattitude.mekf.layout import BIAS, CORE_SIZE, FROZEN, LOCAL_SIZE, MOUNT, THERMAL
+from rtattitude.mekf.layout import (
+    BIAS,
+    CORE_SIZE,
+    FROZEN,
+    LOCAL_SIZE,
+    MOUNT,
+    THERMAL,
+    VELOCITY_AFTER,
+    VELOCITY_BEFORE,
+)
 from rtattitude.mekf.preintegration import preintegrate_into
-from rtattitude.mekf.propagation import add_process_noise, follow_warming, forget, transport
+from rtattitude.mekf.propagation import (
+    add_process_noise,
+    follow_warming,
+    forget,
+    kept_share,
+    transport,
+)
 from rtattitude.mekf.records import NEVER_NS, NO_GYRO, TRANSITION
 
 JUMP, UNKNOWN = 1 << 8, 1 << 13  # flags of a node
@@ -41,12 +56,17 @@ NODE = np.dtype(
         ("flags", "i8"),
         ("fix_before_ns", "i8"),
         ("fix_after_ns", "i8"),
+        ("precise_before_ns", "i8"),  # likewise, of those that are not coarse
+        ("precise_after_ns", "i8"),
         ("p_values", "f8", 4),
     ]
 )
 # What is known of the way from here to the next node.
 _ONWARD = np.dtype(
-    [(name, NODE[name]) for name in ("bridge", "walk_rad2", "flags", "fix_after_ns")]
+    [
+        (name, NODE[name])
+        for name in ("bridge", "walk_rad2", "flags", "fix_after_ns", "precise_after_ns")
+    ]
     + [("is_cut", "i8"), ("has_retrodiction", "i8")]
 )
 
@@ -61,7 +81,7 @@ class Backward(NamedTuple):
     @classmethod
     def start(cls, end: Forward) -> "Backward":
         parts, onward = (end.auxiliary["q"][0], end.mean, end.covariance), np.zeros(1, _ONWARD)
-        onward["fix_after_ns"] = NEVER_NS
+        onward["fix_after_ns"] = onward["precise_after_ns"] = NEVER_NS
         return cls(Estimates(*map(np.copy, parts)), Estimates(*map(np.copy, parts)), onward)
 
 
@@ -80,12 +100,14 @@ def run_backward(
             copy(now.retrodicted.covariance, now.smoothed.covariance)
             onward["has_retrodiction"] = True
         if transition["flags"] & NO_GYRO:
-            onward["has_retrodiction"], onward["fix_after_ns"] = False, NEVER_NS
+            onward["has_retrodiction"] = False
+            onward["fix_after_ns"] = onward["precise_after_ns"] = NEVER_NS
 
         noise = transition["noise"]
         onward["walk_rad2"] = (noise[0, 0] + noise[1, 1] + noise[2, 2]) / 3
         onward["flags"], onward["is_cut"] = JUMP if steps[k]["is_jump"] else 0, progress["is_cut"]
-        _step_back(now.smoothed, trace, k, onward["bridge"])
+        cross = _cross_covariance(model, steps[k], trace, k)
+        _step_back(now.smoothed, trace, k, cross, onward["bridge"])
         if onward["has_retrodiction"]:
             if progress["renewed_to"] > BIAS:
                 _take_gyro(now.retrodicted, now.smoothed)
@@ -108,11 +130,17 @@ def _write(
     is_known = bool(onward["has_retrodiction"] or is_anchored)
     if step["rank"] != NO_FIX:
         onward["fix_after_ns"] = step["t_ns"]
+        if not step["is_coarse"]:
+            onward["precise_after_ns"] = step["t_ns"]
 
     node["t_ns"], node["rank"], node["walk_rad2"] = step["t_ns"], step["rank"], onward["walk_rad2"]
     node["flags"] = onward["flags"] | (0 if is_known else UNKNOWN)
     node["fix_before_ns"] = progress["fix_ns"] if is_anchored else -NEVER_NS
-    node["fix_after_ns"] = onward["fix_after_ns"]
+    node["precise_before_ns"] = progress["precise_ns"] if is_anchored else -NEVER_NS
+    node["fix_after_ns"], node["precise_after_ns"] = (
+        onward["fix_after_ns"],
+        onward["precise_after_ns"],
+    )
 
     q, covariance, stated = quaternion_at(best.q, 0), best.covariance, np.empty((3, 3))
     put(node["q"], q)
@@ -133,7 +161,7 @@ def _write(
 
 
 @kernel
-def _step_back(smoothed: Estimates, trace: Trace, k: int, bridge: Floats) -> None:
+def _step_back(smoothed: Estimates, trace: Trace, k: int, cross: Floats, bridge: Floats) -> None:
     """From the smoothed state at step `k` to that of the step before."""
     size, later, later_q = len(smoothed.mean), smoothed.covariance, quaternion_at(smoothed.q, 0)
     columns, predicted = later.shape[1], trace.predicted.covariance[k]
@@ -141,7 +169,7 @@ def _step_back(smoothed: Estimates, trace: Trace, k: int, bridge: Floats) -> Non
     # With P⁻ = L Lᵀ and Y = L⁻¹ Φ P, the gain is C = Yᵀ L⁻¹. The covariance is then the sum of
     # P - Yᵀ Y and C Pₛ Cᵀ, which are both positive.
     root = _inverse_root(_square(predicted))
-    whitened = np.dot(root, _cross_covariance(filtered, transition, trace.progress[k + 1]))
+    whitened = np.dot(root, cross)
     gain, explained = np.dot(whitened.T, root), np.dot(whitened.T, whitened)
 
     # The consider columns are smoothed as the mean is, which is the last column here.
@@ -173,18 +201,28 @@ def _step_back(smoothed: Estimates, trace: Trace, k: int, bridge: Floats) -> Non
 
 
 @kernel
-def _cross_covariance(filtered: Floats, transition: Record, progress: Record) -> Floats:
+def _cross_covariance(model: SmootherModel, step: Record, trace: Trace, k: int) -> Floats:
     """Φ P: of the prediction with the state before. It is zero for states that began anew."""
-    cross = _square(filtered)
+    filtered, transition = trace.filtered.covariance[k], trace.transitions[k]
+    cross, progress = _square(filtered), trace.progress[k + 1]
+    for i in range(CORE_SIZE, len(cross)):
+        kept = kept_share(model.dynamics[i], transition["step_s"])
+        for j in range(len(cross)):
+            cross[i, j] *= kept
+    for axis in range(2 if step["velocity_variance"] else 0):
+        states = model.states[step["rank"]]
+        before, after = states[VELOCITY_BEFORE + axis], states[VELOCITY_AFTER + axis]
+        for j in range(len(cross)):
+            cross[before, j], cross[after, j] = step["follows_on"] * cross[after, j], 0.0
     for axis in range(3):
         for j in range(len(cross)):
             cross[BIAS + axis, j] += transition["warming_c"] * filtered[THERMAL + axis, j]
     for i in range(progress["renewed_to"]):
         cross[i].fill(0.0)
     for i in range(0 if progress["is_cut"] else BIAS):
-        for k in range(THERMAL):
+        for state in range(THERMAL):
             for j in range(len(cross)):
-                cross[i, j] += transition["jacobian"][i, k] * filtered[k, j]
+                cross[i, j] += transition["jacobian"][i, state] * filtered[state, j]
     return cross
 
 

@@ -17,6 +17,7 @@ from rtattitude.geometry.quaternion import IDENTITY, quaternion_at
 from rtattitude.geometry.vector import ZERO, norm, vector_at
 from rtattitude.mekf import tuning
 from rtattitude.mekf.adaptation import adapt, adapt_noise
+from rtattitude.mekf.coarse import renew_velocity, update_coarse
 from rtattitude.mekf.layout import BIAS, FROZEN, INTRINSICS, LOCAL_SIZE, MOUNT, TIME_OFFSET
 from rtattitude.mekf.preintegration import corrected_rate, preintegrate, sample_after
 from rtattitude.mekf.propagation import enter_gyro_model, forget, predict
@@ -41,6 +42,7 @@ STEP = np.dtype(
         ("extra_bias", "f8"),
         ("extra_intrinsics", "f8"),
         ("is_jump", "i8"),
+        ("is_restart", "i8"),  # the coarse sensors overruled the filter here
     ]
 )
 EXTRAS = ["extra_rad2", "extra_bias", "extra_intrinsics"]
@@ -50,6 +52,7 @@ PROGRESS = np.dtype(
     [
         ("t_ns", "i8"),
         ("fix_ns", "i8"),  # of the last fix
+        ("precise_ns", "i8"),  # of the last that was not coarse
         ("model", "i8"),  # of the gyro, from here on
         ("is_anchored", "i8"),  # the gyro has carried the attitude all the way from a fix
         ("is_cut", "i8"),  # the attitude began anew, and says nothing of the one before
@@ -65,6 +68,7 @@ class SmootherModel(NamedTuple):
     states: Ints
     first_considered: Ints
     dynamics: Array
+    precise: int  # so many of the sensors are not coarse
 
 
 class Forward(NamedTuple):
@@ -127,10 +131,15 @@ def run_forward(
             step["wander_scale"] = now.auxiliary[0]["wander_scale"]
         _predict(now, model, step, samples, trace.transitions[k])
         _keep(now, trace.predicted, k)
-        if step["rank"] != NO_FIX:
+        if step["is_coarse"]:
+            columns = model.states[step["rank"]], model.first_considered[step["rank"]]
+            update_coarse(now.auxiliary, now.mean, now.covariance, steps[k:], *columns)
+        elif step["rank"] != NO_FIX:
             nis = _update(now, model, steps[k:], samples)
             if adapts and not progress["is_cut"]:
                 _adapt(now, model, steps[k:], samples, nis, trace.predicted, k)
+            progress["precise_ns"] = step["t_ns"]
+        if step["rank"] != NO_FIX:
             progress["fix_ns"], progress["is_anchored"] = step["t_ns"], True
 
 
@@ -146,18 +155,26 @@ def _predict(
     transition["extra_rad2"] += step["extra_rad2"]
     transition["extra_bias"] = step["extra_bias"]
     predict(aux, now.mean, covariance, transition, terms, model.dynamics)
-    _widen(covariance, model.states, INTRINSICS, LOCAL_SIZE, step["extra_intrinsics"])
+    velocity = step["velocity_variance"], step["follows_on"]
+    renew_velocity(now.mean, covariance, model.states[step["rank"]], *velocity)
+    _widen(
+        covariance, model.states[: model.precise], INTRINSICS, LOCAL_SIZE, step["extra_intrinsics"]
+    )
     if step["slipped"]:
         own = model.states[step["slipped"] : step["slipped"] + 1]
-        _widen(covariance, own, MOUNT, TIME_OFFSET, tuning.MOUNT_STEP**2)
+        stop = TIME_OFFSET if step["slipped"] < model.precise else LOCAL_SIZE
+        _widen(covariance, own, MOUNT, stop, tuning.MOUNT_STEP**2)
 
     progress["t_ns"], has_fix = step["t_ns"], step["rank"] != NO_FIX
     progress["is_anchored"] &= not transition["flags"] & NO_GYRO
     is_lost = covariance[0, 0] + covariance[1, 1] + covariance[2, 2] > (2 * tuning.LOST) ** 2
-    progress["is_cut"] = not progress["is_anchored"] or (has_fix and is_lost)
+    progress["is_cut"] = not progress["is_anchored"] or (
+        step["is_restart"] if step["is_coarse"] else has_fix and is_lost
+    )
     if progress["is_cut"]:
         forget(covariance, 0, BIAS)
-        _widen(covariance, model.states[:1], 0, MOUNT, tuning.LOST**2)
+        sigma_rad = tuning.UNKNOWN_ATTITUDE if step["is_coarse"] else tuning.LOST
+        _widen(covariance, model.states[:1], 0, MOUNT, sigma_rad**2)
         put(aux["innovation_mean"], ZERO)
         put(aux["q"], quaternion_at(step["q"], 0) if has_fix else IDENTITY)
 
@@ -194,7 +211,7 @@ def _adapt(
     k: int,
 ) -> None:
     step, q_before = steps[0], quaternion_at(predicted.q[k], 0)
-    since_s = (step["t_ns"] - now.progress[0]["fix_ns"]) * 1e-9
+    since_s = (step["t_ns"] - now.progress[0]["precise_ns"]) * 1e-9
     if nis > tuning.NIS_GATE:  # the first suspect is the tail of the fix's own noise
         step["jitter_s2"] *= tuning.NOISE_TAIL**2
         step["scatter2"] *= tuning.NOISE_TAIL**2
@@ -216,7 +233,7 @@ def _adapt(
             now.covariance[axis, axis] += step["extra_rad2"]
             now.covariance[BIAS + axis, BIAS + axis] += step["extra_bias"]
         step["extra_intrinsics"] = variance
-        _widen(now.covariance, model.states, INTRINSICS, LOCAL_SIZE, variance)
+        _widen(now.covariance, model.states[: model.precise], INTRINSICS, LOCAL_SIZE, variance)
         if _update(now, model, steps, samples) <= tuning.NIS_GATE:
             break
     adapt_noise(now.auxiliary, math.inf)

@@ -40,6 +40,8 @@ def predict(
     for state in range(CORE_SIZE, len(dynamics)):
         if dynamics[state]["rate_state"] != FROZEN:
             _integrate(mean, covariance, state, dynamics[state]["rate_state"], transition["step_s"])
+        if dynamics[state]["decay_per_s"]:
+            _decay(mean, covariance, state, kept_share(dynamics[state], transition["step_s"]))
     aux["age_s"] += transition["step_s"]
     _process_noise(aux, transition, terms)
     add_process_noise(covariance, transition, terms, dynamics)
@@ -118,7 +120,16 @@ def add_process_noise(
             covariance[i, j] += transition["noise"][i, j]
     for i in range(SCALE, len(dynamics)):
         walk = terms["calibration_walk"][i - SCALE] if i < CORE_SIZE else dynamics[i]["walk"]
-        covariance[i, i] += walk * transition["step_s"]
+        step_s, decay = transition["step_s"], dynamics[i]["decay_per_s"]
+        covariance[i, i] += walk * (
+            -math.expm1(-2 * decay * step_s) / (2 * decay) if decay else step_s
+        )
+
+
+@inner_kernel
+def kept_share(dynamics: Record, step_s: float) -> float:
+    """A state's own entry of Φ."""
+    return math.exp(-dynamics["decay_per_s"] * step_s)
 
 
 @inner_kernel
@@ -194,6 +205,15 @@ def _integrate(mean: Floats, covariance: Floats, state: int, rate_state: int, st
     covariance[state, state] += step * covariance[state, rate_state]
     for i in range(len(covariance)):
         covariance[i, state] = covariance[state, i]
+
+
+@inner_kernel
+def _decay(mean: Floats, covariance: Floats, state: int, kept: float) -> None:
+    mean[state] *= kept
+    for j in range(covariance.shape[1]):
+        covariance[state, j] *= kept
+    for i in range(len(covariance)):
+        covariance[i, state] *= kept
 
 
 @inner_kernel

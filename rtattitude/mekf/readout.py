@@ -13,7 +13,7 @@ from rtattitude.geometry.vector import Vector, plus, vector_at
 from rtattitude.mekf.clock_prior import Clock, mixed_clock
 from rtattitude.mekf.layout import ATTITUDE, BIAS, FROZEN, SCALE
 from rtattitude.mekf.scale_prior import PUBLISHED_DRIFT, PUBLISHED_OFFSET, mixed_estimate
-from rtattitude.sky.astrometry import Pointing, later, pointing, unflattened
+from rtattitude.sky.astrometry import Pointing, later, pointing, sun_angle_deg, unflattened
 
 READOUT = np.dtype(
     [
@@ -21,6 +21,7 @@ READOUT = np.dtype(
         ("cov_rad2", "f8", (3, 3)),
         ("rate_rad_s", "f8", 3),
         ("bias_rad_s", "f8", 3),
+        ("sun_angle_deg", "f8"),
         ("pointing", "f8", len(Pointing._fields)),
     ]
 )
@@ -110,5 +111,7 @@ def _point(q: Quaternion, sky: Floats, elapsed_s: float, readout: Record) -> Non
         agreement += readout["q"][i] * q[i]
     for i in range(4):
         readout["q"][i] = -q[i] if agreement < 0.0 else q[i]
-    for i, angle in enumerate(pointing(later(unflattened(sky), elapsed_s), q)):
+    now = later(unflattened(sky), elapsed_s)
+    for i, angle in enumerate(pointing(now, q)):
         readout["pointing"][i] = angle
+    readout["sun_angle_deg"] = sun_angle_deg(now, q)

@@ -141,6 +141,11 @@ MEASUREMENT = np.dtype(
         ("scatter2", "f8"),
         ("scatter", "f8", (ATTITUDE_ROWS, 3)),  # how the rows take three errors of that variance
         ("curvature_rad", "f8", 3),
+        # See `coarse`.
+        ("is_coarse", "f8"),
+        ("path_kept", "f8"),
+        ("velocity_variance", "f8"),
+        ("follows_on", "f8"),
     ]
 )
 

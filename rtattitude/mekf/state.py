@@ -56,6 +56,7 @@ class AidStatus(NamedTuple):
     is_mounted: bool = False  # its mount has been put to use, now or before a restart
     noise: Any = None  # whatever its measurement model has learned of that
     shared: SharedNoise | None = None
+    coarse: Any = None  # a coarse sensor's `CoarseMemory`, in place of those two
 
 
 @dataclass(slots=True)

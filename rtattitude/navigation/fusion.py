@@ -2,12 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from enum import StrEnum
-from typing import NamedTuple
 
 import numpy as np
 
-from rtattitude.arrays import Array, Floats
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.vector import ZERO, Vector, norm
 from rtattitude.mekf import tuning
@@ -22,51 +19,19 @@ from rtattitude.mekf.layout import (
     THERMAL,
     TIME_OFFSET,
 )
-from rtattitude.mekf.shared_noise import SharedNoise
 from rtattitude.mekf.state import AidStatus, Rejected, State
 from rtattitude.navigation import rejections
+from rtattitude.navigation.coarse_fusion import CoarseFusion
 from rtattitude.navigation.gyro_buffer import GyroBuffer
+from rtattitude.navigation.outcome import Innovation, Outcome, Verdict
+from rtattitude.navigation.rate import learn_rate
 from rtattitude.sensors.aiding import OPERATOR, AidingSensor, SensorCalibration, layout_of
+from rtattitude.sensors.coarse.fix import CoarseFix
 from rtattitude.sensors.fix import Fix, Observation
 from rtattitude.sensors.time_offset import may_be_late
 from rtattitude.starid.association import PLENTY
 
 _ATTITUDE, _BIAS, _SCALE = slice(ATTITUDE, BIAS), slice(BIAS, SCALE), slice(SCALE, THERMAL)
-
-
-class Verdict(StrEnum):
-    FUSED = "fused"
-    RESET = "reset"
-    GATED = "gated"
-    UNIDENTIFIED = "unidentified"
-    FROZEN = "frozen"
-
-    @property
-    def is_good(self) -> bool:
-        return self in (Verdict.FUSED, Verdict.RESET)
-
-
-class Innovation(NamedTuple):
-    """A fix against the prediction, with the noise that it was judged by."""
-
-    parts: Array  # one `INNOVATION`
-    shared: SharedNoise | None
-    nis: float
-    dof: int
-
-
-class Outcome(NamedTuple):
-    state: State | None  # None while there is still no attitude
-    verdict: Verdict
-    observation: Observation | None = None
-    cause: str = ""  # of a reset
-    remounted_rad: float | None = None  # if the sensor's mount was forgotten, how far it was off
-    innovation: Innovation | None = None
-
-    @property
-    def pairs(self) -> Floats | None:
-        """The stars that were named."""
-        return self.observation.pairs if self.observation else None
 
 
 class Fusion:
@@ -75,12 +40,16 @@ class Fusion:
         self.sensors, self._layout, self._authority_ns = sensors, layout_of(sensors), authority_ns
         self.calibrations: dict[int, SensorCalibration] = {}  # by rank: what a state starts from
         self.inherited: State | None = None  # or all of this but its attitude, after a restart
+        self.precise = [each for each in sensors if not each.is_coarse]
+        self._coarse = CoarseFusion(len(self.precise), authority_ns)
 
     def apply(self, state: State | None, fix: Fix, buffer: GyroBuffer) -> Outcome:
         """`state` is from before the fix, and is not used again by the caller."""
         if state is None:
             return self._start(fix, buffer)
         by_gyro = buffer.advance(state, fix.t_ns)
+        if isinstance(fix, CoarseFix):
+            return self._coarse.judge(state, fix, buffer, by_gyro)
         buffer.time_fix(state, fix)
         outcome = self._judge(state, fix, by_gyro)
         if outcome.verdict is Verdict.GATED and (
@@ -98,6 +67,8 @@ class Fusion:
             state = State.initial(fix.t_ns, self._layout, buffer.model_at(fix.t_ns))
             for sensor in self.sensors:
                 sensor.prime(state, self.calibrations.get(sensor.rank))
+        if isinstance(fix, CoarseFix):
+            return self._coarse.start(state, fix, buffer)
         buffer.time_fix(state, fix)
         seen = fix.observe(state, attitude_known=False)
         if seen is None or not seen.is_finite:
@@ -144,7 +115,7 @@ class Fusion:
         innovation = Innovation(parts, status.shared, nis, dof)
         if not (dof and nis <= tuning.NIS_GATE):
             return self._rejected(state, fix, seen, by_gyro)._replace(innovation=innovation)
-        for sensor in self.sensors[1:]:
+        for sensor in self.precise[1:]:
             _allow_for_curvature(state, fused, sensor.rank)
         if by_gyro:
             _note_nis(fused, nis / dof)
@@ -155,7 +126,7 @@ class Fusion:
                 )
                 _temper_calibration(fused)
         elif state.aux["unmeasured_s"] > 0:
-            _learn_rate(state, fused)
+            learn_rate(state, fused)
         if status.noisy_fixes < tuning.NOISY_FIXES:
             is_noisy = nis > tuning.LEAST_NOISY_NIS and not fix.is_copy
             fused.statuses[fix.rank] = status._replace(
@@ -209,7 +180,9 @@ class Fusion:
             fix.sensor.reset_clock(state, fix.moved_ns * 1e-9)
         by_deg = math.degrees(norm(rotvec))
         cause = f"{len(run)} fixes in a row contradicted the filter, by {by_deg:.3g}°"
-        return self._reset(state, fix, seen, rejections.bias_to_explain(state, rejected), cause)
+        return self._reset(
+            state, fix, seen, rejections.bias_to_explain(state, rejected, len(self.precise)), cause
+        )
 
     def _slip(self, state: State, fix: Fix, seen: Observation | None) -> Vector | None:
         """The rotation of its mount that would explain a gated fix, if that is the likely cause."""
@@ -235,7 +208,7 @@ class Fusion:
         self, state: State, fix: Fix, seen: Observation, drift_rad_s: float, cause: str = ""
     ) -> Outcome:
         """Start again from the fix. The bias or a lens may have been wrong, so all are reset."""
-        state.reset_covariance(_BIAS, state.gyro["bias_covariance"] + drift_rad_s**2 * np.eye(3))
+        rejections.reset_bias(state, drift_rad_s)
         for sensor in self.sensors:
             sensor.reset_intrinsics(state)
         return self._acquired(state, fix, seen, cause)
@@ -305,13 +278,3 @@ def _allow_for_curvature(before: State, after: State, rank: int) -> None:
     if (angle := math.dist(before.mean[mount], after.mean[mount])) > tuning.CURVED_MOUNT_STEP:
         own = np.r_[_SCALE, mount]
         after.covariance[own, own] += angle**4 * (after.covariance[own, own] > 0)
-
-
-def _learn_rate(predicted: State, fused: State) -> None:
-    """With no gyro, the rate follows from the corrections, as in an alpha-beta filter."""
-    rotvec = np.array(quaternion.rotvec_between(predicted.q_icrs_from_body, fused.q_icrs_from_body))
-    since_s, variance = predicted.aux["unmeasured_s"], predicted.aux["rate_sigma"] ** 2
-    gain = variance / (variance + 2 * fused.covariance.diagonal()[_ATTITUDE] / since_s**2)
-    fused.aux["rate"] += gain * rotvec / since_s
-    kept = max(1 - gain.min(), tuning.LEAST_RATE_VARIANCE_KEPT)
-    fused.aux["rate_sigma"] = math.sqrt(variance * kept)

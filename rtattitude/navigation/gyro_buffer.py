@@ -82,20 +82,24 @@ class GyroBuffer:
 
     def time_fix(self, state: State, fix: Fix) -> None:
         """Give `state`, which is at the fix's time, the motion round its exposure."""
-        start_ns, end_ns = self._start_ns, self.end_ns
-        for lost_ns, back_ns in self._outages:
-            if back_ns < state.t_ns:
-                start_ns = max(start_ns, back_ns)
-            else:
-                end_ns = min(end_ns, lost_ns)
-        covered_ns = (start_ns, end_ns) if start_ns <= state.t_ns <= end_ns else (state.t_ns,) * 2
-        gyro, shared = (state.gyro.terms, self._samples, covered_ns), state.status(fix.rank).shared
+        gyro = state.gyro.terms, *self.around(state.t_ns)
+        shared = state.status(fix.rank).shared
         offset, jitter_s2 = (
             state.layout.states.item(fix.rank, TIME_OFFSET),
             fix.stamp_s2 + (shared.jitter_s2 if shared else 0.0),
         )
         fix_ns = state.t_ns, fix.moved_ns, *fix.shutter
         self.wanted_ns = time_fix(*state.arrays, *gyro, fix_ns, offset, jitter_s2)
+
+    def around(self, t_ns: int) -> tuple[Array, tuple[int, int]]:
+        """The samples, and the span about that time in which they have no break."""
+        start_ns, end_ns = self._start_ns, self.end_ns
+        for lost_ns, back_ns in self._outages:
+            if back_ns < t_ns:
+                start_ns = max(start_ns, back_ns)
+            else:
+                end_ns = min(end_ns, lost_ns)
+        return self._samples, (start_ns, end_ns) if start_ns <= t_ns <= end_ns else (t_ns, t_ns)
 
     def covers(self, t_ns: int) -> bool:
         """Whether there are samples all the way from then to the newest."""

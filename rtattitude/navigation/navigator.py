@@ -9,11 +9,13 @@ from typing import NamedTuple
 from rtattitude.mekf import tuning
 from rtattitude.mekf.records import NEVER_NS
 from rtattitude.mekf.state import GyroNoiseModel, State
+from rtattitude.navigation.aiding_now import AidingNow
 from rtattitude.navigation.fix_clock import FixClock
-from rtattitude.navigation.fusion import Fusion, Verdict
+from rtattitude.navigation.fusion import Fusion
 from rtattitude.navigation.gyro_buffer import GyroBuffer
 from rtattitude.navigation.out_of_sequence import Applied, FixHistory
-from rtattitude.sensors.aiding import AidingSensor
+from rtattitude.navigation.outcome import Verdict
+from rtattitude.sensors.aiding import OPERATOR, AidingSensor
 from rtattitude.sensors.fix import Fix
 from rtattitude.sensors.gyro.clock import Break, Refusal
 from rtattitude.sensors.gyro.model import ABSENT
@@ -26,12 +28,14 @@ class Mode(StrEnum):
     TRACKING = "tracking"
     COASTING = "coasting"
     STARS_ONLY = "stars_only"
+    COARSE = "coarse"
 
 
 class Estimate(NamedTuple):
     state: State  # valid until the next packet
     mode: Mode
     resets: int
+    aiding: tuple[int, ...]  # the ranks of the sensors that are being fused
     flags: int = 0  # the gyro's
 
 
@@ -70,7 +74,9 @@ class Navigator:
         self._has_unanswered = False  # a fix has come since the gyro last spoke
         self._beyond_ns: int | None = None  # the earliest that is well past its last sample
         self._now_ns: int | None = None
-        self._latest_fix_ns = self._published_ns = self.fused_ns = -NEVER_NS
+        self._latest_fix_ns = self._published_ns = -NEVER_NS
+        self.fused_ns = -NEVER_NS  # when a fix that was not coarse last was
+        self.aiding = AidingNow(self._limits.coast_after_ns)
 
     @property
     def state(self) -> State | None:
@@ -121,9 +127,11 @@ class Navigator:
             # Samples that may be a glitch are guessed at, until the next packet settles it.
             buffer.advance(state := state.copy(), end_ns)
             state.widen(batch.withheld_rad)
-        is_fresh = end_ns - self.fused_ns < self._limits.coast_after_ns
-        is_sure = is_fresh and state.rejected is None and not state.is_assumed
-        return self._estimate(state, Mode.TRACKING if is_sure else Mode.COASTING, batch.flags)
+        aiding = self.aiding.ranks_at(end_ns)
+        mode = Mode.COARSE if aiding and aiding[-1] >= len(self.fusion.precise) else Mode.COASTING
+        if self._has_stars(end_ns) and state.rejected is None and not state.is_assumed:
+            mode = Mode.TRACKING
+        return self._estimate(state, mode, aiding, batch.flags)
 
     def add_fix(
         self, fix: Fix, seq: int | None = None, gyro_is_coming: bool = False
@@ -164,15 +172,21 @@ class Navigator:
         if not self.gyro_is_silent:
             self._run_to(self.buffer.end_ns)
             return []
+        applied, now_ns = self._run_to(self._latest_fix_ns), self._latest_fix_ns
+        aiding, has_stars = self.aiding.ranks_at(now_ns), self._has_stars(now_ns)
         return [
-            self._estimate(state, Mode.STARS_ONLY)
-            for fix, (state, verdict, *_), _ in self._run_to(self._latest_fix_ns)
+            self._estimate(state, Mode.COARSE if fix.sensor.is_coarse else Mode.STARS_ONLY, aiding)
+            for fix, (state, verdict, *_), _ in applied
             if state and verdict.is_good and not state.is_assumed and fix.t_ns > self._published_ns
+            if not (fix.sensor.is_coarse and has_stars)
         ]
 
     def reconsider_from(self, t_ns: int) -> None:
         """Something that the fixes since then depend on has changed."""
         self._history.unsettle_from(t_ns)
+
+    def _has_stars(self, now_ns: int) -> bool:
+        return now_ns - self.fused_ns < self._limits.coast_after_ns
 
     def _restart(self, cause: str) -> None:
         """Forget the attitude and the packets so far, but not what they showed of the sensors."""
@@ -199,15 +213,20 @@ class Navigator:
         if unseen_rad > tuning.LOST:
             self._restart(cause)
             return
-        state, fused_ago_ns = head.copy(), end_ns - self.fused_ns
+        state, fused_ago_ns, aiding = (
+            head.copy(),
+            end_ns - self.fused_ns,
+            self.aiding.moved(jump_ns),
+        )
         state.t_ns, state.rejected = first_ns - period_ns, None
         state.statuses = {
-            rank: each._replace(fused_ns=None) for rank, each in state.statuses.items()
+            rank: each._replace(fused_ns=None, rejections=(), coarse=None)
+            for rank, each in state.statuses.items()
         }
         state.widen(unseen_rad)
         self._count_reset(cause)
         self._begin(self.buffer.model, state)
-        self.fused_ns = state.t_ns - fused_ago_ns
+        self.fused_ns, self.aiding = state.t_ns - fused_ago_ns, aiding
 
     def _fixes_ran_on_to(self, t_ns: int) -> bool:
         """If so the gyro was only silent, whatever its `seq` says."""
@@ -260,7 +279,10 @@ class Navigator:
             if verdict != earlier:
                 self._on_fix(news)
             if verdict.is_good and not (earlier and earlier.is_good):
-                self.fused_ns = now_ns
+                if news.fix.rank != OPERATOR:
+                    self.aiding.note(news.fix.rank, now_ns)
+                if not news.fix.sensor.is_coarse:
+                    self.fused_ns = now_ns
             # When fixes are applied again a reset may move to another, but it is still one jump.
             new_resets += (verdict == Verdict.RESET) - (earlier == Verdict.RESET)
             cause = news.outcome.cause or cause
@@ -271,6 +293,8 @@ class Navigator:
         self.resets += 1
         self._on_reset(cause, self.resets)
 
-    def _estimate(self, state: State, mode: Mode, flags: int = 0) -> Estimate:
+    def _estimate(
+        self, state: State, mode: Mode, aiding: tuple[int, ...], flags: int = 0
+    ) -> Estimate:
         self._published_ns, self.mode = state.t_ns, mode
-        return Estimate(state, mode, self.resets, flags)
+        return Estimate(state, mode, self.resets, aiding, flags)

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from rtattitude.mekf.state import State
-from rtattitude.navigation.fusion import Fusion, Outcome, Verdict
+from rtattitude.navigation.fusion import Fusion
 from rtattitude.navigation.gyro_buffer import GyroBuffer
+from rtattitude.navigation.outcome import Outcome, Verdict
 from rtattitude.sensors.fix import Fix
 
 
@@ -105,7 +106,8 @@ class FixHistory:
     def _apply(self, fix: Fix) -> Outcome:
         buffer = self._buffer
         outcome = self._fusion.apply(self._latest_state(), fix, buffer)
-        if not self._early and fix.t_ns <= buffer.end_ns < buffer.wanted_ns:
+        is_early = fix.t_ns <= buffer.end_ns < buffer.wanted_ns and not fix.sensor.is_coarse
+        if is_early and not self._early:
             self._early = fix.t_ns, buffer.wanted_ns
         return outcome
 

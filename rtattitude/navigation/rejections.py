@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
+import numpy as np
+
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.vector import ZERO, Vector, chord, norm, plus, scaled
 from rtattitude.mekf import tuning
+from rtattitude.mekf.layout import BIAS, SCALE
 from rtattitude.mekf.state import Rejected, State
 
 
@@ -35,8 +38,14 @@ def dispute_after(dispute: Rejected | None, jump: Rejected) -> Rejected | None:
     return None if is_undone else jump._replace(rotvec_icrs_rad=total)
 
 
-def bias_to_explain(state: State, rejected: Rejected) -> float:
-    """In rad/s, since the last fix of any sensor."""
-    fused_ns = max(status.fused_ns or -(2**63) for status in state.statuses.values())
+def bias_to_explain(state: State, rejected: Rejected, precise: int) -> float:
+    """In rad/s, since the last fix of any of the first so many sensors."""
+    fused_ns = max(state.status(rank).fused_ns or -(2**63) for rank in range(precise))
     since_s = max(state.t_ns - fused_ns, 1) * 1e-9
     return min(norm(rejected.rotvec_icrs_rad) / since_s, tuning.MOST_DRIFT)
+
+
+def reset_bias(state: State, drift_rad_s: float) -> None:
+    """As at switch-on, and wide enough for this drift too."""
+    covariance = state.gyro["bias_covariance"] + drift_rad_s**2 * np.eye(3)
+    state.reset_covariance(slice(BIAS, SCALE), covariance)

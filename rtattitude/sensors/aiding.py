@@ -45,6 +45,7 @@ class AidingSensor:
     # What the model needs of a packet, by the packet's own names. The first is what is measured.
     READING: ClassVar[np.dtype[Any]]
     gives_attitude: ClassVar[bool] = False  # all of it, with no help from the filter
+    is_coarse: ClassVar[bool] = False  # see `sensors.coarse`. The others are called precise.
     is_verified: ClassVar[bool] = False  # by something other than the filter, as by a blind solve
     repeating_errors: ClassVar[int] = 0  # the consider parameters: one for each row that has any
     # Unless the model says otherwise, this is a multiple of the sigmas that are stated.

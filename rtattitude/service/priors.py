@@ -5,24 +5,30 @@ from pkgutil import resolve_name
 
 import numpy as np
 
-from rtattitude.config.settings import AidingConfig, Config, GyroConfig
+from rtattitude.config.coarse import CoarseConfig
+from rtattitude.config.sensor import AidingConfig
+from rtattitude.config.settings import Config, GyroConfig
 from rtattitude.geometry.quaternion import as_quaternion
 from rtattitude.geometry.vector import ARCSEC
 from rtattitude.mekf import tuning
 from rtattitude.mekf.layout import Block
 from rtattitude.mekf.shared_noise import SharedNoise
 from rtattitude.sensors.aiding import AidingSensor
+from rtattitude.sensors.coarse.joint import Joint
+from rtattitude.sensors.coarse.sensor import CoarseSensor
 from rtattitude.sensors.gyro.model import Gyro
 from rtattitude.starid.lost_in_space.joint import MOUNT_SIGMA_RAD
 
 
 def aiding_of(config: Config) -> list[AidingSensor]:
-    """By rank. The first defines the body, and so has no mount to find."""
+    """By rank. Unless it is coarse the first defines the body, and so has no mount to find."""
     return [_aiding(config, rank, each) for rank, each in enumerate(config.aiding.values())]
 
 
 def _aiding(config: Config, rank: int, given: AidingConfig) -> AidingSensor:
     kind = resolve_name(given.sensor)
+    if isinstance(given, CoarseConfig):
+        return _coarse(kind, rank, given, joint_of(config, given.on))
     mount_rad, mount_walk = mount_sigma_rad(rank, given), given.mount_drift_arcsec_rth * ARCSEC / 60
     has_offset = bool(config.gyros) and "time_offset" not in given.freeze
     offset_s = (given.time_offset_error_s or tuning.TIME_OFFSET_PRIOR) * has_offset
@@ -51,6 +57,37 @@ def _aiding(config: Config, rank: int, given: AidingConfig) -> AidingSensor:
         is_surveyed=given.mount_error_deg is not None,
         may_share_clock=given.time_offset_error_s is None,
     )
+
+
+def _coarse(kind: type[CoarseSensor], rank: int, given: CoarseConfig, joint: Joint) -> CoarseSensor:
+    mount_rad = math.radians(given.mount_error_deg or 0.0) or kind.usual_mount_rad(given)
+    mount_rad, walk = (
+        mount_rad * ("mount" not in given.freeze),
+        given.mount_drift_arcsec_rth * ARCSEC / 60,
+    )
+    delay_s = (given.time_offset_error_s or kind.usual_delay_s) * (
+        "time_offset" not in given.freeze
+    )
+    delay = Block(
+        "delay", 1, delay_s, tuning.TIME_OFFSET_WALK_IN_AN_HOUR / 60, tuning.TIME_OFFSET_WHILE_OFF
+    )
+    return kind(
+        rank=rank,
+        q_body_from_sensor=as_quaternion(given.mount),
+        late_ns=late_ns(given),
+        mount=Block("mount", 3, mount_rad, walk, tuning.MOUNT_WHILE_OFF),
+        intrinsics=(*joint.blocks, delay, *kind.intrinsics_of(given)),
+        settings=given,
+        joint=joint,
+    )
+
+
+def joint_of(config: Config, name: str | None) -> Joint:
+    if name is None:
+        return Joint()
+    given = config.joints[name]
+    zero_rad = math.radians(given.zero_deg), math.radians(given.zero_error_deg)
+    return Joint(name, given.axis, *zero_rad, round(given.time_offset_s * 1e9))
 
 
 def mount_sigma_rad(rank: int, given: AidingConfig) -> float:

@@ -7,14 +7,17 @@ from contextlib import ExitStack
 
 import numpy as np
 
+from rtattitude.bus.coarse_packets import AccelerometerPacket, BearingPacket, HeadingPacket
 from rtattitude.bus.packets import GpsPacket, GyroPacket, Message, StarsPacket, TrackerPacket
 from rtattitude.compiled import NotCompiled, only_cached_kernels
+from rtattitude.config.coarse import AccelerometerConfig, HeadingConfig, SunSensorConfig
 from rtattitude.config.settings import (
     CameraConfig,
     Config,
     GpsConfig,
     GyroConfig,
     InstrumentSettings,
+    SiteSettings,
     TrackerConfig,
 )
 from rtattitude.detection.centroids.fitter import Fitter
@@ -40,7 +43,7 @@ from rtattitude.starid.view import bright_places_px
 
 _START_NS = 1_800_000_000 * 10**9
 _STEP_NS = 100_000_000
-_FINDING = "finding"
+_FINDING, _COARSE = "finding", "coarse"
 
 
 def warm_up(config: Config) -> None:
@@ -48,6 +51,7 @@ def warm_up(config: Config) -> None:
     if camera := next(iter(config.cameras.values()), None):
         size = camera.model_dump(include={"width_px", "height_px", "fov_deg"})
         jobs = [CameraConfig(**size, line_time_s=1e-6).model_dump_json(), _FINDING]
+    jobs += [_COARSE] * bool(config.coarse)
     try:
         with only_cached_kernels():
             _run(*jobs)
@@ -76,10 +80,12 @@ def _compile_elsewhere(jobs: list[str]) -> None:
 
 
 def _run(*jobs: str) -> None:
-    """A job is the star finder, or a flight with the camera of this JSON, or with none."""
+    """A job is the star finder, the coarse sensors, or a flight with this JSON's camera."""
     for job in jobs:
         if job == _FINDING:
             _find_stars()
+        elif job == _COARSE:
+            _stand()
         else:
             _fly(CameraConfig.model_validate_json(job) if job else None)
 
@@ -111,8 +117,9 @@ def _fly(camera: CameraConfig | None) -> None:
         instruments={"spare": InstrumentSettings()},
     )
     stars = _stars(camera) if camera else None
-    for _ in run_offline(build_actors(spare), _packets(stars)):
+    for _ in run_offline(actors := build_actors(spare), _packets(stars)):
         pass
+    actors[0].health()
     if camera and stars:
         model = sensors.cameras_of(spare)["spare"]
         table = sensors.centroid_table(sensors.read_stars(stars.on("").payload)[1], model.lens)
@@ -127,6 +134,28 @@ def _fly(camera: CameraConfig | None) -> None:
         identify_blind(
             table[:9] / 3, sensors.index_of(camera), geocentric_sky(_START_NS), model.lens, 1e-4
         )
+
+
+def _stand() -> None:
+    spare = Config(
+        gyros={"spare": GyroConfig()},
+        accelerometers={"spare": AccelerometerConfig()},
+        headings={"spare": HeadingConfig()},
+        sun_sensors={"spare": SunSensorConfig()},
+        site=SiteSettings(lat_deg=0.0, lon_deg=0.0),
+    )
+    packets = []
+    for t_ns in range(_START_NS, _START_NS + SAVE_EVERY_NS + 10 * _STEP_NS, _STEP_NS):
+        packets += [
+            GyroPacket(t_ns=[t_ns], rate_rad_s=[[0.0, 0.0, 0.0]]).on("gyro/spare"),
+            AccelerometerPacket(t_ns=[t_ns], force_m_s2=[(0.0, 0.0, 9.8)]).on(
+                "accelerometer/spare"
+            ),
+            HeadingPacket(t_ns=t_ns, heading_deg=0.0).on("heading/spare"),
+            BearingPacket(t_ns=t_ns, direction=(0.0, 0.0, -1.0)).on("sun/spare"),
+        ]
+    for _ in run_offline(build_actors(spare), packets):
+        pass
 
 
 def _packets(stars: StarsPacket | None) -> Iterator[Message]:

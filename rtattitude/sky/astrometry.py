@@ -98,6 +98,19 @@ def catalogue_direction(sky: Sky, seen: Vector) -> Vector:
 
 
 @kernel
+def apparent_sun(sky: Sky) -> Vector:
+    """Its centre. The parallax of the observer's place is under 9″, and is left out."""
+    return _refracted(sky, _aberrated(sky, scaled(unit(sky.position_au), -1.0)))
+
+
+@kernel
+def sun_angle_deg(sky: Sky, q_icrs_from_body: Quaternion) -> float:
+    """From +X."""
+    ahead, across, up = quaternion.rotate(quaternion.inverse(q_icrs_from_body), apparent_sun(sky))
+    return math.degrees(math.atan2(math.hypot(across, up), ahead))
+
+
+@kernel
 def pointing(sky: Sky, q_icrs_from_body: Quaternion) -> Pointing:
     """What is seen along +X, as a catalogue position, and where +X points over the horizon."""
     ahead = quaternion.rotate(q_icrs_from_body, (1.0, 0.0, 0.0))

@@ -85,11 +85,13 @@ class Observer:
 
     def recent_sky(self, t_ns: int) -> tuple[Floats, float]:
         """The flattened sky of the last whole minute, and the seconds since then."""
-        site = self._fixed_site
-        if self._sites:
-            site = self._sites[max(bisect.bisect_right(self._times_ns, t_ns) - 1, 0)]
         minute, rest_ns = divmod(t_ns, _MINUTE_NS)
-        return self._sky_on_the_minute(minute, site), rest_ns * 1e-9
+        return self._sky_on_the_minute(minute, self.site_at(t_ns)), rest_ns * 1e-9
+
+    def site_at(self, t_ns: int) -> Site | None:
+        if not self._sites:
+            return self._fixed_site
+        return self._sites[max(bisect.bisect_right(self._times_ns, t_ns) - 1, 0)]
 
     def _compute_sky(self, minute: int, site: Site | None) -> Sky:
         sky, cirs_from_icrs = _earth(minute)

@@ -189,3 +189,38 @@ def test_a_downlink_of_version_1_is_read():
     assert packets["attitude"][0]["el_deg"] == pytest.approx(45, abs=0.1)
     assert packets["event"][0]["text"] == "tracking: a fix has been fused."
     assert packets["health/gyros/imu"][-1]["reason"] == SILENT and packets["preview/main"]
+
+
+def coarse_downlink():
+    """The last attitude of a short flight with no stars, and the packets that took it down."""
+    settings = config("ascent", downlink={"bits_per_s": 800})
+    sent = [each for _, each in Simulation(scenario("ascent", duration_s=4.0)).messages()]
+    attitude = dict(run_offline(build_actors(settings), sent))["attitude"]
+    sender, payloads = Sender(settings), []
+    for now_s in np.arange(0, 10, sender.period_s):
+        for each in (
+            Message("attitude", attitude),
+            message("status", ready=True, mode="coarse"),
+            event("x" * 99),
+        ):
+            sender.take(each, now_s)
+        payloads.append(sender.packet(now_s).payload)
+    return msgpack.unpackb(attitude), payloads, sender.period_s
+
+
+def test_format_2_has_the_fifth_mode_within_its_budget_and_no_key_that_format_1_reads():
+    sent, payloads, period_s = coarse_downlink()
+    packets = heard(payloads, config("ascent"))
+    assert packets["status"][-1]["mode"] == "coarse" and packets["event"]
+    last = packets["attitude"][-1]
+    assert (last["mode"], last["aiding"]) == ("coarse", sent["aiding"]) and len(sent["aiding"]) == 4
+    assert last["sun_angle_deg"] == pytest.approx(sent["sun_angle_deg"], abs=0.006)
+    assert max(map(bits_on_the_wire, payloads)) <= 800 * period_s
+    assert msgpack.unpackb(payloads[0]).keys() == {"v", "d2"}
+
+
+def test_a_downlink_of_version_2_is_read():
+    stored = msgpack.unpackb(STORED.with_name("downlink-2.msgpack").read_bytes())
+    last = heard(stored, config("ascent"))["attitude"][-1]
+    assert last["mode"] == "coarse" and "magnetometers/mag" in last["aiding"]
+    assert last["el_deg"] == pytest.approx(45, abs=2)

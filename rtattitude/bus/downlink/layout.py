@@ -1,4 +1,7 @@
-"""The downlink's bytes. A packet is a summary, the health levels, and pieces of longer items."""
+"""The downlink's bytes. A packet is a summary, the health levels, and pieces of longer items.
+
+Format 2 is format 1 after a preamble, and is sent if the config has coarse sensors.
+"""
 
 import math
 import struct
@@ -16,9 +19,9 @@ from rtattitude.bus.packets import AttitudePacket
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
 from rtattitude.geometry.vector import ARCSEC
-from rtattitude.navigation.navigator import Mode
 
-MODES, LEVELS = [mode.value for mode in Mode], list(Level)
+MODES, LEVELS = ["searching", "tracking", "coasting", "stars_only", "coarse"], list(Level)
+_COASTING, _FIRST_MODES = 2, 4  # the summary itself has room for only those
 
 # The roster's check; ready, mode, level, and whether an attitude and a horizon follow; resets.
 _HEAD = struct.Struct("<BBH")
@@ -26,6 +29,8 @@ _HEAD = struct.Struct("<BBH")
 # degrees; the roots of the sigmas in arcseconds; rates in degrees a second; the last fix's age.
 _ATTITUDE = struct.Struct("<6s3i3e3e3ee")
 _HORIZON = struct.Struct("<3s3s")
+# The mode; the angle to the Sun in hundredths of a degree; the bytes of the aiding sensors' bits.
+_PREAMBLE, _NO_ANGLE = struct.Struct("<BHB"), 2**16 - 1
 # The item's kind and serial number; the piece's place in it, and whether it is the last; its size.
 PIECE = struct.Struct("<BHH")
 MOST_ITEM_BYTES = 2**15 - 1
@@ -73,7 +78,8 @@ def pack_summary(summary: Summary, names: list[str]) -> bytes:
     has_horizon = (
         attitude is not None and attitude.az_deg is not None and attitude.el_deg is not None
     )
-    flags = summary.ready | MODES.index(summary.mode) << 1 | LEVELS.index(summary.level) << 3
+    mode = MODES.index(summary.mode) if summary.mode in MODES[:_FIRST_MODES] else _COASTING
+    flags = summary.ready | mode << 1 | LEVELS.index(summary.level) << 3
     flags |= (attitude is not None) << 5 | has_horizon << 6
     data = _HEAD.pack(_check(names), flags, summary.resets % 2**16)
     if attitude:
@@ -129,6 +135,37 @@ def unpack_summary(data: bytes, names: list[str]) -> tuple[Summary, bytes]:
     return Summary(
         bool(flags & 1), mode, level, resets, attitude, age_s if age_s >= 0 else None, levels
     ), data[end:]
+
+
+def pack_preamble(summary: Summary, names: list[str]) -> bytes:
+    aiding, sun_deg = (
+        (summary.attitude.aiding, summary.attitude.sun_angle_deg)
+        if summary.attitude
+        else ((), None)
+    )
+    bits, size = (
+        sum(1 << k for k, name in enumerate(names) if name in (aiding or ())),
+        -(-len(names) // 8),
+    )
+    sun = _NO_ANGLE if sun_deg is None else round(min(max(sun_deg, 0), 180) * 100)
+    return _PREAMBLE.pack(MODES.index(summary.mode), sun, size) + bits.to_bytes(size, "little")
+
+
+def unpack_with_preamble(data: bytes, names: list[str]) -> tuple[Summary, bytes]:
+    try:
+        code, sun, size = _PREAMBLE.unpack_from(data)
+        mode, end = MODES[code], _PREAMBLE.size + size
+    except (struct.error, IndexError):
+        raise InputError("it is not a downlink packet") from None
+    (summary, rest), bits = (
+        unpack_summary(data[end:], names),
+        int.from_bytes(data[_PREAMBLE.size : end], "little"),
+    )
+    if attitude := summary.attitude:
+        attitude.mode, attitude.sun_angle_deg = mode, None if sun == _NO_ANGLE else sun / 100
+        if summary.levels:
+            attitude.aiding = [name for k, name in enumerate(names) if bits >> k & 1]
+    return summary._replace(mode=mode), rest
 
 
 def squeezed(fields: list[Any]) -> bytes:

@@ -39,7 +39,9 @@ class Receiver:
 
     def expand(self, payload: bytes) -> list[Message]:
         """An item that has lost a piece is dropped. The summary never depends on another packet."""
-        summary, rest = layout.unpack_summary(decode(DownlinkPacket, payload).d, self._roster)
+        packet = decode(DownlinkPacket, payload)
+        unpack = layout.unpack_summary if packet.d2 is None else layout.unpack_with_preamble
+        summary, rest = unpack(packet.d2 or packet.d or b"", self._roster)
         self._t_ns = summary.attitude.t_ns if summary.attitude else self._t_ns
         messages: list[Message] = []
         try:
@@ -120,7 +122,7 @@ class Receiver:
             self._indicators = {
                 name: Indicator.of(value, *limits[name])
                 for name, value in dict(values).items()
-                if name in limits
+                if limits.get(name)
             }
             self._reason, self._reasons = str(reason), list(map(str, reasons))
             self._bias_rad_s = list(map(float, bias))

@@ -37,6 +37,7 @@ _DETAIL_EVERY_S, _DETAIL_SHARE = 5.0, 0.5
 # A thumbnail is the largest that the spare room can carry in this long.
 _THUMBNAIL_S, _SHRINK_FACTORS = 30.0, (1, 2, 3, 4, 6, 8)
 _WIDEST_PX, _HOLDS_S = 640, 5.0
+_NOTHING = Summary(False, layout.MODES[0], Level.RED, 0, None, None, [])
 
 
 @dataclass
@@ -52,6 +53,9 @@ class Sender:
         self._config, self._roster, settings = config, layout.roster(config), config.downlink
         topic = f"rtattitude/{config.vehicle}/{TOPIC}".encode()
         self._overhead = _MQTT_BYTES + len(topic) + _MAP_BYTES + settings.overhead_bytes
+        self._has_preamble = bool(config.coarse)
+        if self._has_preamble:  # and its key is a byte longer
+            self._overhead += 1 + len(layout.pack_preamble(_NOTHING, self._roster))
         self._bytes_per_s = settings.bits_per_s / 8
         least = (
             self._overhead + layout.LONGEST_SUMMARY + len(self._roster) // 4 + 2 + _LEAST_ITEM_BYTES
@@ -85,7 +89,7 @@ class Sender:
     def packet(self, now_s: float) -> Message:
         """One for each `period_s` keeps within the budget."""
         self._now_s = now_s
-        data = layout.pack_summary(self._summary(), self._roster)
+        data = layout.pack_summary(summary := self._summary(), self._roster)
         size = min(int(self._bytes_per_s * self.period_s) - self._overhead, _MOST_DATA_BYTES)
         for kind in Kind:
             while (room := size - len(data) - PIECE.size) > 0 and (item := self._item(kind)):
@@ -98,6 +102,8 @@ class Sender:
                 item.sent += len(piece)
                 if is_last:
                     del self._items[kind]
+        if self._has_preamble:
+            return DownlinkPacket(d2=layout.pack_preamble(summary, self._roster) + data).on(TOPIC)
         return DownlinkPacket(d=data).on(TOPIC)
 
     def _read(self, kind: type[AnyPacket], topic: str) -> AnyPacket | None:

@@ -11,6 +11,7 @@ from rtattitude.config.export import as_toml
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
 from rtattitude.formats.importing import tables
+from rtattitude.formats.importing.coarse_tables import CoarseSource, coarse_packets
 from rtattitude.formats.importing.images import frame_packets
 from rtattitude.formats.importing.mapping import (
     CameraSource,
@@ -98,5 +99,7 @@ def _packets(table: str, name: str, source: Source, config: Config) -> Timed:
         return tables.gps_packets(sheet, name, source)
     if isinstance(source, TrackerSource):
         return tables.tracker_packets(sheet, name, source)
+    if isinstance(source, CoarseSource):
+        return coarse_packets(sheet, config.sensors[f"{table}.{name}"][0], source)
     assert isinstance(source, CameraSource)
     return tables.star_packets(sheet, name, source, config.cameras[name])

@@ -20,6 +20,8 @@ from rtattitude.formats.tables.reader import Decimal
 from rtattitude.formats.tables.times import TimeFormat, check_format
 
 Column = Text | Whole
+ThreeColumns = Annotated[list[Column], Field(min_length=3, max_length=3)]
+AngleUnit = Literal["deg", "rad"]
 Format = Annotated[str, Strict(), AfterValidator(check_format)]
 
 
@@ -51,6 +53,7 @@ class GpsSource(Source):
     lon: Column | None = None
     height: Column | None = None
     height_unit: Literal["m", "km", "ft"] | None = None
+    velocity_ned: ThreeColumns | None = None
 
 
 class TrackerSource(Source):
@@ -78,6 +81,31 @@ class CameraSource(Source):
         return self
 
 
+class MagnetometerSource(Source):
+    columns: ThreeColumns | None = None
+    unit: Literal["nT", "uT", "T", "gauss", "mG"] | None = None
+
+
+class AccelerometerSource(Source):
+    columns: ThreeColumns | None = None
+    unit: Literal["m/s2", "g"] | None = None
+
+
+class BearingSource(Source):
+    columns: ThreeColumns | None = None
+
+
+class HeadingSource(Source):
+    heading: Column | None = None
+    pitch: Column | None = None
+    unit: AngleUnit | None = None
+
+
+class EncoderSource(Source):
+    angle: Column | None = None
+    unit: AngleUnit | None = None
+
+
 class Mapping(Table):
     """By the names that the sensors have in the config."""
 
@@ -85,3 +113,9 @@ class Mapping(Table):
     cameras: dict[Name, CameraSource] = {}
     trackers: dict[Name, TrackerSource] = {}
     gps: dict[Name, GpsSource] = {}
+    magnetometers: dict[Name, MagnetometerSource] = {}
+    accelerometers: dict[Name, AccelerometerSource] = {}
+    sun_sensors: dict[Name, BearingSource] = {}
+    earth_sensors: dict[Name, BearingSource] = {}
+    headings: dict[Name, HeadingSource] = {}
+    joints: dict[Name, EncoderSource] = {}

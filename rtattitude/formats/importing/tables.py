@@ -9,8 +9,9 @@ import msgpack
 import numpy as np
 from scipy.ndimage import median_filter
 
-from rtattitude.arrays import Floats
+from rtattitude.arrays import Floats, Ints
 from rtattitude.bus.packets import (
+    LIST_BYTES,
     VERSION,
     GpsPacket,
     GyroPacket,
@@ -86,18 +87,14 @@ def gyro_packets(sheet: Sheet, name: str, source: GyroSource, settings: GyroConf
             # After lost rows, an increment is still that of one sample.
             is_usual = (steps_s > 0) & (steps_s < 1.75 * usual_s)
             samples = numbers * _RADIANS[unit] / np.where(is_usual, steps_s, usual_s)[:, None]
-        is_first = np.diff((t_ns - 1) // _PACKET_NS) > 0
-        edges = np.union1d(
-            np.flatnonzero(is_first) + 1, [*range(0, len(t_ns), _PACKET_SAMPLES), len(t_ns)]
-        )
-        for start, stop in pairwise(edges.astype(int).tolist()):
+        for start, stop in packet_spans(t_ns):
             # With no seq, a pause in the table is not taken for a step of the clock.
             fields = {"t_ns": t_ns[start:stop].tolist(), key: samples[start:stop].tolist()}
             if len(read_c := temperatures_c[start:stop][np.isfinite(temperatures_c[start:stop])]):
                 fields["temperature_c"] = float(read_c.mean())
             yield (
                 fields["t_ns"][-1],
-                _packet(sheet, lines[start], GyroPacket, f"gyro/{name}", fields),
+                checked_packet(sheet, lines[start], GyroPacket, f"gyro/{name}", fields),
             )
 
 
@@ -111,10 +108,13 @@ def gps_packets(sheet: Sheet, name: str, source: GpsSource) -> Timed:
     degrees = [
         math.degrees(1) if sheet.table.heading(k).unit == "rad" else 1.0 for k in columns[:2]
     ]
-    for t_ns, numbers, line in _rows(sheet.values(columns, 0)):
-        lat, lon, height = (numbers * [*degrees, metres]).tolist()
+    columns += map(sheet.table.named, source.velocity_ned or ())
+    for t_ns, numbers, line in rows_in(sheet.values(columns, 0)):
+        lat, lon, height = (numbers[:3] * [*degrees, metres]).tolist()
         fields = {"t_ns": t_ns, "lat_deg": lat, "lon_deg": lon, "height_m": height}
-        yield t_ns, _packet(sheet, line, GpsPacket, f"gps/{name}", fields)
+        if source.velocity_ned:
+            fields["velocity_ned_m_s"] = numbers[3:].tolist()
+        yield t_ns, checked_packet(sheet, line, GpsPacket, f"gps/{name}", fields)
 
 
 def tracker_packets(sheet: Sheet, name: str, source: TrackerSource) -> Timed:
@@ -136,7 +136,7 @@ def tracker_packets(sheet: Sheet, name: str, source: TrackerSource) -> Timed:
         sheet.need("sigma_arcsec", "nothing says how good these attitudes are")
     stated = [] if source.sigma_arcsec else stated
     radians = [_RADIANS[table.heading(k).unit or ""] for k in stated]
-    for t_ns, numbers, line in _rows(sheet.values([*columns, *stated], 1)):
+    for t_ns, numbers, line in rows_in(sheet.values([*columns, *stated], 1)):
         q = numbers[:4] * ([-1, -1, -1, 1] if source.inverse else 1)
         sigma = (
             np.multiply(source.sigma_arcsec, ARCSEC)
@@ -144,7 +144,7 @@ def tracker_packets(sheet: Sheet, name: str, source: TrackerSource) -> Timed:
             else numbers[4:] * radians
         )
         fields = {"t_ns": t_ns, "q": q.tolist(), "sigma_rad": sigma.tolist()}
-        yield t_ns, _packet(sheet, line, TrackerPacket, f"tracker/{name}", fields)
+        yield t_ns, checked_packet(sheet, line, TrackerPacket, f"tracker/{name}", fields)
 
 
 def star_packets(sheet: Sheet, name: str, source: CameraSource, settings: CameraConfig) -> Timed:
@@ -171,10 +171,18 @@ def star_packets(sheet: Sheet, name: str, source: CameraSource, settings: Camera
             stars[:, 2] = 10 ** (-0.4 * stars[:, 2].clip(-50, 50))
         lists = dict(zip(("x_px", "y_px", "flux", "sigma_px"), stars.T.tolist(), strict=False))
         fields = {"t_ns": t_ns, "exposure_s": source.exposure_s or 0.0, **lists}
-        yield t_ns, _packet(sheet, line, StarsPacket, f"stars/{name}", fields)
+        yield t_ns, checked_packet(sheet, line, StarsPacket, f"stars/{name}", fields)
 
 
-def _rows(blocks: Iterator[Values]) -> Iterator[tuple[int, Floats, int]]:
+def packet_spans(t_ns: Ints) -> Iterator[tuple[int, int]]:
+    is_first = np.diff((t_ns - 1) // _PACKET_NS) > 0
+    edges = np.union1d(
+        np.flatnonzero(is_first) + 1, [*range(0, len(t_ns), _PACKET_SAMPLES), len(t_ns)]
+    )
+    return pairwise(edges.astype(int).tolist())
+
+
+def rows_in(blocks: Iterator[Values]) -> Iterator[tuple[int, Floats, int]]:
     for t_ns, numbers, lines in blocks:
         yield from zip(t_ns.tolist(), numbers, lines.tolist(), strict=True)
 
@@ -193,13 +201,13 @@ def _frames(blocks: Iterator[Values]) -> Iterator[tuple[int, Floats, int]]:
         yield held
 
 
-def _packet(
+def checked_packet(
     sheet: Sheet, line: int, kind: type[Packet], topic: str, fields: dict[str, Any]
 ) -> Message:
     fields = {"v": VERSION} | fields
     try:
         validated(kind, fields)
     except InputError as error:
-        where = "this line or one soon after: " if kind in (GyroPacket, StarsPacket) else ""
+        where = "this line or one soon after: " if kind.most_bytes == LIST_BYTES else ""
         raise sheet.table.fault(line, f"{where}{error}") from None
     return Message(topic, msgpack.packb(fields))

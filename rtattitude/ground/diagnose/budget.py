@@ -14,8 +14,8 @@ from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.mekf import tuning
 from rtattitude.mekf.layout import BIAS, CORE_SIZE, INTRINSICS, SCALE, THERMAL, TIME_OFFSET
 from rtattitude.mekf.state import State
-from rtattitude.navigation.fusion import Innovation, Verdict
 from rtattitude.navigation.out_of_sequence import Applied
+from rtattitude.navigation.outcome import Innovation, Verdict
 
 # What is taken away, or for the last four halved. Each sensor has the second group of its own.
 _OF_THE_RIG = ("vibration", "gyro_noise", "gyro_bias", "angle_walk", "interval", "latency")
@@ -33,6 +33,7 @@ AS_FLOWN = Change("as flown")
 
 class Budget:
     def __init__(self, sensors: int) -> None:
+        self._sensors = sensors
         self._modelled = [
             AS_FLOWN,
             *map(Change, _OF_THE_RIG),
@@ -113,7 +114,7 @@ class Budget:
     def _explained(self, state: State) -> list[float]:
         """In the order of `_learned`."""
         groups = [np.arange(THERMAL, CORE_SIZE), np.arange(SCALE, THERMAL)]
-        for rank in range(len(state.layout.states) - 1):
+        for rank in range(self._sensors):
             groups += state.indices(rank, TIME_OFFSET, INTRINSICS), state.indices(rank, INTRINSICS)
         thermal, scale, *own = (_regression(state.covariance, states) for states in groups)
         return [

@@ -16,14 +16,14 @@ from rtattitude.mekf import tuning
 from rtattitude.mekf.clock_prior import Clock, after
 from rtattitude.mekf.layout import BIAS, SCALE
 from rtattitude.mekf.state import State
-from rtattitude.navigation.fusion import Verdict
+from rtattitude.navigation.outcome import Verdict
 from rtattitude.sensors.camera.lens import CENTRE_X, K1, K2
 from rtattitude.service.estimator.calibration import aiding_estimate, gyro_estimate
 from rtattitude.service.priors import gyro_of
 from rtattitude.service.sensors import lens_of
 
 _LEAST_SHARE = 0.05  # of the variance, for a noise
-_CLEAR_SIGMAS = 4.0  # for what is estimated
+CLEAR_SIGMAS = 4.0  # for what is estimated
 _LEAST_DRIFT, _LEAST_OFFSET_S = 2e-6, 1e-3
 _LEAST_DISTORTION_PX = 0.25
 _LEAST_VIBRATION_HZ, _LEAST_VIBRATION_ARCSEC = 2.0, 0.5
@@ -31,7 +31,7 @@ _LEAST_VIBRATION_HZ, _LEAST_VIBRATION_ARCSEC = 2.0, 0.5
 _LEAST_SCALE_ERROR, _LEAST_TILT_RAD = 0.002, math.radians(0.25)
 _SKEW_SHARE, _UNNOTICED_SKEW_PX = 0.3, 0.03  # the first is of the vibration
 _LEAST_NOISE_FACTOR = 1.5
-_LEAST_REJECTED = 0.05
+LEAST_REJECTED = 0.05
 _USUAL_FIXES = 0.95  # the rest have the largest variance, after outages and resets
 
 
@@ -128,7 +128,7 @@ def arw_deg_rth(spectrum: Spectrum) -> Floats:
 def _rejections(each: SensorSurvey, shares: Shares) -> Iterator[Finding]:
     counts = {kind.value: count for kind, count in each.verdicts.items() if not kind.is_good}
     counts = {kind: count for kind, count in counts.items() if count}
-    if sum(counts.values()) > _LEAST_REJECTED * each.verdicts.total():
+    if sum(counts.values()) > LEAST_REJECTED * each.verdicts.total():
         lost, commonest = (
             sum(counts.values()) / each.verdicts.total(),
             max(counts, key=counts.__getitem__),
@@ -179,14 +179,14 @@ def _clock(each: SensorSurvey, shares: Shares) -> Iterator[Finding]:
     clocks = [Clock(*values) for values in rows["clock"].tolist()]
     # The first sensor's drift has a prior that favours zero, and so needs fewer sigmas.
     drift, sigma = clocks[-1].drift, math.sqrt(abs(clocks[-1].drift2))
-    if abs(drift) > max(_CLEAR_SIGMAS * sigma / (2 if each.sensor.rank == 0 else 1), _LEAST_DRIFT):
+    if abs(drift) > max(CLEAR_SIGMAS * sigma / (2 if each.sensor.rank == 0 else 1), _LEAST_DRIFT):
         sizes = {"drift_ppm": drift * 1e6, "sigma_ppm": sigma * 1e6}
         what, cure = f"clock drift of {drift * 1e6:+.3g} ppm", "stamp it from the gyro's clock"
         yield Finding("clock_drift", each.name, sizes, what, cure, share)
         share = 0.0
     starts = (after(clock, -age_s) for clock, age_s in zip(clocks, rows["age_s"], strict=True))
     start = min(starts, key=lambda clock: clock.offset_s2)
-    if abs(start.offset_s) > max(_CLEAR_SIGMAS * math.sqrt(abs(start.offset_s2)), _LEAST_OFFSET_S):
+    if abs(start.offset_s) > max(CLEAR_SIGMAS * math.sqrt(abs(start.offset_s2)), _LEAST_OFFSET_S):
         total_s = each.settings.time_offset_s + start.offset_s
         sizes = {"offset_s": total_s, "sigma_s": math.sqrt(abs(start.offset_s2))}
         what, cure = (
@@ -202,7 +202,7 @@ def _lens(each: SensorSurvey, state: State, shares: Shares) -> Iterator[Finding]
     (local,), radial = state.local(each.sensor.rank), slice(K1, CENTRE_X)
     terms, covariance = local["mean"][radial], local["covariance"][radial, radial]
     rms_px = _distortion_px(camera, local["mean"][K1], local["mean"][K2])
-    is_clear = terms @ np.linalg.pinv(covariance) @ terms > 2 * _CLEAR_SIGMAS**2
+    is_clear = terms @ np.linalg.pinv(covariance) @ terms > 2 * CLEAR_SIGMAS**2
     if is_clear and rms_px > _LEAST_DISTORTION_PX:
         found = aiding_estimate(each.sensor, camera, state).model_dump()
         sizes = {"rms_px": rms_px} | {key: found[key] for key in ("k1", "k2", "decentre_px")}
@@ -254,10 +254,10 @@ def _bias(gyro: GyroSurvey, state: State, shares: Shares) -> Iterator[Finding]:
     if np.median(rows["wander_scale"]) > tuning.LEAST_SMOOTHED_WANDER_SCALE:
         what = f"a bias that wanders by {walk:.2g}°/h in an hour"
         cure = "steady its temperature, and send that as temperature_c"
-    elif (abs(slopes) > _CLEAR_SIGMAS * sigmas).any():
+    elif (abs(slopes) > CLEAR_SIGMAS * sigmas).any():
         what = f"a bias that follows the temperature by {abs(slopes).max():.2g}°/h a degree"
         cure = "steady its temperature"
-    elif (abs(bias_deg_h) > _CLEAR_SIGMAS * np.hypot(given.bias_deg_h, bias_sigmas)).any():
+    elif (abs(bias_deg_h) > CLEAR_SIGMAS * np.hypot(given.bias_deg_h, bias_sigmas)).any():
         what = f"a bias of {abs(bias_deg_h).max():.3g}°/h"
         cure = f"raise bias_deg_h from {given.bias_deg_h:g}"
     else:
@@ -287,7 +287,7 @@ def _gyro_scale(gyro: GyroSurvey, state: State, shares: Shares) -> Iterator[Find
         abs(np.array(found.matrix)),
         np.where(np.eye(3), _LEAST_SCALE_ERROR, _LEAST_TILT_RAD).ravel(),
     )
-    is_clear = errors > np.maximum(_CLEAR_SIGMAS * np.hypot(found.matrix_sigma, tolerance), least)
+    is_clear = errors > np.maximum(CLEAR_SIGMAS * np.hypot(found.matrix_sigma, tolerance), least)
     if is_clear.any():
         sizes = {"scale_ppm": found.scale_ppm, "turn_arcsec": found.turn_arcsec}
         what = f"a scale or alignment error of {errors[is_clear].max() * 1e6:.0f} ppm"

@@ -10,6 +10,7 @@ from rtattitude.bus.operations import EventPacket
 from rtattitude.bus.packets import Message, decode
 from rtattitude.config.settings import Config
 from rtattitude.formats.logs.reader import FlightLog
+from rtattitude.ground.diagnose.coarse import coarse_defects
 from rtattitude.ground.diagnose.defects import Finding, Shares, defects_of, upgrades_of
 from rtattitude.ground.diagnose.survey import SETTLING_S, RigSurvey
 from rtattitude.service.estimator.actor import EstimatorActor
@@ -92,13 +93,14 @@ def diagnose(
     for report in reports:
         malformed.update({t: n for t, of in report.counts.items() if (n := of.get("malformed"))})
     found.cautions = [f"{n} packets on {topic!r} were malformed" for topic, n in malformed.items()]
-    if not any(each.innovations.rows for each in survey.sensors):
+    if not any(each.innovations.rows for each in survey.aiding):
         cause = status.reason or "there was never a second fix"
         raise NoDiagnosis("; ".join([cause, *found.cautions]))
 
     shares, found.resets = Shares(survey), status.resets
     found.across_arcsec, found.defects = shares.across_arcsec, defects_of(survey, shares)
     found.budget = sorted(found.defects + upgrades_of(survey, shares), key=lambda each: -each.share)
+    found.defects += coarse_defects(survey.coarse)
     found.cautions += _cautions(found)
     return found
 
@@ -119,14 +121,16 @@ def _within(
 
 def _cautions(found: RigDiagnosis) -> Iterator[str]:
     """What could not be looked for, so that silence isn't taken for health."""
-    if found.across_arcsec is None:
+    if not any(each.innovations.rows for each in found.survey.sensors):
+        yield "with no stars, coarse sensors only judge each other, and there is no budget"
+    elif found.across_arcsec is None:
         yield "with no gyro, clocks, seeing and the lens can't be judged, and there is no budget"
     elif found.duration_s < 4 * SETTLING_S:
         yield f"{found.duration_s:.0f} s is short: small defects need {4 * SETTLING_S:g} s or more"
+    for silent in (each.name for each in found.survey.aiding if not each.verdicts.total()):
+        yield f"the log has nothing from {silent}"
     for each in found.survey.sensors:
-        if not each.verdicts.total():
-            yield f"the log has nothing from {each.name}"
-        elif each.state and (sigma_s := each.sensor.clock_in(each.state).offset_s2 ** 0.5) > 2e-3:
+        if each.state and (sigma_s := each.sensor.clock_in(each.state).offset_s2 ** 0.5) > 2e-3:
             yield (
                 f"the clock of {each.name} is known only to {sigma_s * 1e3:.0f} ms: "
                 "it shows when the rate changes, as in a scan"

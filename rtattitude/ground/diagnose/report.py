@@ -8,9 +8,10 @@ import numpy as np
 
 from rtattitude.formats.report_page import AXES, DOTS, ReportPage, TimeAxis
 from rtattitude.geometry.vector import ARCSEC
+from rtattitude.ground.diagnose.coarse import draw_coarse
 from rtattitude.ground.diagnose.defects import arw_deg_rth, shared_sizes, vibration_lines
 from rtattitude.ground.diagnose.job import RigDiagnosis
-from rtattitude.ground.diagnose.survey import GyroSurvey, SensorSurvey
+from rtattitude.ground.diagnose.survey import CoarseSurvey, GyroSurvey, SensorSurvey
 from rtattitude.mekf.clock_prior import Clock
 from rtattitude.service.estimator.calibration import gyro_estimate
 
@@ -31,12 +32,15 @@ def summary_of(found: RigDiagnosis) -> Iterator[tuple[str, str]]:
 
 def write_page(page: ReportPage, found: RigDiagnosis) -> None:
     survey = found.survey
-    heard = [each for each in survey.sensors if each.innovations.rows]
+    heard = [each for each in survey.aiding if each.innovations.rows]
     time = TimeAxis(np.concatenate([each.innovations.rows["t_ns"] for each in heard]))
     page.table(summary_of(found))
     if found.budget:
         _budget(page, found)
     for each in heard:
+        if isinstance(each, CoarseSurvey):
+            draw_coarse(page, each, time)
+            continue
         _innovations(page, each, time)
         if each.state:
             _clock_and_scatter(page, each, time)

@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from rtattitude.config.settings import AidingConfig, Config, GyroConfig
+from rtattitude.config.sensor import AidingConfig
+from rtattitude.config.settings import Config, GyroConfig
 from rtattitude.formats.histories.columns import Rows
 from rtattitude.ground.diagnose.budget import Budget
 from rtattitude.ground.diagnose.spectrum import Spectrum
 from rtattitude.ground.thinned import Thinned
 from rtattitude.mekf.layout import BIAS, SCALE
 from rtattitude.mekf.state import State
-from rtattitude.navigation.fusion import Verdict
 from rtattitude.navigation.out_of_sequence import Applied
+from rtattitude.navigation.outcome import Verdict
 from rtattitude.sensors.aiding import AidingSensor
+from rtattitude.sensors.coarse.sensor import CoarseSensor
 from rtattitude.sensors.gyro.joining import groups_of
 from rtattitude.sensors.gyro.unit import Batch
 from rtattitude.service.priors import aiding_of, gyro_of
@@ -64,7 +66,8 @@ class SensorSurvey:
         self.state: State | None = None  # at its last fix that was fused with a gyro
 
     def add(self, applied: Applied) -> None:
-        fix, (state, verdict, *_, innovation), earlier = applied
+        fix, outcome, earlier = applied
+        state, verdict, innovation = outcome.state, outcome.verdict, outcome.innovation
         self.verdicts.update({verdict: 1} | ({earlier: -1} if earlier else {}))
         if not (state and innovation and (shared := innovation.shared)):
             return
@@ -91,6 +94,27 @@ class SensorSurvey:
             )
 
 
+class CoarseSurvey:
+    def __init__(self, name: str, sensor: CoarseSensor) -> None:
+        self.name, self.sensor = name, sensor
+        self.verdicts, self.innovations = Counter[Verdict](), RowSeries()
+        self.state: State | None = None  # at its last fix that was fused
+
+    def add(self, applied: Applied) -> None:
+        fix, outcome, earlier = applied
+        self.verdicts.update({outcome.verdict: 1} | ({earlier: -1} if earlier else {}))
+        if outcome.verdict.is_good:
+            self.state = outcome.state
+        if (compared := outcome.coarse) and not earlier:
+            missing = np.full(3 - len(compared.residual), np.nan)
+            self.innovations.add(
+                t_ns=fix.t_ns,
+                residual_rad=np.concatenate([compared.residual, missing]),
+                sigma_rad=np.concatenate([compared.sigma, missing]),
+                is_fused=outcome.verdict.is_good,
+            )
+
+
 class GyroSurvey:
     def __init__(self, name: str, settings: GyroConfig) -> None:
         self.name, self.settings = name, settings
@@ -114,8 +138,11 @@ class RigSurvey:
     """It is the estimator's `FilterWatcher`."""
 
     def __init__(self, config: Config) -> None:
-        aiding = zip(config.aiding.items(), aiding_of(config), strict=True)
-        self.sensors = [SensorSurvey(name, given, sensor) for (name, given), sensor in aiding]
+        aiding = list(zip(config.aiding, config.aiding.values(), aiding_of(config), strict=True))
+        self.sensors = [SensorSurvey(*each) for each in aiding[: len(config.precise)]]
+        self.coarse = [
+            CoarseSurvey(name, each) for name, _, each in aiding if isinstance(each, CoarseSensor)
+        ]
         self.gyros = [GyroSurvey(f"gyros.{name}", each) for name, each in config.gyros.items()]
         self.budget, self.variances = Budget(len(self.sensors)), RowSeries()
         groups = groups_of([gyro_of(each) for each in config.gyros.values()])
@@ -123,8 +150,15 @@ class RigSurvey:
         self._joined = next((self.gyros[each[0]] for each in groups if len(each) > 1), None)
         self._gyro_of: dict[int, GyroSurvey] = {}  # by the channels that a state names
 
+    @property
+    def aiding(self) -> list[SensorSurvey | CoarseSurvey]:
+        return [*self.sensors, *self.coarse]
+
     def on_fix(self, applied: Applied, now_ns: int) -> None:
         fix, outcome, earlier = applied
+        if fix.sensor.is_coarse:
+            self.coarse[fix.rank - len(self.sensors)].add(applied)
+            return
         self.sensors[fix.rank].add(applied)
         if earlier or not (state := outcome.state):
             return

@@ -114,7 +114,7 @@ class LatestValues:
         is_slow = by_downlink
         if topic in self.timed:
             fields = unpack(payload, SMALL_BYTES)
-            is_slow |= fields.get("mode") == "stars_only"
+            is_slow |= fields.get("mode") in ("stars_only", "coarse")
             if not self._keep_timed(self.timed[topic], fields.get("t_ns"), payload):
                 return
         now_s, is_first = time.monotonic(), before is None or before.by_downlink != by_downlink

@@ -1,7 +1,9 @@
 """The state of the flight as plain data, for the page and the terminal to show."""
 
+import math
 from typing import Any
 
+from rtattitude.bus.calibration import InnovationPacket
 from rtattitude.bus.operations import (
     CameraStatus,
     HealthPacket,
@@ -12,6 +14,7 @@ from rtattitude.bus.operations import (
     StatusPacket,
 )
 from rtattitude.bus.packets import AttitudePacket
+from rtattitude.geometry.vector import ARCSEC
 from rtattitude.ground.monitor import pointing
 from rtattitude.ground.monitor.latest import LatestValues
 
@@ -19,7 +22,10 @@ Scene = dict[str, Any]
 
 _ATTITUDE_HOLDS_S, _STATUS_HOLDS_S, _HEALTH_HOLDS_S, _PICTURE_HOLDS_S = 1.0, 2.0, 4.0, 3.0
 _THUMBNAIL_HOLDS_S, _BEHIND_S = 90.0, 5.0
-_LEVELS = {"tracking": Level.GREEN, "coasting": Level.YELLOW, "stars_only": Level.YELLOW}
+_LEVELS = {
+    "tracking": Level.GREEN,
+    **dict.fromkeys(("coasting", "stars_only", "coarse"), Level.YELLOW),
+}
 
 
 def live_attitude(latest: LatestValues) -> AttitudePacket | None:
@@ -108,6 +114,7 @@ def headline(latest: LatestValues, broker_trouble: str | None) -> Scene:
         "fix_age_s": fix_age_s,
         "t_ms": last and last.t_ns // 10**6,
         "resets": last and last.resets,
+        "sun_angle_deg": last and last.sun_angle_deg,
         "angles": pointing.angles(last, site) if last else {},
         "alarms": status.alarms if status and not broker_trouble else [],
     }
@@ -125,6 +132,7 @@ def details(latest: LatestValues, broker_trouble: str | None) -> Scene:
             {
                 "name": name.replace("/", ".", 1),
                 **(healths[name].model_dump() if name in healths else {}),
+                "off_arcsec": None if broker_trouble else _disagreement_arcsec(latest, name),
             }
             for name in dict.fromkeys([*sensors, *others])
         ],
@@ -138,6 +146,13 @@ def details(latest: LatestValues, broker_trouble: str | None) -> Scene:
         ],
         "sky": last and pointing.sky(last, pointing.site_of(latest), latest.config),
     }
+
+
+def _disagreement_arcsec(latest: LatestValues, sensor: str) -> float | None:
+    """The size of its latest innovation."""
+    topic = f"innovation/{sensor}"
+    last = latest.read(InnovationPacket, topic) if latest.is_live(topic, _HEALTH_HOLDS_S) else None
+    return min(math.hypot(*last.residual), math.pi) / ARCSEC if last and last.residual else None
 
 
 def _camera(latest: LatestValues, name: str, seen: CameraStatus | None, is_cut_off: bool) -> Scene:

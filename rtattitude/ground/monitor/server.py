@@ -135,6 +135,7 @@ class _Monitor:
             "vehicle": self._config.vehicle,
             "sensors": list(self._config.sensors),
             "aiding": list(self._config.aiding),
+            "coarse": list(self._config.coarse),
             "commands": commands if self._gate.takes_commands else "off",
         }
         return await self.viewers.serve(request, welcome)

@@ -34,9 +34,9 @@ def view(latest: LatestValues, broker_trouble: str | None) -> RenderableType:
     health = Table.grid(padding=(0, 2))
     for each in details["health"]:
         rate = f"{each['rate_hz']:.1f} Hz" if each.get("rate_hz") else ""
-        health.add_row(
-            _mark(each.get("level")), _text(each["name"]), rate, _text(each.get("reason") or "")
-        )
+        off = "" if each["off_arcsec"] is None else f"{each['off_arcsec']:.0f}″ off"
+        reason = _text(f"{off}  {each.get('reason') or ''}".strip())
+        health.add_row(_mark(each.get("level")), _text(each["name"]), rate, reason)
     for each in details["quality"]:
         if each["level"] is not Level.GREEN:
             health.add_row(

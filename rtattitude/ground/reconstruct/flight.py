@@ -59,7 +59,7 @@ class Flight:
         self.intake, self._orders = intake, orders
         self.gyros = [priors.gyro_of(each) for each in self.config.gyros.values()]
         self._lights = [sensors.lights_of(self.config, name) for name in cameras]
-        self.aiding = intake.aiding  # by rank
+        self.aiding, self.precise = intake.aiding, len(self.config.precise)  # by rank; those first
         self.window_ns = self._window_ns()
         self._numbers = self._windows_with_data()
         self.sensors = priors.aiding_of(self.config)
@@ -158,7 +158,7 @@ class Flight:
     def _window_ns(self) -> int:
         periods_ns = (
             np.ptp(s.table.spans_ns, axis=1).sum() / len(s.table)
-            for s in self.aiding
+            for s in self.aiding[: self.precise]
             if len(s.table)
         )
         span_s = _FIXES_PER_WINDOW * min(periods_ns, default=np.inf) * 1e-9

@@ -107,6 +107,8 @@ def _check(request: Reconstruction, config: Config) -> None:
         config.check_aiding()
     if is_windowed and not config.gyros:
         raise InputError(f"--method {method} needs a gyro, and the config has none")
+    if is_windowed and not config.precise:
+        raise InputError(f"--method {method} needs a camera or a tracker, and the config has none")
     if method is Method.PHOTOGRAPHIC and not config.cameras:
         raise InputError("--method photographic stacks centroids, and the config has no camera")
     if request.window_s is not None and not is_windowed:
@@ -196,4 +198,4 @@ def _why_none(request: Reconstruction, intake: Intake, tallies: Tallies) -> str:
         return "; ".join(reasons) or "no fix could be used"
     if intake.has_unused_frames:
         return "the log has no star lists, and only some of the frames. Try --from frames."
-    return "the log has no frames, star lists or tracker packets of the config's sensors"
+    return "the log has no frames, star lists or other packets of the config's aiding sensors"

@@ -26,6 +26,7 @@ class Flag(IntFlag):
     UNCERTAIN = 1 << 12
     UNKNOWN = backward.UNKNOWN
     TIME_REPEATS = 1 << 14
+    COARSE = 1 << 15
 
 
 # Flags of a sample that are never shown.

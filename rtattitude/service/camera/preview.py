@@ -9,7 +9,7 @@ from rtattitude.arrays import Array, Floats
 from rtattitude.bus.operations import NamedPacket, PreviewPacket
 from rtattitude.detection.frame_summary import shrunk, summarise_frame
 from rtattitude.detection.stars import X, Y
-from rtattitude.navigation.fusion import Outcome
+from rtattitude.navigation.outcome import Outcome
 from rtattitude.sensors.camera.fix import StarFix
 from rtattitude.service.camera.frames import Frame
 from rtattitude.starid.pose import PAIR_DETECTION

@@ -6,6 +6,7 @@ from functools import partial
 from itertools import chain
 from typing import Protocol
 
+from rtattitude.bus.coarse_packets import COARSE_PACKETS
 from rtattitude.bus.internal import FilterReport, ReportPacket
 from rtattitude.bus.operations import (
     COMMANDS,
@@ -32,11 +33,13 @@ from rtattitude.service.commands import CommandHandler
 from rtattitude.service.estimator.attitude import AttitudeWriter
 from rtattitude.service.estimator.calibration import estimates_of
 from rtattitude.service.estimator.checkpointing import Checkpointer
+from rtattitude.service.estimator.coarse_input import CoarseInput
 from rtattitude.service.estimator.explanation import cause_of_mode, filter_indicators, why_no_fix
 from rtattitude.service.estimator.fix_input import FixInput
 from rtattitude.service.estimator.given_attitude import GivenAttitude
 from rtattitude.service.estimator.gyros import Gyros, SampleWatcher
 from rtattitude.service.estimator.hints import Hints
+from rtattitude.service.estimator.left_out import LeftOut
 from rtattitude.service.estimator.loads import HeldLoad
 from rtattitude.service.estimator.position_input import PositionInput
 
@@ -62,7 +65,7 @@ class EstimatorActor(Actor):
     ) -> None:
         super().__init__()
         self.topics = [
-            *(f"{kind}/+" for kind in ("gyro", "matches", *AIDING_PACKETS, "gps")),
+            *(f"{kind}/+" for kind in ("gyro", "matches", *AIDING_PACKETS, *COARSE_PACKETS, "gps")),
             "command",
         ]
         config.check_aiding()
@@ -71,12 +74,16 @@ class EstimatorActor(Actor):
         self.tally.expect(self._sensor_of)
         self._position = PositionInput(config, self.tally)
         self._fixes = FixInput(config, self._position.star_observer, self.tally)
+        self._coarse = CoarseInput(
+            config, self._fixes.sensors, self._position.observer, self.tally, self._fixes.problems
+        )
+        self._left_out = LeftOut(config)
         self._given = GivenAttitude(config, self._position.observer)
         cameras = {name: each.camera for name, each in self._fixes.cameras.items()}
         self._load = HeldLoad(config, cameras, self._position.star_observer)
         if checkpoint and checkpoint.load:
             self._load.restore(checkpoint.load)
-        self._writer = AttitudeWriter(self._position.observer, config.instruments)
+        self._writer = AttitudeWriter(self._position.observer, config)
         self._commands = CommandHandler(COMMANDS, self._obey)
         self._disabled = set(checkpoint.disabled if checkpoint else ()) & set(config.sensors)
         self._quiet_ticks: int | None = None  # since the last gyro packet, if there are ticks
@@ -109,6 +116,14 @@ class EstimatorActor(Actor):
     def react(self, kind: str, sensor: str, payload: bytes) -> Iterator[Message]:
         if kind == "gyro":
             yield from self._on_gyro(sensor, payload)
+        elif kind in COARSE_PACKETS:
+            is_enabled = (
+                not self._disabled or self._sensor_of.get(f"{kind}/{sensor}") not in self._disabled
+            )
+            if not (fixes := self._coarse.take(kind, sensor, payload, is_enabled)):
+                return
+            for fix in fixes:
+                yield from self._add_fix(fix, None)
         elif kind == "matches":
             yield from self._add_fix(*self._fixes.from_matches(sensor, payload))
         elif kind in AIDING_PACKETS:
@@ -155,9 +170,9 @@ class EstimatorActor(Actor):
             cameras={n: each.status(navigator.state) for n, each in self._fixes.cameras.items()},
             gyro=None if navigator.gyro_is_silent else self._bank.units[self._bank.active].name,
             disabled=sorted(self._disabled),
-            indicators=filter_indicators(navigator, self._bank, self._position.fix_ns),
+            indicators=filter_indicators(navigator, self._bank, self._position),
         )
-        report.faults = self._fixes.problems | report.faults
+        report.faults = self._fixes.problems | self._left_out.encoders | report.faults
         return report
 
     def _on_gyro(self, sensor: str, payload: bytes) -> Iterator[Message]:
@@ -239,6 +254,10 @@ class EstimatorActor(Actor):
         self._fixes.applied(applied)
         if self._watcher:
             self._watcher.on_fix(applied, self._navigator.now_ns)
+        if fix.sensor.is_coarse:
+            for level, text in self._left_out.news_of(applied):
+                self._tell("sensor", level, text)
+            return
         if remounted_rad:
             name = self._sensor_of[self._fixes.topics[fix.rank]]
             by_deg = math.degrees(remounted_rad)

@@ -5,8 +5,8 @@ number at its full width, and a kernel fills it in.
 """
 
 import math
-from collections.abc import Iterator, Mapping
-from functools import cache
+from collections.abc import Iterator
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import msgpack
@@ -15,7 +15,7 @@ import numpy as np
 from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.bus.packets import VERSION, Message
 from rtattitude.compiled import inner_kernel
-from rtattitude.config.settings import InstrumentSettings
+from rtattitude.config.settings import Config
 from rtattitude.geometry.quaternion import Quaternion, as_quaternion
 from rtattitude.geometry.vector import ARCSEC
 from rtattitude.mekf.readout import READOUT, read_out, read_out_frame
@@ -24,7 +24,7 @@ from rtattitude.sensors.gyro.conditioner import FLAG_NAMES
 from rtattitude.sky.observer import Observer
 
 _WHOLE, _FLOAT = -(2**62) - 1, -1.2345678e300  # they keep the places of the numbers
-_UINT64 = 0xCF
+_UINT64, _MOST_TEMPLATES = 0xCF, 256
 
 
 class _Instrument(NamedTuple):
@@ -35,8 +35,10 @@ class _Instrument(NamedTuple):
 
 
 class AttitudeWriter:
-    def __init__(self, observer: Observer, instruments: Mapping[str, InstrumentSettings]) -> None:
+    def __init__(self, observer: Observer, config: Config) -> None:
         self._observer = observer
+        names = [name.replace(".", "/", 1) for name in config.aiding]
+        self._template = lru_cache(_MOST_TEMPLATES)(partial(_template, names))
         self._out = np.zeros(1, READOUT)
         self._instruments = [
             _Instrument(
@@ -45,7 +47,7 @@ class AttitudeWriter:
                 np.diag(np.array(each.mount_sigma_arcsec) * ARCSEC) ** 2,
                 np.zeros(1, READOUT),
             )
-            for name, each in instruments.items()
+            for name, each in config.instruments.items()
             if each.publish
         ]
         self.seq = 0
@@ -65,8 +67,8 @@ class AttitudeWriter:
             yield Message(topic, self._payload(estimate, self.seq, out))
 
     def _payload(self, estimate: Estimate, seq: int, out: Array) -> bytes:
-        state, mode, resets, flags = estimate
-        template, places = _template(mode, self._observer.has_position, flags)
+        state, mode, resets, aiding, flags = estimate
+        template, places = self._template(mode, self._observer.has_position, aiding, flags)
         packet = template.copy()
         if not _fill(packet, places, seq, state.t_ns, resets, out):
             out["q"] = 0.0
@@ -74,14 +76,16 @@ class AttitudeWriter:
         return packet.tobytes()
 
 
-@cache
-def _template(mode: str, has_position: bool, flags: int) -> tuple[Array, Ints]:
+def _template(
+    names: list[str], mode: str, has_position: bool, aiding: tuple[int, ...], flags: int
+) -> tuple[Array, Ints]:
     """The bytes, and where each number's eight begin: three integers, then a `READOUT`."""
     fields = {"v": VERSION, "seq": _WHOLE, "t_ns": _WHOLE, "mode": str(mode), "resets": _WHOLE}
     for key, size in (("q", 4), ("cov_rad2", 9), ("rate_rad_s", 3), ("bias_rad_s", 3)):
         fields[key] = [_FLOAT] * size
-    angles = ("ra_deg", "dec_deg", "roll_deg", "az_deg", "el_deg")
-    fields |= dict.fromkeys(angles[: 5 if has_position else 3], _FLOAT)
+    angles = ("sun_angle_deg", "ra_deg", "dec_deg", "roll_deg", "az_deg", "el_deg")
+    fields |= dict.fromkeys(angles[: 6 if has_position else 4], _FLOAT)
+    fields["aiding"] = [names[rank] for rank in aiding]
     if flags:
         fields["gyro_flags"] = [name for bit, name in enumerate(FLAG_NAMES) if flags >> bit & 1]
     data, marks = msgpack.packb(fields), (msgpack.packb(_WHOLE), msgpack.packb(_FLOAT))

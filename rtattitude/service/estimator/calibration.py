@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from rtattitude.bus.calibration import AidingEstimate, CalibrationPacket, GyroEstimate
-from rtattitude.config.settings import AidingConfig, Config
+from rtattitude.config.sensor import AidingConfig
+from rtattitude.config.settings import Config
 from rtattitude.geometry.vector import ARCSEC
 from rtattitude.mekf.layout import CORE_SIZE, INTRINSICS, MOUNT, SCALE, THERMAL, TIME_OFFSET
 from rtattitude.mekf.state import State
 from rtattitude.sensors.aiding import AidingSensor
+from rtattitude.sensors.coarse.sensor import CoarseSensor
 from rtattitude.sensors.gyro.bank import GyroBank
 
 # From S, row by row: the rotation vector that takes the configured axes to the true ones.
@@ -28,6 +30,8 @@ def estimates_of(
     for sensor, (full_name, settings) in zip(sensors, config.aiding.items(), strict=True):
         table, _, name = full_name.partition(".")
         tables.setdefault(table, {})[name] = aiding_estimate(sensor, settings, state)
+        if isinstance(sensor, CoarseSensor) and sensor.joint.name:
+            tables.setdefault("joints", {})[sensor.joint.name] = sensor.describe_joint(state)
     return CalibrationPacket(t_ns=state.t_ns, **tables)
 
 
@@ -52,16 +56,22 @@ def gyro_estimate(state: State) -> GyroEstimate:
 
 
 def aiding_estimate(sensor: AidingSensor, settings: AidingConfig, state: State) -> AidingEstimate:
-    local, clock = state.local(sensor.rank)[0], sensor.clock_in(state)
+    local = state.local(sensor.rank)[0]
     sigmas = np.sqrt(local["covariance"].diagonal().clip(0))
+    described: dict[str, Any] = {
+        "mount": list(sensor.mount_in(state)),
+        "mount_sigma_arcsec": (sigmas[MOUNT:TIME_OFFSET] / ARCSEC).tolist(),
+        **sensor.describe(settings, local["mean"][INTRINSICS:], sigmas[INTRINSICS:]),
+    }
+    if sensor.is_coarse:
+        return AidingEstimate(**described)
+    clock = sensor.clock_in(state)
+    described[sensor.scatter.name] = math.sqrt(local["scatter2"]) / sensor.scatter.unit
     return AidingEstimate(
-        mount=list(sensor.mount_in(state)),
-        mount_sigma_arcsec=(sigmas[MOUNT:TIME_OFFSET] / ARCSEC).tolist(),
         time_offset_s=settings.time_offset_s + clock.offset_s,
         time_offset_sigma_s=math.sqrt(max(clock.offset_s2, 0.0)),
         clock_drift_ppm=clock.drift * 1e6,
         clock_drift_sigma_ppm=math.sqrt(max(clock.drift2, 0.0)) * 1e6,
         stamp_jitter_s=math.sqrt(local["jitter_s2"]),
-        **{sensor.scatter.name: math.sqrt(local["scatter2"]) / sensor.scatter.unit},
-        **sensor.describe(settings, local["mean"][INTRINSICS:], sigmas[INTRINSICS:]),
+        **described,
     )

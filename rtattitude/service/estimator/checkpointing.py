@@ -23,7 +23,7 @@ from rtattitude.sensors.gyro.bank import GyroBank
 # A record is void once any of these has been changed in the config, or the body has.
 _GYRO_SETUP = {"axes", "rad_per_count", "scale_positive", "scale_negative", "freeze"}
 _AIDING_SETUP = {"width_px", "height_px", "fov_deg", "k1", "mirrored", "lens"}
-_AIDING_SETUP |= {"mount", "time_offset_s", "freeze"}
+_AIDING_SETUP |= {"mount", "time_offset_s", "freeze", "on", "hard_iron_nt", "soft_iron"}
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +42,11 @@ class Checkpointer:
             )
             for name, each in sensors.items()
         }
+        for name, each in config.coarse.items():
+            if each.on:
+                self._setups[name]["joint"] = config.joints[each.on].model_dump(
+                    mode="json", include={"axis", "zero_deg"}
+                )
         for number, member in enumerate(bank.inputs):  # a joined unit's record is of all of them
             if (first := bank.unit_of(number).name) != member.name:
                 own = f"gyros.{member.name}"

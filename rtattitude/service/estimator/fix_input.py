@@ -11,8 +11,8 @@ from rtattitude.detection.stars import SIGMA
 from rtattitude.geometry.quaternion import as_quaternion
 from rtattitude.geometry.vector import ZERO
 from rtattitude.mekf import tuning
-from rtattitude.navigation.fusion import Outcome, Verdict
 from rtattitude.navigation.out_of_sequence import Applied
+from rtattitude.navigation.outcome import Outcome, Verdict
 from rtattitude.sensors.camera.fix import BlindSolution, StarFix
 from rtattitude.sensors.fix import Fix
 from rtattitude.sensors.gyro.clock import Refusal
@@ -30,6 +30,7 @@ NO_PACKET = "no packet yet"
 _PROBLEMS = {
     Verdict.GATED: "its fixes contradict the filter",
     Verdict.FROZEN: "it is frozen, and sends the same again",
+    Verdict.DARK: "the Sun is down, or too low to trust",
     Refusal.REPEATED: "its packets repeat the same time; check its clock",
     Refusal.TOO_LATE: "its packets are too late; check its clock",
     Refusal.TOO_EARLY: "its packets are too early; check its clock",
@@ -112,6 +113,8 @@ class FixInput:
             self.problems.pop(topic, None)
         elif outcome.verdict in _PROBLEMS:
             self.problems[topic] = _PROBLEMS[outcome.verdict]
+        elif fix.sensor.is_coarse:
+            self.problems[topic] = "no other coarse sensor fixes an attitude with it, and agrees"
         if self._pickers[fix.rank].picks(applied):
             self._outbox.append(
                 lambda: innovation_of(applied).on(self._innovation_topics[fix.rank])

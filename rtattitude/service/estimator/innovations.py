@@ -3,8 +3,8 @@
 import math
 
 from rtattitude.bus.calibration import InnovationPacket
-from rtattitude.navigation.fusion import Verdict
 from rtattitude.navigation.out_of_sequence import Applied
+from rtattitude.navigation.outcome import Verdict
 
 _SLOT_NS = 40_000_000
 
@@ -27,6 +27,9 @@ def innovation_of(applied: Applied) -> InnovationPacket:
         parts, nis, dof = compared.parts[0], compared.nis, compared.dof
         residual = parts["rotvec_rad"].tolist()
         sigma = (abs(compared.shared.covariance_of(parts).diagonal()) ** 0.5).tolist()
+    elif coarse := applied.outcome.coarse:
+        residual, sigma, nis = coarse.residual.tolist(), coarse.sigma.tolist(), coarse.nis
+        dof = len(residual)
     return InnovationPacket.model_construct(
         t_ns=applied.fix.stamp_ns,
         residual=residual,

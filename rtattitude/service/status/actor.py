@@ -102,7 +102,7 @@ class StatusActor(Actor):
             self._attitudes, self._attitude_at_s = news.attitudes, now_s
         age_s = round(now_s - self._attitude_at_s, 1) if news.attitudes else None
         mode, reason = news.mode, news.reason
-        if age_s and age_s > _STALE_S and (mode != Mode.STARS_ONLY or self._has_no_fixes()):
+        if age_s and age_s > _STALE_S and not self._awaits_a_fix(news):
             mode = Mode.SEARCHING.value
             reason = (
                 f"no attitude for {age_s:.0f} s: {reason or 'no usable sensor packets are coming.'}"
@@ -131,10 +131,10 @@ class StatusActor(Actor):
             malformed=joined.malformed,
         ).on("status")
 
-    def _has_no_fixes(self) -> bool:
+    def _awaits_a_fix(self, news: FilterReport) -> bool:
         """With no gyro, attitudes are only as frequent as fixes, which may be slow."""
-        sources = self._config.aiding
-        return all(name in self._alarms for name in sources)
+        is_by_fixes = news.mode == Mode.STARS_ONLY or (news.mode == Mode.COARSE and not news.gyro)
+        return is_by_fixes and not all(name in self._alarms for name in self._config.aiding)
 
     def _judge(self, now_s: float) -> Iterator[Message]:
         news, t_ns = self._filter(now_s), time.time_ns()

@@ -11,7 +11,7 @@ from rtattitude.service.status.history import CountHistory
 
 REJECTIONS = (
     *("malformed", "failed", "repeated", "too_late", "too_early", "too_fast", "disabled"),
-    *("gated", "unidentified", "frozen", "jumped", "glitches"),
+    *("gated", "unidentified", "frozen", "jumped", "glitches", "no_angle", "no_position"),
 )
 _RECENT_S = 5.5
 _FIRST_INTERVAL_S = 20.0  # allowed for, until a sensor's own is known
@@ -65,6 +65,8 @@ def sensor_health(
     level, reason = Level.GREEN, None
     if not is_enabled:
         level, reason = Level.YELLOW, "it is disabled"
+    elif own.startswith("sun/") and not malformed and (recent["dark"] or not mine["received"]):
+        level, reason = Level.YELLOW, fault or "it doesn't see the Sun"
     elif age_s is None:
         level, reason = Level.RED, fault or NO_PACKET
     elif age_s > 2 * interval_s + 1:

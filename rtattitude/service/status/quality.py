@@ -14,7 +14,7 @@ def indicators(
 ) -> dict[str, Indicator]:
     """Those that have a value. `gyro` is the unit in use."""
     values = dict(of_filter)
-    topics = config.aiding_topics
+    topics = config.aiding_topics[: len(config.precise) or None]  # each coarse one has its health
     fixes = history.recent(topics, _FIXES_SPAN_S)[0]
     rejected = fixes["gated"] + fixes["unidentified"] + fixes["frozen"]
     if judged := rejected + fixes["fused"] + fixes["reset"]:
@@ -24,7 +24,7 @@ def indicators(
         values["gyro_glitches_per_min"] = samples["glitches"]
         values["gyro_gaps_per_min"] = samples["gaps"]
     return {
-        name: Indicator.of(value, yellow, red)
-        for name, (yellow, red) in config.limits
-        if (value := values.get(name)) is not None
+        name: Indicator.of(value, *limits)
+        for name, limits in config.limits
+        if limits and (value := values.get(name)) is not None
     }

@@ -146,3 +146,20 @@ def test_it_runs_from_the_downlink_commands_with_a_token_and_shows_a_replay(
                 expect(mode).to_contain_text("TRACKING", timeout=PATIENCE_S * 1000)
                 expect(page.locator(".camera .matched b")).to_have_text(re.compile(r"^\d\d"))
     assert TOKEN not in (tmp_path / "whole").read_text()
+
+
+def test_an_ascent_shows_its_mode_and_how_far_each_sensor_is_from_the_estimate(page, tmp_path):
+    port, lie = free_port(), "lie,sensor=mag,start_s=6,by_deg=20"
+    flight = ("demo", "--scenario", "ascent", "--no-browser", "--port", port, "--fault", lie)
+    with command(tmp_path / "log", *flight, stdout=subprocess.DEVNULL):
+        visit(page, port)
+        expect(page.locator("#mode")).to_contain_text("COARSE")
+        expect(page.locator("#sun-angle")).to_contain_text("° away")
+        expect(page.locator("#health tr", has_text="sun_sensors.sun")).to_contain_text(
+            re.compile("[′″]")
+        )
+        liar = page.locator("#health tr", has_text="magnetometers.mag")
+        expect(liar).to_contain_text(re.compile(r"contradict.*(19|2\d)°"))
+        expect(page.locator("#events")).to_contain_text("magnetometers.mag contradicts the filter")
+        expect(page.locator(".chart").last).to_contain_text("magnetometers.mag innovation")
+        page.screenshot(path="/tmp/p.png")

@@ -31,7 +31,7 @@ from rtattitude.ground.reconstruct.passes.first_pass import FirstPass
 from rtattitude.ground.reconstruct.spool import Scratch
 from rtattitude.mekf.layout import MOUNT, SCALE, THERMAL, TIME_OFFSET
 from rtattitude.mekf.state import State
-from rtattitude.navigation.fusion import Outcome, Verdict
+from rtattitude.navigation.outcome import Outcome, Verdict
 from rtattitude.sensors.fix import Fix
 from rtattitude.service.priors import gyro_of, usual_tolerance_ppm
 
@@ -68,7 +68,11 @@ def _scale_variance(state: State) -> float:
 def calibrate_alignment(
     logs: FlightLog, config: Config, name: str, most_offset_s: float, folder: Path
 ) -> Result:
-    config.check_aiding()
+    if not config.precise:
+        raise InputError(
+            "the gyro is aligned against a camera or a tracker, and the config has none"
+        )
+    config = config.model_copy(update={name.partition(".")[0]: {} for name in config.coarse})
     given = config.gyros[name]
     if not gyro_of(given).is_whole:
         raise InputError(

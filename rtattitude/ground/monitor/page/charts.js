@@ -12,6 +12,8 @@ const STYLES = [
 ];
 
 const axes = (name) => ({ X: `${name}_x`, Y: `${name}_y`, Z: `${name}_z` });
+// A coarse sensor's are about the vector that it measures, and not the body's axes.
+const rows = (name) => ({ level: `${name}_x`, upward: `${name}_y`, along: `${name}_z` });
 const error = (title, axis) => ({ title, lines: { error: `error_${axis}` }, band: `band_${axis}` });
 const CHARTS = [
   { title: "Rate, °/s", lines: axes("rate") },
@@ -140,12 +142,13 @@ for (const button of spans) {
 }
 
 // Each aiding sensor has a chart of its own, after the others.
-export function chartInnovations(sensors) {
+export function chartInnovations({ aiding, coarse }) {
   for (const chart of charts.splice(CHARTS.length)) {
     chart.plot.destroy();
     chart.panel.remove();
   }
-  charts.push(...sensors.map((name) => new Chart({ title: `${name} innovation, σ`, lines: axes(name) })));
+  const lines = (name) => (coarse.includes(name) ? rows(name) : axes(name));
+  charts.push(...aiding.map((name) => new Chart({ title: `${name} innovation, σ`, lines: lines(name) })));
 }
 
 export function startHistory(names) {

@@ -30,6 +30,7 @@ export function showHeadline(news, vehicle, since) {
   byId("attitude-age").textContent = ago(news.attitude_age_s, since);
   byId("fix-age").textContent = ago(news.fix_age_s, since);
   byId("resets").textContent = news.resets ?? "–";
+  byId("sun-angle").textContent = news.sun_angle_deg == null ? "–" : `${news.sun_angle_deg.toFixed(1)}° away`;
   byId("time").textContent = utc(news.t_ms);
   for (const { key, value, sigma } of tiles) {
     const [degrees, arcsec] = news.angles[key] ?? [];

@@ -25,7 +25,7 @@ function take({ welcome, headline: news, rows, events, details }) {
   if (welcome) {
     vehicle = welcome.vehicle;
     startHistory(welcome.columns);
-    chartInnovations(welcome.aiding);
+    chartInnovations(welcome);
     byId("events").replaceChildren();
     forgetCameras();
     offerCommands(welcome);

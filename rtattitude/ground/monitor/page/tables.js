@@ -12,6 +12,12 @@ function row(level, name, note, ...cells) {
   return element("tr", levelOf(level), element("td", "", mark(level)), label, ...rest);
 }
 
+function angle(arcsec) {
+  if (arcsec == null) return "";
+  const [size, unit] = arcsec < 60 ? [arcsec, "″"] : arcsec < 3600 ? [arcsec / 60, "′"] : [arcsec / 3600, "°"];
+  return `${size.toFixed(size < 10 ? 1 : 0)}${unit}`;
+}
+
 // The worst first, so that it is never scrolled out of sight.
 const worstFirst = (items) =>
   [...items].sort((a, b) => ORDER[levelOf(a.level)] - ORDER[levelOf(b.level)]);
@@ -20,7 +26,7 @@ export function showHealth(healths, indicators) {
   const rows = worstFirst(healths).map((each) => {
     const rejected = Object.entries(each.rejections ?? {});
     const lost = rejected.reduce((sum, [, count]) => sum + count, each.drops ?? 0);
-    const figures = each.age_s == null ? ["–", "–", "–"] : [figure(each.rate_hz), duration(each.age_s), lost];
+    const figures = each.age_s == null ? ["–", "–", "–", "–"] : [figure(each.rate_hz), duration(each.age_s), angle(each.off_arcsec), lost];
     const made = row(each.level, each.name, each.reason, ...figures.map(String));
     made.title = rejected.map(([reason, count]) => `${count} ${reason}`).join(", ");
     return made;

@@ -28,6 +28,7 @@ from rtattitude.ground.reconstruct.inputs.places import PLACE
 from rtattitude.ground.reconstruct.inputs.skies import KNOT_NS
 from rtattitude.ground.reconstruct.inputs.streams import (
     ORDER_STEP,
+    CoarseStream,
     ListStream,
     OnboardStream,
     ReadingStream,
@@ -38,10 +39,12 @@ from rtattitude.ground.reconstruct.workers import ahead
 from rtattitude.mekf.records import NEVER_NS
 from rtattitude.sensors.gps import PositionGate
 from rtattitude.service.offline import Core, build_actors
-from rtattitude.service.priors import aiding_of
+from rtattitude.service.priors import aiding_of, joint_of
 from rtattitude.service.replay import InputPicker
 from rtattitude.service.tally import Tally
 from rtattitude.sky.observer import Site
+
+_EACH_SECOND_NS = 10**9
 
 
 class Intake:
@@ -51,11 +54,28 @@ class Intake:
         self.gyros = [GyroStream(name, each, *shared) for name, each in config.gyros.items()]
         self.aiding: list[Stream] = [ListStream(*each, *shared) for each in config.cameras.items()]
         others = list(zip(config.aiding_topics, aiding_of(config), strict=True))[len(self.aiding) :]
-        self.aiding += [ReadingStream(*each, *shared) for each in others]
+        self.aiding += [
+            CoarseStream(topic, each.late_ns, *shared)
+            if each.is_coarse
+            else ReadingStream(topic, each, *shared)
+            for topic, each in others
+        ]
+        self.encoders = {
+            name: CoarseStream(f"encoder/{name}", joint_of(config, name).late_ns, *shared)
+            for name in config.joints
+        }
         self.onboard = OnboardStream(*shared, wants_onboard)
-        self.streams: list[Stream] = [*self.gyros, *self.aiding, self.onboard]
+        self.streams: list[Stream] = [
+            *self.gyros,
+            *self.aiding,
+            *self.encoders.values(),
+            self.onboard,
+        ]
         self._by_topic = {stream.topic: stream for stream in self.streams}
-        self._track, self._order = _ThinnedGps(), 0
+        self._track, self._order = (
+            _ThinnedGps(_EACH_SECOND_NS if config.accelerometers else KNOT_NS),
+            0,
+        )
         self._disabled_at: dict[str, int] = {}  # by topic
         self._core: Core | None = None
         self._unknown_topics: set[str] = set()  # of sensors that the config lacks
@@ -152,9 +172,10 @@ class Intake:
 
 
 class _ThinnedGps:
-    """GPS, thinned to a fix at each of the sky's knots, and the last before each gap."""
+    """GPS, thinned to a fix in each such span, and the last before each gap."""
 
-    def __init__(self) -> None:
+    def __init__(self, every_ns: int) -> None:
+        self._every_ns = every_ns
         self._gate, self._kept, self._knot = PositionGate(), bytearray(), NEVER_NS
         self._latest: tuple[int, Site] | None = None
 
@@ -163,7 +184,7 @@ class _ThinnedGps:
         if self._latest and abs(fix.t_ns - self._latest[0]) > KNOT_NS:
             self._keep(*self._latest)
         self._latest = fix.t_ns, site
-        if fix.t_ns // KNOT_NS != self._knot:
+        if fix.t_ns // self._every_ns != self._knot:
             self._keep(fix.t_ns, site)
 
     def places(self) -> Array:
@@ -175,5 +196,5 @@ class _ThinnedGps:
     def _keep(self, t_ns: int, site: Site) -> None:
         self._latest = None
         if self._gate.admits(t_ns, site):
-            self._knot = t_ns // KNOT_NS
+            self._knot = t_ns // self._every_ns
             self._kept += np.array((t_ns, (*site[:3], *site.velocity_ned_m_s)), PLACE).tobytes()

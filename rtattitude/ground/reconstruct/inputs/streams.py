@@ -6,6 +6,7 @@ import numpy as np
 
 from rtattitude.arrays import Array, Ints, taken
 from rtattitude.bus.bulk_readers import read_star_packets
+from rtattitude.bus.coarse_packets import COARSE_PACKETS
 from rtattitude.bus.packets import AIDING_PACKETS, AttitudePacket, decode
 from rtattitude.config.settings import CameraConfig
 from rtattitude.detection.stars import FLUX, SIGMA
@@ -15,7 +16,9 @@ from rtattitude.ground.reconstruct.inputs.stamps import StampFaults, Stamps
 from rtattitude.ground.reconstruct.records import Flag
 from rtattitude.ground.reconstruct.spool import Scratch, Timetable
 from rtattitude.sensors.aiding import AidingSensor
+from rtattitude.sensors.coarse.windows import READING
 from rtattitude.sensors.gyro.conditioner import FLAG_NAMES
+from rtattitude.service.estimator.coarse_input import readings_of
 from rtattitude.service.priors import late_ns
 from rtattitude.service.sensors import (
     LEAST_SIGMA_PX,
@@ -48,7 +51,7 @@ ONBOARD = np.dtype(
     [*STAMP, ("q", "f8", 4), ("covariance", "f8", (3, 3)), ("bias", "f8", 3), ("flags", "i8")]
 )
 
-_MODE_FLAGS = {"coasting": Flag.COASTING, "stars_only": Flag.NO_GYRO}
+_MODE_FLAGS = {"coasting": Flag.COASTING, "stars_only": Flag.NO_GYRO, "coarse": Flag.COARSE}
 
 
 class Stream:
@@ -111,7 +114,7 @@ class Stream:
 
 
 class ReadingStream(Stream):
-    """Of any aiding sensor but a camera."""
+    """Of any precise sensor but a camera."""
 
     def __init__(self, topic: str, sensor: AidingSensor, scratch: Scratch, tally: Tally) -> None:
         dtype = np.dtype([*STAMP, ("seq", "i8"), *sensor.READING.descr])
@@ -121,6 +124,34 @@ class ReadingStream(Stream):
     def _read(self, payload: bytes, order: int) -> tuple[Any, ...]:
         packet = decode(self._packet, payload)
         return packet.t_ns, order, seq_of(packet.seq), *self._sensor.values_in(packet)
+
+
+class CoarseStream(Stream):
+    """Of a coarse sensor or an encoder: a record for each reading."""
+
+    def __init__(self, topic: str, late_ns: int, scratch: Scratch, tally: Tally) -> None:
+        dtype = np.dtype([*READING.descr, ("order", "i8")])
+        super().__init__(topic, scratch, tally, dtype, late_ns=late_ns)
+        self._packet = COARSE_PACKETS[topic.partition("/")[0]]
+
+    def take(self, bundle: Bundle, rows: Ints, orders: Ints) -> None:
+        packets, heads = [], []
+        for row, order in zip(rows.tolist(), orders.tolist(), strict=True):
+            try:
+                packet = decode(self._packet, bundle.payload(row))
+            except InputError as error:
+                self._tally.reject(self.topic, str(error))
+                continue
+            packets.append(listed := packet.listed())
+            heads.append((order, listed.t_ns[0], listed.t_ns[-1], seq_of(packet.seq)))
+        if packets:
+            orders, first_ns, last_ns, seqs = np.array(heads).T
+            self.stamps.watch(orders, first_ns - self._late_ns, last_ns - self._late_ns, seqs)
+            readings = readings_of(packets, self._late_ns)
+            records = np.zeros(len(readings), self.table.dtype)
+            records[list(READING.names or ())] = readings
+            records["order"] = orders.repeat([len(each.t_ns) for each in packets])
+            self.table.add(records)
 
 
 class OnboardStream(Stream):

@@ -99,7 +99,8 @@ def onboard(
         nodes["t_ns"], nodes["q"], nodes["flags"] = rows["t_ns"], rows["q"], rows["flags"]
         nodes["core"][:, BIAS:SCALE] = rows["bias"]
         nodes["covariance"] = axes @ rows["covariance"] @ axes.mT
-        nodes["fix_before_ns"] = nodes["fix_after_ns"] = rows["t_ns"]
+        for name in ("fix_before_ns", "fix_after_ns", "precise_before_ns", "precise_after_ns"):
+            nodes[name] = rows["t_ns"]
         nodes["rank"] = len(flight.aiding)
         nodes["bias_variance"] = np.nan
         nodes["p_values"] = np.nan

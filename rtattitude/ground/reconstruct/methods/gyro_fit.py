@@ -39,6 +39,7 @@ def attitudes_of(steps: Array, nodes: Array) -> Attitudes:
     """With each lens and mount as the smoother has found it."""
     is_whole = (steps["stars"] == 0) | (steps["stars"] >= _LEAST_STARS)
     is_whole &= np.count_nonzero(steps["jacobian"].any(axis=2), axis=1) >= 3
+    is_whole &= steps["is_coarse"] == 0
     fixes = steps[places := np.flatnonzero(is_whole)]
     rotvecs, information = attitudes_alone(fixes, nodes["local"][places])
     covariance: Array = np.linalg.inv(information)

@@ -14,7 +14,7 @@ from rtattitude.mekf import tuning
 from rtattitude.mekf.records import NEVER_NS
 
 _NOT_GOOD = Flag.UNCERTAIN | Flag.JUMP | Flag.DISPUTED | Flag.GYRO_INCONSISTENT
-_MODES = ("tracking", "coasting", "stars_only")
+_MODES = ("tracking", "coasting", "stars_only", "coarse")
 # A sensor is part of the configuration while it has a fix this near.
 _IN_USE_NS = 60 * 10**9
 
@@ -44,6 +44,7 @@ class Intervals:
         is_pause = np.where(flags & Flag.NO_GYRO, steps_ns > _IN_USE_NS, is_break)
         self._flight, self._last_ns = flight, t_ns[-1]
         modes = np.where(flags & Flag.NO_GYRO, 2, flags & Flag.COASTING != 0)
+        modes[flags & Flag.COARSE != 0] = 3
         self._add_aspect(t_ns, is_pause, np.array([modes, *_configuration(flight, t_ns)]), flight)
 
         is_good = flags & _NOT_GOOD == 0

@@ -1,7 +1,11 @@
 """What the filter had learned of each aiding sensor's errors by the end of a flight, in words."""
 
+import math
 from collections.abc import Iterator
+from typing import Any
 
+from rtattitude.config.sensor import AidingConfig
+from rtattitude.geometry.quaternion import as_quaternion, rotvec_between
 from rtattitude.ground.reconstruct.flight import Flight
 from rtattitude.mekf.state import State
 from rtattitude.service.estimator.calibration import aiding_estimate
@@ -13,6 +17,9 @@ def learned_of(flight: Flight, state: State) -> Iterator[tuple[int, str]]:
         if not (flight.gyros and state.status(sensor.rank).agreements):
             continue
         found = aiding_estimate(sensor, settings, state).model_dump()
+        if sensor.is_coarse:
+            yield sensor.rank, _of_coarse(found, settings)
+            continue
         offset_ms, sigma_ms = found["time_offset_s"] * 1e3, found["time_offset_sigma_s"] * 1e3
         texts = [
             f"time offset {offset_ms:+.2f} ± {sigma_ms:.2f} ms",
@@ -27,3 +34,11 @@ def learned_of(flight: Flight, state: State) -> Iterator[tuple[int, str]]:
         else:
             texts.append(f"unstated noise {found['unstated_noise']:.2f} of its sigma")
         yield sensor.rank, ", ".join(texts)
+
+
+def _of_coarse(found: dict[str, Any], settings: AidingConfig) -> str:
+    moved_rad = math.hypot(*rotvec_between(*map(as_quaternion, (settings.mount, found["mount"]))))
+    text = f"mount {math.degrees(moved_rad):.2f}° from the config's"
+    if hard_nt := found.get("hard_iron_nt"):
+        text += f", hard iron ({', '.join(f'{each:+.0f}' for each in hard_nt)}) nT"
+    return text

@@ -130,10 +130,17 @@ def _widen(carried: Array, t_ns: Ints, disputes: list[Dispute]) -> None:
 def _judge(rows: Rows, finished: Finished, nodes: Array, node: Ints) -> None:
     config, t_ns = finished.history.flight.config, rows["t_ns"]
     is_on_node = t_ns == nodes["t_ns"][node]
-    before_ns = nodes["fix_before_ns"][node]
-    after_ns = nodes["fix_after_ns"][np.minimum(node + ~is_on_node, len(nodes) - 1)]
-    nearest_ns = np.minimum(t_ns - before_ns, after_ns - t_ns)
-    rows["flags"] |= Flag.COASTING * (nearest_ns >= config.filter.coast_after_s * 1e9)
+    following, far_ns = (
+        np.minimum(node + ~is_on_node, len(nodes) - 1),
+        config.filter.coast_after_s * 1e9,
+    )
+    before_ns, after_ns = nodes["fix_before_ns"][node], nodes["fix_after_ns"][following]
+    is_coasting = np.minimum(t_ns - before_ns, after_ns - t_ns) >= far_ns
+    rows["flags"] |= Flag.COASTING * is_coasting
+    if config.coarse:
+        precise_ns = nodes["precise_before_ns"][node], nodes["precise_after_ns"][following]
+        is_starless = np.minimum(t_ns - precise_ns[0], precise_ns[1] - t_ns) >= far_ns
+        rows["flags"] |= Flag.COARSE * (is_starless & ~is_coasting)
     rows["flags"] |= Flag.EXTRAPOLATED * ((before_ns == -NEVER_NS) | (after_ns == NEVER_NS))
     across = np.maximum(rows["sigma_y_arcsec"], rows["sigma_z_arcsec"])
     is_vague = across > config.limits.sigma_across_arcsec[0]

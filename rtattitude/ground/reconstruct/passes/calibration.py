@@ -9,7 +9,7 @@ from rtattitude.ground.reconstruct.passes.clock_smoother import FilteredClocks, 
 from rtattitude.mekf import tuning
 from rtattitude.mekf.scale_prior import as_made
 from rtattitude.mekf.state import State
-from rtattitude.navigation.fusion import Outcome
+from rtattitude.navigation.outcome import Outcome
 from rtattitude.sensors.aiding import NO_DRIFT, NO_TIME_OFFSET, AidingSensor
 from rtattitude.sensors.fix import Fix
 
@@ -33,6 +33,10 @@ class CalibrationHistory:
             ]
         elif outcome.remounted_rad is not None:
             self._loosened.add(fix.rank)
+
+    def take_coarse(self, fix: Fix, outcome: Outcome) -> None:
+        if outcome.remounted_rad is not None:
+            self._slips.append((fix.t_ns + 1, fix.rank))
 
     def note(self, state: State | None) -> None:
         """At the end of each window."""

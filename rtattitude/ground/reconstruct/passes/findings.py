@@ -1,6 +1,6 @@
 """What the first pass leaves for the others: its fixes, and what it has learned of each sensor."""
 
-from collections import deque
+from collections import Counter, deque
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +13,19 @@ from rtattitude.ground.reconstruct.passes.calibration import CalibrationHistory
 from rtattitude.ground.reconstruct.spool import Scratch, Timetable
 from rtattitude.mekf import tuning
 from rtattitude.mekf.forward import STEP, as_steps
-from rtattitude.mekf.layout import INTRINSICS, TIME_OFFSET
-from rtattitude.mekf.records import NEVER_NS
+from rtattitude.mekf.layout import BIAS, INTRINSICS, TIME_OFFSET
+from rtattitude.mekf.records import MEASUREMENT, NEVER_NS
 from rtattitude.mekf.state import AidStatus, Rejected, State
-from rtattitude.navigation.fusion import Outcome, Verdict
+from rtattitude.navigation.outcome import Outcome, Verdict
 from rtattitude.sensors.camera.noise import StarNoise
 from rtattitude.sensors.fix import Fix, Observation
 
 _RECANTED = 0.3  # the most that a jump back leaves of a jump
+_WHY_UNUSED = {
+    Verdict.GATED: "it contradicts the filter",
+    Verdict.DARK: "the Sun is down",
+    Verdict.UNIDENTIFIED: "no other coarse sensor fixes an attitude with it, and agrees",
+}
 _FAILED = np.dtype([("t_ns", "i8"), ("rank", "i8")])
 
 
@@ -65,6 +70,8 @@ class Findings:
         self._jump: _Jump | None = None  # the last that nothing has undone
         self._lies: list[tuple[int, int, int]] = []  # a rank and a span
         self.disputes: list[Dispute] = []
+        self._alone_ns = -NEVER_NS  # of the last coarse fix that was kept with no gyro
+        self.offered = Counter[int]()  # each coarse sensor's windows, by rank
         self.last: State | None = None
         self.reasons: dict[int, str] = {}  # by rank: why it was last not solved
 
@@ -88,6 +95,29 @@ class Findings:
         since_ns = vindicated[0]["t_ns"].item() if vindicated else fix.t_ns + fix.moved_ns
         disputed = before.dispute if before else None
         self._follow_dispute(disputed, state, since_ns, verdict is Verdict.RESET)
+
+    def take_coarse(self, fix: Fix, outcome: Outcome) -> None:
+        """The smoother has these as the first pass weighed them."""
+        state, verdict, seen, *_ = outcome
+        self.calibration.take_coarse(fix, outcome)
+        self.offered[fix.rank] += 1
+        if not (state and seen and verdict.is_good):
+            self.reasons[fix.rank] = _WHY_UNUSED[verdict]
+            return
+        step = as_steps(seen.measurement, fix.t_ns, fix.rank)
+        if verdict is Verdict.RESET:
+            step["is_restart"] = True
+        if not outcome.by_gyro:
+            # Nothing joins it to the others of its time, so it stands for them all.
+            if self._has_stars(state) or fix.t_ns - self._alone_ns < tuning.COARSE_WINDOW // 2:
+                return
+            step, self._alone_ns = _as_attitude(state, fix.rank), fix.t_ns
+        self._new.append(step)
+
+    def _has_stars(self, state: State) -> bool:
+        within_ns = self._flight.config.filter.coast_after_s * 1e9
+        times_ns = (state.status(rank).fused_ns for rank in range(self._flight.precise))
+        return any(t_ns is not None and state.t_ns - t_ns < within_ns for t_ns in times_ns)
 
     def failed(self, rank: int, times_ns: list[int]) -> None:
         self._failed.add(np.array([(t_ns, rank) for t_ns in times_ns], _FAILED))
@@ -187,3 +217,13 @@ def _as_step(fix: Fix, seen: Observation, state: State) -> Array:
     step["q"] = perturbed(as_quaternion(step["q"][0]), vector_at(state.aux["motion"]["lag_rad"], 0))
     step["mean"][:, TIME_OFFSET:INTRINSICS] = 0.0
     return step
+
+
+def _as_attitude(state: State, rank: int) -> Array:
+    """The filter's whole attitude, as one measurement."""
+    measurement = np.zeros(1, MEASUREMENT)
+    measurement["q"], measurement["sigma"], measurement["is_coarse"] = state.aux["q"], 1.0, True
+    measurement["jacobian"][0, :BIAS, :BIAS] = np.linalg.inv(
+        np.linalg.cholesky(state.covariance[:BIAS, :BIAS])
+    )
+    return as_steps(measurement, state.t_ns, rank)

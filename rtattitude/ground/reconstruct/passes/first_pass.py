@@ -17,6 +17,7 @@ from rtattitude.detection.streaks.smear import unrolled
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.vector import ZERO, norm, vector_at
 from rtattitude.ground.reconstruct.flight import Flight, Rates, Window
+from rtattitude.ground.reconstruct.inputs.coarse_fixes import CoarseFixes
 from rtattitude.ground.reconstruct.inputs.gyro_track import GyroTrack
 from rtattitude.ground.reconstruct.passes.findings import Findings
 from rtattitude.ground.reconstruct.passes.onboard_hints import OnboardHints
@@ -25,10 +26,12 @@ from rtattitude.mekf.readout import output_estimate
 from rtattitude.mekf.records import NEVER_NS
 from rtattitude.mekf.state import State
 from rtattitude.navigation.dead_reckoning import DeadReckoning
-from rtattitude.navigation.fusion import Fusion, Outcome, Verdict
+from rtattitude.navigation.fusion import Fusion
 from rtattitude.navigation.gyro_buffer import GyroBuffer
+from rtattitude.navigation.outcome import Outcome, Verdict
 from rtattitude.sensors.aiding import OPERATOR
 from rtattitude.sensors.camera.fix import BlindSolution, StarFix
+from rtattitude.sensors.coarse.fix import CoarseFix
 from rtattitude.sensors.fix import Fix
 from rtattitude.sensors.gyro.model import ABSENT
 from rtattitude.sensors.time_offset import drifted_ns
@@ -79,7 +82,8 @@ class FirstPass:
         self._state: State | None = None
         self._reckoning, self._fused, self._fused_ns = DeadReckoning(), 0, -NEVER_NS
         self._due: deque[_Pending] = deque()
-        self._streaks = [_Streak() for _ in flight.aiding]
+        self._streaks = [_Streak() for _ in range(flight.precise)]
+        self._coarse, self._coarse_due = CoarseFixes(flight), deque[CoarseFix]()
         focal_px = max((each.lens.focal_px for each in flight.cameras.values()), default=1.0)
         walk = max((each.angle_walk_rad_rts for each in flight.gyros), default=1.0)
         every_s = np.clip((_WALK_PX / focal_px / walk) ** 2, *_TRY_EVERY_LIMITS_S).item()
@@ -96,6 +100,7 @@ class FirstPass:
             self._add(due)
             end_ns = window.end_ns
             self._observer, _ = self._flight.observer(window.start_ns - 2 * _PATIENCE_NS, end_ns)
+            self._coarse_due += self._coarse.within(window, self._observer)
             for batch in self._track.batches(window, rates):
                 self._buffer.switch(batch.noise_model)
                 if batch.t_ns.item(0) - self._buffer.end_ns > _PAUSE_NS:
@@ -119,7 +124,10 @@ class FirstPass:
         """At the end of the data, or of a stretch of it."""
         self._apply_until(NEVER_NS)
         # The last that was passed over shows whether the rest still fared alike.
-        self._due += sorted(each.passed_over.pop() for each in self._streaks if each.passed_over)
+        last = (each.passed_over.pop() for each in self._streaks if each.passed_over)
+        self._due += sorted(
+            each for each in last if not self._state or each.t_ns >= self._state.t_ns
+        )
         self._try_each_again()
         self._apply_until(NEVER_NS)
 
@@ -127,7 +135,7 @@ class FirstPass:
         flight = self._flight
         hints = flight.records(flight.intake.onboard, window.start_ns, window.end_ns)
         sources = {OPERATOR: (hints, np.zeros(len(hints), bool))}
-        sources |= {rank: flight.fixes(rank, window) for rank in range(len(flight.aiding))}
+        sources |= {rank: flight.fixes(rank, window) for rank in range(flight.precise)}
         due = [
             _Pending(t_ns, rank, row, rows, is_copy)
             for rank, (rows, are_copies) in sources.items()
@@ -146,6 +154,15 @@ class FirstPass:
         self._due += due
 
     def _apply_until(self, t_ns: int) -> None:
+        while self._coarse_due and self._coarse_due[0].t_ns <= t_ns:
+            self._apply_precise_until((fix := self._coarse_due.popleft()).t_ns)
+            if not self._state or self._state.t_ns <= fix.t_ns:
+                outcome = self._fusion.apply(self._state, fix, self._buffer)
+                self._findings.take_coarse(fix, outcome)
+                self._state = outcome.state
+        self._apply_precise_until(t_ns)
+
+    def _apply_precise_until(self, t_ns: int) -> None:
         while self._due and self._due[0].t_ns <= t_ns:
             due = self._due.popleft()
             if due.rank == OPERATOR:

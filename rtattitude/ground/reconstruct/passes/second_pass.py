@@ -55,6 +55,9 @@ class SecondPass:
                 if judged.frames:
                     add_to_sums(self.sums[rank], judged.frames, judged.is_used)
                 self.counts[rank].update(counts)
+            for rank in range(len(by_rank), len(self.counts)):
+                self.counts[rank]["used"] += int(np.count_nonzero(fixes["rank"] == rank))
+                self.counts[rank]["offered"] = self._findings.offered[rank]
             yield fixes
 
     def judge(self, rank: int, window: Window) -> Judged:
@@ -83,7 +86,7 @@ class SecondPass:
 
     def _judge_all(self, window: Window) -> tuple[Array, list[tuple[Judged, Counter[str]]]]:
         earlier, parts, by_rank = self._findings.fixes_in(window), [], []
-        for rank in range(len(self.counts)):
+        for rank in range(self._flight.precise):
             steps, is_used, frames = judged = self.judge(rank, window)
             # What the first pass believed stands, such as a list that it pooled from many.
             used_ns, failed_ns = steps["t_ns"][is_used], self._findings.failed_in(rank, window)
@@ -98,4 +101,5 @@ class SecondPass:
                 vague_unused=(is_vague & ~is_used).sum(),
             )
             by_rank.append((judged, counts))
-        return in_time_order(joined(parts)), by_rank
+        coarse = taken(earlier, earlier["rank"] >= self._flight.precise)
+        return in_time_order(joined([*parts, coarse])), by_rank

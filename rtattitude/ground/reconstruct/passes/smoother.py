@@ -70,7 +70,9 @@ class Smoother:
         self._flight, self._calibration, self._scratch = flight, calibration, scratch
         self._samples, self._layout = samples, layout_of(calibration.smoothed_sensors(), spare=1)
         layout = self._layout
-        self._model = SmootherModel(terms, layout.states, layout.first_considered, layout.dynamics)
+        self._model = SmootherModel(
+            terms, layout.states, layout.first_considered, layout.dynamics, flight.precise
+        )
 
     def smooth(self, fixes: Iterable[Array], advance: Callable[[], None]) -> History:
         """`fixes` has each window's, in time order."""
@@ -94,7 +96,9 @@ class Smoother:
             before_ns = int(steps["t_ns"][0]) if before_ns is None else before_ns
             forward = forward or self._start(before_ns)
             self._run(forward, steps, before_ns, adapts=True)
-            recent_ns = np.r_[recent_ns[-tuning.BIAS_STEP_DELAY :], own["t_ns"]]
+            recent_ns = np.r_[
+                recent_ns[-tuning.BIAS_STEP_DELAY :], own["t_ns"][own["is_coarse"] == 0]
+            ]
             for step in steps[steps["extra_rad2"] > 0]:
                 place = np.searchsorted(recent_ns, step["t_ns"])
                 delay = 1 if step["is_jump"] else tuning.BIAS_STEP_DELAY
@@ -126,7 +130,10 @@ class Smoother:
         later = {name: np.ones(delay) for name, delay, _ in _SCALES}
         for _, rows, before_ns in reversed(parts):
             steps = spool.read(rows)
-            t_ns, is_fix = np.r_[before_ns, steps["t_ns"]], steps["rank"] != NO_FIX
+            t_ns, is_fix = (
+                np.r_[before_ns, steps["t_ns"]],
+                (steps["rank"] != NO_FIX) & (steps["is_coarse"] == 0),
+            )
             for name, delay, least in _SCALES:
                 scales = np.r_[steps[name][is_fix], later[name]]
                 highest = maximum_filter1d(scales, delay, origin=-(delay // 2))
@@ -186,7 +193,8 @@ class Smoother:
     def _start(self, t_ns: int) -> Forward:
         samples = self._samples.around(t_ns, t_ns)
         number, progress = samples["model"][sample_after(samples, t_ns)], np.zeros(1, PROGRESS)
-        progress["t_ns"], progress["fix_ns"], progress["model"] = t_ns, -NEVER_NS, number
+        progress["t_ns"], progress["model"] = t_ns, number
+        progress["fix_ns"] = progress["precise_ns"] = -NEVER_NS
         gyro = GyroNoiseModel(np.eye(3), self._model.terms[number : number + 1])
         return Forward(*State.initial(t_ns, self._layout, gyro).arrays, progress)
 

@@ -1,0 +1,125 @@
+"""A coarse sensor's window, linearised about a state and tried against it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rtattitude.arrays import Array, Floats
+from rtattitude.geometry.quaternion import Quaternion
+from rtattitude.geometry.vector import ZERO
+from rtattitude.mekf import tuning
+from rtattitude.mekf.coarse import fuse_coarse
+from rtattitude.mekf.layout import DELAY, MOUNT, VELOCITY_AFTER, VELOCITY_BEFORE
+from rtattitude.mekf.state import State
+from rtattitude.navigation.gyro_buffer import GyroBuffer
+from rtattitude.navigation.outcome import CoarseInnovation
+from rtattitude.sensors.coarse.fix import Sensed
+from rtattitude.sensors.coarse.moments import window_moments
+from rtattitude.sensors.coarse.noise import SwayNoise, Trial, WindowNoise
+from rtattitude.sensors.coarse.sensor import CoarseSensor, Comparison
+
+
+class HeldJacobian(NamedTuple):
+    """That by a sensor's own states, and the geometry at which it was found."""
+
+    geometry: Floats
+    rows: Floats
+
+
+class CoarseMemory(NamedTuple):
+    """What a coarse sensor's windows leave for its next."""
+
+    noise: WindowNoise | SwayNoise
+    held: HeldJacobian | None = None
+    gated_ns: int | None = None  # the first of those in a row that were
+
+
+class Linearised(NamedTuple):
+    sensor: CoarseSensor
+    compared: Comparison
+    measurement: Array  # one `MEASUREMENT`, with the noise by which it is gated
+    trial: Trial
+    memory: CoarseMemory
+    covariance: Floats  # of the innovation
+
+    @property
+    def innovation(self) -> CoarseInnovation:
+        """A vector that points the other way has no small error, though its rows may look it."""
+        residual, covariance = self.trial.residual, self.covariance
+        if self.compared.is_reversed:
+            residual = np.full(len(residual), math.pi)
+        nis = float(residual @ np.linalg.solve(covariance, residual))
+        return CoarseInnovation(residual, np.sqrt(covariance.diagonal()), nis)
+
+    def fuse_into(self, state: State) -> tuple[float, int]:
+        """Returns the NIS, and its degrees of freedom."""
+        rank = self.sensor.rank
+        self.measurement["jacobian"][0, self.sensor.updated_rows :] = 0.0
+        columns = state.layout.states[rank], state.layout.first_considered.item(rank)
+        return fuse_coarse(*state.arrays, self.measurement, *columns)
+
+
+def linearised(
+    state: State, sensed: Sensed, q_icrs_from_enu: Quaternion, buffer: GyroBuffer
+) -> Linearised:
+    """The gyro takes each reading to the state's time, which is no earlier."""
+    sensor, estimates = sensed.sensor, state.local(sensed.sensor.rank)
+    (samples, (start_ns, end_ns)), estimate = buffer.around(state.t_ns), estimates[0]
+    noise, held, gated_ns = state.status(sensor.rank).coarse or CoarseMemory(sensor.new_noise())
+    if isinstance(noise, SwayNoise):  # it is linear in these, and they are about to be renewed
+        estimate["mean"][VELOCITY_BEFORE : VELOCITY_AFTER + 2] = 0.0
+    (moments,) = window_moments(
+        sensed.readings,
+        samples,
+        state.mean,
+        (state.t_ns, start_ns, min(end_ns, state.t_ns)),
+        estimates,
+        q_icrs_from_enu,
+        sensor.q_body_from_sensor,
+        sensor.joint.axes,
+        sensed.reference or ZERO,
+    )
+    compared = sensor.compare(
+        sensed.readings, moments, sensed.reference or ZERO, estimate["mean"][sensor.own_states]
+    )
+    measurements, rows = sensor.measurement_of(compared, moments, estimate), len(compared.axes)
+    measurement = measurements[0]
+    jacobian, own_rad2 = measurement["jacobian"][:rows], compared.variance
+    geometry = np.concatenate([moments["jacobian"][:, MOUNT:DELAY].ravel(), compared.wanted])
+    held = _held(jacobian, geometry, held, state.attitude_sigma_rad)
+    if unmeasured_s := moments["unmeasured_s"]:
+        own_rad2 = own_rad2 + (unmeasured_s * state.aux["rate_sigma"]) ** 2
+    if jitter_s := sensor.settings.stamp_jitter_s:
+        own_rad2 = own_rad2 + (jitter_s * jacobian[:, DELAY]) ** 2 / len(sensed.readings)
+    trial = Trial(measurement["residual"][:rows].copy(), own_rad2, sensed.interval_s)
+    noise, variance = noise.before(trial)
+    measurement["sigma"][:rows] = np.sqrt(variance)
+    measurement["path_kept"] = math.exp(-sensed.interval_s / tuning.COARSE_PATH_MEMORY)
+    covariance = jacobian @ estimate["covariance"] @ jacobian.T + np.diag(variance)
+    return Linearised(
+        sensor, compared, measurements, trial, CoarseMemory(noise, held, gated_ns), covariance
+    )
+
+
+def _held(
+    jacobian: Floats, geometry: Floats, held: HeldJacobian | None, sigma_rad: float
+) -> HeldJacobian:
+    """Keep to the first estimate of the Jacobian until the sensor has surely turned.
+
+    At rest nothing tells a heading from hard iron. But the estimate wanders, and a Jacobian that
+    followed it would seem to (Huang, Mourikis and Roumeliotis 2009).
+    """
+    is_alike = held is not None and held.rows.shape == jacobian.shape
+    if (
+        held
+        and is_alike
+        and abs(geometry - held.geometry).max()
+        < min(tuning.SURE_TURN * sigma_rad, tuning.MOST_START_SIGMA)
+    ):
+        jacobian[:, MOUNT:DELAY], jacobian[:, DELAY + 1 :] = (
+            held.rows[:, MOUNT:DELAY],
+            held.rows[:, DELAY + 1 :],
+        )
+        return held
+    return HeldJacobian(geometry, jacobian.copy())

@@ -1,0 +1,1 @@
+"""Sensors that are good to arcminutes, and need no stars (theory.md, "Coarse sensors")."""
