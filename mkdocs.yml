@@ -25,6 +25,7 @@ nav:
   - Tutorials:
       - guide-bench.md
       - guide-gondola.md
+      - guide-ascent.md
       - guide-ground.md
   - How-to guides:
       - camera-design.md
@@ -46,6 +47,7 @@ nav:
   - Reference:
       - commands.md
       - config.md
+      - coarse-sensors.md
       - bus.md
       - operations.md
       - library.md

@@ -18,7 +18,9 @@ import rtattitude
 from rtattitude import hil
 from rtattitude.bus import operations, packets
 from rtattitude.bus.calibration import CalibrationPacket
+from rtattitude.bus.coarse_packets import COARSE_PACKETS
 from rtattitude.config.calibrations import Calibration
+from rtattitude.config.coarse import CoarseConfig, JointConfig
 from rtattitude.config.lens import LensSettings
 from rtattitude.config.loads import Load
 from rtattitude.config.planning import (
@@ -44,7 +46,8 @@ OPERATIONS = [
     ),
     *operations.COMMANDS.values(),
 ]
-ELSEWHERE = LensSettings, ArraySettings, PlanSettings, ResponseSettings, OpticsSettings
+COARSE = *CoarseConfig.__subclasses__(), JointConfig
+ELSEWHERE = LensSettings, ArraySettings, PlanSettings, ResponseSettings, OpticsSettings, *COARSE
 LIMITS = {"sun_deg", "moon_deg", "gimbal", *GimbalSettings.model_fields}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -97,6 +100,8 @@ def keys_of(annotation):
         ),
         ("guide-stars", {fault.name.lower() for fault in screening.Rejection if fault}),
         ("planning", LIMITS),
+        ("coarse-sensors", {key for each in COARSE for key in keys_of(each)} - {"device"}),
+        ("bus", {key for each in COARSE_PACKETS.values() for key in keys_of(each)}),
         ("camera-design", set(keys_of(OpticsSettings))),
         ("calibration", {*keys_of(LensSettings), *keys_of(Calibration)}),
         ("focal-plane", {*keys_of(ArraySettings), *GROUPS}),

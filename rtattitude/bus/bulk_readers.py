@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Array, Floats, Ints
-from rtattitude.bus.quick_readers import MOST_ITEMS, read_gyro, read_stars
+from rtattitude.bus.msgpack_kernels import MOST_ITEMS
+from rtattitude.bus.quick_readers import read_gyro, read_stars
 from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.detection.stars import FLUX, X, Y
 from rtattitude.geometry import camera

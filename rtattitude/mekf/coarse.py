@@ -7,7 +7,7 @@ from rtattitude.compiled import kernel
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import put
 from rtattitude.geometry.quaternion import Quaternion, quaternion_at
-from rtattitude.geometry.vector import AXES, scaled, vector_at
+from rtattitude.geometry.vector import AXES, Vector, scaled, vector_at
 from rtattitude.mekf.layout import BIAS, THERMAL, VELOCITY_AFTER, VELOCITY_BEFORE
 from rtattitude.mekf.propagation import forget, transport
 from rtattitude.mekf.update import update
@@ -56,24 +56,26 @@ def update_coarse(
     states: Ints,
     first_considered: int,
 ) -> tuple[float, int]:
-    """The attitude's covariance stays put in the world while the estimate turns.
+    """The attitude's covariance keeps its heading axis upright while the estimate tilts.
 
-    Otherwise an axis that is hardly known, such as the heading near a magnetic pole, would tip
-    into those that are measured, and seem to be measured too.
+    Otherwise a heading that is hardly known, as near a magnetic pole, would tip into the axes that
+    are measured, and seem to be measured too.
     """
     aux, about = auxiliary[0], quaternion_at(measurements[0]["q"], 0)
-    path_rad = vector_at(aux["path_rad"], 0)
-    _reframe(covariance, quaternion_at(aux["q"], 0), about)
+    path_rad, zenith = vector_at(aux["path_rad"], 0), vector_at(measurements[0]["zenith"], 0)
+    _reframe(covariance, quaternion_at(aux["q"], 0), about, zenith)
     result = update(auxiliary, mean, covariance, measurements, states, first_considered)
-    _reframe(covariance, about, quaternion_at(aux["q"], 0))
+    _reframe(covariance, about, quaternion_at(aux["q"], 0), zenith)
     # One such fix takes out only a part of what the gyro's nonlinearity has added up to.
     put(aux["path_rad"], scaled(path_rad, measurements[0]["path_kept"]))
     return result
 
 
 @kernel
-def _reframe(covariance: Floats, q_old: Quaternion, q_new: Quaternion) -> None:
-    turn, jacobian = quaternion.between(q_old, q_new), np.zeros((BIAS, THERMAL))
+def _reframe(covariance: Floats, q_old: Quaternion, q_new: Quaternion, zenith: Vector) -> None:
+    old_up = quaternion.rotate(quaternion.inverse(q_old), zenith)
+    new_up = quaternion.rotate(quaternion.inverse(q_new), zenith)
+    turn, jacobian = quaternion.shortest_arc(new_up, old_up), np.zeros((BIAS, THERMAL))
     for i, axis in enumerate(AXES):
         put(jacobian[i], quaternion.rotate(turn, axis))
     transport(covariance, jacobian)

@@ -143,6 +143,7 @@ MEASUREMENT = np.dtype(
         ("curvature_rad", "f8", 3),
         # See `coarse`.
         ("is_coarse", "f8"),
+        ("zenith", "f8", 3),  # in ICRS axes
         ("path_kept", "f8"),
         ("velocity_variance", "f8"),
         ("follows_on", "f8"),

@@ -17,7 +17,7 @@ from rtattitude.navigation.coarse_start import Consensus, consensus
 from rtattitude.navigation.coarse_trial import CoarseMemory, Linearised, linearised
 from rtattitude.navigation.gyro_buffer import GyroBuffer
 from rtattitude.navigation.outcome import Outcome, Verdict
-from rtattitude.navigation.rate import learn_rate
+from rtattitude.navigation.rate import follow_rate
 from rtattitude.sensors.coarse.fix import CoarseFix
 from rtattitude.sensors.fix import Observation
 
@@ -32,7 +32,7 @@ class CoarseFusion:
         if fix.own.reference is None:
             return Outcome(None, Verdict.DARK)
         state.aux["rate_sigma"] = tuning.UNKNOWN_RATE
-        found = consensus(state, fix, buffer)
+        found = None if fix.is_early else consensus(state, fix, buffer)
         if not (found and fix.rank in found.measurements):
             return Outcome(None, Verdict.UNIDENTIFIED)
         return _adopted(found, fix)._replace(by_gyro=buffer.around(fix.t_ns)[1][0] < fix.t_ns)
@@ -75,8 +75,8 @@ class CoarseFusion:
         if predicted and has_stars:  # it is their fixes that give the rate
             for name in ("unmeasured_s", "unmeasured_rad"):
                 state.aux[name] = predicted.aux[name]
-        elif predicted and predicted.aux["unmeasured_s"] > 0:
-            learn_rate(predicted, state)
+        elif predicted:
+            follow_rate(predicted, state)
 
         correction = state.local(rank)["mean"][0] - measurement["mean"]
         correction[:MOUNT] = quaternion.rotvec_between(about, state.q_icrs_from_body)
@@ -105,10 +105,10 @@ class CoarseFusion:
     def _disputed(self, state: State, fix: CoarseFix, buffer: GyroBuffer) -> Outcome:
         """The filter gives way to sensors that agree among themselves, and keep to their story.
 
-        That is quick if they outnumber those that still agree with it, and slow if they don't.
+        That is quick if two or more contradict it, and slow if only one does.
         """
         status, loyal = state.status(fix.rank), self._agreeing_ranks(state)
-        is_outvoted = 2 * len(loyal) < len(fix.latest)
+        is_outvoted = len(fix.latest) - len(loyal) >= 2
         patience_ns = tuning.OUTVOTED_PATIENCE if is_outvoted else tuning.TIED_PATIENCE
         if self._has_stars(state, math.inf):
             patience_ns = tuning.STARRED_PATIENCE if is_outvoted else NEVER_NS
@@ -129,7 +129,8 @@ class CoarseFusion:
             state.statuses[fix.rank] = status._replace(rejections=run)
             return Outcome(state, Verdict.GATED)
         rejections.reset_bias(found.state, min(norm(drift), tuning.MOST_DRIFT))
-        found.state.dispute = rejections.dispute_after(state.dispute, run[-1])
+        if not (is_outvoted and loyal):  # or else it is plain that one of those was lying
+            found.state.dispute = rejections.dispute_after(state.dispute, run[-1])
         cause = (
             f"the coarse sensors agree that the filter was {math.degrees(norm(rotvec)):.3g}° off"
         )

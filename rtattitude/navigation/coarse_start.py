@@ -52,7 +52,9 @@ def _solved(
             memory = CoarseMemory(status.coarse.noise._replace(last=None))
             state.statuses[each.sensor.rank] = status._replace(coarse=memory)
 
-    pairs = [linearised(state, each, horizon, buffer).compared for each in windows]
+    pairs = [
+        linearised(state, each, horizon, buffer, is_iterated=True).compared for each in windows
+    ]
     profile = sum(np.outer(each.wanted, each.seen) for each in pairs)
     if not np.isfinite(profile).all():
         return None
@@ -63,7 +65,10 @@ def _solved(
     state.aux["q"] = quaternion.multiply(horizon, turned)
 
     for _ in range(_MOST_ITERATIONS):
-        fused, tried = state.copy(), [linearised(state, each, horizon, buffer) for each in windows]
+        fused, tried = (
+            state.copy(),
+            [linearised(state, each, horizon, buffer, is_iterated=True) for each in windows],
+        )
         nis = sum(each.fuse_into(fused)[0] for each in tried)
         step_rad = norm(quaternion.rotvec_between(state.q_icrs_from_body, fused.q_icrs_from_body))
         if step_rad < _CONVERGED_SIGMAS * fused.attitude_sigma_rad:

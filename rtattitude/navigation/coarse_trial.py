@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Array, Floats
+from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.geometry.vector import ZERO
 from rtattitude.mekf import tuning
@@ -61,7 +62,11 @@ class Linearised(NamedTuple):
 
 
 def linearised(
-    state: State, sensed: Sensed, q_icrs_from_enu: Quaternion, buffer: GyroBuffer
+    state: State,
+    sensed: Sensed,
+    q_icrs_from_enu: Quaternion,
+    buffer: GyroBuffer,
+    is_iterated: bool = False,
 ) -> Linearised:
     """The gyro takes each reading to the state's time, which is no earlier."""
     sensor, estimates = sensed.sensor, state.local(sensed.sensor.rank)
@@ -88,6 +93,9 @@ def linearised(
     jacobian, own_rad2 = measurement["jacobian"][:rows], compared.variance
     geometry = np.concatenate([moments["jacobian"][:, MOUNT:DELAY].ravel(), compared.wanted])
     held = _held(jacobian, geometry, held, state.attitude_sigma_rad)
+    # What the Jacobian leaves out is of the order of the attitude's error squared, and persists.
+    bent = (jacobian[:, :MOUNT] @ estimate["covariance"][:MOUNT, :MOUNT]).ravel()
+    own_rad2 = own_rad2 + tuning.CURVATURE_WINDOWS * (bent @ bent) * (not is_iterated)
     if unmeasured_s := moments["unmeasured_s"]:
         own_rad2 = own_rad2 + (unmeasured_s * state.aux["rate_sigma"]) ** 2
     if jitter_s := sensor.settings.stamp_jitter_s:
@@ -95,6 +103,7 @@ def linearised(
     trial = Trial(measurement["residual"][:rows].copy(), own_rad2, sensed.interval_s)
     noise, variance = noise.before(trial)
     measurement["sigma"][:rows] = np.sqrt(variance)
+    measurement["zenith"] = quaternion.rotate(q_icrs_from_enu, (0.0, 0.0, 1.0))
     measurement["path_kept"] = math.exp(-sensed.interval_s / tuning.COARSE_PATH_MEMORY)
     covariance = jacobian @ estimate["covariance"] @ jacobian.T + np.diag(variance)
     return Linearised(
@@ -115,7 +124,7 @@ def _held(
         held
         and is_alike
         and abs(geometry - held.geometry).max()
-        < min(tuning.SURE_TURN * sigma_rad, tuning.MOST_START_SIGMA)
+        < min(tuning.SURE_TURN * sigma_rad, tuning.MOST_HELD_TURN)
     ):
         jacobian[:, MOUNT:DELAY], jacobian[:, DELAY + 1 :] = (
             held.rows[:, MOUNT:DELAY],

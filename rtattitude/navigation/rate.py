@@ -18,3 +18,11 @@ def learn_rate(predicted: State, fused: State) -> None:
     fused.aux["rate"] += gain * rotvec / since_s
     kept = max(1 - gain.min(), tuning.LEAST_RATE_VARIANCE_KEPT)
     fused.aux["rate_sigma"] = math.sqrt(variance * kept)
+
+
+def follow_rate(predicted: State, fused: State) -> None:
+    """The same for a coarse fix. It corrects only some axes, and may come just after another."""
+    rotvec = np.array(quaternion.rotvec_between(predicted.q_icrs_from_body, fused.q_icrs_from_body))
+    since_s, memory_s = predicted.aux["unmeasured_s"], 2e-9 * tuning.COARSE_WINDOW
+    fused.aux["rate"] += rotvec / max(since_s, memory_s)
+    fused.aux["rate_sigma"] *= max(1 - since_s / memory_s, tuning.LEAST_RATE_VARIANCE_KEPT**0.5)

@@ -32,10 +32,12 @@ class CoarseFix(Fix):
     own: Sensed
     latest: tuple[Sensed, ...]  # of each sensor, and this one. Together they may give an attitude.
     q_icrs_from_enu: Quaternion
+    is_early: bool  # it is its sensor's first, and others have yet to be heard
 
 
 class CoarseFixMaker:
-    def __init__(self) -> None:
+    def __init__(self, sensors: int) -> None:
+        self._sensors = sensors
         self._latest: dict[int, Sensed] = {}  # by rank
         self._winds = defaultdict[int, WindTracker](WindTracker)
 
@@ -47,6 +49,7 @@ class CoarseFixMaker:
             north_m_s, east_m_s, _ = site.velocity_ned_m_s
             level = self._winds[sensor.rank].acceleration(t_ns, east_m_s, north_m_s)
             reference = level.real, level.imag, reference[2]
+        is_early = sensor.rank not in self._latest and len(self._latest) + 1 < self._sensors
         own = self._latest[sensor.rank] = Sensed(t_ns, sensor, readings, cut.interval_s, reference)
         latest = tuple(
             each
@@ -54,5 +57,11 @@ class CoarseFixMaker:
             if each.reference and 0 <= t_ns - each.t_ns <= tuning.COMPANION_AGE
         )
         return CoarseFix(
-            t_ns, sensor, readings, own=own, latest=latest, q_icrs_from_enu=sky.q_icrs_from_enu
+            t_ns,
+            sensor,
+            readings,
+            own=own,
+            latest=latest,
+            q_icrs_from_enu=sky.q_icrs_from_enu,
+            is_early=is_early,
         )

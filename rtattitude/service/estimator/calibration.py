@@ -58,10 +58,11 @@ def gyro_estimate(state: State) -> GyroEstimate:
 def aiding_estimate(sensor: AidingSensor, settings: AidingConfig, state: State) -> AidingEstimate:
     local = state.local(sensor.rank)[0]
     sigmas = np.sqrt(local["covariance"].diagonal().clip(0))
+    own = slice(INTRINSICS, INTRINSICS + sum(block.size for block in sensor.intrinsics))
     described: dict[str, Any] = {
         "mount": list(sensor.mount_in(state)),
         "mount_sigma_arcsec": (sigmas[MOUNT:TIME_OFFSET] / ARCSEC).tolist(),
-        **sensor.describe(settings, local["mean"][INTRINSICS:], sigmas[INTRINSICS:]),
+        **sensor.describe(settings, local["mean"][own], sigmas[own]),
     }
     if sensor.is_coarse:
         return AidingEstimate(**described)

@@ -13,7 +13,7 @@ from rtattitude.sky.observer import Observer, Site
 
 class CoarseFixes:
     def __init__(self, flight: Flight) -> None:
-        self._flight, self._maker = flight, CoarseFixMaker()
+        self._flight, self._maker = flight, CoarseFixMaker(len(flight.config.coarse))
         self._windowers = {
             each: Windower() for each in flight.sensors if isinstance(each, CoarseSensor)
         }

@@ -18,7 +18,7 @@ from rtattitude.ground.reconstruct.spool import Scratch, Timetable
 from rtattitude.sensors.aiding import AidingSensor
 from rtattitude.sensors.coarse.windows import READING
 from rtattitude.sensors.gyro.conditioner import FLAG_NAMES
-from rtattitude.service.estimator.coarse_input import readings_of
+from rtattitude.service.estimator.coarse_lines import readings_of
 from rtattitude.service.priors import late_ns
 from rtattitude.service.sensors import (
     LEAST_SIGMA_PX,

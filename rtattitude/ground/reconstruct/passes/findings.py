@@ -111,7 +111,7 @@ class Findings:
             # Nothing joins it to the others of its time, so it stands for them all.
             if self._has_stars(state) or fix.t_ns - self._alone_ns < tuning.COARSE_WINDOW // 2:
                 return
-            step, self._alone_ns = _as_attitude(state, fix.rank), fix.t_ns
+            step, self._alone_ns = _as_attitude(state, seen, fix.rank), fix.t_ns
         self._new.append(step)
 
     def _has_stars(self, state: State) -> bool:
@@ -219,10 +219,11 @@ def _as_step(fix: Fix, seen: Observation, state: State) -> Array:
     return step
 
 
-def _as_attitude(state: State, rank: int) -> Array:
+def _as_attitude(state: State, seen: Observation, rank: int) -> Array:
     """The filter's whole attitude, as one measurement."""
     measurement = np.zeros(1, MEASUREMENT)
     measurement["q"], measurement["sigma"], measurement["is_coarse"] = state.aux["q"], 1.0, True
+    measurement["zenith"] = seen.measurement["zenith"]
     measurement["jacobian"][0, :BIAS, :BIAS] = np.linalg.inv(
         np.linalg.cholesky(state.covariance[:BIAS, :BIAS])
     )
