@@ -28,7 +28,7 @@ class CoarsePacket(SensorPacket):
         raise NotImplementedError
 
 
-class _Series(CoarsePacket):
+class _SeriesPacket(CoarsePacket):
     most_bytes = LIST_BYTES
     t_ns: Annotated[list[Time], Field(min_length=1, max_length=MOST_ITEMS)]
 
@@ -41,21 +41,21 @@ class _Series(CoarsePacket):
         return self
 
 
-class MagnetometerPacket(_Series):
+class MagnetometerPacket(_SeriesPacket):
     field_nt: _Vectors
 
     def listed(self) -> Listed:
         return Listed(self.t_ns, self.field_nt)
 
 
-class AccelerometerPacket(_Series):
+class AccelerometerPacket(_SeriesPacket):
     force_m_s2: _Vectors
 
     def listed(self) -> Listed:
         return Listed(self.t_ns, self.force_m_s2)
 
 
-class EncoderPacket(_Series):
+class EncoderPacket(_SeriesPacket):
     angle_rad: list[_Value]
 
     def listed(self) -> Listed:

@@ -94,7 +94,8 @@ class Indicator(BaseModel):
         return cls(value=value, yellow=yellow, red=red, level=level)
 
     def alarm(self, name: str) -> str:
-        return f"{name} is {self.value:.3g}, and its red limit {self.red:g}"
+        rounded = float(f"{self.value:.3g}")
+        return f"{name} is {rounded:g}, and its red limit {self.red:g}"
 
 
 class QualityPacket(Packet):

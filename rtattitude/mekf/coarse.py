@@ -8,7 +8,7 @@ from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import put
 from rtattitude.geometry.quaternion import Quaternion, quaternion_at
 from rtattitude.geometry.vector import AXES, Vector, scaled, vector_at
-from rtattitude.mekf.layout import BIAS, THERMAL, VELOCITY_AFTER, VELOCITY_BEFORE
+from rtattitude.mekf.layout import BIAS, FIELD_ERROR, THERMAL, VELOCITY_AFTER, VELOCITY_BEFORE
 from rtattitude.mekf.propagation import forget, transport
 from rtattitude.mekf.update import update
 
@@ -25,6 +25,7 @@ def fuse_coarse(
     """As `update`, whose arguments it takes."""
     variance, follows_on = measurements[0]["velocity_variance"], measurements[0]["follows_on"]
     renew_velocity(mean, covariance, states, variance, follows_on)
+    widen_field(covariance, states, measurements[0]["field_step"])
     return update_coarse(auxiliary, mean, covariance, measurements, states, first_considered)
 
 
@@ -45,6 +46,14 @@ def renew_velocity(
                 covariance[i, before] = covariance[i, after]
         forget(covariance, after, after + 1)
         mean[after], covariance[after, after] = 0.0, variance
+
+
+@kernel
+def widen_field(covariance: Floats, states: Ints, step: Floats) -> None:
+    """Process noise of that sigma and direction, for the error of a magnetometer's field."""
+    for i in range(3):
+        for j in range(3 if step[i] else 0):
+            covariance[states[FIELD_ERROR + i], states[FIELD_ERROR + j]] += step[i] * step[j]
 
 
 @kernel

@@ -17,7 +17,7 @@ from rtattitude.geometry.quaternion import IDENTITY, quaternion_at
 from rtattitude.geometry.vector import ZERO, norm, vector_at
 from rtattitude.mekf import tuning
 from rtattitude.mekf.adaptation import adapt, adapt_noise
-from rtattitude.mekf.coarse import renew_velocity, update_coarse
+from rtattitude.mekf.coarse import renew_velocity, update_coarse, widen_field
 from rtattitude.mekf.layout import BIAS, FROZEN, INTRINSICS, LOCAL_SIZE, MOUNT, TIME_OFFSET
 from rtattitude.mekf.preintegration import corrected_rate, preintegrate, sample_after
 from rtattitude.mekf.propagation import enter_gyro_model, forget, predict
@@ -157,6 +157,7 @@ def _predict(
     predict(aux, now.mean, covariance, transition, terms, model.dynamics)
     velocity = step["velocity_variance"], step["follows_on"]
     renew_velocity(now.mean, covariance, model.states[step["rank"]], *velocity)
+    widen_field(covariance, model.states[step["rank"]], step["field_step"])
     _widen(
         covariance, model.states[: model.precise], INTRINSICS, LOCAL_SIZE, step["extra_intrinsics"]
     )

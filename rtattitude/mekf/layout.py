@@ -46,6 +46,7 @@ MOUNT, TIME_OFFSET, DRIFT, INTRINSICS, LOCAL_SIZE = 3, 6, 7, 8, 24
 JOINT, DELAY, OF_KIND = INTRINSICS, INTRINSICS + 3, INTRINSICS + 4
 # An accelerometer's begin with its level velocity, at the start of a window and at the end.
 VELOCITY_BEFORE, VELOCITY_AFTER = OF_KIND, OF_KIND + 2
+FIELD_ERROR = OF_KIND + 9  # a magnetometer's last three, after its hard and soft iron
 FROZEN = -1
 
 # How each state changes with time: its process noise, its decay, and any state that is its rate.

@@ -147,6 +147,7 @@ MEASUREMENT = np.dtype(
         ("path_kept", "f8"),
         ("velocity_variance", "f8"),
         ("follows_on", "f8"),
+        ("field_step", "f8", 3),
     ]
 )
 

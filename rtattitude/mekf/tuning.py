@@ -135,6 +135,7 @@ COMPANION_AGE: Nanoseconds = 2500 * _MS  # Chosen: over two readings at 1 Hz; fo
 ENCODER_REACH: Nanoseconds = 100 * _MS  # Chosen: an angle is held this long; 0.2° in a fast slew
 UNKNOWN_ATTITUDE: Radians = 1.0  # Derived: about the rms of a random rotation, on each axis
 MOST_START_SIGMA: Radians = 0.5  # Derived: beyond it, a Gaussian says little of an angle
+START_CONVERGED: Sigmas = 0.01  # Chosen: a step of the iterated update that ends it
 COARSE_MOUNT_PRIOR: Radians = math.radians(0.25)  # Typical: a machined bracket, bolted on
 JOINT_TILT_PRIOR: Radians = math.radians(0.1)  # Typical: a bearing's axis against a camera's
 SURE_TURN: Sigmas = 4.0  # Chosen: of the attitude; a lesser turn may be the estimate's own wander

@@ -53,9 +53,9 @@ class CoarseFusion:
         if innovation.nis <= tuning.NIS_GATE:
             outcome = self._fused(state, tried, innovation.nis, has_stars, by_gyro)
         elif math.isfinite(innovation.nis):
-            noise, held, gated_ns = tried.memory
-            memory = CoarseMemory(
-                noise.after(tried.trial, innovation.nis, None), held, gated_ns or fix.t_ns
+            memory = tried.memory._replace(
+                noise=tried.memory.noise.after(tried.trial, innovation.nis, None),
+                gated_ns=tried.memory.gated_ns or fix.t_ns,
             )
             state.statuses[fix.rank] = status._replace(coarse=memory)
             outcome = (
@@ -83,7 +83,7 @@ class CoarseFusion:
         left = measurement["residual"] - measurement["jacobian"] @ correction
         noise = noise.corrected(left[: len(tried.trial.residual)])
         state.statuses[rank] = _agreeing(before, state.t_ns, has_stars)._replace(
-            coarse=CoarseMemory(noise, tried.memory.held)
+            coarse=CoarseMemory(noise, tried.memory.held, None, tried.heading_rad2)
         )
         if state.dispute and state.t_ns - state.dispute.t_ns > tuning.DISPUTE:
             state.dispute = None

@@ -22,7 +22,6 @@ from rtattitude.navigation.gyro_buffer import GyroBuffer
 from rtattitude.sensors.coarse.fix import CoarseFix, Sensed
 
 _MOST_ITERATIONS, _MOST_LEFT_OUT = 8, 2
-_CONVERGED_SIGMAS = 0.01
 
 
 class Consensus(NamedTuple):
@@ -71,7 +70,7 @@ def _solved(
         )
         nis = sum(each.fuse_into(fused)[0] for each in tried)
         step_rad = norm(quaternion.rotvec_between(state.q_icrs_from_body, fused.q_icrs_from_body))
-        if step_rad < _CONVERGED_SIGMAS * fused.attitude_sigma_rad:
+        if step_rad < tuning.START_CONVERGED * fused.attitude_sigma_rad:
             is_fixed = fused.attitude_sigma_rad < tuning.MOST_START_SIGMA
             is_fixed &= not any(each.compared.is_reversed for each in tried)
             measurements = {each.sensor.rank: each.measurement for each in tried}

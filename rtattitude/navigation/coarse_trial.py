@@ -11,13 +11,14 @@ from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.geometry.vector import ZERO
 from rtattitude.mekf import tuning
 from rtattitude.mekf.coarse import fuse_coarse
-from rtattitude.mekf.layout import DELAY, MOUNT, VELOCITY_AFTER, VELOCITY_BEFORE
+from rtattitude.mekf.layout import DELAY, FIELD_ERROR, MOUNT, VELOCITY_AFTER, VELOCITY_BEFORE
 from rtattitude.mekf.state import State
 from rtattitude.navigation.gyro_buffer import GyroBuffer
 from rtattitude.navigation.outcome import CoarseInnovation
 from rtattitude.sensors.coarse.fix import Sensed
+from rtattitude.sensors.coarse.magnetometer import Magnetometer, field_step
 from rtattitude.sensors.coarse.moments import window_moments
-from rtattitude.sensors.coarse.noise import SwayNoise, Trial, WindowNoise
+from rtattitude.sensors.coarse.noise import SwayNoise, WindowNoise, WindowResidual
 from rtattitude.sensors.coarse.sensor import CoarseSensor, Comparison
 
 
@@ -34,15 +35,17 @@ class CoarseMemory(NamedTuple):
     noise: WindowNoise | SwayNoise
     held: HeldJacobian | None = None
     gated_ns: int | None = None  # the first of those in a row that were
+    heading_rad2: float = 0.0  # its variance before the last that was fused
 
 
 class Linearised(NamedTuple):
     sensor: CoarseSensor
     compared: Comparison
     measurement: Array  # one `MEASUREMENT`, with the noise by which it is gated
-    trial: Trial
+    trial: WindowResidual
     memory: CoarseMemory
     covariance: Floats  # of the innovation
+    heading_rad2: float
 
     @property
     def innovation(self) -> CoarseInnovation:
@@ -71,7 +74,8 @@ def linearised(
     """The gyro takes each reading to the state's time, which is no earlier."""
     sensor, estimates = sensed.sensor, state.local(sensed.sensor.rank)
     (samples, (start_ns, end_ns)), estimate = buffer.around(state.t_ns), estimates[0]
-    noise, held, gated_ns = state.status(sensor.rank).coarse or CoarseMemory(sensor.new_noise())
+    memory = state.status(sensor.rank).coarse or CoarseMemory(sensor.new_noise())
+    noise, held, gated_ns, before_rad2 = memory
     if isinstance(noise, SwayNoise):  # it is linear in these, and they are about to be renewed
         estimate["mean"][VELOCITY_BEFORE : VELOCITY_AFTER + 2] = 0.0
     (moments,) = window_moments(
@@ -96,19 +100,24 @@ def linearised(
     # What the Jacobian leaves out is of the order of the attitude's error squared, and persists.
     bent = (jacobian[:, :MOUNT] @ estimate["covariance"][:MOUNT, :MOUNT]).ravel()
     own_rad2 = own_rad2 + tuning.CURVATURE_WINDOWS * (bent @ bent) * (not is_iterated)
+    heading_rad2 = 0.0
+    if isinstance(sensor, Magnetometer) and sensed.reference:
+        up = moments["jacobian"][2, :MOUNT]
+        heading_rad2 = float(up @ estimate["covariance"][:MOUNT, :MOUNT] @ up)
+        step = measurement["field_step"] = field_step(sensed.reference, before_rad2, heading_rad2)
+        estimate["covariance"][FIELD_ERROR:, FIELD_ERROR:] += step[:, None] * step
     if unmeasured_s := moments["unmeasured_s"]:
         own_rad2 = own_rad2 + (unmeasured_s * state.aux["rate_sigma"]) ** 2
     if jitter_s := sensor.settings.stamp_jitter_s:
         own_rad2 = own_rad2 + (jitter_s * jacobian[:, DELAY]) ** 2 / len(sensed.readings)
-    trial = Trial(measurement["residual"][:rows].copy(), own_rad2, sensed.interval_s)
+    trial = WindowResidual(measurement["residual"][:rows].copy(), own_rad2, sensed.interval_s)
     noise, variance = noise.before(trial)
     measurement["sigma"][:rows] = np.sqrt(variance)
     measurement["zenith"] = quaternion.rotate(q_icrs_from_enu, (0.0, 0.0, 1.0))
     measurement["path_kept"] = math.exp(-sensed.interval_s / tuning.COARSE_PATH_MEMORY)
     covariance = jacobian @ estimate["covariance"] @ jacobian.T + np.diag(variance)
-    return Linearised(
-        sensor, compared, measurements, trial, CoarseMemory(noise, held, gated_ns), covariance
-    )
+    memory = CoarseMemory(noise, held, gated_ns, before_rad2)
+    return Linearised(sensor, compared, measurements, trial, memory, covariance, heading_rad2)
 
 
 def _held(

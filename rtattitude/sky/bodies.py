@@ -6,6 +6,7 @@ import erfa
 import numpy as np
 
 from rtattitude.arrays import Floats
+from rtattitude.sky.constants import EARTH_RADIUS_M
 from rtattitude.sky.observer import UNIX_EPOCH_JD, Site
 
 
@@ -25,5 +26,7 @@ def sun(t_ns: int) -> Floats:
 
 def moon(t_ns: int, site: Site | None) -> Floats:
     """With no site, it is up to a degree off."""
-    from_centre_m = np.zeros(3) if site is None else zenith(t_ns, site) * (6_371e3 + site.height_m)
+    from_centre_m = (
+        np.zeros(3) if site is None else zenith(t_ns, site) * (EARTH_RADIUS_M + site.height_m)
+    )
     return erfa.pn(erfa.moon98(*_date(t_ns))["p"] * erfa.DAU - from_centre_m)[1]

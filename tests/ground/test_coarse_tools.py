@@ -69,6 +69,7 @@ def test_a_flight_with_no_stars_at_all_is_reconstructed_and_a_liar_left_out(chan
     assert rms_arcsec(history.errors_arcsec) < 2 * 3600 and np.ptp(history.t_s) > 37
 
 
+@pytest.mark.monte_carlo
 def test_diagnose_finds_nothing_in_sound_sensors_and_names_each_defect(tmp_path):
     flight, settings = aloft(60.0)
     assert (

@@ -59,6 +59,7 @@ def test_the_budget_is_what_mending_the_defect_gains(tmp_path):
     assert found["budget"][0]["share"] == pytest.approx(1 - mended / flawed, abs=0.1)
 
 
+@pytest.mark.monte_carlo
 def test_a_gyro_that_shakes_is_noisy_and_askew_and_is_stamped_in_bunches(tmp_path):
     gyro = {"arw_deg_rth": 0.05, "scale_ppm": 8000.0, "bunch_s": 0.016, "bias_deg_h": 50.0}
     defects = of_rig(tmp_path, "shake", {"gyros": {"imu": gyro}})["defects"]

@@ -237,6 +237,7 @@ def test_genicam_with_the_standards_own_test_producer():
         running.wait_for_fault("no such camera")
 
 
+@pytest.mark.monte_carlo
 def test_frames_from_the_alpaca_simulator_are_solved_to_its_pointing(tmp_path):
     ra_deg, dec_deg, port, stars = 92.2, 24.3, free_port(), read_catalogue()
     rows = np.column_stack(

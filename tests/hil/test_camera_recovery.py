@@ -65,6 +65,7 @@ def test_a_setting_that_gives_no_frame_is_taken_back(is_silent, monkeypatch):
 
 
 def test_a_day_of_glare_and_dark_finds_a_limit_that_is_not_stated(monkeypatch):
+    monkeypatch.setattr(Secretive, "sky_per_s", 0.1)  # from its very first frame
     with running(Secretive, auto_exposure=True, exposure_s=0.1) as camera:
         for sky_per_s, least_s, most_s in ((0.1, 0.5, 0.5), (1e4, 0.01, 0.02), (0.1, 0.5, 0.5)):
             monkeypatch.setattr(Secretive, "sky_per_s", sky_per_s)

@@ -98,8 +98,10 @@ def test_update_matches_the_textbook_formulas():
     innovation_covariance = jacobian @ before @ jacobian.T + np.diag(sigma**2) + shared @ shared.T
     gain = before @ jacobian.T @ np.linalg.inv(innovation_covariance)
 
-    noise = sigma, 0.25, 2e-3**2, 0.7**2, scatter, curvature
-    measurement[0] = (0, 0, 0, 1), np.zeros(13), residual, local, *noise
+    measurement["q"], measurement["residual"] = (0, 0, 0, 1), residual
+    measurement["jacobian"][0, :, :13] = local
+    noises = ["sigma", "repeating_share", "jitter_s2", "scatter2", "scatter", "curvature_rad"]
+    measurement[noises] = sigma, 0.25, 2e-3**2, 0.7**2, scatter, curvature
     nis, dof = state.update(measurement, 0)
     assert nis == pytest.approx(residual @ np.linalg.solve(innovation_covariance, residual))
     assert dof == 8

@@ -113,7 +113,7 @@ def test_a_cameras_predicted_pose(rng):
     a, b = as_plain.convert(kind=np.polynomial.Polynomial).coef[[1, 3]]
     of_lens = np.array([[1, 0, a, 0, 0], [0, 1, b, 0, 0]])
     wanted = central_differences(
-        lambda e: np.r_[rig.rotation(e), of_lens @ e[INTRINSICS:]], LOCAL_SIZE
+        lambda e: np.r_[rig.rotation(e), of_lens @ e[INTRINSICS:][:5]], LOCAL_SIZE
     )
     wanted = wanted @ root
     pose = predicted_pose(rig.mount, Lens.pinhole(1024, 768, 11.4), rig.estimates[0])
@@ -129,7 +129,7 @@ def test_a_cameras_eight_rows_say_what_all_its_pixels_say(rng, count, mirrored):
 
     def pixels(error, is_exact=False):
         """The lens's axis is tilted from the camera's +Z, which goes through the image's centre."""
-        log_focal, k1, k2, *centre = (rig.mean + error)[INTRINSICS:]
+        log_focal, k1, k2, *centre = (rig.mean + error)[INTRINSICS:][:5]
         focal, parity = lens.focal_px * np.exp(log_focal) / 512, [-1 if mirrored else 1, 1]
         axis = np.array([*np.multiply(centre, parity), focal])
         # The model's tilt is of the first order in its angle.

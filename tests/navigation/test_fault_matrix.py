@@ -124,7 +124,7 @@ def test_the_service_comes_through(name):
 def test_every_kind_of_fault_is_in_the_matrix_or_has_a_test_of_its_own():
     models = get_args(get_args(Fault)[0])
     kinds = {kind for model in models for kind in get_args(model.model_fields["kind"].annotation)}
-    others = {"bias_step", "lie", "stalled_subscriber"}
+    others = {"bias_step", "lie", "stalled_subscriber", "magnet", "glints"}
     assert kinds == {fault["kind"] for fault, *_ in MATRIX.values()} | others
 
 

@@ -107,6 +107,7 @@ def test_three_single_axes_on_their_own_clocks_are_as_good_as_one_unit(tmp_path)
 
 @pytest.mark.parametrize("lost", ["x", "z"])
 @pytest.mark.parametrize("kind", ["dead", "reboot", "stuck"])
+@pytest.mark.monte_carlo
 def test_a_joined_unit_outlives_any_member(lost, kind, tmp_path):
     fault = {"kind": kind, "sensor": f"gyros.{lost}", "start_s": 4.0, "duration_s": 3.0}
     rig = rig_of(SINGLES, [fault])

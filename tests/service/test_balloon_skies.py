@@ -33,6 +33,7 @@ def test_solves_blind_and_tracks_in_daylight(name, across_arcsec):
     assert flown.counts("frame/main")["windowed"] > 0
 
 
+@pytest.mark.monte_carlo
 def test_acquires_and_tracks_at_three_degrees_a_second_on_streaks_under_three_sigma():
     flown = fly(scenario("fast-scan", seed=21, duration_s=15.0))
     assert_locked(flown, 1.0, 3.0, after_s=8.0)

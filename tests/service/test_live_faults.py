@@ -161,6 +161,7 @@ def test_a_stalled_subscriber_and_a_flood_of_frames_hold_nothing_up(embedded, tm
     assert set(np.diff(flown.column("t_ns"))) == {20_000_000} and flown.sigmas_off.max() < 6
 
 
+@pytest.mark.monte_carlo
 def test_spoiled_packets_and_a_leap_second_from_the_sim_command(tmp_path):
     port, kinds = free_port(), ("duplicated", "reordered", "truncated", "random_bytes", "nan")
     faults = [f"--fault={kind},share=0.05,duration_s=3" for kind in kinds]
@@ -213,6 +214,7 @@ def test_after_kill_9_it_starts_from_its_checkpoint_and_trusts_no_old_attitude(
     assert flown.sigmas_off.max() < 6
 
 
+@pytest.mark.monte_carlo
 def test_it_keeps_systemds_watchdog_fed_even_with_no_broker(tmp_path):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         name = f"rtattitude-test-{os.getpid()}"
@@ -271,6 +273,7 @@ def test_a_crashed_actor_is_restarted_and_reported_and_a_hung_one_is_seen(monkey
     caplog.clear()
 
 
+@pytest.mark.monte_carlo
 def test_actors_in_separate_processes_beside_another_vehicle(tmp_path, needs_mosquitto):
     port, flight, other = free_port(), scenario(duration_s=3.0), scenario("tracker", duration_s=2.0)
     path = write_config(tmp_path, port, embedded=False)

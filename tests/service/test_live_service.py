@@ -183,6 +183,7 @@ def loaded():
     return {(value, len(value.signatures)) for value in values if hasattr(value, "signatures")}
 
 warm_up(config())
+warm_up(config("ascent"))
 before = loaded()
 for path in Path("configs/scenarios").glob("*.toml"):
     fly(scenario(path.stem, duration_s=2.5))

@@ -97,6 +97,7 @@ def test_the_other_wire_formats_over_the_network(driver, port, tmp_path):
     assert abs(np.subtract(running.column("rate_rad_s"), sent).sum(axis=0)).max() < 1e-6
 
 
+@pytest.mark.monte_carlo
 def test_check_reports_each_device_and_fails_for_the_one_that_is_missing(tmp_path):
     port, text = free_port(), in_folder(tmp_path) + ABSENT
     path = write_config(tmp_path, port, text)
@@ -243,6 +244,7 @@ def test_a_link_left_by_a_killed_simulator_is_not_followed_to_another_terminal(t
     os.close(theirs)
 
 
+@pytest.mark.monte_carlo
 def test_score_has_an_exit_status_for_ci(tmp_path):
     logs = ROOT / "tests/formats/log-1.mcap", tmp_path / "out.mcap"
     assert rtattitude("replay", logs[0], "-o", logs[1]).returncode == 0

@@ -53,7 +53,7 @@ def test_the_wheel_runs_the_demo_from_any_folder(tmp_path):
     # Kernels that are already compiled are taken along, as they match by their source's time.
     locator = getattr(caching, "UserProvidedCacheLocator", None)  # it was private before 0.62
     subfolder_of = (locator or caching._UserProvidedCacheLocator).get_suitable_cache_subpath
-    for path in (ROOT / "rtattitude").glob("*/*.py"):
+    for path in (ROOT / "rtattitude").rglob("*.py"):
         shutil.copystat(path, twin := installed / path.relative_to(ROOT))
         for cache in path.parent.glob(f"__pycache__/*/{subfolder_of(str(path))}"):
             target = twin.parent / "__pycache__" / cache.parent.name / subfolder_of(str(twin))

@@ -27,6 +27,7 @@ def cone(tmp_path_factory):
     return path, directions(*np.radians(rows[:, :2].T)), rows[:, 2]
 
 
+@pytest.mark.monte_carlo
 def test_half_a_degree_is_solved_blind_from_a_users_table(cone, monkeypatch):
     monkeypatch.setenv("RTATTITUDE_CACHE", str(cone[0].parent))
     rng, solver = np.random.default_rng(2), Solver(1024, 768, 0.5, catalogue=cone[0])

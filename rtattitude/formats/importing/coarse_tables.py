@@ -14,6 +14,7 @@ from rtattitude.formats.importing.mapping import (
 )
 from rtattitude.formats.importing.sheet import Sheet
 from rtattitude.formats.importing.tables import Timed, checked_packet, packet_spans, rows_in
+from rtattitude.sky.constants import STANDARD_GRAVITY_M_S2
 
 CoarseSource = (
     MagnetometerSource | AccelerometerSource | BearingSource | HeadingSource | EncoderSource
@@ -27,7 +28,7 @@ _FIELD_UNITS = {
     "gauss": ("g|ga|gauss", 1e5),
     "mG": ("mg|mgauss", 1e2),
 }
-_FORCE_UNITS = {"m/s2": ("m_s_?[2²]|mps2", 1.0), "g": ("g", 9.80665)}
+_FORCE_UNITS = {"m/s2": ("m_s_?[2²]|mps2", 1.0), "g": ("g", STANDARD_GRAVITY_M_S2)}
 _RADIANS = {"rad": 1.0, "deg": math.radians(1)}
 _FIELD_NAMES, _FORCE_NAMES = (
     "m|b|mag|magnetometer|field|magnetic_field",

@@ -18,9 +18,9 @@ from rtattitude.ground.plan.stars.selection import GuideMode
 from rtattitude.service.sensors import observer_of
 from rtattitude.sky import bodies
 from rtattitude.sky.astrometry import EARTH_RATE_RAD_S, apparent
+from rtattitude.sky.constants import EARTH_RADIUS_M
 from rtattitude.sky.observer import Site
 
-_EARTH_RADIUS_M = 6_371e3
 # The Sun's and the Moon's limbs, lifted by refraction, show this far below the horizon.
 _LIMB_DEG = 1.5
 
@@ -39,7 +39,7 @@ class Voyage:
         self._up = self._icrs_from_enu.apply([0.0, 0.0, 1.0])
         self._latitudes = np.radians([site.lat_deg for site in sites])
         heights_m = np.maximum([site.height_m for site in sites], 0.0)
-        self._horizon_deg = -np.degrees(np.arccos(_EARTH_RADIUS_M / (_EARTH_RADIUS_M + heights_m)))
+        self._horizon_deg = -np.degrees(np.arccos(EARTH_RADIUS_M / (EARTH_RADIUS_M + heights_m)))
         self._bodies = {
             "sun": np.array([bodies.sun(t_ns) for t_ns in times_ns]),
             "moon": np.array(list(map(bodies.moon, times_ns, sites))),

@@ -13,13 +13,13 @@ from rtattitude.arrays import Array, Floats, Record
 from rtattitude.geometry.vector import Vector
 from rtattitude.mekf import tuning
 from rtattitude.mekf.layout import Block
-from rtattitude.sensors.coarse.noise import STANDARD_GRAVITY_M_S2, SwayNoise
+from rtattitude.sensors.coarse.noise import SwayNoise
 from rtattitude.sensors.coarse.sensor import CoarseSensor, Comparison, mean_variance, slow_error
 from rtattitude.sky.astrometry import Sky
+from rtattitude.sky.constants import EARTH_RADIUS_M, STANDARD_GRAVITY_M_S2
 from rtattitude.sky.observer import Site
 
 _SLOW, _BIAS = slice(4, 6), slice(6, 9)  # after the two velocities
-_EARTH_RADIUS_M = 6_371e3
 _AXES = np.eye(3)
 
 
@@ -37,7 +37,7 @@ class Accelerometer(CoarseSensor):
         )
 
     def reference(self, t_ns: int, sky: Sky, site: Site) -> Vector:
-        return 0.0, 0.0, STANDARD_GRAVITY_M_S2 / (1 + site.height_m / _EARTH_RADIUS_M) ** 2
+        return 0.0, 0.0, STANDARD_GRAVITY_M_S2 / (1 + site.height_m / EARTH_RADIUS_M) ** 2
 
     def new_noise(self) -> SwayNoise:
         return SwayNoise.start(math.radians(self.settings.swing_deg))

@@ -18,9 +18,9 @@ from rtattitude.sensors.coarse.sensor import (
     slow_error,
 )
 from rtattitude.sky.astrometry import Sky, apparent_sun
+from rtattitude.sky.constants import EARTH_RADIUS_M
 from rtattitude.sky.observer import Site
 
-_EARTH_RADIUS_M = 6_371e3
 _BY_SLOW_ERROR = np.eye(2)
 
 
@@ -45,7 +45,7 @@ class SunSensor(_Bearing):
     def reference(self, t_ns: int, sky: Sky, site: Site) -> Vector | None:
         """From a balloon, the horizon is some 6° down."""
         sun = quaternion.rotate(quaternion.inverse(sky.q_icrs_from_enu), apparent_sun(sky))
-        dip_rad = math.acos(_EARTH_RADIUS_M / (_EARTH_RADIUS_M + max(site.height_m, 0.0)))
+        dip_rad = math.acos(EARTH_RADIUS_M / (EARTH_RADIUS_M + max(site.height_m, 0.0)))
         return sun if sun[2] > math.sin(tuning.LOWEST_SUN - dip_rad) else None
 
 

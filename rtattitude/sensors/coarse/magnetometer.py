@@ -1,4 +1,7 @@
-"""A magnetometer: reading = (I + soft iron) Rᵀ (field + its error) + hard iron + noise."""
+"""A magnetometer: reading = (I + soft iron) Rᵀ (field + its error) + hard iron + noise.
+
+Its states are in gauss.
+"""
 
 import math
 from functools import cached_property
@@ -12,10 +15,10 @@ from rtattitude.mekf import tuning
 from rtattitude.mekf.layout import Block
 from rtattitude.sensors.coarse.sensor import CoarseSensor, Comparison, axes_about, mean_variance
 from rtattitude.sky.astrometry import Sky
+from rtattitude.sky.constants import GAUSS_NT
 from rtattitude.sky.geomagnetic import field_enu_nt
 from rtattitude.sky.observer import Site
 
-GAUSS_NT = 1e5  # the unit of the states
 _HARD, _SOFT, _FIELD = slice(0, 3), slice(3, 9), slice(9, 12)
 # The symmetric matrices. What is left of any other is a rotation, and so a part of the mount.
 SOFT_IRON_BASIS = np.array(
@@ -102,6 +105,15 @@ class Magnetometer(CoarseSensor):
     @cached_property
     def _unbent(self) -> Floats:
         return np.linalg.inv(self.settings.soft_iron).T
+
+
+def field_step(field_nt: Vector, before_rad2: float, now_rad2: float) -> Floats:
+    """A heading error ψ shortens the level field by ψ² / 2, which passes for the field's error.
+
+    This is the sigma by which that has changed, as the heading's variance has fallen.
+    """
+    share = math.sqrt(before_rad2 * max(before_rad2 - now_rad2, 0.0)) / GAUSS_NT
+    return np.array([field_nt[0] * share, field_nt[1] * share, 0.0])
 
 
 def _iron_priors(settings: Any) -> tuple[float, float]:

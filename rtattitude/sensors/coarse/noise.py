@@ -12,9 +12,10 @@ import numpy as np
 from rtattitude.arrays import Floats, Record
 from rtattitude.mekf import tuning
 from rtattitude.mekf.layout import VELOCITY_AFTER, VELOCITY_BEFORE
+from rtattitude.sky.constants import STANDARD_GRAVITY_M_S2
 
 
-class Trial(NamedTuple):
+class WindowResidual(NamedTuple):
     """A window against the prediction, in radians."""
 
     residual: Floats
@@ -29,7 +30,7 @@ class WindowNoise(NamedTuple):
     disturbance: float = 0.0  # its variance, as a multiple of the rest
     last: Floats | None = None  # the residual that the last window left
 
-    def before(self, trial: Trial) -> tuple["WindowNoise", Floats]:
+    def before(self, trial: WindowResidual) -> tuple["WindowNoise", Floats]:
         white_rad2, last = self.white_rad2, self.last
         if last is not None and len(last) == len(trial.residual):
             most_rad2 = tuning.MOST_TAUGHT * max(white_rad2, trial.own_rad2.min())
@@ -39,7 +40,7 @@ class WindowNoise(NamedTuple):
         noise = WindowNoise(white_rad2, self.disturbance, trial.residual)
         return noise, np.maximum(trial.own_rad2, white_rad2)
 
-    def after(self, trial: Trial, nis: float, measurement: Record | None) -> "WindowNoise":
+    def after(self, trial: WindowResidual, nis: float, measurement: Record | None) -> "WindowNoise":
         """`measurement` is None if it was gated. Otherwise it is given its weight."""
         excess = min(nis, tuning.NIS_GATE) / len(trial.residual) - tuning.TOLERATED_COARSE_NIS
         kept = math.exp(-trial.interval_s / tuning.DISTURBANCE_MEMORY)
@@ -71,13 +72,13 @@ class SwayNoise(NamedTuple):
     def start(cls, swing_rad: float) -> "SwayNoise":
         return cls(swing_rad**2, (swing_rad * tuning.PENDULUM_TIME) ** 2)
 
-    def before(self, trial: Trial) -> tuple["SwayNoise", Floats]:
+    def before(self, trial: WindowResidual) -> tuple["SwayNoise", Floats]:
         jolt_rad2 = 0.0 if self.last is None else _mean_square(trial.residual - self.last)
         jolt_rad2 = max(jolt_rad2, tuning.JOLT_KEPT * self.jolt_rad2)
         noise = self._replace(jolt_rad2=jolt_rad2, last=trial.residual)
         return noise, trial.own_rad2 + self.swing_rad2 + jolt_rad2
 
-    def after(self, trial: Trial, nis: float, measurement: Record | None) -> "SwayNoise":
+    def after(self, trial: WindowResidual, nis: float, measurement: Record | None) -> "SwayNoise":
         if measurement is None:
             return self._replace(velocity_s=np.zeros(2), was_fused=False)
         level, interval_s = trial.residual[:2], trial.interval_s
@@ -102,9 +103,6 @@ class SwayNoise(NamedTuple):
 
     def corrected(self, residual: Floats) -> "SwayNoise":
         return self
-
-
-STANDARD_GRAVITY_M_S2 = 9.80665
 
 
 def _mean_square(values: Floats) -> float:

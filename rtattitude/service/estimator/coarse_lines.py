@@ -29,7 +29,7 @@ def readings_of(packets: Sequence[Listed], late_ns: int = 0) -> Array:
     return readings
 
 
-class _Line:
+class _PacketLine:
     """A packet is first read, and then kept if it is wanted."""
 
     def __init__(self, kind: str) -> None:
@@ -49,7 +49,7 @@ class _Line:
         return 0 <= self.last_ns - self._coming_ns < tuning.COARSE_GAP
 
 
-class SensorLine(_Line):
+class SensorLine(_PacketLine):
     """Most packets end no window. They may be as many as the gyro's, and so are only put by."""
 
     def __init__(self, kind: str, sensor: CoarseSensor) -> None:
@@ -86,7 +86,7 @@ class SensorLine(_Line):
             self.waiting += self._windower.add(readings)
 
 
-class EncoderLine(_Line):
+class EncoderLine(_PacketLine):
     def __init__(self, joint: Joint) -> None:
         super().__init__("encoder")
         self._joint, self._t_ns, self._angles_rad = joint, list[int](), list[float]()

@@ -110,6 +110,7 @@ def test_the_demo_shows_live_values_then_a_lost_camera_and_a_lost_broker(page, t
     expect(page.locator("#ra")).to_have_css("text-decoration-line", "line-through")
 
 
+@pytest.mark.monte_carlo
 def test_it_runs_from_the_downlink_commands_with_a_token_and_shows_a_replay(
     page, tmp_path, needs_mosquitto
 ):
@@ -162,4 +163,3 @@ def test_an_ascent_shows_its_mode_and_how_far_each_sensor_is_from_the_estimate(p
         expect(liar).to_contain_text(re.compile(r"contradict.*(19|2\d)°"))
         expect(page.locator("#events")).to_contain_text("magnetometers.mag contradicts the filter")
         expect(page.locator(".chart").last).to_contain_text("magnetometers.mag innovation")
-        page.screenshot(path="/tmp/p.png")
