@@ -31,9 +31,9 @@ PHASES_S = {
     "with stars": (1330, 1920),
     "the hour after": (1922, 5520),
 }
-# Only the packets are fewer, for speed.
+# For speed, the packets are fewer, and the gyro's come last so that no fix is applied twice.
 IN_BULK = {
-    "gyros": {"imu": {"samples_per_packet": 50}},
+    "gyros": {"imu": {"samples_per_packet": 50, "latency_s": 0.15}},
     **{
         table: {name: {"samples_per_packet": 5}}
         for table, name in (

@@ -11,7 +11,14 @@ from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.geometry.vector import ZERO
 from rtattitude.mekf import tuning
 from rtattitude.mekf.coarse import fuse_coarse
-from rtattitude.mekf.layout import DELAY, FIELD_ERROR, MOUNT, VELOCITY_AFTER, VELOCITY_BEFORE
+from rtattitude.mekf.layout import (
+    DELAY,
+    FIELD_ERROR,
+    MOUNT,
+    OF_KIND,
+    VELOCITY_AFTER,
+    VELOCITY_BEFORE,
+)
 from rtattitude.mekf.state import State
 from rtattitude.navigation.gyro_buffer import GyroBuffer
 from rtattitude.navigation.outcome import CoarseInnovation
@@ -23,7 +30,7 @@ from rtattitude.sensors.coarse.sensor import CoarseSensor, Comparison
 
 
 class HeldJacobian(NamedTuple):
-    """That by a sensor's own states, and the geometry at which it was found."""
+    """That by a magnetometer's iron, and the geometry at which it was found."""
 
     geometry: Floats
     rows: Floats
@@ -95,13 +102,13 @@ def linearised(
     measurements, rows = sensor.measurement_of(compared, moments, estimate), len(compared.axes)
     measurement = measurements[0]
     jacobian, own_rad2 = measurement["jacobian"][:rows], compared.variance
-    geometry = np.concatenate([moments["jacobian"][:, MOUNT:DELAY].ravel(), compared.wanted])
-    held = _held(jacobian, geometry, held, state.attitude_sigma_rad)
     # What the Jacobian leaves out is of the order of the attitude's error squared, and persists.
     bent = (jacobian[:, :MOUNT] @ estimate["covariance"][:MOUNT, :MOUNT]).ravel()
     own_rad2 = own_rad2 + tuning.CURVATURE_WINDOWS * (bent @ bent) * (not is_iterated)
     heading_rad2 = 0.0
     if isinstance(sensor, Magnetometer) and sensed.reference:
+        geometry = np.concatenate([moments["pose"].ravel(), compared.wanted])
+        held = _held(jacobian[:, OF_KIND:], geometry, held, state.attitude_sigma_rad)
         up = moments["jacobian"][2, :MOUNT]
         heading_rad2 = float(up @ estimate["covariance"][:MOUNT, :MOUNT] @ up)
         step = measurement["field_step"] = field_step(sensed.reference, before_rad2, heading_rad2)
@@ -126,18 +133,11 @@ def _held(
     """Keep to the first estimate of the Jacobian until the sensor has surely turned.
 
     At rest nothing tells a heading from hard iron. But the estimate wanders, and a Jacobian that
-    followed it would seem to (Huang, Mourikis and Roumeliotis 2009).
+    followed it would seem to (Huang, Mourikis and Roumeliotis 2009). Those by the mount and the
+    joint are never held: they must turn with the attitude's, or the three would be told apart.
     """
-    is_alike = held is not None and held.rows.shape == jacobian.shape
-    if (
-        held
-        and is_alike
-        and abs(geometry - held.geometry).max()
-        < min(tuning.SURE_TURN * sigma_rad, tuning.MOST_HELD_TURN)
-    ):
-        jacobian[:, MOUNT:DELAY], jacobian[:, DELAY + 1 :] = (
-            held.rows[:, MOUNT:DELAY],
-            held.rows[:, DELAY + 1 :],
-        )
+    most_rad = min(tuning.SURE_TURN * sigma_rad, tuning.MOST_HELD_TURN)
+    if held and abs(geometry - held.geometry).max() < most_rad:
+        jacobian[:] = held.rows
         return held
     return HeldJacobian(geometry, jacobian.copy())

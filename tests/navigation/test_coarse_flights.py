@@ -14,7 +14,15 @@ from rtattitude.service.offline import build_actors
 from rtattitude.service.status.history import CountHistory
 from rtattitude.service.status.quality import indicators
 from tests.support import broad
-from tests.support.coarse import NAMES, NO_CAMERA, PLAIN, aloft, float_with_all, stars_between
+from tests.support.coarse import (
+    ANTARCTICA,
+    NAMES,
+    NO_CAMERA,
+    PLAIN,
+    aloft,
+    float_with_all,
+    stars_between,
+)
 from tests.support.flights import adding, config, edited, feed, fly, message
 
 ARCMIN = np.radians(1 / 60)
@@ -273,6 +281,12 @@ def test_at_rest_hard_iron_is_never_told_from_the_heading():
     flown = fly(*aloft(200.0, NO_CAMERA, PLAIN, flight=still))
     sigmas = np.sqrt(flown.column("cov_rad2")[:, ::4].sum(axis=1))
     assert sigmas[-1] > 0.9 * sigmas[0] and is_sound(flown)
+
+
+def test_with_no_stars_the_telescope_is_never_told_from_its_encoders_zero():
+    """Only the gyro's own alignment, to 0.12° at best, says anything of it."""
+    flown = fly(*aloft(200.0, NO_CAMERA, PLAIN, **ANTARCTICA))
+    assert np.sqrt(flown.column("cov_rad2")[-1, 4]) > np.radians(0.2) and is_sound(flown)
 
 
 def test_three_stars_are_enough_with_a_coarse_attitude():

@@ -22,9 +22,12 @@ from rtattitude.bus.packets import AIDING_PACKETS, Message
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
 from rtattitude.formats.stored.checkpoint import Checkpoint
+from rtattitude.mekf import tuning
+from rtattitude.mekf.records import NEVER_NS
 from rtattitude.navigation.navigator import Estimate, Mode, Navigator
 from rtattitude.navigation.out_of_sequence import Applied
 from rtattitude.sensors.aiding import OPERATOR
+from rtattitude.sensors.coarse.fix import CoarseFix
 from rtattitude.sensors.fix import Fix
 from rtattitude.sensors.gyro.clock import Refusal
 from rtattitude.service import sensors
@@ -77,7 +80,7 @@ class EstimatorActor(Actor):
         self._coarse = CoarseInput(
             config, self._fixes.sensors, self._position.observer, self.tally, self._fixes.problems
         )
-        self._left_out = LeftOut(config)
+        self._left_out, self._waiting = LeftOut(config), list[CoarseFix]()
         self._given = GivenAttitude(config, self._position.observer)
         cameras = {name: each.camera for name, each in self._fixes.cameras.items()}
         self._load = HeldLoad(config, cameras, self._position.star_observer)
@@ -122,8 +125,7 @@ class EstimatorActor(Actor):
             )
             if not (fixes := self._coarse.take(kind, sensor, payload, is_enabled)):
                 return
-            for fix in fixes:
-                yield from self._add_fix(fix, None)
+            yield from self._add_coarse(fixes)
         elif kind == "matches":
             yield from self._add_fix(*self._fixes.from_matches(sensor, payload))
         elif kind in AIDING_PACKETS:
@@ -184,7 +186,25 @@ class EstimatorActor(Actor):
                 self.tally.count(f"gyro/{sensor}", result.value)
             self._quiet_ticks = self._quiet_ticks and 0
 
+    def _add_coarse(self, fixes: list[CoarseFix]) -> Iterator[Message]:
+        """Frames come later than these. So beside the stars they wait, to be applied once."""
+        is_tracking, first_ns = self._navigator.mode is Mode.TRACKING, fixes[0].t_ns
+        yield from self._release(first_ns - tuning.COARSE_WINDOW // 2 if is_tracking else NEVER_NS)
+        self._waiting += fixes
+        if not is_tracking:
+            yield from self._release(NEVER_NS)
+
+    def _release(self, before_ns: int) -> Iterator[Message]:
+        waiting, self._waiting = self._waiting, []
+        for fix in waiting:
+            if before_ns <= fix.t_ns < before_ns + tuning.COMPANION_AGE:
+                self._waiting.append(fix)
+            else:
+                yield from self._add_fix(fix, None)
+
     def _add_fix(self, fix: Fix, seq: int | None) -> Iterator[Message]:
+        if self._waiting and not fix.sensor.is_coarse:
+            yield from self._release(fix.t_ns)
         topic, navigator = self._fixes.topics[fix.rank], self._navigator
         if self._sensor_of[topic] in self._disabled:
             self.tally.count(topic, "disabled")
