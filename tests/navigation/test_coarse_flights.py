@@ -297,7 +297,8 @@ def test_three_stars_are_enough_with_a_coarse_attitude():
             == "tracking"
         )
 
-    assert is_tracking() and not is_tracking({name.partition("/")[0]: None for name in NAMES})
+    assert is_tracking({"joints": {"elevation": {"zero_error_deg": 0.2}}})
+    assert not is_tracking({name.partition("/")[0]: None for name in NAMES})
 
 
 def test_the_stars_overrule_a_wrong_coarse_attitude_and_then_calibrate_it():
