@@ -27,6 +27,7 @@ nav:
       - guide-gondola.md
       - guide-ascent.md
       - guide-ground.md
+      - guide-python.md
   - How-to guides:
       - camera-design.md
       - planning.md

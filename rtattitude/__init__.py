@@ -13,10 +13,17 @@ if TYPE_CHECKING:
     from rtattitude.detection.stars import Stars
     from rtattitude.errors import InputError
     from rtattitude.formats.images.reader import read_image
+    from rtattitude.library.attitude import Attitude
+    from rtattitude.library.client import Client
+    from rtattitude.library.estimator import Estimator
+    from rtattitude.library.logs import read_log, reconstruct
     from rtattitude.solution import Solution
     from rtattitude.solver import Solver
 
 __all__ = [
+    "Attitude",
+    "Client",
+    "Estimator",
     "InputError",
     "PixelCalibration",
     "Solution",
@@ -24,10 +31,15 @@ __all__ = [
     "Stars",
     "find_stars",
     "read_image",
+    "read_log",
+    "reconstruct",
 ]
 
 # Imported on use, so that `rtattitude --help` doesn't wait for numba.
 _HOMES = {
+    "Attitude": "library.attitude",
+    "Client": "library.client",
+    "Estimator": "library.estimator",
     "InputError": "errors",
     "PixelCalibration": "detection.calibration",
     "Solution": "solution",
@@ -35,6 +47,8 @@ _HOMES = {
     "Stars": "detection.stars",
     "find_stars": "detection.finder",
     "read_image": "formats.images.reader",
+    "read_log": "library.logs",
+    "reconstruct": "library.logs",
 }
 
 

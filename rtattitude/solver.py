@@ -19,7 +19,8 @@ from rtattitude.detection.streaks.smear import Smear
 from rtattitude.errors import InputError
 from rtattitude.geometry.camera import FOV_LIMITS_DEG, WIDEST_IMAGE_DEG, Lens, focal_sigma
 from rtattitude.sky.astrometry import CATALOGUE_SKY, Sky
-from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS, geocentric_sky
+from rtattitude.sky.constants import EARLIEST_NS, LATEST_NS
+from rtattitude.sky.observer import geocentric_sky
 from rtattitude.solution import Solution, solved
 from rtattitude.solving.searches import Found, Searches
 from rtattitude.solving.workings import Warp, Workings

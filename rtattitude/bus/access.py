@@ -4,13 +4,15 @@ import os
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from rtattitude.config.address import Address
 from rtattitude.config.operations import BusSettings
-from rtattitude.config.settings import Config
 from rtattitude.config.toml_file import read_text
 from rtattitude.errors import InputError
+
+if TYPE_CHECKING:  # a client has no config, and must not wait for all that it imports
+    from rtattitude.config.settings import Config
 
 
 @dataclass(frozen=True)
@@ -26,10 +28,16 @@ class Bus(NamedTuple):
     tls: ssl.SSLContext | None = None
 
     @classmethod
-    def of(cls, config: Config, url: str | None = None) -> "Bus":
-        address = config.bus.address if url is None else Address.parse(url)
-        tls = _tls(config.bus) if address.uses_tls else None
-        return cls(address, config.vehicle, _login(config.bus), tls)
+    def of(cls, config: "Config", url: str | None = None) -> "Bus":
+        return cls.at(url, config.vehicle, config.bus)
+
+    @classmethod
+    def at(
+        cls, url: str | None, vehicle: str, settings: BusSettings, login: Login | None = None
+    ) -> "Bus":
+        address = settings.address if url is None else Address.parse(url)
+        tls = _tls(settings) if address.uses_tls else None
+        return cls(address, vehicle, login or _login(settings), tls)
 
     @property
     def prefix(self) -> str:

@@ -2,29 +2,32 @@
 
 import asyncio
 import secrets
+from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
 from rtattitude.bus.operations import COMMANDS, AckPacket, Command, SetCamera
 from rtattitude.bus.packets import VERSION, Message, decode, validated
 from rtattitude.bus.publisher import Publisher
-from rtattitude.config.settings import Config
+from rtattitude.config.values import checked_name
 from rtattitude.errors import InputError
 
 _RESEND_S = 0.5
 
 
-def command_of(action: str, fields: dict[str, Any], config: Config) -> tuple[Command, str]:
-    """And its topic."""
+def command_of(
+    action: str, fields: dict[str, Any], cameras: Collection[str] | None
+) -> tuple[Command, str]:
+    """And its topic. `cameras` are the config's, if that is known."""
     kinds, topic, fields = COMMANDS | {"set_camera": SetCamera}, "command", dict(fields)
     if action not in kinds:
         raise InputError(f"there is no command {action:.60}. There are {', '.join(kinds)}.")
     if kinds[action] is SetCamera:
-        only = next(iter(config.cameras)) if len(config.cameras) == 1 else ""
+        only = next(iter(cameras)) if cameras and len(cameras) == 1 else ""
         camera = str(fields.pop("sensor", only)).removeprefix("cameras.")
-        if camera not in config.cameras:
-            raise InputError(f"name a camera. There are {', '.join(config.cameras) or 'none'}.")
-        topic = f"command/cameras/{camera}"
+        if cameras is not None and camera not in cameras:
+            raise InputError(f"name a camera. There are {', '.join(cameras) or 'none'}.")
+        topic = f"command/cameras/{checked_name('sensor', camera)}"
     known = [key for key in kinds[action].model_fields if key not in ("id", "do")]
     if unknown := [key for key in fields if key not in known]:
         raise InputError(

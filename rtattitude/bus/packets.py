@@ -22,7 +22,7 @@ from rtattitude.config.values import (
 )
 from rtattitude.errors import InputError
 from rtattitude.mekf import tuning
-from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS
+from rtattitude.sky.constants import EARLIEST_NS, LATEST_NS
 
 VERSION = 1
 MOST_ITEMS = 20_000  # samples or stars in one packet

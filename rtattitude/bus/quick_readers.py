@@ -32,7 +32,7 @@ from rtattitude.bus.packets import (
 from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.detection.stars import ASSUMED_SIGMA_PX, FLUX, SIGMA, X, Y
 from rtattitude.sensors.gyro.clock import Readings
-from rtattitude.sky.observer import EARLIEST_NS, LATEST_NS
+from rtattitude.sky.constants import EARLIEST_NS, LATEST_NS
 
 _V, _SEQ, _T_NS, _RATES, _COUNTS = map(key_code, b"v seq t_ns rate_rad_s counts".split())
 _EXPOSURE, _X, _Y, _FLUX, _SIGMA = map(key_code, b"exposure_s x_px y_px flux sigma_px".split())

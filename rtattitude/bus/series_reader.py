@@ -18,7 +18,7 @@ from rtattitude.bus.msgpack_kernels import (
 )
 from rtattitude.bus.packets import VERSION
 from rtattitude.compiled import inner_kernel
-from rtattitude.sky.observer import LATEST_NS
+from rtattitude.sky.constants import LATEST_NS
 
 _V, _SEQ, _T_NS, _FIELD, _FORCE = map(key_code, b"v seq t_ns field_nt force_m_s2".split())
 

@@ -53,7 +53,7 @@ def command(
         fields = command_fields(Path(names[0]), wanted[-1] if wanted else None, settings) | fields
     elif names:
         fields["sensor"] = names[0]
-    checked, topic = command_of(action.replace("-", "_"), fields, settings)
+    checked, topic = command_of(action.replace("-", "_"), fields, settings.cameras)
     bus = Bus.of(settings, url)
     commander = Commander(out := Publisher(bus))
 

@@ -6,6 +6,8 @@ from typing import Annotated
 
 from pydantic import AfterValidator, AllowInfNan, Field, Strict
 
+from rtattitude.errors import InputError
+
 Number = Annotated[float, Strict(), AllowInfNan(False)]  # an integer will do; text or true won't
 Whole = Annotated[int, Strict()]
 Flag = Annotated[bool, Strict()]
@@ -58,6 +60,14 @@ def _in_utc(time: datetime) -> datetime:
     if not 1970 <= time.year < 2099:
         raise ValueError("the time must be between 1970 and 2098")
     return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+
+
+def checked_name(what: str, name: str) -> str:
+    """As a `Name`, for one that comes from no table."""
+    try:
+        return _topic_level(str(name))
+    except ValueError as error:
+        raise InputError(f"{what}: {error}") from None
 
 
 def unix_ns(time: datetime) -> int:

@@ -38,13 +38,16 @@ class Core:
             for topic in actor.topics:
                 self._listeners[topic].append(actor)
 
+    def hearing(self, topic: str) -> list[Actor]:
+        kind, _, name = topic.partition("/")
+        wildcard = "" if "/" in name else f"{kind}/+"
+        return self._listeners.get(topic) or self._listeners.get(wildcard, [])
+
     def answers(self, arrival: Message) -> list[Message]:
         """Everything that the actors publish because of it."""
         messages = [arrival]
         for message in messages:
-            kind, _, name = message.topic.partition("/")
-            wildcard = "" if "/" in name else f"{kind}/+"
-            for actor in self._listeners.get(message.topic) or self._listeners.get(wildcard, []):
+            for actor in self.hearing(message.topic):
                 messages += actor.handle(message)  # and so are handled in their turn
         return messages[1:]
 

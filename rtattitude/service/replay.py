@@ -11,7 +11,7 @@ from rtattitude.formats.logs.layout import Label
 from rtattitude.formats.logs.reader import FlightLog
 
 _FRAMES_KEPT, _STACK_NS = 1_000, 100
-_OUTPUTS = (
+OUTPUTS = (
     "attitude",
     "status",
     "pointing",
@@ -52,7 +52,7 @@ class InputPicker:
             # Only the service's lists have this key. A stack's is stamped a few ns after a frame.
             t_ns, recent = _time_of(message, LIST_BYTES, "guided"), self._frames_ns[sensor]
             return not (t_ns and any(0 <= t_ns - each <= _STACK_NS for each in reversed(recent)))
-        return kind not in _OUTPUTS
+        return kind not in OUTPUTS
 
 
 def inputs_of(

@@ -21,6 +21,7 @@ class Tally:
         self._malformed: dict[str, Malformed] = {}
         self._last_seq: dict[str, int] = {}
         self._latency_s: dict[str, float] = {}
+        self._rejection: str | None = None
         self.lag_s: dict[str, float] = {}
         self.faults: dict[str, str] = {}
         # A live host keeps these up: when the packet in hand came, and the CPU time so far.
@@ -47,11 +48,16 @@ class Tally:
 
     def reject(self, topic: str, cause: str) -> None:
         count, line = self.count(topic, "malformed"), self._line_for(topic)
-        before = self._malformed.get(line)
+        before, self._rejection = self._malformed.get(line), cause
         self._malformed[line] = Malformed(count=count, cause=cause)
         # The 1st, 2nd, 4th, 8th and so on, and at first each new cause: a flood stays readable.
         if count.bit_count() == 1 or (count < 8 and before and before.cause != cause):
             log.warning("malformed packet %d on %r: %s", count, topic[:_LONGEST_TOPIC], cause)
+
+    def take_rejection(self) -> str | None:
+        """The cause of the latest, if there has been one since it was last asked."""
+        cause, self._rejection = self._rejection, None
+        return cause
 
     def summary(self, restarts: int, trouble: str | None) -> ReportPacket:
         """It copies as it goes, since a slow actor's worker may be counting meanwhile."""

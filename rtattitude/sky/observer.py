@@ -22,10 +22,7 @@ from rtattitude.sky.astrometry import (
 )
 from rtattitude.sky.atmosphere import standard_atmosphere
 from rtattitude.sky.catalogue import EPOCH_YEAR
-
-# ERFA's ephemeris holds from 1900 to 2100.
-LATEST_NS = 4_102_444_800 * 10**9
-EARLIEST_NS = -2_208_900_000 * 10**9
+from rtattitude.sky.constants import EARLIEST_NS
 
 _MINUTE_NS = 60 * 10**9
 UNIX_EPOCH_JD = 2_440_587.5

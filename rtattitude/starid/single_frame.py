@@ -22,7 +22,7 @@ from rtattitude.starid.pose import (
     measured_ray,
     residual_px,
 )
-from rtattitude.starid.wahba import Attitude
+from rtattitude.starid.wahba import WahbaFit
 
 # At the default mount: q; RA, Dec and roll in degrees; three sigmas and the stars' rms in arcsec.
 # It is a plain tuple because numba hands those to Python far faster than named ones.
@@ -37,7 +37,7 @@ _MISFIT_SHARE = 1.0
 
 @inner_kernel
 def summarise(
-    pairs: Floats, estimate: PoseEstimate, attitude: Attitude, sky: Sky, misfit_px: float
+    pairs: Floats, estimate: PoseEstimate, attitude: WahbaFit, sky: Sky, misfit_px: float
 ) -> Summary:
     lens, joint = estimate.pose.lens, estimate.covariance
     q = attitude.q_icrs_from_camera

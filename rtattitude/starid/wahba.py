@@ -22,7 +22,7 @@ BAD_STAR = 16.0
 _MOST_REMOVED = 5  # or a fifth of the stars, if that is more
 
 
-class Attitude(NamedTuple):
+class WahbaFit(NamedTuple):
     q_icrs_from_camera: Quaternion
     covariance: Floats  # rad², about the camera's axes
     taste: float  # χ² with 2n - 3 degrees of freedom
@@ -31,7 +31,7 @@ class Attitude(NamedTuple):
 
 
 @kernel
-def q_method(pairs: Floats, lens: Lens) -> Attitude:
+def q_method(pairs: Floats, lens: Lens) -> WahbaFit:
     """The best attitude for two or more stars."""
     seen, weights = np.empty((len(pairs), 3)), np.empty(len(pairs))
     profile, information = np.zeros((3, 3)), np.zeros((3, 3))
@@ -56,7 +56,7 @@ def q_method(pairs: Floats, lens: Lens) -> Attitude:
         taste += misfit
         if share > worst_share:
             worst, worst_share = star, share
-    return Attitude(q, covariance, taste, worst, worst_share)
+    return WahbaFit(q, covariance, taste, worst, worst_share)
 
 
 @inner_kernel
@@ -71,7 +71,7 @@ def leverage(covariance: Floats, ray: Vector, weight: float) -> float:
 
 
 @kernel
-def without_bad_stars(pairs: Floats, lens: Lens) -> tuple[Floats, Attitude]:
+def without_bad_stars(pairs: Floats, lens: Lens) -> tuple[Floats, WahbaFit]:
     """Drop the worst star for as long as it spoils a fit that the others agree on."""
     pairs, attitude = pairs.copy(), q_method(pairs, lens)
     for _ in range(max(_MOST_REMOVED, len(pairs) // 5)):

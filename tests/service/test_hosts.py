@@ -162,7 +162,7 @@ async def test_an_embedded_broker_that_hangs_is_replaced(bus, monkeypatch, tmp_p
 
 async def test_a_command_is_sent_again_until_the_estimator_is_there(bus, broker):
     commander = Commander(out := Publisher(bus))
-    command, topic = command_of("disable", {"sensor": "main"}, config())
+    command, topic = command_of("disable", {"sensor": "main"}, config().cameras)
     async with connected(Subscriber(bus, ["ack"], commander.hear), out):
         assert await commander.send(command, topic, 0.1) is None
         waiting = asyncio.create_task(commander.send(command, topic, 30))

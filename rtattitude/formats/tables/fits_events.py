@@ -13,7 +13,7 @@ from rtattitude.errors import InputError
 from rtattitude.extras import needed
 from rtattitude.formats.tables.times import COUNTS, TimeFormat, iso_ns
 from rtattitude.formats.time_scales import MJD_ZERO_NS, scale_named, tai_ahead_s, utc_ns
-from rtattitude.sky.observer import LATEST_NS
+from rtattitude.sky.constants import LATEST_NS
 
 _UNITS_NS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1, "min": 60 * 10**9, "h": 3600 * 10**9}
 _UNITS_NS["d"] = 24 * _UNITS_NS["h"]

@@ -13,7 +13,7 @@ from rtattitude.config.values import unix_ns
 from rtattitude.errors import InputError
 from rtattitude.formats.tables.reader import TextBlock, TextTable
 from rtattitude.formats.time_scales import MJD_ZERO_NS, utc_ns
-from rtattitude.sky.observer import LATEST_NS
+from rtattitude.sky.constants import LATEST_NS
 
 TIME_NAMES = (
     r"(unix_|utc_|event_|gps_)?(t|times?|time_?stamp|date_?time|date|epoch)(_utc|_unix)?"

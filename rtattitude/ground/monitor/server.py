@@ -156,7 +156,7 @@ class _Monitor:
             raise web.HTTPForbidden(text="Commands need --commands, and the token.")
         try:
             fields = await request.json()
-            command, topic = command_of(str(fields.pop("do")), fields, self._config)
+            command, topic = command_of(str(fields.pop("do")), fields, self._config.cameras)
         except InputError as error:
             return web.json_response({"ok": False, "text": str(error)}, status=400)
         except (ValueError, TypeError, KeyError, AttributeError, RecursionError):

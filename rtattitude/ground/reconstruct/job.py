@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain, islice
 from pathlib import Path
 
@@ -31,7 +31,7 @@ from rtattitude.ground.reconstruct.outputs.report import write_report
 from rtattitude.ground.reconstruct.outputs.rows import Finished, RowFormat, event_rows, own_rows
 from rtattitude.ground.reconstruct.outputs.star_table import Star, stars_of
 from rtattitude.ground.reconstruct.outputs.summary import summary_of
-from rtattitude.ground.reconstruct.request import Method, Reconstruction
+from rtattitude.ground.reconstruct.request import Events, Method, Reconstruction
 from rtattitude.ground.reconstruct.solve import Tallies, solve
 from rtattitude.ground.reconstruct.spool import Scratch
 from rtattitude.mekf.backward import UNKNOWN
@@ -43,8 +43,13 @@ class NoAttitude(Exception):
     """The input was sound, and gives none. Its text says why."""
 
 
-def reconstruct(request: Reconstruction) -> list[tuple[str, str]]:
-    """Returns the summary. All that can be checked is, before the long work begins."""
+def reconstruct(
+    request: Reconstruction, also: Callable[[Rows], None] | None = None
+) -> list[tuple[str, str]]:
+    """Returns the summary. `also` is given the rows, as the files are.
+
+    All that can be checked is, before the long work begins.
+    """
     mappings = [read_toml(path, Mapping) for path in request.logs if _is_import(path)]
     logs = FlightLog([path for path in request.logs if not _is_import(path)], by_time=True)
     config = load_config(request.config) if request.config else logs.config()
@@ -56,14 +61,14 @@ def reconstruct(request: Reconstruction) -> list[tuple[str, str]]:
     root = quaternion.as_matrix(mount) * np.array(frame.mount_sigma_arcsec) * ARCSEC
     has_drift = instrument is not None and request.method is not Method.ONBOARD
     layout = RowFormat(mount, root @ root.T, request.method is Method.GYRO_FIT, has_drift)
-    events = _begun(event_times(request.events)) if request.events else None
+    events = _begun(event_times(request.events)) if request.events is not None else None
     page = ReportPage(f"The attitude of {config.vehicle}") if request.report else None
 
     inputs = [*request.logs, *(file.path for file in logs.files), *chain(*map(files_of, mappings))]
     inputs += [config_path(request.config)] if request.config else []
-    inputs += [request.events.path] if request.events else []
+    inputs += [request.events.path] if isinstance(request.events, Events) else []
     folder = request.scratch or request.outputs[0].resolve().parent
-    with Products(request, inputs) as products, Scratch(folder) as scratch:
+    with Products(request, inputs, also) as products, Scratch(folder) as scratch:
         products.open(About(config.vehicle, request.frame, request.method, events is not None))
         intake = Intake(config, scratch, wants_onboard=request.method is Method.ONBOARD)
         _read(intake, request, logs, mappings, scratch)

@@ -3,6 +3,10 @@
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rtattitude.arrays import Ints
 
 
 class Method(StrEnum):
@@ -30,7 +34,7 @@ class Reconstruction:
     method: Method = Method.SMOOTHER
     window_s: float | None = None
     frame: str | None = None
-    events: Events | None = None
+    events: "Events | Ints | None" = None
     from_frames: bool | None = None
     intervals: Path | None = None
     stars: Path | None = None

@@ -15,8 +15,11 @@ from rtattitude.ground.reconstruct.request import Events
 _BATCH = 400_000
 
 
-def event_times(events: Events) -> Iterator[Ints]:
-    """In batches, in the file's order."""
+def event_times(events: Events | Ints) -> Iterator[Ints]:
+    """In batches, in the order in which they were given."""
+    if not isinstance(events, Events):
+        yield from (events[first : first + _BATCH] for first in range(0, len(events), _BATCH))
+        return
     given = TimeFormat.from_options(events.time_format, events.epoch, ("--at-format", "--at-epoch"))
     if is_fits(events.path):
         yield from fits_times(events.path, events.column, given, _BATCH)

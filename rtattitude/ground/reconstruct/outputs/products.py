@@ -1,6 +1,6 @@
 """All the files of one run. None appears until every one is whole."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO
@@ -21,8 +21,11 @@ _INTERVAL_NAMES = ("kind", "start_ns", "stop_ns", "start_utc", "duration_s", *In
 
 
 class Products(ExitStack):
-    def __init__(self, request: Reconstruction, inputs: Sequence[Path]) -> None:
+    def __init__(
+        self, request: Reconstruction, inputs: Sequence[Path], also: Callable[[Rows], None] | None
+    ) -> None:
         super().__init__()
+        self._also = also
         self._request, self._files = request, dict[Path, BinaryIO]()
         extras = request.intervals, request.stars, request.suspects, request.report
         self._paths = [*request.outputs, *filter(None, extras)]
@@ -41,6 +44,8 @@ class Products(ExitStack):
         }
 
     def add(self, rows: Rows) -> None:
+        if self._also:
+            self._also(rows)
         for path, writer in self._writers.items():
             with writing(path):
                 writer.add(rows)
