@@ -42,6 +42,7 @@ nav:
       - monitor.md
       - logs.md
       - import.md
+      - bridges.md
       - solve.md
       - reconstruction.md
       - testing.md

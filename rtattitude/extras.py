@@ -15,6 +15,10 @@ _SOURCES = {
     "astropy": ("astropy", "fits"),
     "pyarrow": ("pyarrow", "parquet"),
     "matplotlib": ("matplotlib", "plot"),
+    "pygetdata": ("pygetdata", "dirfile"),
+    "rosbags": ("rosbags", "ros"),
+    "foxglove": ("foxglove-sdk", "foxglove"),
+    "pymavlink": ("pymavlink", "mavlink"),
 }
 
 

@@ -9,7 +9,7 @@ from tests.support.data import ROOT
 LAYERS = [
     {"cli", "__main__", "__init__"},
     {"library"},
-    {"ground"},
+    {"ground", "bridges"},
     {"service", "solver", "solution", "solving"},
     {"bus", "formats"},
     {"config"},

@@ -33,6 +33,11 @@ class Inbox:
             await self._filled.wait()
         return self._pop()
 
+    async def get_some(self, most: int) -> list[Message]:
+        """At least one."""
+        first = await self.get()
+        return [first, *(self._pop() for _ in range(min(len(self._messages), most - 1)))]
+
     def _pop(self) -> Message:
         message = self._messages.popleft()
         self._bytes -= len(message.payload)

@@ -11,6 +11,7 @@ from typing import Annotated
 
 import typer
 
+from rtattitude.cli.bridge import bridge, export
 from rtattitude.cli.calibrate import calibrate
 from rtattitude.cli.command import command
 from rtattitude.cli.diagnose import diagnose
@@ -48,6 +49,8 @@ def build_app() -> typer.Typer:
         app.command()(each)
     for name, after in (("import", import_), ("reconstruct", reconstruct), ("compare", compare)):
         app.command(name)(after)
+    app.command()(export)
+    app.add_typer(bridge, name="bridge")
     app.add_typer(calibrate, name="calibrate")
     app.add_typer(plan, name="plan")
     for entry in entry_points(group="rtattitude.commands"):

@@ -25,7 +25,7 @@ def reconstruct(
             "-o",
             "--output",
             metavar="FILE",
-            help=".csv, .parquet, .fits or .aem. It may be repeated.",
+            help=".csv, .parquet, .fits, .aem or .dirfile. It may be repeated.",
         ),
     ],
     config: Annotated[str | None, option("In place of the config inside the log.")] = None,
@@ -98,7 +98,7 @@ def import_(
     ],
     mapping: Annotated[
         Path | None,
-        typer.Argument(metavar="[IMPORT_FILE]", help="Columns, units and time formats."),
+        typer.Argument(metavar="[SOURCE]", help="An import file, or a ROS bag."),
     ] = None,
     gyro: Annotated[Path | None, option("A table of rates.")] = None,
     gps: Annotated[Path | None, option("A table of positions.")] = None,
@@ -106,14 +106,24 @@ def import_(
     tracker: Annotated[Path | None, option("A table of quaternions.")] = None,
     images: Annotated[Path | None, option("A folder of images.", "FOLDER")] = None,
 ) -> None:
-    """Make a flight log from CSV tables and a folder of images."""
+    """Make a flight log from CSV tables, dirfiles, ROS bags and folders of images."""
     from rtattitude.config.settings import load_config
     from rtattitude.config.toml_file import read_toml
+    from rtattitude.formats.dirfile import is_dirfile
+    from rtattitude.formats.importing.bag import Bag, is_bag
     from rtattitude.formats.importing.importer import as_utc, write_log
     from rtattitude.formats.importing.mapping import Mapping
 
     settings = load_config(config)
-    fields = (read_toml(mapping, Mapping) if mapping else Mapping()).model_dump(exclude_unset=True)
+    if mapping and is_dirfile(mapping):
+        raise InputError(
+            f"{mapping} is a dirfile. Give it as --gyro and so on, or in an import file."
+        )
+    if mapping and is_bag(mapping):
+        fields = Bag(mapping).sources_for(settings)
+    else:
+        given = read_toml(mapping, Mapping) if mapping else Mapping()
+        fields = given.model_dump(exclude_unset=True)
     for flag, path, table, key in (
         ("--gyro", gyro, "gyros", "file"),
         ("--gps", gps, "gps", "file"),
@@ -126,7 +136,9 @@ def import_(
         if path:
             name = next(iter(getattr(settings, table)))
             fields.setdefault(table, {}).setdefault(name, {})[key] = path
-    for topic, (count, first_ns, last_ns) in write_log(Mapping(**fields), settings, output).items():
+    for topic, (count, first_ns, last_ns) in write_log(
+        Mapping.model_validate(fields), settings, output
+    ).items():
         span_s = (last_ns - first_ns) * 1e-9
         print(f"{topic}: {count} packets, {span_s:.1f} s from {as_utc(first_ns)} UTC")
 

@@ -1,6 +1,7 @@
 """Writes a file so that it appears whole or not at all, even through a power cut."""
 
 import os
+import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -40,6 +41,20 @@ def writing(path: Path) -> Iterator[None]:
 def writing_whole(path: Path) -> Iterator[BinaryIO]:
     with writing(path), replacing(path) as file:
         yield file
+
+
+@contextmanager
+def writing_folder(path: Path) -> Iterator[Path]:
+    """Gives a name for the folder to be made under. It then takes the place of any at `path`."""
+    path = path.resolve()
+    with writing(path), tempfile.TemporaryDirectory(".draft", ".", path.parent) as room:
+        draft = Path(room, "new", path.name)
+        draft.parent.mkdir()
+        yield draft
+        if path.exists():
+            path.rename(Path(room, "old"))
+        draft.rename(path)
+    sync_folder(path.parent)
 
 
 def sync_folder(folder: Path) -> None:

@@ -13,12 +13,13 @@ from rtattitude.bus.commander import Commander, command_of
 from rtattitude.bus.link import Link, connected
 from rtattitude.bus.packets import FRAME_BYTES, Message, decode, unpack
 from rtattitude.bus.publisher import Publisher
+from rtattitude.bus.sensor_packets import SENSOR_PACKETS
 from rtattitude.bus.subscriber import Subscriber
 from rtattitude.config.operations import BusSettings
 from rtattitude.config.values import checked_name
 from rtattitude.errors import InputError
 from rtattitude.library.attitude import Attitude, attitude_of
-from rtattitude.library.packing import SENSOR_PACKETS, GivenPacket, Packer
+from rtattitude.library.packing import GivenPacket, Packer
 from rtattitude.library.recent import RecentAttitudes
 
 _MOST_WAITING = 10_000

@@ -3,17 +3,18 @@
 from os import PathLike
 from pathlib import Path
 
+from rtattitude.bus.sensor_packets import SENSOR_PACKETS
 from rtattitude.config.settings import load_config
 from rtattitude.errors import InputError
 from rtattitude.formats.logs.layout import Label
 from rtattitude.library.attitude import Attitude, attitude_of
-from rtattitude.library.packing import SENSOR_PACKETS, GivenPacket, Packer
+from rtattitude.library.packing import GivenPacket, Packer
 from rtattitude.library.recent import RecentAttitudes
 from rtattitude.service.offline import Core, build_actors
 from rtattitude.service.replay import OUTPUTS, InputPicker
 from rtattitude.service.warm_up import warm_up
 
-_KNOWN = {*SENSOR_PACKETS, *OUTPUTS, "command", "truth"}
+_KNOWN = {*SENSOR_PACKETS, *OUTPUTS, "command"}
 _WHOLE_LOG = Label("library", "all", None)
 
 
@@ -30,7 +31,7 @@ class Estimator:
     def feed(self, topic: str, packet: GivenPacket) -> list[Attitude]:
         """The attitudes that follow from it. A malformed one raises, and changes nothing."""
         message = self._packer.message(topic, packet)
-        if topic.partition("/")[0] not in _KNOWN:
+        if "/" in topic and topic.partition("/")[0] not in _KNOWN:
             kinds = ", ".join(f"{kind}/" for kind in SENSOR_PACKETS)
             raise InputError(f"no sensor has the topic {topic:.100}. They begin with {kinds}")
         if not self._picker.picks(_WHOLE_LOG, message):

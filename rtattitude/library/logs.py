@@ -15,11 +15,11 @@ from paho.mqtt.client import topic_matches_sub
 
 from rtattitude.arrays import Array
 from rtattitude.bus.packets import FRAME_BYTES, FramePacket, unpack, validated
+from rtattitude.bus.sensor_packets import SENSOR_PACKETS
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
 from rtattitude.formats.histories.columns import Rows
 from rtattitude.formats.logs.reader import FlightLog
-from rtattitude.library.packing import SENSOR_PACKETS
 
 _File = str | PathLike[str]
 # By the first part of their topics: the lists that have a row for each sample or star.

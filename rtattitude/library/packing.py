@@ -7,28 +7,13 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from rtattitude.bus.coarse_packets import COARSE_PACKETS
 from rtattitude.bus.packets import (
-    AIDING_PACKETS,
     VERSION,
-    FramePacket,
-    GpsPacket,
-    GyroPacket,
     Message,
-    SensorPacket,
-    StarsPacket,
 )
+from rtattitude.bus.sensor_packets import SENSOR_PACKETS
 from rtattitude.errors import InputError
 
-# By the first part of their topics.
-SENSOR_PACKETS: dict[str, type[SensorPacket]] = {
-    "gyro": GyroPacket,
-    "frame": FramePacket,
-    "stars": StarsPacket,
-    "gps": GpsPacket,
-    **AIDING_PACKETS,
-    **COARSE_PACKETS,
-}
 GivenPacket = Mapping[str, Any] | bytes
 
 

@@ -10,9 +10,11 @@ import numpy as np
 from rtattitude.bus.packets import AttitudePacket, decode
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
+from rtattitude.formats.dirfile import is_dirfile
 from rtattitude.formats.histories.aem_file import AemWriter, read_aem
 from rtattitude.formats.histories.columns import SIGMAS, About, Q, Rows, Writer
 from rtattitude.formats.histories.csv_file import CsvWriter, read_csv
+from rtattitude.formats.histories.dirfile import read_dirfile
 from rtattitude.formats.histories.fits_file import FitsWriter, read_fits
 from rtattitude.formats.histories.parquet_file import ParquetWriter, read_parquet
 from rtattitude.formats.logs.reader import FlightLog
@@ -36,12 +38,15 @@ _FORMATS = {
 
 def format_of(path: Path) -> Format:
     if path.suffix.lower() not in _FORMATS:
-        raise InputError(f"{path}: end the name with .csv, .parquet, .fits or .aem, for the format")
+        raise InputError(f"{path}: end the name with .csv, .parquet, .fits, .aem or .dirfile")
     return _FORMATS[path.suffix.lower()]
 
 
 def read_history(path: Path) -> Iterator[Rows]:
     """Its times and quaternions, and any sigmas. A flight log gives its live ones."""
+    if is_dirfile(path):
+        yield from read_dirfile(path)
+        return
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     known = _FORMATS.get(path.suffix.lower(), _FORMATS[".csv"])

@@ -11,6 +11,8 @@ from rtattitude.config.export import as_toml
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
 from rtattitude.formats.importing import tables
+from rtattitude.formats.importing.bag import Bag, is_bag
+from rtattitude.formats.importing.bag_packets import BagSensor
 from rtattitude.formats.importing.coarse_tables import CoarseSource, coarse_packets
 from rtattitude.formats.importing.images import frame_packets
 from rtattitude.formats.importing.mapping import (
@@ -92,6 +94,8 @@ def _packets(table: str, name: str, source: Source, config: Config) -> Timed:
         return frame_packets(source.images, name, source, config.cameras[name])
     if source.file is None:
         raise InputError(f"{table}.{name} needs a file to import")
+    if is_bag(source.file):
+        return BagSensor(Bag(source.file), table, name, source, config).packets()
     sheet = Sheet(source.file, source, f"{table}.{name}")
     if isinstance(source, GyroSource):
         return tables.gyro_packets(sheet, name, source, config.gyros[name])

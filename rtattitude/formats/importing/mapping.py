@@ -27,6 +27,7 @@ Format = Annotated[str, Strict(), AfterValidator(check_format)]
 
 class Source(Table):
     file: File | None = None
+    topic: Text | None = None
     time: Column | None = None
     date: Column | None = None
     time_format: Format | None = None

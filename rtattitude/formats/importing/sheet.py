@@ -10,7 +10,9 @@ import numpy as np
 
 from rtattitude.arrays import Floats, Ints
 from rtattitude.errors import InputError
+from rtattitude.formats.dirfile import is_dirfile
 from rtattitude.formats.importing.mapping import Source
+from rtattitude.formats.tables.dirfile import DirfileTable
 from rtattitude.formats.tables.reader import MISSING, TextBlock, TextTable
 from rtattitude.formats.tables.times import TIME_NAMES, TimeColumn
 
@@ -28,7 +30,8 @@ class Sheet:
 
     def __init__(self, path: Path, source: Source, sensor: str) -> None:
         """`sensor` is its table in the import file, such as gyros.imu."""
-        self.table, self.sensor = TextTable(path, source.decimal), sensor
+        self.table = DirfileTable(path) if is_dirfile(path) else TextTable(path, source.decimal)
+        self.sensor = sensor
         self._needed: dict[str, str] = {}  # the causes, by the key that would mend each
         date = None if source.date is None else self.table.named(source.date)
         if source.time is None and len(days := self.table.matching("date")) == 1:
@@ -38,6 +41,8 @@ class Sheet:
                 return
         column = self.column(source.time, TIME_NAMES, "time")
         self.time = TimeColumn(self.table, column, source.times, date)
+        if isinstance(self.table, DirfileTable):
+            self.table.time_column = column
 
     def column(self, given: str | int | None, pattern: str, key: str) -> int:
         if (found := self.optional(given, pattern, key)) is None:

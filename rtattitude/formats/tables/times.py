@@ -31,7 +31,7 @@ COUNTS = {
     "jd": (_DAY_NS, -4_881_175 * _DAY_NS // 2),
 }
 FORMATS = ("iso", *COUNTS)
-_EARLIEST_NS = 315_532_800 * 10**9  # 1980: an earlier count is more likely one from switch-on
+EARLIEST_COUNT_NS = 315_532_800 * 10**9  # 1980: an earlier count is more likely one from switch-on
 _ISO = re.compile(
     r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)[T ]+(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?"
     r" ?(?:Z|UTC|GMT)?(?:([-+])(\d\d):?(\d\d)?)?",
@@ -155,7 +155,7 @@ class TimeColumn:
                 t_ns = iso_ns(text) if name == "iso" else patterned_ns(text, name)
                 if epoch_ns is not None and 0 <= t_ns - _NO_DATE_NS < _DAY_NS:
                     t_ns += epoch_ns - _NO_DATE_NS
-            if 0 <= t_ns < _EARLIEST_NS and name in _UNITS_NS and epoch_ns is None:
+            if 0 <= t_ns < EARLIEST_COUNT_NS and name in _UNITS_NS and epoch_ns is None:
                 raise ValueError(
                     f"which is not a date. If it counts from one, give that as {epoch_key}."
                 )

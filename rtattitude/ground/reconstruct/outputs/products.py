@@ -10,6 +10,7 @@ import numpy as np
 from rtattitude.errors import InputError
 from rtattitude.formats.atomic import check_output, writing, writing_whole
 from rtattitude.formats.histories.columns import About, Rows
+from rtattitude.formats.histories.dirfile import dirfile_writer
 from rtattitude.formats.histories.fits_file import FitsWriter
 from rtattitude.formats.histories.formats import format_of
 from rtattitude.formats.tables.csv_rows import as_csv
@@ -35,12 +36,13 @@ class Products(ExitStack):
                 raise InputError(f"{path} is asked for twice. Choose another name.")
 
     def open(self, about: About) -> None:
-        formats = [format_of(path) for path in self._request.outputs]
-        for path in self._paths:
+        folders = [path for path in self._request.outputs if path.suffix.lower() == ".dirfile"]
+        formats = {path: format_of(path) for path in self._request.outputs if path not in folders}
+        for path in (each for each in self._paths if each not in folders):
             self._files[path] = self.enter_context(writing_whole(path))
         self._writers = {
-            path: each.writer(self._files[path], about)
-            for path, each in zip(self._request.outputs, formats, strict=True)
+            **{path: each.writer(self._files[path], about) for path, each in formats.items()},
+            **{path: self.enter_context(dirfile_writer(path, about)) for path in folders},
         }
 
     def add(self, rows: Rows) -> None:

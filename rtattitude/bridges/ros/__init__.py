@@ -1,0 +1,1 @@
+"""ROS 2 messages, for a bag and for Foxglove."""
