@@ -60,6 +60,11 @@ class Subscriber(Link):
                 await anext(client.messages)  # none come this way: it waits for the end
         except aiomqtt.MqttError as error:
             raise ConnectionError(str(error)) from None
+        finally:
+            # If the broker goes just as this is cancelled, nobody reads aiomqtt's own record of
+            # that, and asyncio would later print it with a traceback.
+            if not (ended := client._disconnected).cancel() and not ended.cancelled():
+                ended.exception()
 
     def _take(self, message: aiomqtt.Message) -> None:
         topic, payload = message.topic.value[len(self._prefix) :], message.payload
