@@ -4,9 +4,11 @@ import math
 import struct
 from typing import Literal
 
+from rtattitude.sky.constants import GAUSS_NT, STANDARD_GRAVITY_M_S2
+
 from ..driver import GyroSample
 from ..ports import Baud
-from .stream import G_M_S2, GAUSS_NT, GyroDriver, GyroSettings, SampleRate, crc32_mpeg2
+from .stream import GyroDriver, GyroSettings, SampleRate, crc32_mpeg2
 
 _HEADER = b"\xfe\x81\xff"
 # By the header's last byte: the packet's length, and the place of its status and sequence.
@@ -53,14 +55,14 @@ class Kvh(GyroDriver):
                 self.counts["bad_checksum"] += bool(length)
                 place = start + 1
                 continue
-            x, y, z, ax, ay, az = _MOTION.unpack_from(data, start + 4)
+            x, y, z, *force_g = _MOTION.unpack_from(data, start + 4)
             status, sequence = data[start + at : start + at + 2]
             valid = bool(status & 1), bool(status & 2), bool(status & 4)
             count = int.from_bytes(data[start + at + 2 : start + at + 4], signed=True)
             temperature_c = None if data[start + 3] == _FORMAT_C else zero_c + count * count_c
             values = x * scale, y * scale, z * scale
             is_felt = status & _ACCELEROMETERS == _ACCELEROMETERS
-            force = (ax * G_M_S2, ay * G_M_S2, az * G_M_S2) if is_felt else None
+            force = tuple(each * STANDARD_GRAVITY_M_S2 for each in force_g) if is_felt else None
             field = self._field(data, start, sequence) if data[start + 3] == _FORMAT_C else None
             samples.append(
                 GyroSample(

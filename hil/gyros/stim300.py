@@ -5,9 +5,11 @@ import re
 import struct
 from typing import Literal
 
+from rtattitude.sky.constants import STANDARD_GRAVITY_M_S2
+
 from ..driver import GyroSample
 from ..ports import Baud
-from .stream import G_M_S2, GyroDriver, GyroSettings, SampleRate, crc32_mpeg2
+from .stream import GyroDriver, GyroSettings, SampleRate, crc32_mpeg2
 
 # By identifier, with no CR LF. Each content also comes with four more bytes, for PPS or AUX.
 _PLAIN = {0x90: 18, 0x91: 28, 0x92: 28, 0x93: 38, 0x94: 25, 0xA5: 42, 0xA6: 42, 0xA7: 59}
@@ -94,9 +96,9 @@ class Stim300(GyroDriver):
     def _force(self, datagram: bytes) -> tuple[float, ...] | None:
         """From the other kind, if the datagram has only that."""
         place, inclined = _FORCES_AT[datagram[0]]
-        scale = _G_PER_COUNT[self.settings.range_g] * G_M_S2
+        scale = _G_PER_COUNT[self.settings.range_g] * STANDARD_GRAVITY_M_S2
         if inclined and (self.settings.force == "inclinometers" or not place):
-            place, scale = inclined, _INCLINOMETER_G * G_M_S2
+            place, scale = inclined, _INCLINOMETER_G * STANDARD_GRAVITY_M_S2
         if not place or datagram[place + 9] & ~_OUTSIDE_CONDITIONS:
             return None
         return tuple(

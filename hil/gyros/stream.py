@@ -12,7 +12,6 @@ from ..ports import Baud, Port, PortName, open_port
 
 SampleRate = Annotated[Number, Field(ge=0.1, le=50_000)]
 
-G_M_S2, GAUSS_NT = 9.80665, 1e5
 _REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 

@@ -8,8 +8,10 @@ from functools import lru_cache, reduce
 from operator import xor
 from typing import NamedTuple
 
+from rtattitude.sky.constants import GAUSS_NT
+
 from ..driver import GyroSample
-from .stream import GAUSS_NT, GyroDriver, GyroSettings, SampleRate
+from .stream import GyroDriver, GyroSettings, SampleRate
 
 _COMMON, _TIME, _IMU = 0, 1, 2
 _GPS_SIZES = (8, 8, 2, 1, 1, 24, 24, 12, 12, 12, 4, 4, 2, 28)
