@@ -20,7 +20,7 @@ from rtattitude.service.offline import Core, build_actors
 from rtattitude.service.replay import InputPicker
 from rtattitude.service.warm_up import warm_up
 
-_BAG_VERSION = 8  # from Iron on; Jazzy's 9 would shut that out
+_BAG_VERSION = 8  # the older of the two that rosbags writes
 
 log = logging.getLogger(__name__)
 
