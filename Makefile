@@ -1,12 +1,14 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.15
 VENV ?= .venv
 BIN := $(VENV)/bin
 BENCHMARKS := solver_speed real_skies vector_loops filter_step live_loop start_up replay_speed capacity gyro_driver viewers reconstruction planning
+CORE := geometry sky detection starid solving mekf sensors navigation library test_solver.py
 
 # The matrices are tiny, and BLAS's spinning threads would only disturb the timings.
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test lowest lint docs bench monte-carlo soak wheel
+.PHONY: demo test lowest core newest aarch64 lint docs bench monte-carlo soak wheel
 
 demo: $(VENV)/.product
 	$(BIN)/rtattitude demo
@@ -20,6 +22,18 @@ lowest:
 	mkdir -p build
 	grep -oE '"[a-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' | sort -u > build/lowest.txt
 	$(MAKE) test VENV=build/lowest PINS="--constraint build/lowest.txt"
+
+# The flight code's own tests, which need no other program.
+core: $(VENV)/.core
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(addprefix tests/,$(CORE))
+
+# On the newest Python that numba supports.
+newest:
+	$(MAKE) core VENV=build/newest PYTHON=$(NEWEST_PYTHON)
+
+aarch64:
+	test -e build/aarch64/bin/pip || .ci/aarch64 build/aarch64
+	$(MAKE) core VENV=build/aarch64
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -61,6 +75,10 @@ $(VENV)/.product: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[all]'
 	@touch $@
 
+$(VENV)/.core: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[core-tests]'
+	@touch $@
+
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet $(PINS) --editable '.[dev]'
-	@touch $@ $(VENV)/.product
+	@touch $@ $(VENV)/.product $(VENV)/.core

@@ -15,6 +15,7 @@ _SOURCES = {
     "astropy": ("astropy", "fits"),
     "pyarrow": ("pyarrow", "parquet"),
     "matplotlib": ("matplotlib", "plot"),
+    "distributed": ("distributed", "dask"),
     "pygetdata": ("pygetdata", "dirfile"),
     "rosbags": ("rosbags", "ros"),
     "foxglove": ("foxglove-sdk", "foxglove"),
