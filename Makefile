@@ -23,9 +23,10 @@ lowest:
 	grep -oE '"[a-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' | sort -u > build/lowest.txt
 	$(MAKE) test VENV=build/lowest PINS="--constraint build/lowest.txt"
 
-# The flight code's own tests, which need no other program.
+# The flight code's own tests, which need no other program, and no peer that must be compiled.
 core: $(VENV)/.core
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(addprefix tests/,$(CORE))
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(addprefix tests/,$(CORE)) \
+		--ignore tests/navigation/test_beside_vqf.py
 
 # On the newest Python that numba supports.
 newest:

@@ -35,7 +35,7 @@ from rtattitude.ground.calibrate.focal_plane.states import GROUPS
 from rtattitude.ground.monitor.metrics import _METRICS
 from rtattitude.ground.plan.stars import screening
 from rtattitude.mekf import records, tuning
-from tests.support.data import ROOT
+from tests.support.data import ROOT, blocks
 from tests.support.flights import scenario
 from tests.support.plans import plan
 
@@ -50,10 +50,6 @@ COARSE = *CoarseConfig.__subclasses__(), JointConfig
 ELSEWHERE = LensSettings, ArraySettings, PlanSettings, ResponseSettings, OpticsSettings, *COARSE
 LIMITS = {"sun_deg", "moon_deg", "gimbal", *GimbalSettings.model_fields}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
 @pytest.mark.parametrize("page", ["planning", "guide-stars", "camera-design"])

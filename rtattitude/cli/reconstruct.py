@@ -56,6 +56,9 @@ def reconstruct(
     scratch: Annotated[
         Path | None, option("For working files, in place of the output's.", "FOLDER")
     ] = None,
+    scheduler: Annotated[
+        str | None, option("A Dask cluster's, to run on in place of this computer.", "ADDRESS")
+    ] = None,
 ) -> None:
     """After the flight: the best attitude history that a log allows."""
     from rtattitude.ground.reconstruct import job
@@ -81,6 +84,7 @@ def reconstruct(
         stable_arcsec=stable_arcsec,
         stable_s=stable_s,
         scratch=scratch,
+        scheduler=scheduler,
     )
     try:
         summary = job.reconstruct(request)

@@ -70,6 +70,8 @@ def reconstruct(
     method: str = "smoother",
     frame: str | None = None,
     at: ArrayLike | None = None,
+    scheduler: str | None = None,
+    scratch: _File | None = None,
 ) -> dict[str, Array]:
     """The columns of `rtattitude reconstruct`, at the gyro's samples or `at` those `t_ns`."""
     from rtattitude.ground.reconstruct import job, request
@@ -87,7 +89,8 @@ def reconstruct(
         method=request.Method(method),
         frame=frame,
         events=None if t_ns is None else t_ns.astype(np.int64),
-        scratch=Path(tempfile.gettempdir()),
+        scratch=Path(scratch or tempfile.gettempdir()),
+        scheduler=scheduler,
     )
     try:
         job.reconstruct(asked, batches.append)

@@ -16,10 +16,9 @@ from rtattitude.formats.importing.importer import write_log
 from rtattitude.formats.importing.mapping import Mapping
 from rtattitude.formats.logs.reader import FlightLog
 from rtattitude.formats.tables.times import iso_ns
-from tests.ground.reconstruct.test_reconstruct_command import in_process
 from tests.support.flights import STAR_LISTS, config, scenario
 from tests.support.hindsight import hindsight, messages_in, rebuild
-from tests.support.live import refusal
+from tests.support.live import in_process, refusal
 
 START_NS = 1_789_189_200 * 10**9  # 2026-09-12T05:00:00
 CLEAN = "time,x_deg_s,y_deg_s,z_deg_s\n1789189200.005,1.5,-0.25,0\n1789189200.010,1234.5,0.125,3\n"

@@ -7,9 +7,9 @@ from mcap.reader import make_reader
 
 from rtattitude import InputError, read_log, reconstruct
 from rtattitude.bus.packets import Message
+from tests.support.data import blocks
 from tests.support.flights import STAR_LISTS, config, message, scenario
 from tests.support.hindsight import logged, rebuild, write_log
-from tests.test_docs import blocks
 
 
 @pytest.fixture(scope="module")

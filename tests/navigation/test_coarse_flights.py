@@ -13,7 +13,6 @@ from rtattitude.formats.stored.checkpoint import read_checkpoint, write_checkpoi
 from rtattitude.service.offline import build_actors
 from rtattitude.service.status.history import CountHistory
 from rtattitude.service.status.quality import indicators
-from tests.support import broad
 from tests.support.coarse import (
     ANTARCTICA,
     NAMES,
@@ -413,16 +412,3 @@ def test_a_config_that_cant_work_says_why(fields, error):
 def test_a_malformed_packet_is_counted_with_its_cause(topic, fields, cause):
     report = feed(config("ascent"), [message(topic, **fields)]).actors[0].health()
     assert cause in report.malformed[topic].cause
-
-
-@pytest.mark.parametrize(
-    "name", ["28_disturbed_stationary_magnet_A", "33_disturbed_attached_magnet_2cm"]
-)
-def test_a_real_imu_near_a_magnet_does_better_than_vqf(name, data, tmp_path):
-    trial = broad.trial(data / f"gyro/broad/{name}.npz")
-    packets = list(broad.coarse_packets(trial))
-    live = broad.live(trial, broad.COARSE_CONFIG, packets)
-    smoothed = broad.smoothed(trial, broad.COARSE_CONFIG, packets, tmp_path)
-    assert live.total_deg < broad.peer_online(trial).total_deg and live.resets == 0
-    assert smoothed.total_deg < broad.peer_offline(trial).total_deg
-    assert max(live.longest_wrong_s, smoothed.longest_wrong_s) < 1

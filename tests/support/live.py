@@ -39,6 +39,12 @@ def refusal(*arguments):
     return str(error.value)
 
 
+def in_process(capsys, *arguments):
+    """The exit status and standard output."""
+    status = build_app()(list(map(str, arguments)), standalone_mode=False)
+    return status or 0, capsys.readouterr().out
+
+
 def wait_for(condition, what, timeout_s=30):
     deadline = time.monotonic() + timeout_s
     while not (result := condition()):

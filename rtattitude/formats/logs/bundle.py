@@ -23,6 +23,7 @@ class Bundle(NamedTuple):
     table: Ints
     topics: Mapping[int, str]  # by channel
     stored_bytes: int = 0  # that it took up in the file
+    damaged_bytes: int = 0
 
     @classmethod
     def of(cls, messages: Iterable[Message]) -> "Bundle":
@@ -34,6 +35,20 @@ class Bundle(NamedTuple):
             size += len(payload)
         table = np.array(rows, np.int64).reshape(-1, 4)
         return cls(b"".join(payloads), table, {number: topic for topic, number in channels.items()})
+
+    @classmethod
+    def joined(cls, bundles: Sequence["Bundle"]) -> "Bundle":
+        if len(bundles) == 1:
+            return bundles[0]
+        channels, tables, size = dict[str, int](), [], 0
+        for each in bundles:
+            tables.append(each.table + np.array([0, 0, size, size]))
+            for channel, topic in each.topics.items():
+                is_own = each.table[:, CHANNEL] == channel
+                tables[-1][is_own, CHANNEL] = channels.setdefault(topic, len(channels))
+            size += len(each.data)
+        topics = {number: topic for topic, number in channels.items()}
+        return cls(b"".join(each.data for each in bundles), np.vstack(tables), topics)
 
     def messages(self) -> Iterator[tuple[int, str, bytes]]:
         """The time of arrival, the topic and the payload of each."""
@@ -54,6 +69,14 @@ class Bundle(NamedTuple):
         is_kept = np.isin(self.table[:, CHANNEL], list(topics))
         return self._replace(table=self.table[is_kept], topics=topics)
 
+    def emptied(self, rows: Ints) -> "Bundle":
+        """Those messages stay, but their payloads are cut out of the data."""
+        cuts = np.sort(self.table[rows, START:], axis=0)
+        kept = np.r_[0, cuts.ravel(), len(self.data)].reshape(-1, 2).tolist()
+        removed, table = np.r_[0, np.diff(cuts).cumsum()], self.table.copy()
+        table[:, START:] -= removed[np.searchsorted(cuts[:, 1], table[:, START:], "right")]
+        return self._replace(data=b"".join(self.data[a:b] for a, b in kept), table=table)
+
     def by_arrival(self) -> "Bundle":
         return self._replace(table=self.table[self.table[:, ARRIVED_NS].argsort(kind="stable")])
 
@@ -64,10 +87,6 @@ class RecordIndex(NamedTuple):
     data: bytes
     table: Ints
     damaged_bytes: int
-
-    @property
-    def latest_ns(self) -> int:
-        return int(self.table[:, ARRIVED_NS].max(initial=0))
 
     def declarations(self) -> set[bytes]:
         rows = self.table[self.table[:, CHANNEL] == _DECLARATION]
@@ -82,15 +101,15 @@ def index_of(blocks: Sequence[bytes]) -> RecordIndex:
 
 
 def bundle_of(
-    index: RecordIndex, topics: Mapping[int, str | None], stored_bytes: int
-) -> tuple[Bundle, int]:
-    """With it, how many bytes were lost: those of no known channel too."""
+    index: RecordIndex, topics: Mapping[int, str | None], stored_bytes: int, damaged_bytes: int
+) -> Bundle:
+    """Messages of no known channel count as damage."""
     orphans = index.table[~np.isin(index.table[:, CHANNEL], [_DECLARATION, *topics])]
-    lost_bytes = index.damaged_bytes + int(
+    damaged_bytes += index.damaged_bytes + int(
         (orphans[:, END] - orphans[:, START] + _MESSAGE_BYTES).sum()
     )
     readable = {channel: topic for channel, topic in topics.items() if topic}
-    return Bundle(index.data, index.table, {}, stored_bytes).only(readable), lost_bytes
+    return Bundle(index.data, index.table, {}, stored_bytes, damaged_bytes).only(readable)
 
 
 @inner_kernel

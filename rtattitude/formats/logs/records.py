@@ -22,6 +22,7 @@ RECORD = struct.Struct("<BQ")  # opcode, length
 MESSAGE = struct.Struct("<HIQQ")  # channel, sequence, log time, publish time
 CHUNK = struct.Struct("<QQQI")  # first and last log time, unpacked size, checksum
 _ZSTD_MARK = b"\x04\x00\x00\x00zstd"  # what follows that in a compressed chunk
+_FOOTER_BYTES = 20
 _KNOWN, _FIRST_PRIVATE = range(Opcode.HEADER, 0x20), 0x80
 
 
@@ -54,6 +55,13 @@ def records_in_file(file: BinaryIO, size: int) -> Iterator[Record]:
         place = start + length
         if opcode == Opcode.FOOTER and place + len(MAGIC) >= size:
             return
+
+
+def has_footer(file: BinaryIO, size: int) -> bool:
+    """Whether it ends as it should."""
+    file.seek(max(size - RECORD.size - _FOOTER_BYTES - len(MAGIC), 0))
+    end = file.read()
+    return end.startswith(RECORD.pack(Opcode.FOOTER, _FOOTER_BYTES)) and end.endswith(MAGIC)
 
 
 def field_at(data: bytes, place: int, length_bytes: int = 4) -> tuple[bytes, int]:

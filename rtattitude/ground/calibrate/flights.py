@@ -13,7 +13,7 @@ from rtattitude.formats.logs.reader import FlightLog
 from rtattitude.ground.calibrate.result import NoCalibration
 from rtattitude.ground.reconstruct.flight import Flight, flights_of
 from rtattitude.ground.reconstruct.inputs.intake import Intake
-from rtattitude.ground.reconstruct.spool import Scratch
+from rtattitude.ground.reconstruct.pieces.runner import Runner, runner_in
 
 _MOST_SAMPLES = 4_000_000
 
@@ -21,14 +21,14 @@ log = logging.getLogger(__name__)
 
 
 @contextmanager
-def read_flight(logs: FlightLog, config: Config, folder: Path) -> Iterator[tuple[Intake, Scratch]]:
+def read_flight(logs: FlightLog, config: Config, folder: Path) -> Iterator[tuple[Intake, Runner]]:
     """Working files go in `folder`. Sensors that the config lacks are passed over."""
-    with Scratch(folder) as scratch:
-        intake = Intake(config, scratch, wants_onboard=False)
-        intake.read(logs, from_frames=None)
+    with runner_in(folder) as runner:
+        intake = Intake(config, runner.scratch, wants_onboard=False)
+        intake.read(logs, None, runner)
         for problem in intake.malformed:
             log.warning("%s", problem)
-        yield intake, scratch
+        yield intake, runner
 
 
 def longest_flight(intake: Intake) -> Flight:

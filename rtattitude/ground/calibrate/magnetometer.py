@@ -26,7 +26,7 @@ from rtattitude.ground.reconstruct.flight import Flight
 from rtattitude.ground.reconstruct.inputs.gyro_track import GyroTrack
 from rtattitude.ground.reconstruct.passes.findings import Findings
 from rtattitude.ground.reconstruct.passes.first_pass import FirstPass
-from rtattitude.ground.reconstruct.spool import Scratch
+from rtattitude.ground.reconstruct.pieces.scratch import Scratch
 from rtattitude.sensors.coarse.sensor import CoarseSensor
 from rtattitude.service.estimator.calibration import aiding_estimate
 
@@ -43,7 +43,7 @@ def calibrate_magnetometer(logs: FlightLog, config: Config, name: str, folder: P
     if not config.gyros:
         raise InputError("the turn is measured by a gyro, and the config has none")
     given, sensor = config.magnetometers[name], f"magnetometers.{name}"
-    with read_flight(logs, config, folder) as (intake, scratch):
+    with read_flight(logs, config, folder) as (intake, runner):
         rank = list(config.aiding).index(sensor)
         readings_nt, strength_nt = _readings(longest_flight(intake), rank)
         found: dict[str, Any] = {
@@ -57,7 +57,7 @@ def calibrate_magnetometer(logs: FlightLog, config: Config, name: str, folder: P
             intake.config = config.model_copy(
                 update={"magnetometers": config.magnetometers | {name: opened}}
             )
-            found = _filtered(longest_flight(intake), rank, scratch)
+            found = _filtered(longest_flight(intake), rank, runner.scratch)
 
     result = _result(name, found)
     corrected_nt = np.linalg.solve(found["soft_iron"], (readings_nt - found["hard_iron_nt"]).T).T

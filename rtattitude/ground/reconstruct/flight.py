@@ -1,6 +1,7 @@
 """What the sensors said for as long as the clock ran forward, a window of time at a time."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -26,6 +27,8 @@ from rtattitude.sky.observer import Observer, Site
 
 # A window holds about this many of the busiest sensor's fixes.
 _FIXES_PER_WINDOW, _WINDOW_LIMITS_S = 600, (5, 120)
+# The windows are grouped into about so many pieces, but none has more than this.
+_PIECES, _MOST_WINDOWS = 16, 30
 _GYRO_MARGIN_NS = 3 * 10**9
 
 
@@ -47,23 +50,30 @@ def flights_of(intake: Intake) -> list["Flight"]:
     """One, unless the clock was set back. The busiest sensor says when, a gyro if any."""
     lead = max(intake.streams, key=lambda s: (s in intake.gyros and len(s.table) > 0, len(s.table)))
     edges = [0, *lead.verdicts.steps_back, NEVER_NS]
-    cameras, places = sensors.cameras_of(intake.config), intake.places
-    return [Flight(intake, cameras, places, range(*orders)) for orders in pairwise(edges)]
+    places = intake.places
+    return [Flight(intake, places, range(*orders)) for orders in pairwise(edges)]
 
 
 class Flight:
-    def __init__(
-        self, intake: Intake, cameras: dict[str, Camera], places: Array, orders: range
-    ) -> None:
-        self.config, self.cameras, self.places = intake.config, cameras, places
+    def __init__(self, intake: Intake, places: Array, orders: range) -> None:
+        self.config, self.places = intake.config, places
         self.intake, self._orders = intake, orders
+        self.name = f"flight{orders.start}"  # among those of the log
         self.gyros = [priors.gyro_of(each) for each in self.config.gyros.values()]
-        self._lights = [sensors.lights_of(self.config, name) for name in cameras]
+        self._lights = [sensors.lights_of(self.config, name) for name in self.config.cameras]
         self.aiding, self.precise = intake.aiding, len(self.config.precise)  # by rank; those first
         self.window_ns = self._window_ns()
         self._numbers = self._windows_with_data()
         self.sensors = priors.aiding_of(self.config)
         self.clocks = Clocks.steady(np.zeros(len(self.sensors)))  # as they have been found to be
+
+    @cached_property
+    def cameras(self) -> dict[str, Camera]:
+        return sensors.cameras_of(self.config)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Each process maps the cameras' charts for itself."""
+        return {name: value for name, value in vars(self).items() if name != "cameras"}
 
     def __len__(self) -> int:
         return len(self._numbers)
@@ -71,6 +81,11 @@ class Flight:
     def windows(self) -> Iterator[Window]:
         for number, each in enumerate(self._numbers.tolist()):
             yield Window(number, each * self.window_ns, (each + 1) * self.window_ns)
+
+    def pieces(self) -> list[list[Window]]:
+        """The smoother's result doesn't depend on these."""
+        windows, size = list(self.windows()), min(len(self) // _PIECES + 1, _MOST_WINDOWS)
+        return [windows[first : first + size] for first in range(0, len(self), size)]
 
     @property
     def lead_gyro(self) -> Gyro:

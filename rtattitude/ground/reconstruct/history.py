@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from rtattitude.arrays import Array, Floats, Ints
+from rtattitude.arrays import Array, Floats, Ints, Record
 from rtattitude.geometry.vector import ARCSEC
 from rtattitude.ground.reconstruct.flight import Flight, Window
 from rtattitude.ground.reconstruct.passes.interpolation import interpolated
+from rtattitude.ground.reconstruct.pieces.scratch import Scratch
+from rtattitude.ground.reconstruct.pieces.spool import Spool
 from rtattitude.ground.reconstruct.records import MADE_UP
-from rtattitude.ground.reconstruct.spool import Scratch, Spool
 from rtattitude.mekf import tuning
 from rtattitude.mekf.backward import NODE, UNKNOWN
 from rtattitude.mekf.forward import NO_FIX, STEP
@@ -26,19 +27,24 @@ class History:
         self.flight, self.samples = flight, samples
         self.nodes = Spool(scratch, NODE)
         self.steps = Spool(scratch, STEP)  # one for each node, if the smoother made them
-        self.ends = np.zeros((len(flight), len(flight.sensors)), LOCAL)  # by window and rank
+        self.ends = Spool(scratch, LOCAL)  # one for each window and rank, likewise
         self._acceleration_rad_s2 = math.radians(flight.config.filter.acceleration_deg_s2)
 
-    def close(self) -> None:
-        self.nodes.close()
-        self.steps.close()
+    def discard(self) -> None:
+        for spool in (self.nodes, self.steps, self.ends):
+            spool.discard()
+
+    def end_of(self, window: Window, rank: int) -> Record:
+        """A `LOCAL` of that sensor, at the window's last node."""
+        row = window.number * len(self.flight.sensors) + rank
+        return self.ends.read(range(row, row + 1))[0]
 
     def local(self, rank: int, window: Window, t_ns: Ints) -> tuple[Array, Array]:
         """A cautious `LOCAL` at each time, and whether there is an attitude there at all.
 
         The sensor's own states are those of its next node, and their correlations the window's.
         """
-        (carried, nodes), end = self.at(t_ns), self.ends[window.number, rank]
+        (carried, nodes), end = self.at(t_ns), self.end_of(window, rank)
         estimates, own = np.zeros(len(t_ns), LOCAL), np.arange(MOUNT, LOCAL_SIZE)
         estimates["q"], estimates["rate"] = carried["q"], carried["rate"]
         estimates["mean"], covariance = end["mean"], estimates["covariance"]

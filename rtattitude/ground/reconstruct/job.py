@@ -1,8 +1,10 @@
 """A whole reconstruction, from the request to the files."""
 
 import logging
-import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import replace
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 
@@ -24,6 +26,7 @@ from rtattitude.geometry.vector import ARCSEC
 from rtattitude.ground.reconstruct.flight import flights_of
 from rtattitude.ground.reconstruct.inputs.events import event_times
 from rtattitude.ground.reconstruct.inputs.intake import Intake
+from rtattitude.ground.reconstruct.inputs.log_pieces import SAVED_AS
 from rtattitude.ground.reconstruct.outputs.digest import Digest
 from rtattitude.ground.reconstruct.outputs.intervals import Intervals
 from rtattitude.ground.reconstruct.outputs.products import Products
@@ -31,10 +34,15 @@ from rtattitude.ground.reconstruct.outputs.report import write_report
 from rtattitude.ground.reconstruct.outputs.rows import Finished, RowFormat, event_rows, own_rows
 from rtattitude.ground.reconstruct.outputs.star_table import Star, stars_of
 from rtattitude.ground.reconstruct.outputs.summary import summary_of
+from rtattitude.ground.reconstruct.pieces.cluster import Cluster
+from rtattitude.ground.reconstruct.pieces.fingerprint import fingerprint
+from rtattitude.ground.reconstruct.pieces.runner import Runner, runner_in
 from rtattitude.ground.reconstruct.request import Events, Method, Reconstruction
 from rtattitude.ground.reconstruct.solve import Tallies, solve
-from rtattitude.ground.reconstruct.spool import Scratch
 from rtattitude.mekf.backward import UNKNOWN
+
+# Less input than this is done again sooner than its working files are missed.
+_COSTLY_BYTES = 50_000_000
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +58,9 @@ def reconstruct(
 
     All that can be checked is, before the long work begins.
     """
+    if request.scheduler is not None:  # whose workers have other working folders
+        path = request.config and str(config_path(request.config).absolute())
+        request = replace(request, logs=[each.absolute() for each in request.logs], config=path)
     mappings = [read_toml(path, Mapping) for path in request.logs if _is_import(path)]
     logs = FlightLog([path for path in request.logs if not _is_import(path)], by_time=True)
     config = load_config(request.config) if request.config else logs.config()
@@ -64,32 +75,35 @@ def reconstruct(
     events = _begun(event_times(request.events)) if request.events is not None else None
     page = ReportPage(f"The attitude of {config.vehicle}") if request.report else None
 
-    inputs = [*request.logs, *(file.path for file in logs.files), *chain(*map(files_of, mappings))]
-    inputs += [config_path(request.config)] if request.config else []
+    sources = [*request.logs, *(file.path for file in logs.files), *chain(*map(files_of, mappings))]
+    sources = list(dict.fromkeys(sources))
+    inputs = sources + ([config_path(request.config)] if request.config else [])
     inputs += [request.events.path] if isinstance(request.events, Events) else []
-    folder = request.scratch or request.outputs[0].resolve().parent
-    with Products(request, inputs, also) as products, Scratch(folder) as scratch:
+    with Products(request, inputs, also) as products, ExitStack() as stack:
         products.open(About(config.vehicle, request.frame, request.method, events is not None))
-        intake = Intake(config, scratch, wants_onboard=request.method is Method.ONBOARD)
-        _read(intake, request, logs, mappings, scratch)
+        runner = stack.enter_context(_runner(request, config, sources))
+        intake = runner.here("intake", partial(_read, request, config, logs, mappings, runner))
+        runner.scratch.discard(SAVED_AS)
+        for problem in intake.problems:
+            log.warning("%s", problem)
         tallies = Tallies()
-        solved = (solve(each, request, instrument, scratch, tallies) for each in flights_of(intake))
+        solved = (solve(each, request, instrument, runner, tallies) for each in flights_of(intake))
         flights = [each for each in solved if each]
 
         digest = Digest(has_plots=page is not None)
         cutter = Intervals(request.stable_arcsec, request.stable_s)
-        for rows in _continuous(_rows(flights, layout, digest, cutter)):
+        for rows in _continuous(_rows(flights, layout, digest, cutter, runner)):
             if events is None:
                 products.add(rows)
         if not digest.count:
             raise NoAttitude(_why_none(request, intake, tallies))
         if events:
-            _write_events(events, flights, layout, products)
+            _write_events(events, flights, layout, products, runner)
 
         intervals, first = cutter.finish(), flights[0].history.flight
         sensors, stars = [each.topic for each in first.aiding], list[Star]()
-        for name, camera in first.cameras.items() if tallies.stars else ():
-            stars += stars_of(name, camera, tallies.stars[camera.number])
+        for name, camera in first.cameras.items() if tallies.census.stars else ():
+            stars += stars_of(name, camera, tallies.census.star_sums(camera))
         summary = list(summary_of(request.method, digest, intervals, tallies, sensors))
         if page:
             write_report(page, summary, digest, intervals, stars, sensors)
@@ -134,32 +148,45 @@ def _begun(batches: Iterator[Ints]) -> Iterator[Ints]:
     return chain(list(islice(batches, 1)), batches)
 
 
+def _runner(
+    request: Reconstruction, config: Config, sources: list[Path]
+) -> AbstractContextManager[Runner]:
+    """A run that writes no file leaves nothing to go on from."""
+    workers = Cluster(request.scheduler) if request.scheduler is not None else None
+    folder = request.scratch or request.outputs[0].resolve().parent
+    if not request.outputs:
+        return runner_in(folder, workers)
+    asked = [str(each.resolve()) for each in request.outputs], request.method, request.from_frames
+    key = fingerprint(asked, config.model_dump(), sources)
+    files = chain(*(each.iterdir() if each.is_dir() else [each] for each in sources))
+    size = sum(each.stat().st_size for each in files if each.exists())
+    return runner_in(folder, workers, key, is_costly=size > _COSTLY_BYTES)
+
+
 def _read(
-    intake: Intake,
     request: Reconstruction,
+    config: Config,
     logs: FlightLog,
     mappings: list[Mapping],
-    scratch: Scratch,
-) -> None:
-    with (
-        scratch.in_use(),
-        tempfile.TemporaryDirectory(prefix=".import", dir=scratch.folder) as folder,
-    ):
-        paths = [Path(folder) / f"{number}.mcap" for number in range(len(mappings))]
-        for mapping, path in zip(mappings, paths, strict=True):
-            write_log(mapping, intake.config, path)
-        logs.files += FlightLog(paths).files
-        intake.read(logs, request.from_frames)
-    for problem in intake.problems:
-        log.warning("%s", problem)
+    runner: Runner,
+) -> Intake:
+    def imported(mapping: Mapping) -> Path:
+        write_log(mapping, config, path := runner.scratch.new_path())
+        return path
+
+    paths = [runner.here(f"import-{k}", partial(imported, each)) for k, each in enumerate(mappings)]
+    logs.files += FlightLog(paths).files
+    intake = Intake(config, runner.scratch, wants_onboard=request.method is Method.ONBOARD)
+    intake.read(logs, request.from_frames, runner)
+    return intake
 
 
 def _rows(
-    flights: list[Finished], layout: RowFormat, digest: Digest, cutter: Intervals
+    flights: list[Finished], layout: RowFormat, digest: Digest, cutter: Intervals, runner: Runner
 ) -> Iterator[Rows]:
     with progress_bar("Writing", sum(len(each.history.flight) for each in flights)) as advance:
         for flight in flights:
-            for window, rows in own_rows(flight, layout):
+            for window, rows in own_rows(flight, layout, runner):
                 advance()
                 if rows:
                     digest.add(rows, flight.history, window)
@@ -168,10 +195,14 @@ def _rows(
 
 
 def _write_events(
-    events: Iterator[Ints], flights: list[Finished], layout: RowFormat, products: Products
+    events: Iterator[Ints],
+    flights: list[Finished],
+    layout: RowFormat,
+    products: Products,
+    runner: Runner,
 ) -> None:
     total = unknown = 0
-    for rows in _continuous(event_rows(flights, t_ns, layout) for t_ns in events):
+    for rows in _continuous(event_rows(flights, t_ns, layout, runner) for t_ns in events):
         products.add(rows)
         total += len(rows["t_ns"])
         unknown += int(np.count_nonzero(rows["flags"] & UNKNOWN))

@@ -43,3 +43,4 @@ class Reconstruction:
     stable_arcsec: float = 10.0
     stable_s: float = 10.0
     scratch: Path | None = None
+    scheduler: str | None = None

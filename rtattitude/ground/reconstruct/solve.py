@@ -1,26 +1,32 @@
 """One flight from its records to a history, by one of the methods."""
 
 import logging
-from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from rtattitude.arrays import Array
 from rtattitude.formats.progress import progress_bar
-from rtattitude.ground.reconstruct.flight import Flight
+from rtattitude.ground.reconstruct.flight import Flight, Window
 from rtattitude.ground.reconstruct.history import History
 from rtattitude.ground.reconstruct.inputs.gyro_track import GyroTrack
 from rtattitude.ground.reconstruct.methods import alternatives
 from rtattitude.ground.reconstruct.methods.drift import DRIFT, drifts_of
 from rtattitude.ground.reconstruct.outputs.learned import learned_of
 from rtattitude.ground.reconstruct.outputs.rows import Finished
+from rtattitude.ground.reconstruct.passes.census import Census
 from rtattitude.ground.reconstruct.passes.findings import Findings
 from rtattitude.ground.reconstruct.passes.first_pass import FirstPass
+from rtattitude.ground.reconstruct.passes.joining import ROUNDS, smoothed
 from rtattitude.ground.reconstruct.passes.second_pass import SecondPass
-from rtattitude.ground.reconstruct.passes.smoother import ROUNDS, Smoother
+from rtattitude.ground.reconstruct.passes.smoother import PieceSteps, Smoother
+from rtattitude.ground.reconstruct.pieces.runner import Runner, Task
+from rtattitude.ground.reconstruct.pieces.scratch import Scratch
+from rtattitude.ground.reconstruct.pieces.spool import Spool
 from rtattitude.ground.reconstruct.request import Method, Reconstruction
-from rtattitude.ground.reconstruct.spool import Scratch
 from rtattitude.mekf.records import NEVER_NS
 from rtattitude.service.sensors import rig_of
 
@@ -31,10 +37,9 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Tallies:
-    """Over all the flights. The first four are by a sensor's rank."""
+    """Over all the flights. The dictionaries are by a sensor's rank."""
 
-    fixes: dict[int, Counter[str]] = field(default_factory=dict)
-    stars: dict[int, Array] = field(default_factory=dict)  # a camera's `STAR_SUMS`
+    census: Census = field(default_factory=Census)
     reasons: dict[int, str] = field(default_factory=dict)
     learned: dict[int, str] = field(default_factory=dict)
     edited_samples: int = 0
@@ -42,38 +47,42 @@ class Tallies:
     window_s: float | None = None
 
 
+class _Filtered(NamedTuple):
+    flight: Flight  # with its clocks
+    findings: Findings
+    samples: Spool
+    noise_models: Array
+    setups: list[str]
+    edited: int
+    filled: int
+
+
 def solve(
     flight: Flight,
     request: Reconstruction,
     instrument: str | None,
-    scratch: Scratch,
+    runner: Runner,
     tallies: Tallies,
 ) -> Finished | None:
     """None if it has no attitude. The drift is that of `instrument`."""
-    track, findings = GyroTrack(flight, scratch), Findings(flight, scratch)
-    with progress_bar("Filtering", len(flight)) as advance:
-        FirstPass(flight, track, findings).run(advance)
-    noise_models = track.finish(findings.calibration.as_made)
+    scratch = runner.scratch
+    filtered = runner.here(f"{flight.name}-filtered", partial(_filtered, flight, scratch))
+    flight, findings, samples, noise_models, setups, *_ = filtered
     tallies.reasons |= findings.reasons
     if findings.last:
         tallies.learned |= dict(learned_of(flight, findings.last))
-    tallies.edited_samples += track.edited
-    tallies.filled_samples += track.filled
+    tallies.edited_samples += filtered.edited
+    tallies.filled_samples += filtered.filled
     if request.method is Method.ONBOARD:
         with progress_bar("Following the live attitude", len(flight)) as advance:
-            history = alternatives.onboard(flight, track.samples, scratch, advance)
-        return (
-            Finished(history, [], np.empty(0, DRIFT), track.setups) if len(history.nodes) else None
-        )
+            history = alternatives.onboard(flight, samples, scratch, advance)
+        return Finished(history, [], np.empty(0, DRIFT), setups) if len(history.nodes) else None
     if not len(findings):
         return None
 
-    history = _smoothed(
-        Smoother(flight, track.samples, noise_models, findings.calibration, scratch),
-        flight,
-        findings,
-        tallies,
-    )
+    smoother = Smoother(flight, samples, noise_models, findings.calibration, scratch)
+    history, census = _best_history(smoother, findings, runner)
+    tallies.census.add(census)
     if request.method is not Method.SMOOTHER:
         window_s = tallies.window_s = (
             tallies.window_s or request.window_s or alternatives.best_window_s(history)
@@ -84,26 +93,60 @@ def solve(
             else:
                 second = SecondPass(history, findings)
                 history = alternatives.photographic(history, second, window_s, scratch, advance)
-    return Finished(history, findings.disputes, _drifts(history, instrument), track.setups)
+    return Finished(history, findings.disputes, _drifts(history, instrument), setups)
 
 
-def _smoothed(smoother: Smoother, flight: Flight, findings: Findings, tallies: Tallies) -> History:
-    with progress_bar("Smoothing", ROUNDS * len(flight)) as advance:
-        history = smoother.smooth(map(findings.fixes_in, flight.windows()), advance)
-    used = 0
-    for _ in range(_MOST_PASSES):
-        rough, second = history, SecondPass(history, findings)
-        with progress_bar("Naming the stars again, and smoothing", ROUNDS * len(flight)) as advance:
-            history = smoother.smooth(second.fixes(), advance)
-        rough.close()
-        before, used = used, sum(each["used"] for each in second.counts)
-        if used <= before or not second.could_gain_more:
+def _filtered(flight: Flight, scratch: Scratch) -> _Filtered:
+    track, findings = GyroTrack(flight, scratch), Findings(flight, scratch)
+    with progress_bar("Filtering", len(flight)) as advance:
+        FirstPass(flight, track, findings).run(advance)
+    models = track.finish(findings.calibration.as_made)
+    return _Filtered(
+        flight, findings, track.samples, models, track.setups, track.edited, track.filled
+    )
+
+
+def _best_history(smoother: Smoother, findings: Findings, runner: Runner) -> tuple[History, Census]:
+    """From the first pass's fixes, and then from all that each history in turn can name."""
+    flight, used = smoother.flight, 0
+
+    def smooth(
+        title: str, name: str, work: Callable[..., tuple[PieceSteps, Census]], context: object
+    ) -> tuple[History, Census]:
+        def coming() -> Iterator[PieceSteps]:
+            for steps, own in runner.each(
+                Task(partial(work, piece=piece), context, f"{name}-steps-{k}")
+                for k, piece in enumerate(flight.pieces())
+            ):
+                census.add(own)
+                yield steps
+
+        census = Census()
+        with progress_bar(title, ROUNDS * len(flight)) as advance:
+            return smoothed(smoother, coming(), runner, name, advance), census
+
+    history, census = smooth("Smoothing", f"{flight.name}-rough", _vetted, (smoother, findings))
+    for number in range(_MOST_PASSES):
+        rough, title = history, "Naming the stars again, and smoothing"
+        context = smoother, SecondPass(rough, findings)
+        history, census = smooth(title, f"{flight.name}-pass{number}", _named, context)
+        rough.discard()
+        before, used = used, census.total["used"]
+        if used <= before or not census.could_gain_more:
             break
-    for rank, counts in enumerate(second.counts):
-        tallies.fixes.setdefault(rank, Counter()).update(counts)
-    for rank, sums in enumerate(second.sums):
-        tallies.stars.setdefault(rank, np.zeros_like(sums)).view(float)[:] += sums.view(float)
-    return history
+    for rank in range(flight.precise, len(flight.sensors)):
+        census.counts[rank]["offered"] = findings.offered[rank]
+    return history, census
+
+
+def _vetted(context: tuple[Smoother, Findings], piece: list[Window]) -> tuple[PieceSteps, Census]:
+    smoother, findings = context
+    return smoother.steps_of(piece, map(findings.fixes_in, piece)), Census()
+
+
+def _named(context: tuple[Smoother, SecondPass], piece: list[Window]) -> tuple[PieceSteps, Census]:
+    (smoother, second), census = context, Census()
+    return smoother.steps_of(piece, second.fixes(piece, census)), census
 
 
 def _drifts(history: History, instrument: str | None) -> Array:
@@ -113,13 +156,13 @@ def _drifts(history: History, instrument: str | None) -> Array:
         return parts[0]
     camera, span_ns = flight.cameras[given.camera], round(given.smooth_s * 1e9)
     stop_ns = -NEVER_NS
-    for number, start_ns, end_ns in flight.windows():
+    for window in flight.windows():
         # Each span is taken whole, with the first window that it overlaps.
-        first_ns = max(start_ns // span_ns * span_ns, stop_ns)
-        stop_ns = -(-end_ns // span_ns) * span_ns
+        first_ns = max(window.start_ns // span_ns * span_ns, stop_ns)
+        stop_ns = -(-window.end_ns // span_ns) * span_ns
         lists = flight.records(flight.aiding[camera.number], first_ns, stop_ns)
         lists = lists[lists["stacked"] == 0]
-        lens = camera.lens_at(history.ends["mean"][number, camera.number])
+        lens = camera.lens_at(history.end_of(window, camera.number)["mean"])
         if len(lists) and len(found := drifts_of(lists, rig, lens, span_ns)):
             parts.append(found)
     if len(parts) == 1:

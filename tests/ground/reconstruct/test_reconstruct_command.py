@@ -13,7 +13,6 @@ import pytest
 from astropy.time import Time
 from scipy.spatial.transform import Rotation, Slerp
 
-from rtattitude.cli.app import build_app
 from rtattitude.config.export import as_toml
 from rtattitude.formats.histories.formats import read_history
 from rtattitude.formats.logs.reader import FlightLog
@@ -23,18 +22,12 @@ from tests.support.browser import browser_page
 from tests.support.data import ROOT
 from tests.support.flights import ARCSEC, STAR_LISTS, config, edited, feed, message, scenario
 from tests.support.hindsight import hindsight, logged, messages_in, rebuild, write_log
-from tests.support.live import COMMAND, process, refusal, rtattitude, wait_for
+from tests.support.live import COMMAND, in_process, process, refusal, rtattitude, wait_for
 
 FLIGHT = scenario("float", STAR_LISTS, duration_s=8.0)
 MOUNT = Rotation.from_euler("ZY", [12.0, -3.0], degrees=True)
 CONFIG = config(instruments={"ccd": {"mount": MOUNT.as_quat().tolist()}})
 FORMATS = ("csv", "parquet", "fits", "aem")
-
-
-def in_process(capsys, *arguments):
-    """The exit status and standard output."""
-    status = build_app()(list(map(str, arguments)), standalone_mode=False)
-    return status or 0, capsys.readouterr().out
 
 
 @pytest.fixture(scope="module")

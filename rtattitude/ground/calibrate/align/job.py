@@ -28,7 +28,7 @@ from rtattitude.ground.reconstruct.inputs.gyro_track import GyroTrack
 from rtattitude.ground.reconstruct.inputs.intake import Intake
 from rtattitude.ground.reconstruct.passes.findings import Findings
 from rtattitude.ground.reconstruct.passes.first_pass import FirstPass
-from rtattitude.ground.reconstruct.spool import Scratch
+from rtattitude.ground.reconstruct.pieces.scratch import Scratch
 from rtattitude.mekf.layout import MOUNT, SCALE, THERMAL, TIME_OFFSET
 from rtattitude.mekf.state import State
 from rtattitude.navigation.outcome import Outcome, Verdict
@@ -80,7 +80,7 @@ def calibrate_alignment(
             "service learns the alignment of joined units, and publishes it on calibration."
         )
     alone = config.model_copy(update={"gyros": {name: given}})
-    with read_flight(logs, alone, folder) as (intake, scratch):
+    with read_flight(logs, alone, folder) as (intake, runner):
         flight = longest_flight(intake)
         with progress_bar("Looking for the axes", 1):
             rough = rough_alignment(flight, most_offset_s)
@@ -90,7 +90,7 @@ def calibrate_alignment(
         late_s = rough.late_s
         for _ in range(_PASSES):
             flight = _flight_with(intake, name, given, rows, mounts, late_s)
-            state = _filtered(flight, scratch)
+            state = _filtered(flight, runner.scratch)
             rows = rows @ np.linalg.inv(np.eye(3) - state.mean[SCALE:THERMAL].reshape(3, 3))
             mounts = [Rotation.from_quat(s.mount_in(state)) for s in flight.sensors]
             late_s = late_s + [

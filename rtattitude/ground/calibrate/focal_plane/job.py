@@ -60,9 +60,9 @@ def calibrate_focal_plane(
         own = config.instruments[name].model_copy(update={"mount": earlier.setup["mount"]})
         config = config.model_copy(update={"instruments": config.instruments | {name: own}})
 
-    with read_flight(logs, config, folder) as (intake, scratch):
+    with read_flight(logs, config, folder) as (intake, runner):
         uses_gyro = not options.is_gyroless and any(len(each.table) for each in intake.gyros)
-        finished = solve(longest_flight(intake), Reconstruction([], []), None, scratch, Tallies())
+        finished = solve(longest_flight(intake), Reconstruction([], []), None, runner, Tallies())
         if finished is None:
             raise NoCalibration("the log gives no attitude. `rtattitude reconstruct` says why.")
         survey = prepare(centroids, finished.history, config, name, uses_gyro)

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from rtattitude.config.settings import GyroConfig
 from rtattitude.errors import InputError
 from rtattitude.formats.logs.bundle import START, Bundle
 from rtattitude.ground.reconstruct.inputs.streams import STAMP, Stream, seq_of
-from rtattitude.ground.reconstruct.spool import Scratch
+from rtattitude.ground.reconstruct.pieces.scratch import Scratch
 from rtattitude.sensors.gyro.bunching import BunchWatch, Unbuncher, bunching_news
 from rtattitude.sensors.gyro.clock import Readings
 from rtattitude.service.estimator.gyro_input import GyroInput
@@ -28,10 +29,7 @@ class GyroStream(Stream):
         own = ("is_counted", "i4"), ("temperature_c", "f4"), ("values", "f8", self._channels)
         super().__init__(f"gyro/{name}", scratch, tally, np.dtype([*STAMP, *own]), is_steady=True)
         self._input, self._watch, self._order = GyroInput(name, 0, settings), BunchWatch(), 0
-        self._unbuncher = Unbuncher(
-            lambda *_: None,
-            lambda rate_hz: log.warning("%s", bunching_news(f"gyros.{name}", rate_hz)),
-        )
+        self._unbuncher = Unbuncher(_pass_over, partial(_tell_of_bunching, name))
 
     def take(self, bundle: Bundle, rows: Ints, orders: Ints) -> None:
         sizes, seqs, is_counted, temperatures_c, t_ns, values = read_gyro_packets(
@@ -85,3 +83,11 @@ class GyroStream(Stream):
         samples["t_ns"], samples["order"], samples["values"] = t_ns, orders, values
         samples["is_counted"], samples["temperature_c"] = is_counted, np.clip(read_c, -1e9, 1e9)
         return samples
+
+
+def _pass_over(*_: object) -> None:
+    """Samples that are dropped show as gaps."""
+
+
+def _tell_of_bunching(name: str, rate_hz: float) -> None:
+    log.warning("%s", bunching_news(f"gyros.{name}", rate_hz))

@@ -10,8 +10,9 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from rtattitude.arrays import Array, Ints, joined
 from rtattitude.ground.reconstruct.flight import Flight, Rates, Window
 from rtattitude.ground.reconstruct.inputs.gyro_gaps import REACH_NS, completed
+from rtattitude.ground.reconstruct.pieces.scratch import Scratch
+from rtattitude.ground.reconstruct.pieces.spool import Spool
 from rtattitude.ground.reconstruct.records import COUNTED, MADE_UP, Flag
-from rtattitude.ground.reconstruct.spool import Scratch, Spool
 from rtattitude.mekf import tuning
 from rtattitude.mekf.layout import BIAS
 from rtattitude.mekf.records import NEVER_NS, NO_GYRO, SAMPLE

@@ -11,19 +11,18 @@ from rtattitude.bus.packets import (
     SMALL_BYTES,
     VERSION,
     GpsPacket,
-    Message,
     decode,
     unpack,
     validated,
 )
 from rtattitude.config.settings import Config
 from rtattitude.errors import InputError
-from rtattitude.formats.logs.bundle import ARRIVED_NS, Bundle
-from rtattitude.formats.logs.layout import Label
+from rtattitude.formats.logs.bundle import Bundle
 from rtattitude.formats.logs.reader import FlightLog
 from rtattitude.formats.progress import progress_bar
 from rtattitude.geometry.vector import ZERO
 from rtattitude.ground.reconstruct.inputs.gyro_stream import GyroStream
+from rtattitude.ground.reconstruct.inputs.log_pieces import LogPieces
 from rtattitude.ground.reconstruct.inputs.places import PLACE
 from rtattitude.ground.reconstruct.inputs.skies import KNOT_NS
 from rtattitude.ground.reconstruct.inputs.streams import (
@@ -34,13 +33,11 @@ from rtattitude.ground.reconstruct.inputs.streams import (
     ReadingStream,
     Stream,
 )
-from rtattitude.ground.reconstruct.spool import Scratch
-from rtattitude.ground.reconstruct.workers import ahead
+from rtattitude.ground.reconstruct.pieces.runner import Runner
+from rtattitude.ground.reconstruct.pieces.scratch import Scratch
 from rtattitude.mekf.records import NEVER_NS
 from rtattitude.sensors.gps import PositionGate
-from rtattitude.service.offline import Core, build_actors
 from rtattitude.service.priors import aiding_of, joint_of
-from rtattitude.service.replay import InputPicker
 from rtattitude.service.tally import Tally
 from rtattitude.sky.observer import Site
 
@@ -77,29 +74,20 @@ class Intake:
             0,
         )
         self._disabled_at: dict[str, int] = {}  # by topic
-        self._core: Core | None = None
         self._unknown_topics: set[str] = set()  # of sensors that the config lacks
         self.has_unused_frames = False
 
-    def read(self, log: FlightLog, from_frames: bool | None) -> None:
-        picker, reading, arrived_ns = InputPicker(from_frames), None, 0
+    def read(self, log: FlightLog, from_frames: bool | None, runner: Runner) -> None:
+        reading, arrived_ns = None, 0
         with progress_bar("Reading", sum(file.stored_bytes for file in log.files)) as advance:
-            for file, bundle in ahead(log.bundles_of(self.config.vehicle)):
+            pieces = LogPieces(log, self.config, from_frames, runner)
+            for file, piece in pieces.read(advance):
                 if file is not reading and file.first_ns < arrived_ns:
                     for stream in self.streams:
                         stream.stamps.start_afresh()
-                reading, arrived_ns = file, bundle.table[:, ARRIVED_NS].max(initial=arrived_ns)
-                has_frames = any(topic.startswith("frame/") for topic, _ in bundle.by_topic())
-                if has_frames and picker.uses_frames(file.label) and self.config.cameras:
-                    self._core = self._core or Core(build_actors(self.config))
-                elif has_frames:
-                    self.has_unused_frames = True
-                advance(bundle.stored_bytes)
-                if self._core:
-                    bundle = Bundle.of(
-                        self._with_stars_found(bundle, self._core, picker, file.label)
-                    )
-                self._take(bundle)
+                reading, arrived_ns = file, max(arrived_ns, piece.latest_ns)
+                self._take(piece.bundle)
+        self.has_unused_frames = pieces.has_unused_frames
         for topic in list(self._disabled_at):
             self._switch(topic, True, NEVER_NS)
         for stream in self.streams:
@@ -121,20 +109,6 @@ class Intake:
         for topic in sorted(self._unknown_topics)[:8]:
             kind, _, name = topic.partition("/")
             yield f"the log has {topic}, but the config has no {self.config.table_of(kind)}.{name}"
-
-    def _with_stars_found(
-        self, bundle: Bundle, core: Core, picker: InputPicker, label: Label
-    ) -> Iterator[Message]:
-        """The whole live core runs, since the finder needs its hints for streaks and stacks."""
-        for _, topic, payload in bundle.messages():
-            message = Message(topic, payload)
-            if topic == "attitude":
-                yield message
-            elif picker.picks(label, message):
-                yield Message(topic, b"") if topic.startswith("frame/") else message
-                yield from (
-                    each for each in core.answers(message) if each.topic.startswith("stars/")
-                )
 
     def _take(self, bundle: Bundle) -> None:
         singly = []

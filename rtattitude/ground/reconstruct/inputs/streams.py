@@ -13,8 +13,9 @@ from rtattitude.detection.stars import FLUX, SIGMA
 from rtattitude.errors import InputError
 from rtattitude.formats.logs.bundle import START, Bundle
 from rtattitude.ground.reconstruct.inputs.stamps import StampFaults, Stamps
+from rtattitude.ground.reconstruct.pieces.scratch import Scratch
+from rtattitude.ground.reconstruct.pieces.spool import Timetable
 from rtattitude.ground.reconstruct.records import Flag
-from rtattitude.ground.reconstruct.spool import Scratch, Timetable
 from rtattitude.sensors.aiding import AidingSensor
 from rtattitude.sensors.coarse.windows import READING
 from rtattitude.sensors.gyro.conditioner import FLAG_NAMES

@@ -18,9 +18,10 @@ from rtattitude.ground.reconstruct.methods.dead_reckoning import GyroPath, recko
 from rtattitude.ground.reconstruct.methods.gyro_fit import attitudes_of, fit_windows
 from rtattitude.ground.reconstruct.methods.photograph import CENTROID, centroids_of, photograph
 from rtattitude.ground.reconstruct.passes.second_pass import SecondPass
+from rtattitude.ground.reconstruct.pieces.scratch import Scratch
+from rtattitude.ground.reconstruct.pieces.spool import Spool
+from rtattitude.ground.reconstruct.pieces.threads import in_parallel
 from rtattitude.ground.reconstruct.records import Flag
-from rtattitude.ground.reconstruct.spool import Scratch, Spool
-from rtattitude.ground.reconstruct.workers import in_parallel
 from rtattitude.mekf import tuning
 from rtattitude.mekf.backward import JUMP, NODE, UNKNOWN
 from rtattitude.mekf.forward import NO_FIX
@@ -81,7 +82,7 @@ def photographic(
     for part in in_parallel(expose, smoothed.flight.windows()):
         centroids.append(part)
     history = _windowed(smoothed, develop, interval_s, scratch, advance)
-    centroids.close()
+    centroids.discard()
     return history
 
 

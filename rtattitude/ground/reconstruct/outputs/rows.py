@@ -1,6 +1,7 @@
 """A history as the columns that are written out. See docs/reconstruction.md."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,8 @@ from rtattitude.ground.reconstruct.history import History
 from rtattitude.ground.reconstruct.inputs.places import places_at
 from rtattitude.ground.reconstruct.outputs.describe import NAMES, described
 from rtattitude.ground.reconstruct.passes.findings import Dispute
+from rtattitude.ground.reconstruct.pieces.runner import Runner, Task
 from rtattitude.ground.reconstruct.records import Flag
-from rtattitude.ground.reconstruct.workers import in_parallel
 from rtattitude.mekf import layout as states
 from rtattitude.mekf.backward import UNKNOWN
 from rtattitude.mekf.records import NEVER_NS
@@ -49,21 +50,25 @@ class Finished(NamedTuple):
     setups: list[str]  # of each of the gyro's noise models
 
 
-def own_rows(finished: Finished, layout: RowFormat) -> Iterator[tuple[Window, Rows | None]]:
+def own_rows(
+    finished: Finished, layout: RowFormat, runner: Runner
+) -> Iterator[tuple[Window, Rows | None]]:
     """A window at a time, at each of the gyro's samples for which there is an attitude."""
-
-    def work(window: Window) -> tuple[Window, Rows | None]:
-        if not len(t_ns := finished.history.times_in(window)):
-            return window, None
-        rows = rows_at(finished, t_ns, layout)
-        if not (is_known := rows["flags"] & UNKNOWN == 0).all():
-            rows = {name: column[is_known] for name, column in rows.items()}
-        return window, rows if is_known.any() else None
-
-    return in_parallel(work, finished.history.flight.windows())
+    windows = list(finished.history.flight.windows())
+    tasks = (Task(partial(_own_rows, window=each, layout=layout), finished) for each in windows)
+    return zip(windows, runner.each(tasks), strict=True)
 
 
-def event_rows(flights: list[Finished], t_ns: Ints, layout: RowFormat) -> Rows:
+def _own_rows(finished: Finished, window: Window, layout: RowFormat) -> Rows | None:
+    if not len(t_ns := finished.history.times_in(window)):
+        return None
+    rows = rows_at(finished, t_ns, layout)
+    if not (is_known := rows["flags"] & UNKNOWN == 0).all():
+        rows = {name: column[is_known] for name, column in rows.items()}
+    return rows if is_known.any() else None
+
+
+def event_rows(flights: list[Finished], t_ns: Ints, layout: RowFormat, runner: Runner) -> Rows:
     """In the order given. A time that the clock gave twice gets its first attitude, and a flag."""
     order = t_ns.argsort(kind="stable")
     rows = _unknown(flights[0], t_ns, layout)
@@ -72,11 +77,11 @@ def event_rows(flights: list[Finished], t_ns: Ints, layout: RowFormat) -> Rows:
         ends = [nodes.read(range(k, k + 1))["t_ns"].item() for k in (0, len(nodes) - 1)]
         inside = order[(t_ns[order] >= ends[0]) & (t_ns[order] <= ends[1])]
         groups = np.split(inside, np.flatnonzero(np.diff(t_ns[inside] // window_ns)) + 1)
-
-        def work(group: Ints, finished: Finished = finished) -> tuple[Ints, Rows]:
-            return group, rows_at(finished, t_ns[group], layout)
-
-        for group, found in in_parallel(work, filter(len, groups)):
+        groups = list(filter(len, groups))
+        tasks = (
+            Task(partial(rows_at, t_ns=t_ns[each], layout=layout), finished) for each in groups
+        )
+        for group, found in zip(groups, runner.each(tasks), strict=True):
             is_known, is_free = found["flags"] & UNKNOWN == 0, rows["flags"][group] & UNKNOWN != 0
             rows["flags"][group[is_known & ~is_free]] |= Flag.TIME_REPEATS
             for name, column in found.items():

@@ -28,7 +28,7 @@ def summary_of(
     yield "median sigma", f"{y:.3g}″ and {z:.3g}″ across the boresight, {x:.3g}″ in roll"
     yield "99.7 % ellipse", f"{minor:.3g}″ × {major:.3g}″"
     yield "good time", f"{seconds('good'):.1f} s, of which {seconds('stable'):.1f} s is stable"
-    for rank, counts in tallies.fixes.items():
+    for rank, counts in sorted(tallies.census.counts.items()):
         used, recovered = counts["used"], counts["recovered"]
         offered = max(counts["offered"], used)
         text = f"{used} of {offered} used, {recovered} of them only with hindsight"

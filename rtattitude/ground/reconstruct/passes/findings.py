@@ -10,7 +10,8 @@ from rtattitude.geometry.quaternion import as_quaternion, inverse, perturbed, ro
 from rtattitude.geometry.vector import ZERO, Vector, norm, plus, vector_at
 from rtattitude.ground.reconstruct.flight import Flight, Window
 from rtattitude.ground.reconstruct.passes.calibration import CalibrationHistory
-from rtattitude.ground.reconstruct.spool import Scratch, Timetable
+from rtattitude.ground.reconstruct.pieces.scratch import Scratch
+from rtattitude.ground.reconstruct.pieces.spool import Timetable
 from rtattitude.mekf import tuning
 from rtattitude.mekf.forward import STEP, as_steps
 from rtattitude.mekf.layout import BIAS, INTRINSICS, TIME_OFFSET

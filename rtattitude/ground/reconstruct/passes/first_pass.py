@@ -21,7 +21,7 @@ from rtattitude.ground.reconstruct.inputs.coarse_fixes import CoarseFixes
 from rtattitude.ground.reconstruct.inputs.gyro_track import GyroTrack
 from rtattitude.ground.reconstruct.passes.findings import Findings
 from rtattitude.ground.reconstruct.passes.onboard_hints import OnboardHints
-from rtattitude.ground.reconstruct.workers import in_parallel
+from rtattitude.ground.reconstruct.pieces.threads import in_parallel
 from rtattitude.mekf.readout import output_estimate
 from rtattitude.mekf.records import NEVER_NS
 from rtattitude.mekf.state import State

@@ -4,7 +4,7 @@ So a frame is named even if it failed live: before the first fix, or with too fe
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,10 @@ import numpy as np
 from rtattitude.arrays import Array, in_time_order, joined, taken
 from rtattitude.ground.reconstruct.flight import Window
 from rtattitude.ground.reconstruct.history import History
+from rtattitude.ground.reconstruct.passes.census import Census
 from rtattitude.ground.reconstruct.passes.findings import Findings
 from rtattitude.ground.reconstruct.passes.frames import Frames, linearise_frames, name_frames
 from rtattitude.ground.reconstruct.passes.star_tracks import STAR_SUMS, add_to_sums, edit_tracks
-from rtattitude.ground.reconstruct.workers import in_parallel
 from rtattitude.mekf import tuning
 from rtattitude.mekf.forward import STEP, as_steps
 from rtattitude.mekf.update import nis_against
@@ -37,28 +37,24 @@ class Judged(NamedTuple):
 class SecondPass:
     def __init__(self, history: History, findings: Findings) -> None:
         self._history, self._flight, self._findings = history, history.flight, findings
-        self._cameras = list(self._flight.cameras.values())
         self._states = layout_of(findings.calibration.smoothed_sensors()).states
-        self.counts = [Counter[str]() for _ in self._flight.sensors]  # by rank
-        self.sums = [np.zeros(len(each.chart.stars), STAR_SUMS) for each in self._cameras]
 
-    @property
-    def could_gain_more(self) -> bool:
-        """Whether frames have been won where the history was vague, and others there not."""
-        total = sum(self.counts, Counter[str]())
-        return total["vague_used"] > 0 and total["vague_unused"] > 0
-
-    def fixes(self) -> Iterator[Array]:
-        """Those of each window."""
-        for fixes, by_rank in in_parallel(self._judge_all, self._flight.windows()):
+    def fixes(self, windows: Iterable[Window], census: Census) -> Iterator[Array]:
+        """Those of each window. Once all are taken, they are in `census`."""
+        sums = [
+            np.zeros(len(each.chart.stars), STAR_SUMS) for each in self._flight.cameras.values()
+        ]
+        for window in windows:
+            fixes, by_rank = self._judge_all(window)
             for rank, (judged, counts) in enumerate(by_rank):
                 if judged.frames:
-                    add_to_sums(self.sums[rank], judged.frames, judged.is_used)
-                self.counts[rank].update(counts)
-            for rank in range(len(by_rank), len(self.counts)):
-                self.counts[rank]["used"] += int(np.count_nonzero(fixes["rank"] == rank))
-                self.counts[rank]["offered"] = self._findings.offered[rank]
+                    add_to_sums(sums[rank], judged.frames, judged.is_used)
+                census.counts[rank].update(counts)
+            for rank in range(len(by_rank), len(self._flight.sensors)):
+                census.counts[rank]["used"] += int(np.count_nonzero(fixes["rank"] == rank))
             yield fixes
+        for rank, own in enumerate(sums):
+            census.stars[rank] = (seen := np.flatnonzero(own["seen"])), own[seen]
 
     def judge(self, rank: int, window: Window) -> Judged:
         rows, is_bad = self._flight.fixes(rank, window)
@@ -68,8 +64,8 @@ class SecondPass:
             return Judged(np.empty(0, STEP), np.empty(0, bool))
         (estimates, is_known), frames = self._history.local(rank, window, rows["t_ns"]), None
         estimates["jitter_s2"], estimates["scatter2"] = noise.jitter_s2, noise.scatter2
-        if rank < len(self._cameras):
-            camera = self._cameras[rank]
+        if rank < len(self._flight.cameras):
+            camera = list(self._flight.cameras.values())[rank]
             estimates["jitter_s2"] += rows["stamp_s2"]
             exposures_s = rows["exposure_s"] * (rows["stacked"] == 0)
             self._history.follow_exposures(estimates, rows["t_ns"], exposures_s, camera.readout_ns)
