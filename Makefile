@@ -2,7 +2,7 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= python3.15
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := solver_speed real_skies vector_loops filter_step live_loop start_up replay_speed capacity gyro_driver viewers reconstruction planning
+BENCHMARKS := solver_speed real_skies vector_loops filter_step live_loop start_up replay_speed capacity gyro_driver viewers reconstruction cluster planning
 CORE := geometry sky detection starid solving mekf sensors navigation library test_solver.py
 
 # The matrices are tiny, and BLAS's spinning threads would only disturb the timings.

@@ -45,6 +45,7 @@ nav:
       - bridges.md
       - solve.md
       - reconstruction.md
+      - cluster.md
       - testing.md
   - Reference:
       - commands.md

@@ -1,7 +1,10 @@
 """Each bridge as a process on a real broker, against its ecosystem's own reader."""
 
 import asyncio
+import itertools
 import json
+import re
+import signal
 import struct
 import time
 from contextlib import contextmanager
@@ -15,7 +18,8 @@ from rosbags.typesys import Stores, get_typestore
 from rtattitude.bridges.mavlink.timesync import AutopilotClock
 from tests.bridges.test_dirfile import printed
 from tests.support import live
-from tests.support.bridges import T_NS, facing_east
+from tests.support.bridges import T_NS, autopilot, facing_east
+from tests.support.flights import edited, message
 from tests.support.ports import free_port
 
 pytestmark = pytest.mark.usefixtures("needs_mosquitto")
@@ -35,7 +39,7 @@ def bridge(folder, kind, *options):
         for each in (("attitude", b"rubbish"), *facing_east()):
             client.send(*each)
         yield client
-    assert "in all it dropped 1 malformed packets" in log.read_text()
+    assert re.search(r"in all it dropped.* 1 malformed packets", log.read_text())
 
 
 def test_a_dirfile_is_read_as_it_grows_and_goes_on_after_a_restart(tmp_path):
@@ -77,24 +81,34 @@ def test_a_foxglove_viewer_gets_the_attitude_as_an_imu(tmp_path):
     )
 
 
-def test_an_autopilot_gets_north_east_down_and_gives_its_sensors(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("link", "is_raw"), [("udp", False), ("tcp", True), ("serial", False)])
+def test_an_autopilot_gets_north_east_down_and_gives_its_sensors(
+    link, is_raw, tmp_path, monkeypatch
+):
     monkeypatch.setenv("MAVLINK20", "1")
     mavutil.set_dialect("common")
-    where, boot_ns, heard = f"127.0.0.1:{free_port()}", time.time_ns() - 10**11, {}
-    pilot = mavutil.mavlink_connection(f"udpin:{where}", source_system=1, source_component=1)
+    (pilot, where), boot_ns, heard = autopilot(link), time.time_ns() - 10**11, {}
     sensors = "--sensor", "imu", "--sensor", "mag", "--sensor", "nav"
 
+    later = itertools.count()
+
     def answer():
-        while message := pilot.recv_msg():
-            heard[message.get_type()] = message
-            if message.get_type() == "TIMESYNC":
-                pilot.mav.timesync_send(time.time_ns() - boot_ns, message.ts1)
+        while news := pilot.recv_msg():
+            heard[news.get_type()] = news
+            if news.get_type() == "TIMESYNC":
+                pilot.mav.timesync_send(time.time_ns() - boot_ns, news.ts1)
         t_us = (time.time_ns() - boot_ns) // 1_000
-        pilot.mav.highres_imu_send(t_us, 0, 0, -9.8, 1, 2, 3, 0.25, 0, 0.5, 0, 0, 0, 21, 0x1FFF)
+        if is_raw:  # in thousandths of a g, a radian a second and a gauss
+            pilot.mav.raw_imu_send(t_us, 0, 0, -1_000, 1_000, 2_000, 3_000, 250, 0, 500)
+        else:
+            pilot.mav.highres_imu_send(t_us, 0, 0, -9.8, 1, 2, 3, 0.25, 0, 0.5, 0, 0, 0, 21, 0x1FFF)
         pilot.mav.gps_raw_int_send(t_us, 3, 50 * 10**7, 8 * 10**7, 0, 0, 0, 200, 9_000, 9, 5_000)
+        if "ODOMETRY" not in heard:  # a link that has just opened may have lost it
+            attitude = facing_east()[1]
+            client.send(*edited(attitude, t_ns=T_NS + next(later) % 2 * 10**8))
         return "ODOMETRY" in heard and client.heard["magnetometer/mag"]
 
-    with bridge(tmp_path, "mavlink", "--link", f"udpout:{where}", *sensors) as client:
+    with bridge(tmp_path, "mavlink", "--link", where, *sensors) as client:
         field = live.wait_for(answer, "the sensors", 30)[-1]
     pilot.close()
     plain, odometry, half = heard["ATTITUDE_QUATERNION"], heard["ODOMETRY"], 0.5**0.5
@@ -103,7 +117,7 @@ def test_an_autopilot_gets_north_east_down_and_gives_its_sensors(tmp_path, monke
         == odometry.q
         == pytest.approx([half, 0, 0, half], abs=1e-4)
     )
-    assert (odometry.reset_counter, odometry.time_usec) == (2, T_NS // 1_000)
+    assert odometry.reset_counter == 2 and odometry.time_usec - T_NS // 1_000 in (0, 10**5)
     assert plain.yawspeed == pytest.approx(-0.03)
     assert np.take(odometry.pose_covariance, [15, 18, 20]) == pytest.approx([1e-6, 2e-6, 3e-6])
     assert (
@@ -126,3 +140,58 @@ def test_timesync_follows_a_drifting_clock_through_jitter_with_even_steps():
 
 def test_a_link_that_is_a_file_is_refused():
     assert "--link must be" in live.refusal("bridge", "mavlink", "float", "--link", __file__)
+
+
+def test_a_bridge_that_falls_behind_says_how_much_it_lost(tmp_path):
+    port, log, path, count = free_port(), tmp_path / "log", tmp_path / "live.dirfile", 30_000
+    arguments = "bridge", "dirfile", "float", "--url", f"mqtt://127.0.0.1:{port}", "-o", path
+    numbers = itertools.count(1)
+
+    def sent():
+        client.send(*edited(facing_east()[1], seq=(seq := next(numbers)), t_ns=T_NS + seq))
+        return seq
+
+    def latest():
+        times_ns = np.fromfile(path / "t_ns", np.int64)
+        return times_ns[-1] - T_NS if len(times_ns) else 0
+
+    with (
+        live.mosquitto(tmp_path, port),
+        live.Client(port, ["status"]) as client,
+        live.command(log, *arguments) as running,
+    ):
+        live.wait_for(lambda: "bridging" in log.read_text(), "the bridge")
+        sent()
+        live.wait_for(latest, "the first frame")
+        running.send_signal(signal.SIGSTOP)
+        try:
+            assert [sent() for _ in range(count)]
+        finally:
+            running.send_signal(signal.SIGCONT)
+        live.wait_for(lambda: sent() and latest() > count + 1, "it to catch up")
+    lost = re.search(r"in all it dropped .*?(\d+) attitudes that never", log.read_text())
+    assert int(lost[1]) == latest() - (path / "t_ns").stat().st_size // 8 > 0
+
+
+def test_a_foxglove_viewer_that_stops_reading_is_told_of(tmp_path):
+    async def stall(client):
+        async with (
+            aiohttp.ClientSession() as http,
+            http.ws_connect(f"ws://127.0.0.1:{port}", protocols=["foxglove.sdk.v1"]) as ws,
+        ):
+            client.send(*window)
+            async for frame in ws:
+                channels = json.loads(frame.data).get("channels", ())
+                if wanted := [each["id"] for each in channels if each["topic"].endswith("raw")]:
+                    subscriptions = [{"id": 1, "channelId": wanted[0]}]
+                    await ws.send_json({"op": "subscribe", "subscriptions": subscriptions})
+                    break
+            for _ in range(2_000):  # it holds the event loop, so nothing is read meanwhile
+                client.send(*window)
+                time.sleep(0.002)  # noqa: ASYNC251
+
+    size = {"width_px": 200, "height_px": 100, "x0_px": 0, "y0_px": 0, "dtype": "u8"}
+    window = message("frame/main", t_ns=T_NS, exposure_s=0.1, pixels=bytes(20_000), **size)
+    with bridge(tmp_path, "foxglove", "--frames", "--port", port := free_port()) as client:
+        asyncio.run(asyncio.wait_for(stall(client), 60))
+    assert "that a viewer was too slow for" in (tmp_path / "log").read_text()

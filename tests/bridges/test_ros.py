@@ -1,18 +1,22 @@
 """Bags, read back with rosbags and with MCAP's own reader."""
 
+import io
+
 import numpy as np
 import pytest
 from mcap.reader import make_reader
-from rosbags import rosbag1
+from PIL import Image
+from rosbags import rosbag1, rosbag2
 from rosbags.highlevel import AnyReader
 from rosbags.typesys import Stores, get_typestore
 from scipy.spatial.transform import Rotation
 
 from rtattitude import read_log, reconstruct
+from rtattitude.config.export import as_toml
 from rtattitude.formats.ros_names import ros_name
-from tests.support.bridges import EAST_CONFIG, facing_east, run
+from tests.support.bridges import EAST_CONFIG, T_NS, facing_east, run
 from tests.support.coarse import float_with_all
-from tests.support.flights import config, scenario
+from tests.support.flights import config, message, scenario
 from tests.support.hindsight import logged, write_log
 from tests.support.live import refusal
 
@@ -82,3 +86,73 @@ def test_a_labs_ros_1_bag_needs_no_script(tmp_path):
 
 def test_any_name_is_one_that_ros_allows():
     assert [*map(ros_name, ("star_cam", "2 é", "a__b_"))] == ["star_cam", "x32x20xe9", "ax5f_bx5f"]
+
+
+def exported(folder, settings, *messages):
+    """The packets that come back from a bag of these."""
+    log = write_log(folder / "a.mcap", settings, enumerate((*facing_east(), *messages)), T_NS)
+    (folder / "c.toml").write_text(as_toml(settings))
+    run("export", log, "-o", folder / "bag")
+    run("import", folder / "bag", "--config", folder / "c.toml", "-o", folder / "back.mcap")
+    return read_log(folder / "back.mcap", "#")
+
+
+def test_a_tracker_counts_and_a_window_come_back(tmp_path):
+    q, window = Rotation.from_rotvec([0.3, -1, 2]).as_quat(), np.arange(12, dtype="<u2") * 999
+    size = {"width_px": 4, "height_px": 3, "x0_px": 0, "y0_px": 700, "dtype": "u16"}
+    counts = [[32_760, 0, 5], [-32_766, 20, 5], [-32_756, 40, 0]]  # the first axis wraps
+    back = exported(
+        tmp_path,
+        config(trackers={"st": {}}, gyros={"imu": {"rad_per_count": 1e-6, "count_bits": 16}}),
+        message("tracker/st", t_ns=T_NS, q=[*q], sigma_rad=[1e-4, 2e-5, 3e-5]),
+        message("gyro/imu", t_ns=[T_NS + k * 10**7 for k in range(3)], counts=counts),
+        message("frame/main", t_ns=T_NS, exposure_s=0.02, pixels=window.tobytes(), **size),
+    )
+    assert abs(back["tracker/st"]["q"][0] @ q) == pytest.approx(1)
+    assert back["tracker/st"]["sigma_rad"][0] == pytest.approx([1e-4, 2e-5, 3e-5])
+    assert back["gyro/imu"]["rate_rad_s"] == pytest.approx(
+        np.array([[10, 20, 0], [10, 20, -5]]) / 1e4
+    )
+    frame = {name: column[0] for name, column in back["frame/main"].items()}
+    assert frame["pixels"].ravel().tolist() == window.tolist()
+    assert (frame["x0_px"], frame["y0_px"], frame["exposure_s"]) == (0, 700, 0.02)
+
+
+GREY = np.arange(32 * 48).reshape(32, 48) % 251
+
+
+def as_png(pixels):
+    Image.fromarray(pixels).save(file := io.BytesIO(), "PNG")
+    return {"format": "png", "data": np.frombuffer(file.getvalue(), np.uint8)}
+
+
+def as_raw(encoding, pixels, padding=0):
+    rows = np.pad(pixels.reshape(32, -1).view(np.uint8), ((0, 0), (0, padding)))
+    size = {"height": 32, "width": 48, "step": rows.shape[1], "data": rows.ravel()}
+    return size | {"encoding": encoding, "is_bigendian": int(pixels.dtype.byteorder == ">")}
+
+
+@pytest.mark.parametrize(
+    ("kind", "fields"),
+    [
+        ("Image", as_raw("mono8", GREY.astype("u1"), padding=5)),
+        ("Image", as_raw("mono16", (GREY * 200).astype(">u2"))),
+        ("Image", as_raw("bgr8", np.dstack([GREY] * 3).astype("u1"))),
+        ("Image", as_raw("rgba8", np.dstack([GREY] * 3 + [255 - GREY]).astype("u1"))),
+        ("CompressedImage", as_png(GREY.astype("u1"))),
+        ("CompressedImage", as_png((GREY * 200).astype("u2"))),
+        ("CompressedImage", as_png(np.dstack([GREY] * 3).astype("u1"))),
+    ],
+)
+def test_a_labs_images_in_each_usual_encoding(kind, fields, tmp_path):
+    store, kind = get_typestore(Stores.ROS2_HUMBLE), f"sensor_msgs/msg/{kind}"
+    stamp = store.types["builtin_interfaces/msg/Time"](1_800_000_000, 5)
+    image = store.types[kind](store.types["std_msgs/msg/Header"](stamp, "optical"), **fields)
+    with rosbag2.Writer(tmp_path / "lab", version=8) as bag:
+        topic = bag.add_connection("/sky/image", kind, typestore=store)
+        bag.write(topic, 1_800_000_001 * 10**9, store.serialize_cdr(image, kind))
+    settings = tmp_path / "c.toml"
+    settings.write_text("[cameras.main]\nwidth_px = 48\nheight_px = 32\nfov_deg = 10")
+    run("import", tmp_path / "lab", "--config", settings, "-o", tmp_path / "a.mcap")
+    pixels = read_log(tmp_path / "a.mcap", "frame/main")["frame/main"]["pixels"][0]
+    assert pixels / pixels.max() == pytest.approx(GREY / 250)

@@ -1,5 +1,6 @@
 """The live bus on Foxglove's WebSocket, with the same topics as a bag has."""
 
+import logging
 import time
 from typing import Any
 
@@ -14,6 +15,8 @@ from rtattitude.extras import needed
 
 _MOUNTS_EVERY_S = 1.0  # as nothing is latched for a viewer that joins late
 _VIEWER_BACKLOG = 1_024
+# The SDK doesn't count what a slow viewer loses. It only says so here, now and then.
+_LOSSES = logging.getLogger("foxglove.websocket.connected_client.send_lossy")
 
 
 class FoxgloveBridge(Bridge):
@@ -25,6 +28,7 @@ class FoxgloveBridge(Bridge):
         previews = [f"preview/{name}" for name in config.cameras]
         self.topics = ["attitude", "event", "health/#", *sensors, *previews]
         self._context, self._channels = self._sdk.Context(), dict[str, Any]()
+        _LOSSES.setLevel(logging.INFO)
         try:
             self._server = self._sdk.start_server(
                 name=config.vehicle,
@@ -36,6 +40,7 @@ class FoxgloveBridge(Bridge):
         except RuntimeError as error:
             raise InputError(f"can't listen on {host}, port {port}: {error}") from None
         self.where = f"ws://{host}:{port}"
+        _LOSSES.addFilter(self._note_loss)
 
     def take(self, message: Message) -> None:
         for each in self._translator.of(message):
@@ -50,6 +55,11 @@ class FoxgloveBridge(Bridge):
 
     def close(self) -> None:
         self._server.stop()
+        _LOSSES.removeFilter(self._note_loss)
+
+    def _note_loss(self, _: logging.LogRecord) -> bool:
+        self.dropped["or more runs of messages that a viewer was too slow for"] += 1
+        return False
 
     def _send(self, message: RosMessage) -> None:
         if (channel := self._channels.get(message.topic)) is None:

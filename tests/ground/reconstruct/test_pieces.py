@@ -55,7 +55,7 @@ def test_the_pieces_join_into_the_very_bits_of_one_smoother(tmp_path, monkeypatc
     """The noise of the step and the coast through the outage both cross seams."""
     faults = [
         {"kind": "blind", "start_s": 0.0, "duration_s": 7.0},
-        {"kind": "bias_step", "start_s": 19.5, "deg_h": 200.0},
+        {"kind": "bias_step", "start_s": 19.5, "by_deg_h": 200.0},
         {"kind": "blind", "start_s": 28.0, "duration_s": 13.0},
     ]
     flight = scenario("float", STAR_LISTS, duration_s=50.0, faults=faults)
@@ -65,7 +65,7 @@ def test_the_pieces_join_into_the_very_bits_of_one_smoother(tmp_path, monkeypatc
         Runner, "_start", lambda me, task: names.append(task.name) or start(me, task)
     )
     split = hindsight(tmp_path, flight)
-    assert "flight0-pass0-back-9" in names and split.sigmas_off.max() < 5
+    assert "flight0-pass0-back-9" in names and split.has("JUMP").any()
     monkeypatch.setattr(flights.Flight, "pieces", lambda self: [list(self.windows())])
     assert_same(split, rebuild(tmp_path / "flight.mcap"))
 

@@ -140,7 +140,7 @@ def test_compare_reads_every_format(name, flown, capsys):
     assert json.loads(out)["rows"] == 1600 and max(json.loads(out)["largest_arcsec"]) < 1e-5
 
 
-@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize("name", [*FORMATS, "dirfile"])
 def test_histories_of_version_1_still_open(name):
     (rows,) = read_history(ROOT / f"tests/formats/history-1.{name}")
     assert rows["t_ns"].tolist() == [FLIGHT.start_ns + ms * 10**6 for ms in (1000, 1050, 1100)]

@@ -27,7 +27,8 @@ class Cluster:
     def __init__(self, address: str) -> None:
         self._dask, self._address = needed("distributed", "--scheduler"), address
         # Whatever goes wrong with the link is told once, by `_reaching`.
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        for name in ("distributed", "distributed.client"):
+            logging.getLogger(name).setLevel(logging.CRITICAL)
         try:
             if not address:  # Dask would start a cluster of its own
                 raise ValueError("it is empty")
