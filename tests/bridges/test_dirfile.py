@@ -1,5 +1,6 @@
 """Dirfiles, against Debian's own build of GetData."""
 
+import gzip
 import shutil
 import subprocess
 
@@ -33,7 +34,7 @@ def test_a_reconstruction_has_the_columns_of_any_other(tmp_path):
     assert "did not write it" in refusal("reconstruct", log, "-o", tmp_path / "b.dirfile")
 
 
-def test_mixed_rates_derived_fields_and_compression_are_imported(tmp_path):
+def test_mixed_rates_derived_fields_and_compression_are_imported(tmp_path, caplog):
     flags = pygetdata.CREAT | pygetdata.RDWR | pygetdata.GZIP_ENCODED
     file = pygetdata.dirfile(str(path := tmp_path / "flight"), flags)
     for line in (
@@ -56,6 +57,13 @@ def test_mixed_rates_derived_fields_and_compression_are_imported(tmp_path):
     assert gyro["t_ns"].tolist() == [T_NS + k * 250_000_000 for k in range(12)]
     np.testing.assert_allclose(np.degrees(gyro["rate_rad_s"]), np.outer(range(12), [1, 2, 3]))
     assert gps["lon_deg"].tolist() == [20, 22, 24]
+    (path / "time.gz").write_bytes(gzip.compress(np.float64(T_NS / 1e9).tobytes()))
+    run("import", "--gyro", path, "--config", "float", "-o", tmp_path / "a.mcap")
+    assert "'time' ends early, so 8 samples are left out" in caplog.text
+    (path / "format").write_text("")
+    assert "no fields" in refusal(
+        "import", "--gyro", path, "--config", "float", "-o", tmp_path / "b"
+    )
     (path / "format").write_text("nonsense here")
     assert "flight: " in refusal(
         "import", "--gyro", path, "--config", "float", "-o", tmp_path / "b.mcap"

@@ -1,5 +1,6 @@
 """A dirfile as a table, whose columns are its raw and derived fields."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import cast
@@ -14,6 +15,8 @@ from rtattitude.formats.tables.reader import TextBlock, TextTable
 
 _BLOCK_ROWS = 20_000
 
+log = logging.getLogger(__name__)
+
 
 class DirfileTable(TextTable):
     """There is a row for each sample of the first column that is asked for.
@@ -25,8 +28,9 @@ class DirfileTable(TextTable):
         self.path, self.decimal, self.time_column = path, ".", -1
         with getdata(path) as library:
             self._file = library.dirfile(str(path), library.RDONLY)
-            self.names = sorted(map(as_text, self._file.vector_list()))
-            self.names.remove("INDEX")
+            self.names = sorted({*map(as_text, self._file.vector_list())} - {"INDEX"})
+            if not self.names:
+                raise InputError(f"{path}: its format file declares no fields")
             self.headings = [self._heading(name) for name in self.names]
         self.width = len(self.names)
 
@@ -48,7 +52,13 @@ class DirfileTable(TextTable):
             file, names = self._file, [self.names[column] for column in columns]
             rate = file.spf(names[0])
             start = max(-(-file.bof(name) * rate // file.spf(name)) for name in names)
-            stop = min(file.eof(name) * rate // file.spf(name) for name in names)
+            ends = {name: file.eof(name) * rate // file.spf(name) for name in names}
+            stop = ends[shortest := min(names, key=ends.__getitem__)]
+            # One that is being written may be a frame ahead in some fields.
+            if warns and (left := ends[names[0]] - stop) > rate:
+                log.warning(
+                    "%s: %r ends early, so %d samples are left out", self.path, shortest, left
+                )
             for first in range(start, stop, _BLOCK_ROWS):
                 samples = np.arange(first, min(first + _BLOCK_ROWS, stop))
                 texts = [map(repr, self._at(each, samples, rate).tolist()) for each in columns]
