@@ -3,7 +3,9 @@ NEWEST_PYTHON ?= python3.15
 VENV ?= .venv
 BIN := $(VENV)/bin
 BENCHMARKS := solver_speed real_skies vector_loops filter_step live_loop start_up replay_speed capacity gyro_driver viewers reconstruction cluster planning
-CORE := geometry sky detection starid solving mekf sensors navigation library test_solver.py
+# The kernels' tests, and then with the flights that would take hours under an emulator.
+KERNELS := geometry sky detection starid mekf test_solver.py library/test_estimator.py
+CORE := $(filter-out library/%,$(KERNELS)) solving sensors navigation library test_compiled.py
 
 # The matrices are tiny, and BLAS's spinning threads would only disturb the timings.
 export OPENBLAS_NUM_THREADS ?= 1
@@ -34,7 +36,7 @@ newest:
 
 aarch64:
 	test -e build/aarch64/bin/pip || .ci/aarch64 build/aarch64
-	$(MAKE) core VENV=build/aarch64
+	$(MAKE) core VENV=build/aarch64 CORE="$(KERNELS)"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,23 +1,16 @@
 """The decorators that make a function a cached numba kernel."""
 
-import hashlib
 import logging
-import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numba
 from numba.core import event
-from numba.core.types.misc import unliteral
+
+from rtattitude.compiler.dispatcher import KernelDispatcher
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-_PACKAGE = Path(__file__).parent
-# A dotted name of ours that is imported, and any names that are taken from it.
-_IMPORT = re.compile(r"^ *(?:from|import) rtattitude\.?([\w.]*)(?: import (\([^)]*|.*))?", re.M)
 
 
 def kernel(function: Function) -> Function:
@@ -41,44 +34,7 @@ def exact_kernel(function: Function) -> Function:
 
 
 def _compile(function: Function, **options: object) -> Function:
-    # numba notices a change to a cached kernel's own file, but not to a kernel or constant that it
-    # imports. A cache folder named after all the source within reach keeps stale code from flying.
-    source, users_choice = Path(function.__code__.co_filename), numba.config.CACHE_DIR
-    caches = Path(users_choice or source.parent / "__pycache__")
-    numba.config.CACHE_DIR = str(caches / _digest(source))
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        compiled = numba.njit(function, cache=True, **options)
-    except RuntimeError:  # there is nowhere to write, as on a read-only root
-        compiled = numba.njit(function, **options)
-    finally:
-        numba.config.CACHE_DIR = users_choice
-
-    # Left alone, numba compiles a kernel again for each constant that another passes to it.
-    for_types = compiled.get_call_template
-    compiled.get_call_template = lambda args, named: for_types(tuple(map(unliteral, args)), named)
-    return cast(Function, compiled)
-
-
-@cache
-def _digest(source: Path) -> str:
-    """Of this module, and all of ours that it imports, however indirectly."""
-    reached, waiting = set[Path](), {source}
-    while waiting:
-        reached |= waiting
-        waiting = {each for path in waiting for each in _scanned(path)[1]} - reached
-    return hashlib.sha256(b"".join(sorted(_scanned(path)[0] for path in reached))).hexdigest()[:16]
-
-
-@cache
-def _scanned(source: Path) -> tuple[bytes, list[Path]]:
-    """A module's own digest, and the modules that it imports."""
-    text, imported = source.read_text("utf-8"), []
-    for dotted, names in _IMPORT.findall(text):
-        path = _PACKAGE.joinpath(*dotted.split("."))
-        modules = [path / name for name in re.findall(r"\w+", names)] if path.is_dir() else [path]
-        imported += [file for each in modules if (file := each.with_suffix(".py")).exists()]
-    return hashlib.sha256(text.encode()).digest(), imported
+    return cast(Function, KernelDispatcher(function, **options))
 
 
 class NotCompiled(BaseException):

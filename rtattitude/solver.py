@@ -25,11 +25,10 @@ from rtattitude.solution import Solution, solved
 from rtattitude.solving.searches import Found, Searches
 from rtattitude.solving.workings import Warp, Workings
 from rtattitude.starid.lost_in_space.blind import WHOLE_SKY, Cap
-from rtattitude.starid.match import GATE_SLACK_PX, MOST_STARS, identify_direct
+from rtattitude.starid.match import GATE_SLACK_PX, MOST_STARS, expected, identify_direct
 from rtattitude.starid.plate import PLAIN, Plate, fit_plate
-from rtattitude.starid.pose import widened
 from rtattitude.starid.reasons import NARROWEST_DEG, why_misplaced, why_unsolved
-from rtattitude.starid.view import bright_places_px
+from rtattitude.threads import threads_for
 
 if TYPE_CHECKING:
     from rtattitude.formats.stored.deep_catalogue import DeepCatalogue
@@ -45,16 +44,18 @@ _POOR_SCATTER = 1e-3  # of the width
 _TRACKED_STARS, _LEAST_TRACKED_STARS = 20, 6
 _TRACKING_RADIUS_PX = 6
 _USUAL_RADIUS_DEG, _LEAST_RADIUS_DEG = 2.0, 0.05
-_NO_WARP = Warp()
 
 
-class _Task(NamedTuple):
+class _Request(NamedTuple):
     """What goes with one image or list."""
 
     sky: Sky
     cap: Cap
     is_thorough: bool
     warp: Warp  # by the camera's calibration
+
+
+_QUICK, _THOROUGH = (_Request(CATALOGUE_SKY, WHOLE_SKY, each, Warp()) for each in (False, True))
 
 
 class Solver:
@@ -65,7 +66,8 @@ class Solver:
     its star index, which takes a second or two, and caches it.
 
     `pixel_aspect` is a pixel's height over its width. `catalogue` is a file of fainter stars, or a
-    folder of astrometry.net's indexes, for fields down to 0.5°.
+    folder of astrometry.net's indexes, for fields down to 0.5°. An image of 3 megapixels or more is
+    searched on `threads`: by default the cores, up to four.
     """
 
     def __init__(
@@ -77,6 +79,7 @@ class Solver:
         *,
         pixel_aspect: float = 1.0,
         catalogue: FileName | None = None,
+        threads: int | None = None,
     ) -> None:
         for name, size in (("width_px", width_px), ("height_px", height_px)):
             if not (isinstance(size, Integral) and size >= 16):
@@ -85,6 +88,7 @@ class Solver:
             raise InputError(f"pixel_aspect must be from 0.2 to 5; got {pixel_aspect!r}")
         _check_field(fov_deg, fov_error_deg)
         self._size: tuple[int, int] = int(width_px), int(height_px)
+        self._threads = threads_for(threads)
         self._camera: CalibratedCamera | None = None
         self._searches: Searches = Searches(
             Lens.pinhole(width_px, height_px, fov_deg or NARROWEST_DEG),
@@ -95,7 +99,12 @@ class Solver:
 
     @classmethod
     def from_config(
-        cls, config: FileName, camera: str | None = None, *, catalogue: FileName | None = None
+        cls,
+        config: FileName,
+        camera: str | None = None,
+        *,
+        catalogue: FileName | None = None,
+        threads: int | None = None,
     ) -> "Solver":
         """For a camera of that config, with its calibrated lens, dark, flat and bad pixels."""
         from rtattitude.config.settings import load_config
@@ -103,7 +112,7 @@ class Solver:
 
         own = CalibratedCamera(load_config(os.fspath(config)), camera)
         given = own.settings
-        solver = cls(given.width_px, given.height_px)
+        solver = cls(given.width_px, given.height_px, threads=threads)
         sigma, deep = (
             focal_sigma(given.fov_deg, given.fov_error_deg),
             _deep_catalogue(catalogue, given.fov_deg),
@@ -135,16 +144,18 @@ class Solver:
 
         The last two are for a config's dark frame and lens.
         """
-        sky = CATALOGUE_SKY if time is None else geocentric_sky(_unix_ns(time))
-        last, cap = (near, WHOLE_SKY) if isinstance(near, Solution | None) else (None, cap_of(near))
-        warp = _NO_WARP
+        request, last = _THOROUGH if thorough else _QUICK, None
+        if time is not None:
+            request = request._replace(sky=geocentric_sky(_unix_ns(time)))
+        if isinstance(near, Solution):
+            last = near
+        elif near is not None:
+            request = request._replace(cap=cap_of(near))
         if self._camera:
-            warp = Warp(
-                self._camera.distortion, math.nan if temperature_c is None else temperature_c
-            )
-        task = _Task(sky, cap, thorough, warp)
+            warmth_c = math.nan if temperature_c is None else temperature_c
+            request = request._replace(warp=Warp(self._camera.distortion, warmth_c))
         if isinstance(stars, Stars):
-            return self._solve_list(as_table(stars), task)
+            return self._solve_list(as_table(stars), request)
         pixels = as_pixels(stars)
         if (pixels.width, pixels.height) != self._size:
             raise InputError(
@@ -153,62 +164,72 @@ class Solver:
             )
         if self._camera:
             pixels = self._camera.pixels_of(stars, exposure_s, temperature_c)
-        return (last and _track(pixels, last, sky)) or self._solve_image(pixels, task)
+        return (last and _track(pixels, last, request.sky)) or self._solve_image(pixels, request)
 
-    def _solve_list(self, table: Floats, task: _Task) -> Solution:
-        if reason := why_misplaced(table, *map(float, self._size)):
+    def _solve_list(self, table: Floats, request: _Request) -> Solution:
+        if reason := why_misplaced(table, *self._size):
             return Solution(solved=False, reason=reason, _unsolved=table)
-        found = self._solve_usual(table, None, task)
-        if not found and task.is_thorough:
-            found = self._solve_unusual(table, None, task)
+        found = self._solve_usual(table, None, request)
+        if not found and request.is_thorough:
+            found = self._solve_unusual(table, None, request)
         return found or self._unsolved(table)
 
-    def _solve_image(self, pixels: Pixels, task: _Task) -> Solution:
-        new_finder = self._camera.new_finder if self._camera else Finder
-        quick = new_finder(_FIRST_STARS)
+    def _solve_image(self, pixels: Pixels, request: _Request) -> Solution:
+        quick = self._new_finder(_FIRST_STARS)
 
         def by_quick_look() -> Solution | None:
-            return self._solve_usual(quick.search_frame(pixels, coarse=True), quick, task)
+            return self._solve_usual(quick.search_frame(pixels, coarse=True), quick, request)
 
-        found = None if task.is_thorough else by_quick_look()
+        found = None if request.is_thorough else by_quick_look()
         if found and found.matched >= _ENOUGH_STARS and not quick.saw_trails:
             return found
-        finder = new_finder(_DEEP_STARS)
+        finder = self._new_finder(_DEEP_STARS)
         table = finder.search_frame(pixels)
-        found = self._solve_usual(table, finder, task) or found
-        if task.is_thorough and not found:  # foliage gives the full search more to mistake
+        found = self._solve_usual(table, finder, request) or found
+        if request.is_thorough and not found:  # foliage gives the full search more to mistake
             found = by_quick_look()
         if found and not finder.saw_trails:
             return found
         frame = diagnose(pixels)
         if frame.trail_px:
-            streaks = new_finder(MOST_STARS).search_frame(
+            streaks = self._new_finder(MOST_STARS).search_frame(
                 pixels, smear=Smear.uniform(*frame.trail_px)
             )
-            found = self._solve_usual(streaks, None, task) or found
-        return found or self._solve_unusual(table, finder, task) or self._unsolved(table, frame)
+            found = self._solve_usual(streaks, None, request) or found
+        return found or self._solve_unusual(table, finder, request) or self._unsolved(table, frame)
 
-    def _solve_usual(self, table: Floats, finder: Finder | None, task: _Task) -> Solution | None:
-        if not (found := self._searches.usual(task.warp.ideal(table), task.sky, task.cap)):
+    def _new_finder(self, most_stars: int) -> Finder:
+        finder = self._camera.new_finder(most_stars) if self._camera else Finder(most_stars)
+        finder.threads = self._threads
+        return finder
+
+    def _solve_usual(
+        self, table: Floats, finder: Finder | None, request: _Request
+    ) -> Solution | None:
+        if not (found := self._searches.usual(request.warp.ideal(table), request.sky, request.cap)):
             return None
-        work = self._fitted(table, finder, found, task)
-        return solved(work) if _is_sound(work) else self._solve_unusual(table, finder, task, work)
+        work = self._fitted(table, finder, found, request)
+        return (
+            solved(work) if _is_sound(work) else self._solve_unusual(table, finder, request, work)
+        )
 
     def _solve_unusual(
-        self, table: Floats, finder: Finder | None, task: _Task, best: Workings | None = None
+        self, table: Floats, finder: Finder | None, request: _Request, best: Workings | None = None
     ) -> Solution | None:
         """A very odd lens may match loosely as a plain one, with many of its stars misnamed."""
         searches = self._searches.about(best.match.estimate.pose.lens) if best else self._searches
-        for found in () if task.warp.distortion else searches.unusual(table, task.sky):
-            work = self._fitted(table, finder, found, task)
+        for found in () if request.warp.distortion else searches.unusual(table, request.sky):
+            work = self._fitted(table, finder, found, request)
             best = work if best is None or _worth(work) > _worth(best) else best
             if _is_sound(best):
                 break
         return best and solved(best)
 
-    def _fitted(self, table: Floats, finder: Finder | None, found: Found, task: _Task) -> Workings:
-        (match, guessed, chart), warp = found, task.warp
-        least_px = 0.0 if task.is_thorough else _GROSS_MISFIT_PX
+    def _fitted(
+        self, table: Floats, finder: Finder | None, found: Found, request: _Request
+    ) -> Workings:
+        (match, guessed, chart), warp = found, request.warp
+        least_px = 0.0 if request.is_thorough else _GROSS_MISFIT_PX
         is_odd = (
             guessed != PLAIN
             or match.misfit_px > least_px
@@ -217,11 +238,13 @@ class Solver:
         if (
             is_odd
             and not warp.distortion
-            and (better := fit_plate(table, match, guessed, self._searches.known, chart, task.sky))
+            and (
+                better := fit_plate(table, match, guessed, self._searches.known, chart, request.sky)
+            )
         ):
             match, plate = better
             warp = Warp(plate.distortion(match.estimate.pose.lens), plate=plate)
-        return Workings(table, finder, match, chart, task.sky, warp)
+        return Workings(table, finder, match, chart, request.sky, warp)
 
     def _unsolved(self, table: Floats, frame: Diagnosis | None = None) -> Solution:
         reason = why_unsolved(len(table), self._searches.fov_deg, frame, bool(self._searches.deep))
@@ -284,8 +307,10 @@ def _track(pixels: Pixels, near: Solution, sky: Sky) -> Solution | None:
     work = near._workings
     if work is None or work.finder is None:
         return None
-    prior = widened(work.match.estimate, _TRACKING_RADIUS_PX / 3)
-    centres_px = work.warp.raw(bright_places_px(work.chart, sky, prior.pose, _TRACKED_STARS))
+    prior, places_px = expected(
+        work.match.estimate, work.chart, sky, _TRACKING_RADIUS_PX / 3, _TRACKED_STARS
+    )
+    centres_px = work.warp.raw(places_px)
     table = work.finder.search_windows(pixels, centres_px, _TRACKING_RADIUS_PX)
     if table is None or 2 * len(table) < min(len(centres_px), near.matched):
         return None

@@ -18,7 +18,7 @@ LAYERS = [
     {"mekf"},
     {"detection", "starid"},
     {"geometry", "sky"},
-    {"arrays", "compiled", "errors", "extras"},
+    {"arrays", "compiled", "compiler", "errors", "extras", "threads"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 CORE = {name for name, depth in DEPTH.items() if DEPTH["navigation"] <= depth <= DEPTH["sky"]}

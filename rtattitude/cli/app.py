@@ -6,30 +6,41 @@ import logging
 import os
 import signal
 import sys
-from importlib.metadata import entry_points, version
+from importlib import import_module
 from typing import Annotated
 
 import typer
 
-from rtattitude.cli.bridge import bridge, export
-from rtattitude.cli.calibrate import calibrate
-from rtattitude.cli.command import command
-from rtattitude.cli.diagnose import diagnose
-from rtattitude.cli.listen import listen
-from rtattitude.cli.monitor import monitor, watch
-from rtattitude.cli.plan import plan
-from rtattitude.cli.reconstruct import compare, import_, reconstruct
-from rtattitude.cli.record import record
-from rtattitude.cli.replay import inspect, replay
-from rtattitude.cli.run import run
-from rtattitude.cli.solve import solve
 from rtattitude.errors import InputError
 
 BAD_INPUT = 2
+# By name: the module that has each command or group of them, and what it is called there.
+_COMMANDS = {
+    "run": "run.run",
+    "warm": "warm.warm",
+    "solve": "solve.solve",
+    "monitor": "monitor.monitor",
+    "watch": "monitor.watch",
+    "listen": "listen.listen",
+    "command": "command.command",
+    "record": "record.record",
+    "replay": "replay.replay",
+    "inspect": "replay.inspect",
+    "diagnose": "diagnose.diagnose",
+    "import": "reconstruct.import_",
+    "reconstruct": "reconstruct.reconstruct",
+    "compare": "reconstruct.compare",
+    "export": "bridge.export",
+    "bridge": "bridge.bridge",
+    "calibrate": "calibrate.calibrate",
+    "plan": "plan.plan",
+}
 
 
 def _show_version(wanted: bool) -> None:
     if wanted:
+        from importlib.metadata import version
+
         print(f"rtattitude {version('rtattitude')}")
         raise typer.Exit
 
@@ -42,19 +53,22 @@ def _options(
     """Real-time attitude from star cameras, gyros and GPS."""
 
 
-def build_app() -> typer.Typer:
+def build_app(wanted: str = "") -> typer.Typer:
+    """With just the `wanted` command, if it is one of ours. That starts sooner."""
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_options)
-    for each in (run, solve, monitor, watch, listen, command, record, replay, inspect, diagnose):
-        app.command()(each)
-    for name, after in (("import", import_), ("reconstruct", reconstruct), ("compare", compare)):
-        app.command(name)(after)
-    app.command()(export)
-    app.add_typer(bridge, name="bridge")
-    app.add_typer(calibrate, name="calibrate")
-    app.add_typer(plan, name="plan")
-    for entry in entry_points(group="rtattitude.commands"):
-        app.command(entry.name)(entry.load())
+    for name in [wanted] if wanted in _COMMANDS else _COMMANDS:
+        module, _, own = _COMMANDS[name].partition(".")
+        found = getattr(import_module(f"rtattitude.cli.{module}"), own)
+        if isinstance(found, typer.Typer):
+            app.add_typer(found, name=name)
+        else:
+            app.command(name)(found)
+    if wanted not in _COMMANDS:
+        from importlib.metadata import entry_points
+
+        for entry in entry_points(group="rtattitude.commands"):
+            app.command(entry.name)(entry.load())
     return app
 
 
@@ -72,7 +86,7 @@ def main() -> None:
     logging.getLogger("rtattitude").setLevel(logging.INFO)
 
     try:
-        build_app()(prog_name="rtattitude")
+        build_app(*sys.argv[1:2])(prog_name="rtattitude")
     except InputError as error:
         print(f"rtattitude: {error}", file=sys.stderr)
         sys.exit(BAD_INPUT)

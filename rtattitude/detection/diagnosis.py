@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from rtattitude.arrays import Array, Singles, mad_sigma
 from rtattitude.detection.frame_statistics import binomial_blur
@@ -34,10 +34,10 @@ def diagnose(pixels: Pixels) -> Diagnosis:
 
 
 def _trail_px(smooth: Singles) -> tuple[float, float] | None:
-    light = smooth - ndimage.uniform_filter(smooth, 31)
+    light = smooth - scipy.ndimage.uniform_filter(smooth, 31)
     noise = mad_sigma(light[::3, ::3])
-    labels, _ = ndimage.label(light > 4 * noise + 1e-3 * light.max(), np.ones((3, 3)))
-    boxes = ndimage.find_objects(labels)
+    labels, _ = scipy.ndimage.label(light > 4 * noise + 1e-3 * light.max(), np.ones((3, 3)))
+    boxes = scipy.ndimage.find_objects(labels)
     largest = np.argsort(-np.bincount(labels.ravel())[1:])[:_BLOBS]
     shapes = np.array([_trail_of(light[boxes[k]] * (labels[boxes[k]] == k + 1)) for k in largest])
     if len(shapes) < 4:

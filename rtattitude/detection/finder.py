@@ -16,16 +16,20 @@ from rtattitude.detection.centroids.model_fit import CentroidMethod, PsfModel
 from rtattitude.detection.centroids.psf import psf_from_table
 from rtattitude.detection.exclusion_mask import empty_mask, exclude_all, is_excluded
 from rtattitude.detection.frame_statistics import binomial_blur, frame_statistics
-from rtattitude.detection.peaks import find_peaks
+from rtattitude.detection.peaks import ALL_LEVELS, find_peaks
 from rtattitude.detection.pixels import Pixels, as_pixels, float_pixels
 from rtattitude.detection.stars import CHI2, FLUX, Stars, X, Y, brightest_first
 from rtattitude.detection.streaks.finder import SHORTEST_STREAK_PX, StreakFinder
 from rtattitude.detection.streaks.peaks import LONGEST_STREAK_PX
 from rtattitude.detection.streaks.smear import Smear
 from rtattitude.errors import InputError
+from rtattitude.threads import threads_for
 
 # One frame's gain is uncertain by a third, so it is averaged over this many.
 _SHOT_MEMORY = 20
+# A coarse search skips the finest level, which is most of the time and only the faintest sharp
+# stars. It skips the coarser ones too, if the stars are plenty and of less than this variance.
+_COARSE_LEVELS, _WIDEST_AT_ONE_LEVEL = (ALL_LEVELS[1:2], ALL_LEVELS[1:]), 3.0
 _AUTOMATIC = Fitter()
 _NO_PLACES, _NO_PEAKS = np.empty((0, 2)), np.empty((0, 5), np.float32)
 
@@ -38,12 +42,14 @@ def find_stars(
     psf: ArrayLike | None = None,
     psf_oversample: int = 1,
     streak_px: tuple[float, float] | None = None,
+    threads: int | None = None,
 ) -> Stars:
     """The stars in an image, brightest first. Hot pixels, cosmic rays and trails are left out.
 
     `method` is "auto", "moment", "gaussian" or "psf". The last uses the image `psf`, which has
     `psf_oversample` samples per pixel, or else measures one from the brightest stars.
     `streak_px` is how far in x and y the stars moved during the exposure, if they did.
+    An image of 3 megapixels or more is searched on `threads`: by default the cores, up to four.
     """
     if not (isinstance(max_stars, Integral) and max_stars >= 1):
         raise InputError(f"max_stars must be a whole number, 1 or more; got {max_stars!r}")
@@ -56,7 +62,7 @@ def find_stars(
     if streak_px is not None and not math.hypot(*streak_px) <= LONGEST_STREAK_PX:
         raise InputError(f"a streak can be up to {LONGEST_STREAK_PX:g} px long; got {streak_px}")
     given = None if psf is None else psf_from_table(psf, psf_oversample)
-    finder = Finder(int(max_stars), Fitter(CentroidMethod(method), given))
+    finder = Finder(int(max_stars), Fitter(CentroidMethod(method), given), threads_for(threads))
     smear = None if streak_px is None else Smear.uniform(*map(float, streak_px))
     return Stars(*finder.search_frame(as_pixels(image), smear=smear).T.copy())
 
@@ -75,8 +81,8 @@ class Finder:
     Places in and out are the sensor's; `origin_px` is where on it an image starts.
     """
 
-    def __init__(self, max_stars: int, fitter: Fitter = _AUTOMATIC) -> None:
-        self._max_stars, self._fitter = max_stars, fitter
+    def __init__(self, max_stars: int, fitter: Fitter = _AUTOMATIC, threads: int = 1) -> None:
+        self._max_stars, self._fitter, self.threads = max_stars, fitter, threads
         self._is_mosaic = False
         self._streaks = StreakFinder(max_stars)
         self._learned: _FinderMemory | None = None
@@ -119,14 +125,16 @@ class Finder:
                 self._streaks.search_frame(pixels, smear, longest_px), pixels, origin_px
             )
 
-        self.peaks, noise_maps = find_peaks(pixels, seen, coarse)
-        optics = search.survey(pixels, self.peaks, self._new_mask(pixels, origin_px))
+        excluded = self._new_mask(pixels, origin_px)
+        for levels in _COARSE_LEVELS if coarse else (ALL_LEVELS,):
+            self.peaks, noise_maps = find_peaks(pixels, seen, levels, self.threads)
+            optics = search.survey(pixels, self.peaks, excluded)
+            if optics.major < _WIDEST_AT_ONE_LEVEL and len(self.peaks) >= self._max_stars:
+                break
         optics, frames = self._averaged(optics, pixels)
         # Correlated noise looks different at each level; take the one that suits these stars.
         noise_map = noise_maps[min(max(round(math.log2(optics.minor) / 2), 0), len(noise_maps) - 1)]
-        table = search.centroids_of_peaks(
-            pixels, self.peaks, self._new_mask(pixels, origin_px), optics, self._max_stars
-        )
+        table = search.centroids_of_peaks(pixels, self.peaks, excluded, optics, self._max_stars)
         model = None
         if self._fitter.is_wanted(optics, coarse):
             model = self._fitter.model_for_frame(pixels, table, noise_map, optics)

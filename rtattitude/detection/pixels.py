@@ -9,7 +9,7 @@ from rtattitude.arrays import Array, Singles, frozen
 from rtattitude.compiled import inner_kernel
 from rtattitude.errors import InputError
 
-_NO_U8, _NO_U16, _NO_F32 = (frozen(np.empty((0, 0), kind)) for kind in ("u1", "u2", "f4"))
+NO_U8, _NO_U16, _NO_F32 = (frozen(np.empty((0, 0), kind)) for kind in ("u1", "u2", "f4"))
 
 # The rounding noise of whole counts, which is there even when the sky is clipped to zero.
 _ROUNDING_NOISE = 12**-0.5
@@ -55,12 +55,12 @@ def counted_pixels(image: Array) -> Pixels:
     height, width = image.shape
     if image.itemsize == 1:
         return Pixels(frozen(image), _NO_U16, _NO_F32, height, width, _ROUNDING_NOISE, 255.0, 1.0)
-    return Pixels(_NO_U8, frozen(image), _NO_F32, height, width, _ROUNDING_NOISE, 65_535.0, 1.0)
+    return Pixels(NO_U8, frozen(image), _NO_F32, height, width, _ROUNDING_NOISE, 65_535.0, 1.0)
 
 
 def float_pixels(image: Singles, least_noise: float, unit: float = 1.0) -> Pixels:
     height, width = image.shape
-    return Pixels(_NO_U8, _NO_U16, frozen(image), height, width, least_noise, np.inf, unit)
+    return Pixels(NO_U8, _NO_U16, frozen(image), height, width, least_noise, np.inf, unit)
 
 
 def _checked(image: ArrayLike) -> Array:

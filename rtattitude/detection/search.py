@@ -29,15 +29,20 @@ def survey(pixels: Pixels, peaks: Singles, excluded: Array) -> Optics:
     """
     patch = moments.new_patch()
     found = np.empty((3, _SURVEYED_STARS))
-    count = 0
-    for peak in range(min(len(peaks), 40 * _SURVEYED_STARS)):
+    taken = np.empty((min(len(peaks), 40 * _SURVEYED_STARS), 3))  # the middle and reach of each
+    count = tried = 0
+    for peak in range(len(taken)):
         x, y, noise = _place_and_noise(peaks, peak)
         if count == _SURVEYED_STARS or (count >= 3 and peaks[peak, PEAK_SNR] < _SURVEY_SNR):
             break
-        if is_excluded(excluded, x, y):
+        is_taken = is_excluded(excluded, x, y)
+        for k in range(tried):
+            is_taken |= max(abs(x - taken[k, 0]), abs(y - taken[k, 1])) <= taken[k, 2]
+        if is_taken:
             continue
         scale = np.float64(peaks[peak, PEAK_SCALE])
-        exclude(excluded, x, y, 6.0 * scale)
+        taken[tried, 0], taken[tried, 1], taken[tried, 2] = x, y, 6.0 * scale - 1.0
+        tried += 1
         if scale > 1.0:
             x, y = _brightest_near(pixels, x, y, int(scale), patch)
         if is_spike(pixels, round(x), round(y), noise, SHARPEST_WIDTH, patch):

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtattitude.arrays import Floats
+from rtattitude.compiled import inner_kernel
 from rtattitude.errors import InputError
 
 # The columns of a centroid table, the form in which kernels take stars: brightest row first.
@@ -14,6 +15,7 @@ X, Y, FLUX, SIGMA, CHI2 = range(5)
 
 # For lists that don't state their errors. Fits measure the real scatter and correct it.
 ASSUMED_SIGMA_PX = 0.2
+_MOST_INSERTED = 64
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -63,9 +65,26 @@ class Stars:
 
 
 def as_table(stars: Stars) -> Floats:
-    sigma_px = np.full(len(stars), ASSUMED_SIGMA_PX) if stars.sigma_px is None else stars.sigma_px
-    return brightest_first(np.array((stars.x_px, stars.y_px, stars.flux, sigma_px)).T)
+    table = np.empty((len(stars.flux), 4))
+    table[:, X], table[:, Y], table[:, FLUX] = stars.x_px, stars.y_px, stars.flux
+    table[:, SIGMA] = ASSUMED_SIGMA_PX if stars.sigma_px is None else stars.sigma_px
+    return brightest_first(table)
 
 
 def brightest_first(table: Floats) -> Floats:
-    return table.take((-table[:, FLUX]).argsort(kind="stable"), axis=0)
+    """It may sort the table itself."""
+    if len(table) > _MOST_INSERTED or not table.flags.carray:
+        return table.take((-table[:, FLUX]).argsort(kind="stable"), axis=0)
+    _sort_by_insertion(table)
+    return table
+
+
+@inner_kernel
+def _sort_by_insertion(table: Floats) -> None:
+    """Stars come nearly in order, and then this is over sooner than numpy has begun."""
+    for last in range(1, len(table)):
+        k = last
+        while k > 0 and table[k - 1, FLUX] < table[k, FLUX]:
+            for column in range(table.shape[1]):
+                table[k - 1, column], table[k, column] = table[k, column], table[k - 1, column]
+            k -= 1

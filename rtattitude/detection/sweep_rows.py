@@ -10,36 +10,45 @@ import numpy as np
 
 from rtattitude.arrays import Array, Singles
 from rtattitude.compiled import inner_kernel, kernel
-from rtattitude.detection.pixels import Pixels
+from rtattitude.compiler.prefetch import prefetch
 
 REACH = 3  # from a pixel to the four that give its background
 RING_ROWS = 64  # of smoothed rows: a power of two, above the tallest strip plus twice the reach
+BLOCK = 64  # pixels of a row that are passed over together, if none is bright
 _LINE = 32  # pixels in a cache line
+# Rows are smoothed downward so many at a time. A vector can't be read across two fresh writes.
+_AT_ONCE = 4
 
 
-class Fit(NamedTuple):
-    """A count becomes (count - offset) × scale. For whole counts, both are whole."""
+class Counts(NamedTuple):
+    """An image in one of the two arrays. A count stands for (count - offset) × scale."""
 
-    offset: float
-    scale: float
-
-
-UNCHANGED = Fit(0.0, 1.0)
-
-
-class Room(NamedTuple):
-    raw: Array  # the last three rows read
-    column: Array  # those smoothed downward, padded by one
-    smooth: Array  # the ring, padded by the reach
-    pairs: Array  # the ring's pixels, two at a time
+    u8: Array
+    u16: Array
+    offset: int
+    scale: int
 
 
 @kernel
-def new_room(width: int) -> Room:
-    smooth = aligned_rows(RING_ROWS + 1, width + REACH, REACH)
-    past_padding = smooth.reshape(smooth.size)[REACH : REACH + RING_ROWS * smooth.shape[1]]
-    pairs = past_padding.view(np.uint32).reshape((RING_ROWS, smooth.shape[1] // 2))
-    return Room(aligned_rows(3, width, 0), aligned_rows(1, width + 1, 1)[0], smooth, pairs)
+def size_of(counts: Counts) -> tuple[int, int]:
+    return counts.u16.shape if counts.u16.size else counts.u8.shape
+
+
+@kernel
+def new_columns(width: int) -> Array:
+    """Room for some rows that are smoothed downward, each padded by one."""
+    return aligned_rows(_AT_ONCE, width + 2, 1)
+
+
+@kernel
+def new_ring(width: int) -> Array:
+    """Room for the smoothed rows, each padded by the reach and to a whole block."""
+    return aligned_rows(RING_ROWS, whole_blocks(width) + REACH, REACH)
+
+
+@kernel
+def whole_blocks(width: int) -> int:
+    return -(-width // BLOCK) * BLOCK
 
 
 @kernel
@@ -52,79 +61,85 @@ def aligned_rows(count: int, width: int, lead: int) -> Array:
 
 
 @inner_kernel
-def smooth_rows(pixels: Pixels, fit: Fit, start: int, end: int, room: Room, halved: Array) -> None:
-    """Into the ring, and every other pixel into `halved`. Rows must come in order."""
-    for y in range(start, end):
-        _take_row(pixels, fit, y, room)
-        _smooth_row(pixels.width, y, room, room.smooth[y % RING_ROWS])
-        if y % 2 == 0:
-            first_of_each(room.pairs[y % RING_ROWS], halved[y // 2])
+def smooth_rows(
+    counts: Counts,
+    start: int,
+    end: int,
+    columns: Array,
+    ring: Array,
+    halved: Array,
+    kept: tuple[int, int],
+) -> None:
+    """Into the ring. Every other pixel also goes into `halved`, if its row there is `kept`."""
+    width = size_of(counts)[1]
+    for first in range(start, end, _AT_ONCE):
+        count = min(_AT_ONCE, end - first)
+        _smooth_down(counts, first, 1, count, columns)
+        for k in range(count):
+            y, column = first + k, columns[k]
+            out = ring[y % RING_ROWS]
+            one_two_one(column, column[1:], column[2:], out[REACH : REACH + width])
+            for x in range(REACH):
+                out[x], out[width + REACH + x] = out[REACH], out[width + REACH - 1]
+            if y % 2 == 0 and kept[0] <= y // 2 < kept[1]:
+                every_other(column, halved[y // 2])
 
 
 @kernel
-def halved(pixels: Pixels, fit: Fit) -> Array:
-    """The next level alone."""
-    room = new_room(pixels.width)
-    out = np.empty(((pixels.height + 1) // 2, (pixels.width + 1) // 2), np.uint16)
-    _halve(pixels, fit, room, out)
-    return out
+def halve(
+    u8: Array, u16: Array, offset: int, scale: int, out: Array, bands: int, band: int
+) -> None:
+    """One band of the next level, and nothing else."""
+    counts = Counts(u8, u16, offset, scale)
+    start, end = len(out) * band // bands, len(out) * (band + 1) // bands
+    _halve(counts, start, end, new_columns(size_of(counts)[1]), out)
 
 
 @inner_kernel
-def _halve(pixels: Pixels, fit: Fit, room: Room, out: Array) -> None:
-    for y in range(pixels.height):
-        _take_row(pixels, fit, y, room)
-        if y % 2 == 0:
-            _smooth_row(pixels.width, y, room, room.smooth[0])
-            first_of_each(room.pairs[0], out[y // 2])
+def _halve(counts: Counts, start: int, end: int, columns: Array, out: Array) -> None:
+    for first in range(start, end, _AT_ONCE):
+        count = min(_AT_ONCE, end - first)
+        _smooth_down(counts, 2 * first, 2, count, columns)
+        for k in range(count):
+            _ask_for_rows(counts, 2 * (first + k + _AT_ONCE), 2)
+            every_other(columns[k], out[first + k])
 
 
 @inner_kernel
-def _take_row(pixels: Pixels, fit: Fit, y: int, room: Room) -> None:
-    """Have the rows about `y` in `room.raw`, given those about the row before."""
-    if y == 0:
-        _read_fitted(pixels, fit, 0, room.raw[0, : pixels.width])
-        _read_fitted(pixels, fit, 0, room.raw[2, : pixels.width])
-    _read_fitted(pixels, fit, min(y + 1, pixels.height - 1), room.raw[(y + 1) % 3, : pixels.width])
+def _smooth_down(counts: Counts, first: int, step: int, count: int, columns: Array) -> None:
+    (height, width), u8, u16 = size_of(counts), counts.u8, counts.u16
+    offset, scale = np.uint16(counts.offset), np.uint16(counts.scale)
+    for k in range(count):
+        y, column = first + step * k, columns[k]
+        above, below, out = max(y - 1, 0), min(y + 1, height - 1), column[1 : width + 1]
+        if u8.size:
+            scaled_one_two_one(u8[above], u8[y], u8[below], offset, scale, out)
+        elif offset or scale > 1:
+            scaled_one_two_one(u16[above], u16[y], u16[below], offset, scale, out)
+        else:
+            one_two_one(u16[above], u16[y], u16[below], out)
+        column[0], column[width + 1] = column[1], column[width]
 
 
 @inner_kernel
-def _smooth_row(width: int, y: int, room: Room, out: Array) -> None:
-    raw, column = room.raw, room.column
-    one_two_one(raw[(y + 2) % 3], raw[y % 3], raw[(y + 1) % 3], column[1 : width + 1])
-    column[0], column[width + 1] = column[1], column[width]
-    one_two_one(column, column[1:], column[2:], out[REACH : REACH + width])
-    for x in range(REACH):
-        out[x], out[width + REACH + x] = out[REACH], out[width + REACH - 1]
-
-
-@inner_kernel
-def _read_fitted(pixels: Pixels, fit: Fit, y: int, out: Array) -> None:
-    if pixels.f32.size:
-        fit_floats(pixels.f32[y], np.float32(fit.offset), np.float32(fit.scale), out)
-    elif pixels.u16.size:
-        fit_counts(pixels.u16[y], np.uint16(fit.offset), np.uint16(fit.scale), out)
-    else:
-        fit_counts(pixels.u8[y], np.uint16(fit.offset), np.uint16(fit.scale), out)
-
-
-@inner_kernel
-def fit_counts(row: Array, offset: np.uint16, scale: np.uint16, out: Array) -> None:
-    most = np.uint16(65_535 // scale)
-    for x in range(len(out)):
-        out[x] = min(np.uint16(max(np.uint16(row[x]), offset) - offset), most) * scale
-
-
-@inner_kernel
-def fit_floats(row: Singles, offset: np.float32, scale: np.float32, out: Array) -> None:
-    for x in range(len(out)):
-        value = (row[x] - offset) * scale
-        out[x] = np.int32(min(max(value, np.float32(0.0)), np.float32(65_535.0)))
+def _ask_for_rows(counts: Counts, first: int, count: int) -> None:
+    """They then come from memory while those before them are worked on."""
+    row_bytes = size_of(counts)[1] * (1 if counts.u8.size else 2)
+    for place in range(first * row_bytes, (first + count) * row_bytes, 2 * _LINE):
+        if counts.u8.size:
+            prefetch(counts.u8, place)
+        else:
+            prefetch(counts.u16, place)
 
 
 @kernel
 def _mean(a: np.uint16, b: np.uint16) -> np.uint16:
     return np.uint16((np.uint64(a) + np.uint64(b) + np.uint64(1)) >> np.uint64(1))
+
+
+@kernel
+def _scaled(count: np.uint16, offset: np.uint16, most: np.uint16, scale: np.uint16) -> np.uint16:
+    return np.uint16(min(np.uint16(max(np.uint16(count), offset) - offset), most) * scale)
 
 
 @inner_kernel
@@ -134,9 +149,32 @@ def one_two_one(before: Array, middle: Array, after: Array, out: Array) -> None:
 
 
 @inner_kernel
-def first_of_each(pairs: Array, out: Array) -> None:
+def scaled_one_two_one(
+    before: Array, middle: Array, after: Array, offset: np.uint16, scale: np.uint16, out: Array
+) -> None:
+    most = np.uint16(65_535 // scale)
     for x in range(len(out)):
-        out[x] = pairs[x]  # its low half: all that numba runs on is little-endian
+        ends = _mean(
+            _scaled(before[x], offset, most, scale), _scaled(after[x], offset, most, scale)
+        )
+        out[x] = _mean(ends, _scaled(middle[x], offset, most, scale))
+
+
+@inner_kernel
+def every_other(column: Array, out: Array) -> None:
+    """Of the padded row, once it is smoothed across."""
+    one, two = np.uint64(1), np.uint64(2)
+    for x in range(len(out)):
+        left = two * np.uint64(x)
+        out[x] = _mean(_mean(column[left], column[left + two]), column[left + one])
+
+
+@inner_kernel
+def as_counts(image: Singles, offset: np.float32, scale: np.float32, out: Array) -> None:
+    """Of a flat image."""
+    for x in range(len(out)):
+        value = (image[x] - offset) * scale
+        out[x] = np.int32(min(max(value, np.float32(0.0)), np.float32(65_535.0)))
 
 
 @inner_kernel
@@ -159,24 +197,35 @@ def response_sizes(smooth: Array, y: int, height: int, out: Array) -> None:
 
 
 @inner_kernel
-def flag_responses(smooth: Array, y: int, height: int, limit: Array, flags: Array) -> None:
-    above, row, below = rows_about(smooth, y, height)
-    for x in range(len(limit)):
-        around = _background(above, row, below, x)
-        flags[x] = np.uint16(max(row[x + REACH], around) - around) > limit[x]
+def _is_bright(above: Array, row: Array, below: Array, limit: Array, x: int) -> bool:
+    around = _background(above, row, below, x)
+    return np.uint16(max(row[x + REACH], around) - around) > limit[x]
 
 
 @inner_kernel
-def keep_summits(smooth: Array, y: int, left: int, flags: Array) -> None:
-    """Those below no neighbour. Ties go to the first, so a saturated plateau still has one."""
-    start = left + REACH - 1
-    up = smooth[(y - 1) % RING_ROWS, start:]
-    row = smooth[y % RING_ROWS, start:]
-    down = smooth[(y + 1) % RING_ROWS, start:]
-    for x in range(len(flags)):
-        before = max(max(up[x], up[x + 1]), max(up[x + 2], row[x]))
-        after = max(max(row[x + 2], down[x]), max(down[x + 1], down[x + 2]))
-        flags[x] &= (before < row[x + 1]) & (row[x + 1] >= after)
+def any_bright(above: Array, row: Array, below: Array, limit: Array) -> bool:
+    """Whether a response is over its limit, in the block at which these begin."""
+    is_found = False
+    for x in range(BLOCK):
+        is_found |= _is_bright(above, row, below, limit, x)
+    return is_found
+
+
+@inner_kernel
+def flag_summits(smooth: Array, y: int, height: int, left: int, limit: Array, flags: Array) -> None:
+    """Those of a block that are bright, and below no neighbour.
+
+    Ties go to the first, so a saturated plateau still has one.
+    """
+    above, row, below = rows_about(smooth, y, height)
+    above, row, below, limit = above[left:], row[left:], below[left:], limit[left:]
+    up = smooth[(y - 1) % RING_ROWS, left + REACH - 1 :]
+    down, own = smooth[(y + 1) % RING_ROWS, left + REACH - 1 :], row[REACH - 1 :]
+    for x in range(BLOCK):
+        before = max(max(up[x], up[x + 1]), max(up[x + 2], own[x]))
+        after = max(max(own[x + 2], down[x]), max(down[x + 1], down[x + 2]))
+        is_summit = (before < own[x + 1]) & (own[x + 1] >= after)
+        flags[x] = is_summit & _is_bright(above, row, below, limit, x)
 
 
 @inner_kernel

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
 
 @contextmanager
 def progress_bar(title: str, steps: int) -> Iterator[Callable[..., None]]:
     """Gives the function to call as steps are done. A log file gets one line instead of a bar."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
     console = Console(stderr=True)
     if not console.is_terminal:
         console.print(f"{title}…", markup=False, highlight=False, soft_wrap=True)

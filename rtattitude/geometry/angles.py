@@ -1,12 +1,16 @@
 """Between directions or attitudes, and the angles in which plans are written."""
 
 import math
+from typing import TYPE_CHECKING
 
 import erfa
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from rtattitude.arrays import Array, Floats
+
+if TYPE_CHECKING:
+    from scipy.spatial.transform import Rotation
 
 
 def direction_of(ra_deg: Array | float, dec_deg: Array | float) -> Floats:
@@ -18,11 +22,13 @@ def ra_dec_deg(directions: Floats) -> tuple[Floats, Floats]:
     return ra % 360 % 360, dec  # the first remainder of a tiny negative angle rounds up to 360
 
 
-def attitude_of(ra_deg: float, dec_deg: float, roll_deg: float) -> Rotation:
-    return Rotation.from_euler("ZYX", [ra_deg, -dec_deg, roll_deg], degrees=True)
+def attitude_of(ra_deg: float, dec_deg: float, roll_deg: float) -> "Rotation":
+    return scipy.spatial.transform.Rotation.from_euler(
+        "ZYX", [ra_deg, -dec_deg, roll_deg], degrees=True
+    )
 
 
-def ra_dec_roll_deg(attitude: Rotation) -> tuple[float, float, float]:
+def ra_dec_roll_deg(attitude: "Rotation") -> tuple[float, float, float]:
     ahead, _, up = attitude.as_matrix().T
     ra, dec = map(float, ra_dec_deg(ahead))
     _, y, z = attitude_of(ra, dec, 0.0).inv().apply(up)

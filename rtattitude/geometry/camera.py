@@ -71,7 +71,8 @@ def corner_angle_rad(lens: Lens) -> float:
 @kernel
 def is_on_sensor(lens: Lens, x_px: float, y_px: float, margin_px: float) -> bool:
     reach = 0.5 + margin_px
-    return -reach < x_px < lens.width_px - 1 + reach and -reach < y_px < lens.height_px - 1 + reach
+    is_across = (-reach < x_px) & (x_px < lens.width_px - 1 + reach)
+    return is_across & (-reach < y_px) & (y_px < lens.height_px - 1 + reach)
 
 
 @kernel

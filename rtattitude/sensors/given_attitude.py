@@ -1,12 +1,12 @@
 """An attitude given by hand, as from a compass and a level on the ground (Mo 2001, MADS)."""
 
 import math
+from functools import reduce
 
 import numpy as np
 
 from rtattitude.geometry import quaternion
-from rtattitude.geometry.angles import attitude_of
-from rtattitude.geometry.quaternion import IDENTITY, Quaternion, as_quaternion
+from rtattitude.geometry.quaternion import IDENTITY, Quaternion
 from rtattitude.geometry.vector import Vector
 from rtattitude.sensors.aiding import OPERATOR
 from rtattitude.sensors.fix import Fix
@@ -30,4 +30,5 @@ def given_fix(t_ns: int, q: Quaternion, sigma_rad: Vector, mount: Quaternion = I
 
 def from_angles(about_z_deg: float, up_deg: float, roll_deg: float) -> Quaternion:
     """Rz(about_z) Ry(-up) Rx(roll)."""
-    return as_quaternion(attitude_of(about_z_deg, up_deg, roll_deg).as_quat())
+    z, y, x = map(math.radians, (about_z_deg, -up_deg, roll_deg))
+    return reduce(quaternion.perturbed, ((0.0, 0.0, z), (0.0, y, 0.0), (x, 0.0, 0.0)), IDENTITY)

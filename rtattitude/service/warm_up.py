@@ -1,187 +1,92 @@
-"""Runs every kernel once on made-up data, so that none is first loaded or compiled in flight."""
+"""Runs every kernel that a config needs, so that none is first loaded or compiled in flight."""
 
+import gc
+import json
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from rtattitude.bus.coarse_packets import AccelerometerPacket, BearingPacket, HeadingPacket
-from rtattitude.bus.packets import GpsPacket, GyroPacket, Message, StarsPacket, TrackerPacket
 from rtattitude.compiled import NotCompiled, only_cached_kernels
-from rtattitude.config.coarse import AccelerometerConfig, HeadingConfig, SunSensorConfig
-from rtattitude.config.settings import (
-    CameraConfig,
-    Config,
-    GpsConfig,
-    GyroConfig,
-    InstrumentSettings,
-    SiteSettings,
-    TrackerConfig,
-)
-from rtattitude.detection.centroids.fitter import Fitter
-from rtattitude.detection.centroids.model_fit import CentroidMethod
-from rtattitude.detection.centroids.skew import SkewCorrection
-from rtattitude.detection.finder import Finder
-from rtattitude.detection.hot_pixels import HotPixels
-from rtattitude.detection.pixels import as_pixels
-from rtattitude.detection.stack import Stack
-from rtattitude.detection.streaks.smear import Smear
-from rtattitude.geometry.camera import DEFAULT_MOUNT, Lens
-from rtattitude.geometry.quaternion import IDENTITY
-from rtattitude.service import sensors
-from rtattitude.service.estimator.actor import SAVE_EVERY_NS
-from rtattitude.service.identifier.blind_solver import Seen, Together
-from rtattitude.service.identifier.near_solver import Guess, NearSolver
-from rtattitude.service.offline import build_actors, run_offline
-from rtattitude.sky.observer import geocentric_sky
-from rtattitude.starid.lost_in_space.joint import CameraStars, identify_jointly
-from rtattitude.starid.match import identify_blind
-from rtattitude.starid.pose import Pose
-from rtattitude.starid.view import bright_places_px
+from rtattitude.config.settings import CameraConfig, Config
+from rtattitude.formats.stored import index_cache
+from rtattitude.service import exercises
+from rtattitude.service.offline import build_actors
+from rtattitude.service.sensors import lens_of
+from rtattitude.starid.chart import Scale
+from rtattitude.threads import cores
 
-_START_NS = 1_800_000_000 * 10**9
-_STEP_NS = 100_000_000
-_FINDING, _COARSE = "finding", "coarse"
+_FORWARD, _BACKWARD, _CHECK = "forward", "backward", "check"
+
+
+class _Needs(NamedTuple):
+    """As much of a config as decides which kernels it calls."""
+
+    camera: dict[str, Any] | None  # the size of its first
+    cameras: int
+    has_coarse: bool
+
+    @classmethod
+    def of(cls, config: Config) -> "_Needs":
+        first = next(iter(config.cameras.values()), None)
+        size = first.model_dump(include={"width_px", "height_px", "fov_deg"}) if first else None
+        return cls(size, len(config.cameras), bool(config.coarse))
+
+    def jobs(self) -> list[Callable[[], None]]:
+        """Neighbours share the most, since two compilers begin at the two ends."""
+        camera = CameraConfig(**self.camera, line_time_s=1e-6) if self.camera else None
+        jobs: list[Callable[[], None]] = [exercises.stand] * self.has_coarse
+        jobs.append(partial(exercises.fly, camera, is_blind=False))
+        if camera:
+            jobs.append(partial(exercises.fly, camera, is_blind=True))
+            jobs.append(partial(exercises.identify, camera, self.cameras > 1))
+            jobs.append(exercises.find_stars_each_way)
+        return jobs
 
 
 def warm_up(config: Config) -> None:
-    jobs = [""]
-    if camera := next(iter(config.cameras.values()), None):
-        size = camera.model_dump(include={"width_px", "height_px", "fov_deg"})
-        jobs = [CameraConfig(**size, line_time_s=1e-6).model_dump_json(), _FINDING]
-    jobs += [_COARSE] * bool(config.coarse)
+    needs = _Needs.of(config)
     try:
-        with only_cached_kernels():
-            _run(*jobs)
+        _run(needs, _CHECK)
     except NotCompiled:
-        _compile_elsewhere(jobs)
-        _run(*jobs)
+        # The compiler never gives back its 300 MB. And a kernel that has just been compiled can
+        # differ in its last bits from the same one loaded, and so a first replay from the rest.
+        _run_elsewhere(needs, [_FORWARD, _BACKWARD][: cores() if needs.camera else 1])
+        _run(needs, _FORWARD)
 
 
-def _compile_elsewhere(jobs: list[str]) -> None:
-    """The compiler never gives back its 300 MB, and two processes finish sooner than one.
+def fill_caches(config: Config) -> bool:
+    """Whether a later process will find all that it needs there."""
+    build_actors(config)
+    warm_up(config)
+    scales = (Scale.of(lens_of(each)) for each in config.cameras.values())
+    return all(map(index_cache.is_kept, scales)) and _run_elsewhere(_Needs.of(config), [_CHECK])
 
-    And a kernel that has just been compiled can differ in its last bits from the same one loaded
-    from the cache, which would make the first replay differ from the rest.
-    """
+
+def _run(needs: _Needs, how: str) -> None:
+    with ExitStack() as stack:
+        if how == _CHECK:
+            stack.enter_context(only_cached_kernels())
+        for job in needs.jobs()[:: -1 if how == _BACKWARD else 1]:
+            job()
+
+
+def _run_elsewhere(needs: _Needs, ways: list[str]) -> bool:
+    """Whatever fails there fails again here, where it can be seen."""
     with ExitStack() as stack:
         children = []
-        for job in jobs:
-            # Whatever fails there fails again here, where it can be seen.
-            child = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, job], stderr=subprocess.DEVNULL
+        for how in ways:
+            command = [sys.executable, "-P", "-m", __name__, json.dumps(needs), how]
+            children.append(
+                stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
             )
-            children.append(stack.enter_context(child))
-            stack.callback(child.kill)
-        for child in children:
-            child.wait()
-
-
-def _run(*jobs: str) -> None:
-    """A job is the star finder, the coarse sensors, or a flight with this JSON's camera."""
-    for job in jobs:
-        if job == _FINDING:
-            _find_stars()
-        elif job == _COARSE:
-            _stand()
-        else:
-            _fly(CameraConfig.model_validate_json(job) if job else None)
-
-
-def _find_stars() -> None:
-    spot = np.exp(-((np.arange(16) - 7.3) ** 2) / 2)
-    image = (200 * np.tile(np.outer(spot, spot), (6, 6))).astype(np.uint8)
-    pixels, lens, place = as_pixels(image), Lens.pinhole(96, 96, 10.0), np.full((1, 2), 7.0)
-    finder = Finder(20, Fitter(CentroidMethod.PSF))
-    finder.avoid(place)
-    for smear in (Smear.uniform(10.0, 0.0), None):
-        finder.search_frame(pixels, smear=smear)
-        finder.search_windows(pixels, place, 2, smear=smear)
-    SkewCorrection().corrected(pixels, finder.search_frame(pixels))
-    hot_pixels, stack = HotPixels(lens), Stack(lens)
-    for _ in range(2):
-        hot_pixels.learn(finder.peaks, _START_NS, IDENTITY, 0.0)
-    stack.add(pixels, IDENTITY)
-    finder.search_frame(*stack.mean())
-    finder.search_frame(as_pixels(image[:12, :12]))
-
-
-def _fly(camera: CameraConfig | None) -> None:
-    spare = Config(
-        cameras={"spare": camera} if camera else {},
-        gyros={"spare": GyroConfig(arw_deg_rth=0.01, bias_deg_h=1.0)},
-        trackers={"spare": TrackerConfig()},
-        gps={"spare": GpsConfig()},
-        instruments={"spare": InstrumentSettings()},
-    )
-    stars = _stars(camera) if camera else None
-    for _ in run_offline(actors := build_actors(spare), _packets(stars)):
-        pass
-    actors[0].health()
-    if camera and stars:
-        model = sensors.cameras_of(spare)["spare"]
-        table = sensors.centroid_table(sensors.read_stars(stars.on("").payload)[1], model.lens)
-        fields = [
-            CameraStars(table[k : k + 3], model.lens, 1e-4, DEFAULT_MOUNT, model.chart)
-            for k in (0, 3)
-        ]
-        identify_jointly(fields, geocentric_sky(_START_NS))
-        lists = [Together("spare", Seen(_START_NS, table, None, None), DEFAULT_MOUNT)]
-        NearSolver({"spare": model}).solve(lists, Guess(IDENTITY, 0.01), geocentric_sky(_START_NS))
-        # Stars that match nothing take the longest way through the solver.
-        identify_blind(
-            table[:9] / 3, sensors.index_of(camera), geocentric_sky(_START_NS), model.lens, 1e-4
-        )
-
-
-def _stand() -> None:
-    spare = Config(
-        gyros={"spare": GyroConfig()},
-        accelerometers={"spare": AccelerometerConfig()},
-        headings={"spare": HeadingConfig()},
-        sun_sensors={"spare": SunSensorConfig()},
-        site=SiteSettings(lat_deg=0.0, lon_deg=0.0),
-    )
-    packets = []
-    for t_ns in range(_START_NS, _START_NS + SAVE_EVERY_NS + 10 * _STEP_NS, _STEP_NS):
-        packets += [
-            GyroPacket(t_ns=[t_ns], rate_rad_s=[[0.0, 0.0, 0.0]]).on("gyro/spare"),
-            AccelerometerPacket(t_ns=[t_ns], force_m_s2=[(0.0, 0.0, 9.8)]).on(
-                "accelerometer/spare"
-            ),
-            HeadingPacket(t_ns=t_ns, heading_deg=0.0).on("heading/spare"),
-            BearingPacket(t_ns=t_ns, direction=(0.0, 0.0, -1.0)).on("sun/spare"),
-        ]
-    for _ in run_offline(build_actors(spare), packets):
-        pass
-
-
-def _packets(stars: StarsPacket | None) -> Iterator[Message]:
-    """At rest, with the body's axes along the ICRS's, too high for refraction."""
-    yield GpsPacket(t_ns=_START_NS, lat_deg=0.0, lon_deg=0.0, height_m=1e5).on("gps/spare")
-    # The first fix comes before the gyro's first sample, so that extrapolation runs too.
-    # It lasts until the calibration is published, but a few frames are enough.
-    for t_ns in range(_START_NS, _START_NS + SAVE_EVERY_NS + 2 * _STEP_NS, _STEP_NS):
-        if stars and t_ns < _START_NS + 7 * _STEP_NS:
-            yield stars.model_copy(update={"t_ns": t_ns}).on("stars/spare")
-        q = [(t_ns - _START_NS) * 1e-15, 0.0, 0.0, 1.0]  # exact copies would show no noise
-        tracker = TrackerPacket(t_ns=t_ns + 1, q=q, sigma_rad=(1e-3, 1e-3, 1e-3))
-        yield tracker.on("tracker/spare")
-        yield GyroPacket(
-            t_ns=[t_ns + _STEP_NS], rate_rad_s=[[0.0, 0.0, 0.0]], temperature_c=20.0
-        ).on("gyro/spare")
-
-
-def _stars(camera: CameraConfig) -> StarsPacket:
-    pose, sky = Pose(DEFAULT_MOUNT, sensors.lens_of(camera)), geocentric_sky(_START_NS)
-    x_px, y_px = bright_places_px(sensors.index_of(camera).chart, sky, pose, 60).T.tolist()
-    flux = [1 / (1 + rank) for rank in range(len(x_px))]
-    return StarsPacket(
-        t_ns=_START_NS, exposure_s=0.01, x_px=x_px, y_px=y_px, flux=flux, guided=False
-    )
+            stack.callback(children[-1].kill)
+        statuses = [each.wait() for each in children]
+    return not any(statuses)
 
 
 if __name__ == "__main__":
-    _run(sys.argv[1])
+    gc.set_threshold(50_000)  # a compiler makes many objects
+    _run(_Needs(*json.loads(sys.argv[1])), sys.argv[2])

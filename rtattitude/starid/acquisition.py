@@ -11,12 +11,12 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from rtattitude.arrays import Floats
 from rtattitude.detection.stars import FLUX, X, Y
 from rtattitude.geometry import camera, quaternion
 from rtattitude.geometry.camera import POSE_SIZE, Lens, projected
+from rtattitude.geometry.normal import normal_cdf
 from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.geometry.vector import vector_at
 from rtattitude.starid.evidence import GATE
@@ -171,7 +171,7 @@ class _View:
     def _probabilities(self, predicted_px: Floats, sigmas_px: Floats, taken: list[int]) -> Floats:
         """That the next real detection is each star, if that is in view. In all they come to 1."""
         from_edges = np.array([predicted_px + 0.5, self._lens[:2] - predicted_px - 0.5])
-        in_view = (ndtr(from_edges / sigmas_px).sum(axis=0) - 1).prod(axis=1)
+        in_view = (normal_cdf(from_edges / sigmas_px).sum(axis=0) - 1).prod(axis=1)
         in_view[taken] = 0.0
         through = np.cumsum(in_view) + _REACH
         return _REACH / (through * (through - in_view))

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy
 
 from rtattitude.arrays import Array, Floats, Ints, frozen
 from rtattitude.geometry.camera import Lens, corner_angle_rad
@@ -85,7 +85,7 @@ def build_chart(catalogue: Catalogue, scale: Scale) -> Chart:
 def distrusting(chart: Chart, places: Floats, pixel_rad: float) -> Chart:
     """Stars at these places are still named, so as not to pass for others, but have no weight."""
     stars = chart.stars.copy()
-    tree = cKDTree(stars[:, DIRECTION : DIRECTION + 3], balanced_tree=False)
+    tree = scipy.spatial.cKDTree(stars[:, DIRECTION : DIRECTION + 3], balanced_tree=False)
     for near in tree.query_ball_point(places, _MERGED_PX * pixel_rad):
         stars[near, PLACE_SIGMA] = _MERGED_PX * pixel_rad
     return chart._replace(stars=frozen(stars))
@@ -93,7 +93,7 @@ def distrusting(chart: Chart, places: Floats, pixel_rad: float) -> Chart:
 
 def _blended(places: Floats, flux: Floats, pixel_rad: float) -> tuple[Floats, Floats, Floats]:
     """Each star's centre of light, its flux (zero if merged away), and its place's sigma."""
-    tree = cKDTree(places, balanced_tree=False)
+    tree = scipy.spatial.cKDTree(places, balanced_tree=False)
     pairs = tree.query_pairs(_DISTURBING_PX * pixel_rad, output_type="ndarray")
     bright, faint = pairs.T  # the lower number comes first
     gap_rad = np.linalg.norm(places[faint] - places[bright], axis=1)

@@ -18,9 +18,17 @@ from rtattitude.starid.evidence import Evidence, weigh
 from rtattitude.starid.lost_in_space import blind
 from rtattitude.starid.lost_in_space.blind import WHOLE_SKY, Cap
 from rtattitude.starid.lost_in_space.patterns import Patterns
-from rtattitude.starid.pose import PAIR_COLUMNS, PAIR_VARIANCE, Pose, PoseEstimate, fit, residual_px
+from rtattitude.starid.pose import (
+    PAIR_COLUMNS,
+    PAIR_VARIANCE,
+    Pose,
+    PoseEstimate,
+    fit,
+    residual_px,
+    widened,
+)
 from rtattitude.starid.single_frame import NO_SUMMARY, Summary, misfit_px, summarise
-from rtattitude.starid.view import Scene, depth_for, log_crowding, stars_in_view
+from rtattitude.starid.view import Scene, bright_places_px, depth_for, log_crowding, stars_in_view
 from rtattitude.starid.wahba import q_method, without_bad_stars
 
 # Fainter detections than these add little to a fit, and are the likeliest to be false.
@@ -139,6 +147,23 @@ def _solve_blind(
         view = stars_in_view(chart, sky, evidence.pose, 0.01 * lens.width_px, depth_for(stars))
     evidence = Evidence(evidence.log_odds - math.log(tries), evidence.pairs, evidence.pose, view)
     return _as_plain(_refine(Scene(stars, _uniform(stars, area_px2), chart, sky), evidence, prior))
+
+
+def expected(
+    last: PoseEstimate, chart: Chart, sky: Sky, sigma_px: float, count: int
+) -> tuple[PoseEstimate, Floats]:
+    """The prior for a next frame that may have moved so far, and where its brightest stars lie."""
+    (q, lens), covariance = last
+    wide, places_px = _expected((q, lens[:], covariance), chart[:], sky[:], sigma_px, count)
+    return PoseEstimate(last.pose, wide), places_px
+
+
+@kernel
+def _expected(
+    last: Plain, chart: Plain, sky: Plain, sigma_px: float, count: int
+) -> tuple[Floats, Floats]:
+    prior = widened(PoseEstimate(Pose(last[0], Lens(*last[1])), last[2]), sigma_px)
+    return prior.covariance, bright_places_px(Chart(*chart), Sky(*sky), prior.pose, count)
 
 
 def identify_direct(

@@ -71,19 +71,34 @@ def misfit_px(pairs: Floats, pose: Pose) -> float:
 
     That is the mark of a lens model that doesn't fit. Unlike noise, it doesn't average away.
     """
-    residuals, total, weights = np.empty((len(pairs), 2)), 0.0, 1e-300
+    if len(pairs) < _LEAST_FOR_MISFIT:
+        return 0.0
+    room, total, weights = np.empty((6, len(pairs))), 0.0, 1e-300
+    residual_x, residual_y, neighbours = room[3], room[4], room[5]
+    _find_nearest(pairs, room, neighbours)
     for pair in range(len(pairs)):
-        residuals[pair, 0], residuals[pair, 1] = residual_px(pairs, pair, pose)
-    for i in range(len(pairs) if len(pairs) >= _LEAST_FOR_MISFIT else 0):
-        nearest, least2 = i, math.inf
-        for j in range(len(pairs)):
-            dx, dy = pairs[i, PAIR_X] - pairs[j, PAIR_X], pairs[i, PAIR_Y] - pairs[j, PAIR_Y]
-            if dx * dx + dy * dy < least2 and j != i:
-                nearest, least2 = j, dx * dx + dy * dy
+        residual_x[pair], residual_y[pair] = residual_px(pairs, pair, pose)
+    for i in range(len(pairs)):
+        nearest = int(neighbours[i])
         weight = 1 / (pairs[i, PAIR_VARIANCE] * pairs[nearest, PAIR_VARIANCE])
-        shared = residuals[i, 0] * residuals[nearest, 0] + residuals[i, 1] * residuals[nearest, 1]
+        shared = residual_x[i] * residual_x[nearest] + residual_y[i] * residual_y[nearest]
         total, weights = total + weight * shared / 2, weights + weight
     return math.sqrt(total / weights) if total > _MISFIT_SIGMAS * math.sqrt(0.8 * weights) else 0.0
+
+
+@inner_kernel
+def _find_nearest(pairs: Floats, room: Floats, nearest: Floats) -> None:
+    """Each star's nearest other. With no branch, it runs on many stars at once."""
+    x, y, least2 = room[0], room[1], room[2]
+    for i in range(len(pairs)):
+        x[i], y[i], least2[i], nearest[i] = pairs[i, PAIR_X], pairs[i, PAIR_Y], math.inf, i
+    for j in range(len(pairs)):
+        other_x, other_y, own = x[j], y[j], (least2[j], nearest[j])
+        for i in range(len(pairs)):
+            gap2 = (x[i] - other_x) ** 2 + (y[i] - other_y) ** 2
+            nearest[i] += (gap2 < least2[i]) * (j - nearest[i])
+            least2[i] = min(least2[i], gap2)
+        least2[j], nearest[j] = own
 
 
 @inner_kernel

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtattitude.arrays import Floats, Ints
+from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.detection.stars import SIGMA, X, Y
 from rtattitude.geometry import camera, quaternion
-from rtattitude.geometry.vector import Vector, dot, row, vector_at
+from rtattitude.geometry.vector import AXES, Vector, dot, row, vector_at
 from rtattitude.sky.astrometry import Sky, apparent, place_of_date
 from rtattitude.starid.chart import MOTION, MOTION_SIGMA, PARALLAX, PLACE_SIGMA, Chart
 from rtattitude.starid.pose import (
@@ -26,6 +26,7 @@ from rtattitude.starid.pose import (
 # Aberration and proper motion, and refraction at its greatest as a multiple of its first term.
 _SHIFT_RAD = 5e-4
 _REFRACTION_REACH = 20.0
+_WIDEST_RAD = 1.4
 
 
 class Scene(NamedTuple):
@@ -44,16 +45,28 @@ def log_crowding(stars: Floats, area_px2: float) -> Floats:
     A wrong attitude that lays any cluster over any other makes many matches. With this as the
     null hypothesis they count for as little as they should.
     """
-    crowding = np.empty(len(stars))
+    room = np.empty((5, len(stars)))
+    crowding, uniform = _third_gaps_px2(stars, room), math.log(1 / area_px2)
     for i in range(len(stars)):
-        first = second = third = np.inf
-        for j in range(len(stars)):
-            gap2 = (stars[i, X] - stars[j, X]) ** 2 + (stars[i, Y] - stars[j, Y]) ** 2
-            if gap2 < third and i != j:
-                second, third = min(second, max(first, gap2)), max(second, gap2)
-                first = min(first, gap2)
-        crowding[i] = math.log(max(1 / area_px2, 2 / (len(stars) * math.pi * (third + 1.0))))
+        density = 2 / (len(stars) * math.pi * (crowding[i] + 1.0))
+        crowding[i] = math.log(density) if density > 1 / area_px2 else uniform
     return crowding
+
+
+@kernel
+def _third_gaps_px2(stars: Floats, room: Floats) -> Floats:
+    """From each star to its third nearest. With no branch, it runs on many stars at once."""
+    x, y, first, second, third = room[0], room[1], room[2], room[3], room[4]
+    for i in range(len(stars)):
+        x[i], y[i], first[i], second[i], third[i] = stars[i, X], stars[i, Y], np.inf, np.inf, np.inf
+    for j in range(len(stars)):
+        other_x, other_y = stars[j, X], stars[j, Y]
+        for i in range(len(stars)):
+            gap2 = (x[i] - other_x) ** 2 + (y[i] - other_y) ** 2 if i != j else np.inf
+            third[i] = min(third[i], max(second[i], gap2))
+            second[i] = min(second[i], max(first[i], gap2))
+            first[i] = min(first[i], gap2)
+    return third
 
 
 @kernel
@@ -63,63 +76,98 @@ def stars_in_view(chart: Chart, sky: Sky, pose: Pose, margin_px: float, limit: i
     The variance column holds the catalogue's own error.
     """
     lens = pose.lens
-    chosen = np.empty(limit + 1, np.int64)
+    shift_px = (_SHIFT_RAD + _REFRACTION_REACH * sky.refraction_a) * lens.focal_px
+    runs = _runs_near(chart, pose, margin_px + shift_px)
+    numbers, in_order = np.empty(runs[-1, 0] + 1, np.int32), np.empty(runs[-1, 0], np.int32)
+    view, count = np.empty((min(limit, runs[-1, 0]), PAIR_COLUMNS)), 0
     # Most of the chart is far too faint. Start where the average field has enough, and go on down.
     share_of_sky = lens.width_px * lens.height_px / lens.focal_px**2 / (4 * math.pi)
-    first, last, count = 0, int(1.2 * limit / share_of_sky) + 1, 0
-    while count < limit and first < len(chart.stars):
-        count = _choose(chart, sky, pose, margin_px, first, last, chosen, count)
+    first, last = 0, int(1.2 * limit / share_of_sky) + 1
+    while count < len(view) and first < len(chart.stars):
+        near = _in_runs(chart.grid_star, runs[:-1], first, last, numbers)
+        near = _on_sensor(chart.stars, numbers[:near], pose, margin_px + shift_px)
+        _sort(numbers[:near], in_order)
+        count = _describe(chart.stars, in_order[:near], sky, pose, margin_px, view, count)
         first, last = last, int(last * min(1.25 * limit / (count + 0.1), 4.0))
-
-    view = np.empty((count, PAIR_COLUMNS))
-    for slot in range(count):
-        describe_star(view[slot], chart.stars, chosen[slot], sky, pose.lens.focal_px)
-    predict_pixels(view, pose)
-    return view
+    return view[:count]
 
 
-@inner_kernel
-def _choose(
-    chart: Chart,
-    sky: Sky,
-    pose: Pose,
-    margin_px: float,
-    first: int,
-    last: int,
-    chosen: Ints,
-    count: int,
-) -> int:
-    """Sort those of stars `first` to `last` that are on the sensor into `chosen`."""
-    lens, limit, stars = pose.lens, len(chosen) - 1, chart.stars
-    shift_px = (_SHIFT_RAD + _REFRACTION_REACH * sky.refraction_a) * lens.focal_px
-    axis = quaternion.rotate(pose.q_icrs_from_camera, (0.0, 0.0, 1.0))
-    radius = min(camera.corner_angle_rad(lens) + 1.5 * (margin_px + shift_px) / lens.focal_px, 1.4)
+@kernel
+def _runs_near(chart: Chart, pose: Pose, margin_px: float) -> Ints:
+    """The runs of the grid's entries that cover the field. The last row is their total length."""
+    lens, axis = pose.lens, quaternion.rotate(pose.q_icrs_from_camera, (0.0, 0.0, 1.0))
+    radius = min(camera.corner_angle_rad(lens) + 1.5 * margin_px / lens.focal_px, _WIDEST_RAD)
     ra, dec = math.atan2(axis[1], axis[0]), math.asin(min(max(axis[2], -1.0), 1.0))
-    west, span, least_cosine = -math.pi, 2 * math.pi - 1e-9, math.cos(radius)
+    west, span = -math.pi, 2 * math.pi - 1e-9
     if abs(dec) + radius < math.pi / 2:
         span = 2 * math.asin(math.sin(radius) / math.cos(dec))
         west = (ra - span / 2 + math.pi) % (2 * math.pi) - math.pi
 
     bands = len(chart.grid_start)
     lowest = max(int(((dec - radius) / math.pi + 0.5) * bands), 0)
-    for band in range(lowest, min(int(((dec + radius) / math.pi + 0.5) * bands) + 1, bands)):
-        # In two runs, if the field lies across the end of the band.
-        for start_ra in (west, west - 2 * math.pi):
-            for entry in range(*_run(chart, band, start_ra, start_ra + span)):
-                star = chart.grid_star[np.uint64(entry)]
-                if not first <= star < last or dot(row(stars, star), axis) < least_cosine:
-                    continue
-                x, y = camera.project(lens, in_camera(pose, row(stars, star)))
-                if not camera.is_on_sensor(lens, x, y, margin_px + shift_px):
-                    continue
-                if not camera.is_on_sensor(lens, x, y, margin_px - shift_px):
-                    x, y = camera.project(lens, in_camera(pose, _seen(stars, star, sky)))
-                if camera.is_on_sensor(lens, x, y, margin_px):
-                    slot = count
-                    while slot > 0 and chosen[slot - 1] > star:
-                        chosen[slot] = chosen[slot - 1]
-                        slot -= 1
-                    chosen[slot], count = star, min(count + 1, limit)
+    count = max(min(int(((dec + radius) / math.pi + 0.5) * bands) + 1, bands) - lowest, 0)
+    runs, total = np.empty((2 * count + 1, 2), np.int64), 0
+    # Two in each band, for a field that lies across its end.
+    for k in range(2 * count):
+        start_ra = west - 2 * math.pi * (k % 2)
+        runs[k, 0], runs[k, 1] = _run(chart, lowest + k // 2, start_ra, start_ra + span)
+        if k % 2:  # in the widest of fields, both may touch one cell
+            runs[k, 1] = min(runs[k, 1], runs[k - 1, 0])
+        total += max(runs[k, 1] - runs[k, 0], 0)
+    runs[-1, 0] = total
+    return runs
+
+
+# Whether a star passes each of these steps is a toss-up, so they have no branch to guess at.
+@inner_kernel
+def _in_runs(grid_star: Array, runs: Ints, first: int, last: int, out: Array) -> int:
+    count = np.uint64(0)
+    for run in range(len(runs)):
+        for entry in range(runs[run, 0], runs[run, 1]):
+            out[count] = star = grid_star[np.uint64(entry)]
+            count += np.uint64((first <= star) & (star < last))
+    return int(np.int64(count))
+
+
+@inner_kernel
+def _on_sensor(stars: Floats, numbers: Array, pose: Pose, margin_px: float) -> int:
+    """By their catalogue places. They are moved to the front of `numbers`, and counted."""
+    lens, q, count = pose.lens, pose.q_icrs_from_camera, np.uint64(0)
+    right, down = quaternion.rotate(q, AXES[0]), quaternion.rotate(q, AXES[1])
+    ahead = quaternion.rotate(q, AXES[2])
+    radius = min(camera.corner_angle_rad(lens) + 1.5 * margin_px / lens.focal_px, _WIDEST_RAD)
+    least_cosine = math.cos(radius)
+    for star in numbers:
+        place = row(stars, np.uint64(star))
+        ray = dot(place, right), dot(place, down), dot(place, ahead)
+        x, y = camera.project(lens, ray)
+        numbers[count] = star
+        count += np.uint64((ray[2] >= least_cosine) & camera.is_on_sensor(lens, x, y, margin_px))
+    return int(np.int64(count))
+
+
+@inner_kernel
+def _sort(numbers: Array, out: Array) -> None:
+    """They all differ, so each one's place is the count of those below it."""
+    for number in numbers:
+        place = np.int32(0)
+        for k in range(len(numbers)):
+            place = np.int32(place + np.int32(numbers[k] < number))
+        out[place] = number
+
+
+@inner_kernel
+def _describe(
+    stars: Floats, numbers: Array, sky: Sky, pose: Pose, margin_px: float, view: Floats, count: int
+) -> int:
+    """Add those that are seen on the sensor to the view, until it is full."""
+    for star in numbers:
+        if count == len(view):
+            break
+        describe_star(view[count], stars, np.int64(star), sky, pose.lens.focal_px)
+        x, y = camera.project(pose.lens, in_camera(pose, row(view, count)))
+        view[count, PAIR_X], view[count, PAIR_Y] = x, y
+        count += camera.is_on_sensor(pose.lens, x, y, margin_px)
     return count
 
 

@@ -57,7 +57,8 @@ def test_mixed_rates_derived_fields_and_compression_are_imported(tmp_path, caplo
     assert gyro["t_ns"].tolist() == [T_NS + k * 250_000_000 for k in range(12)]
     np.testing.assert_allclose(np.degrees(gyro["rate_rad_s"]), np.outer(range(12), [1, 2, 3]))
     assert gps["lon_deg"].tolist() == [20, 22, 24]
-    (path / "time.gz").write_bytes(gzip.compress(np.float64(T_NS / 1e9).tobytes()))
+    (path / "time.gz").write_bytes(gzip.compress((T_NS / 1e9 + np.arange(2)).tobytes()))
+    (path / "raw.gz").write_bytes(gzip.compress(bytes(2 * 16)))
     run("import", "--gyro", path, "--config", "float", "-o", tmp_path / "a.mcap")
     assert "'time' ends early, so 8 samples are left out" in caplog.text
     (path / "format").write_text("")

@@ -1,12 +1,15 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import ndimage
 
 from rtattitude import InputError, find_stars
-from rtattitude.detection import peaks
+from rtattitude.detection import peaks, sweep_rows
 from rtattitude.detection.finder import Finder
 from rtattitude.detection.frame_statistics import frame_statistics
 from rtattitude.detection.pixels import as_pixels
+from rtattitude.detection.stars import brightest_first
 from tests.support.bounds import centroid_information
 from tests.support.scenes import drawn, exposed
 
@@ -161,3 +164,37 @@ def test_the_sweep_matches_its_plain_twin(rng):
 def test_each_levels_noise_map_reads_the_pixel_noise(rng):
     maps = peaks_of(exposed(np.zeros((1024, 1024)), rng)).noise_maps
     assert [each.mean() for each in maps] == pytest.approx([np.hypot(10, 5)] * 4, rel=0.04)
+
+
+@pytest.mark.parametrize("shape", [(193, 255), (256, 320)])
+@pytest.mark.parametrize(("kind", "offset", "scale"), [("u2", 0, 1), ("u2", 90, 4), ("u1", 7, 64)])
+def test_halving_matches_its_plain_twin(shape, kind, offset, scale, rng):
+    pixels = as_pixels(image := rng.integers(0, 256, shape).astype(kind))
+    counts = (image.astype(float) - offset).clip(0) * scale
+    wanted = ndimage.correlate(counts, np.outer([1, 2, 1], [1, 2, 1]) / 16, mode="nearest")[
+        ::2, ::2
+    ]
+    halved = np.zeros(wanted.shape, np.uint16)
+    for band in range(3):
+        sweep_rows.halve(pixels.u8, pixels.u16, offset, scale, halved, 3, band)
+    assert (halved >= wanted).all() and (halved <= wanted + 1.5).all()  # each mean rounds up
+
+
+def test_bands_lose_no_star_at_their_seams_and_threads_change_nothing(rng, monkeypatch):
+    x = np.arange(12.3, 250, 12)
+    y = np.resize([63.5, 64.6, 127.2, 128.0, 129.4, 190.1, 192.0], len(x))
+    image = exposed(drawn(x, y, np.linspace(4e3, 9e4, len(x)), size=(256, 256)), rng)
+    whole = find_stars(image)
+    monkeypatch.setattr(peaks, "_LEAST_BANDED_PIXELS", 0)
+    one, three = find_stars(image, threads=1), find_stars(image, threads=3)
+    assert len(one) == len(x) and one.x_px == pytest.approx(whole.x_px, abs=0.002)
+    assert (one.x_px == three.x_px).all() and (one.sigma_px == three.sigma_px).all()
+    with pytest.raises(InputError, match="threads must be"):
+        find_stars(image, threads=0)
+
+
+@given(st.lists(st.integers(0, 9), max_size=80))
+def test_sorting_by_flux_is_numpys_stable_sort(fluxes):
+    table = np.column_stack([range(len(fluxes)), fluxes, fluxes, fluxes]).astype(float)
+    wanted = table[np.argsort(-table[:, 2], kind="stable")]
+    assert brightest_first(table).tolist() == wanted.tolist()

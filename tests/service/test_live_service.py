@@ -182,7 +182,7 @@ def loaded():
     values = [value for module in modules for value in vars(module).values()]
     return {(value, len(value.signatures)) for value in values if hasattr(value, "signatures")}
 
-warm_up(config())
+warm_up(config("ips"))
 warm_up(config("ascent"))
 before = loaded()
 for path in Path("configs/scenarios").glob("*.toml"):

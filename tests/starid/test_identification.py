@@ -1,15 +1,21 @@
 import numpy as np
 import pytest
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import pdist, squareform
 from scipy.spatial.transform import Rotation
+from scipy.special import ndtr
 
 from rtattitude.detection.stars import as_table
 from rtattitude.formats.stored.index_cache import load_index
 from rtattitude.geometry.camera import Lens, back_project
+from rtattitude.geometry.normal import normal_cdf
 from rtattitude.sky.astrometry import CATALOGUE_SKY
 from rtattitude.starid import pose
 from rtattitude.starid.chart import Scale
+from rtattitude.starid.lost_in_space.pool import pooled
 from rtattitude.starid.match import identify_direct
-from rtattitude.starid.view import stars_in_view
+from rtattitude.starid.single_frame import misfit_px
+from rtattitude.starid.view import log_crowding, stars_in_view
 from rtattitude.starid.wahba import q_method, without_bad_stars
 from tests.support.data import attitude
 from tests.support.scenes import BODY_FROM_CAMERA, NO_STARS, error_rad, scene, with_false_stars
@@ -106,3 +112,37 @@ def test_direct_match_refuses_another_sky_and_random_points(sigma_deg, chart, rn
     for body, believed in zip(*(Rotation.random(150, rng=rng) for _ in range(2)), strict=True):
         for stars in (scene(body, rng, 40), with_false_stars(NO_STARS, 40, rng)):
             assert direct(stars, believed, np.radians(sigma_deg), chart) is None
+
+
+@pytest.mark.parametrize("count", [3, 9, 50])
+def test_crowding_and_misfit_match_their_plain_twins(count):
+    rng = np.random.default_rng(count)
+    places = rng.normal(400, rng.choice([8, 150], (count, 1)), (count, 2))
+    apart2 = ((places[:, None] - places) ** 2).sum(axis=2) + np.diag([np.inf] * count)
+    density = 2 / (count * np.pi * (np.sort(apart2)[:, 2] + 1))
+    stars = np.column_stack([places, np.ones((count, 2))])
+    assert log_crowding(stars, 8e5) == pytest.approx(np.log(density.clip(1 / 8e5)))
+
+    residuals = places / 400 + rng.normal(0, 0.1, places.shape)
+    rays = np.array([back_project(LENS, *each) for each in places - residuals])
+    pairs = np.column_stack([rays, places, np.full((count, 3), 0.01)])
+    shared = (residuals * residuals[apart2.argmin(axis=1)]).mean() ** 0.5
+    assert misfit_px(pairs, pose.Pose((0.0, 0.0, 0.0, 1.0), LENS)) == pytest.approx(
+        shared * (count >= 8)
+    )
+
+
+def test_pooling_matches_its_plain_twin():
+    places = np.random.default_rng(4).uniform(100, 130, (300, 2))
+    stars = np.column_stack([places, np.ones((300, 2))])
+    count, group = connected_components(squareform(pdist(places)) <= 1.5)
+    sizes = np.bincount(group, minlength=count)
+    wanted = [
+        places[group == k].mean(axis=0) for k in np.argsort(-sizes, kind="stable") if sizes[k] > 2
+    ]
+    assert pooled(LENS, [((0.0, 0.0, 0.0, 1.0), stars)])[:, :2] == pytest.approx(np.array(wanted))
+
+
+def test_the_normal_distribution_is_scipys():
+    sigmas = np.linspace(-9, 9, 36).reshape(6, 6).T
+    assert normal_cdf(sigmas) == pytest.approx(ndtr(sigmas), rel=1e-12)

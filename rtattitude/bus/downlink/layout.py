@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import msgpack
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from rtattitude.arrays import Floats
 from rtattitude.bus.operations import Level
@@ -205,8 +204,9 @@ def _unpack_attitude(data: bytes, mode: str, resets: int) -> tuple[AttitudePacke
 
 
 def _angles_deg(q: Floats) -> Floats:
-    matrix = Rotation.from_quat(q).as_matrix()
-    (x, y, z), roll = matrix[:, 0], math.atan2(matrix[2, 1], matrix[2, 2])
+    a, b, c, w = q
+    x, y, z = w * w + a * a - b * b - c * c, 2 * (a * b + w * c), 2 * (a * c - w * b)
+    roll = math.atan2(2 * (b * c + w * a), w * w - a * a - b * b + c * c)
     return np.degrees([math.atan2(y, x), math.atan2(z, math.hypot(x, y)), roll])
 
 

@@ -61,7 +61,7 @@ def measure(
         # The window drags the mean toward its own centre; Newton's step undoes that.
         step_x = dx / (1.0 - min(max(xx / window, 0.0), GREATEST_FILL))
         step_y = dy / (1.0 - min(max(yy / window, 0.0), GREATEST_FILL))
-        step = math.hypot(step_x, step_y)
+        step = math.sqrt(step_x * step_x + step_y * step_y)
         caution = min(1.0, sigma / step) if step > 0.0 else 1.0
         x, y = x + caution * step_x, y + caution * step_y
         if max(abs(x - reach), abs(y - reach)) > 1.0 + sigma:
@@ -133,7 +133,7 @@ def _moments(
 @kernel
 def fills(spot: Spot) -> tuple[float, float]:
     """The windowed variance along the spot's short and long axes, as shares of the window's."""
-    mean, spread = (spot.xx + spot.yy) / 2, math.hypot((spot.xx - spot.yy) / 2, spot.xy)
+    mean, spread = (spot.xx + spot.yy) / 2, math.sqrt((spot.xx - spot.yy) ** 2 / 4 + spot.xy**2)
     return (mean - spread) / spot.window, (mean + spread) / spot.window
 
 

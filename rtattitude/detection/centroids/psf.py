@@ -6,13 +6,13 @@ receives, as a function of that pixel's offset from the star.
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr
 
 from rtattitude.arrays import Floats, Singles
 from rtattitude.detection.centroids.model_fit import PsfModel, cubic_weights, fit_stars
 from rtattitude.detection.pixels import Pixels, read_patch
 from rtattitude.detection.stars import CHI2, FLUX, X, Y
 from rtattitude.errors import InputError
+from rtattitude.geometry.normal import normal_cdf
 
 _MEASURED_STARS = 40
 _LEAST_STARS = 8
@@ -39,7 +39,9 @@ def psf_from_stars(
     reach = int(3.2 * gaussian.width_px + 1.5)
     oversample = _HALF_SAMPLES / (reach + 0.5)
     offsets = np.arange(-_HALF_SAMPLES, _HALF_SAMPLES + 1) / oversample
-    profile = ndtr((offsets + 0.5) / gaussian.width_px) - ndtr((offsets - 0.5) / gaussian.width_px)
+    profile = normal_cdf((offsets + 0.5) / gaussian.width_px) - normal_cdf(
+        (offsets - 0.5) / gaussian.width_px
+    )
     prior = np.outer(profile, profile).ravel()
 
     model, patch = gaussian, np.empty((2 * reach + 3, 2 * reach + 3), np.float32)

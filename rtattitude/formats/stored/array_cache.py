@@ -4,7 +4,7 @@ import logging
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 import numpy as np
@@ -20,12 +20,11 @@ def cache_folder() -> Path:
 
 
 def kept_arrays(
-    folder: Path, names: Iterable[str], build: Callable[[], dict[str, Array]]
+    folder: Path, names: Collection[str], build: Callable[[], dict[str, Array]]
 ) -> dict[str, Array]:
-    try:
-        return {name: np.load(folder / f"{name}.npy", mmap_mode="r") for name in names}
-    except (OSError, ValueError, EOFError):
-        arrays = build()
+    if arrays := mapped_arrays(folder, names):
+        return arrays
+    arrays = build()
     try:
         _save(arrays, folder)
     except OSError as error:
@@ -35,7 +34,15 @@ def kept_arrays(
             folder.parent,
             error.strerror,
         )
-    return arrays
+    return mapped_arrays(folder, names) or arrays
+
+
+def mapped_arrays(folder: Path, names: Collection[str]) -> dict[str, Array] | None:
+    """They take memory only as they are read, and processes share it."""
+    try:
+        return {name: np.load(folder / f"{name}.npy", mmap_mode="r") for name in names}
+    except (OSError, ValueError, EOFError):
+        return None
 
 
 def _save(arrays: dict[str, Array], folder: Path) -> None:

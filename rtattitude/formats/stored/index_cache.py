@@ -11,7 +11,7 @@ import numpy as np
 
 from rtattitude.arrays import Array, frozen
 from rtattitude.formats.progress import progress_bar
-from rtattitude.formats.stored.array_cache import cache_folder, kept_arrays
+from rtattitude.formats.stored.array_cache import cache_folder, kept_arrays, mapped_arrays
 from rtattitude.formats.stored.catalogues import catalogue_edition, read_catalogue
 from rtattitude.starid.chart import Chart, Scale, build_chart
 from rtattitude.starid.lost_in_space.patterns import Patterns, build_patterns
@@ -25,9 +25,17 @@ _ARRAYS = (*Chart._fields, *Patterns._fields)
 
 
 def load_index(scale: Scale, deep: "DeepCatalogue | None" = None) -> Index:
+    return _load(scale, deep, _folder_of(scale, deep))
+
+
+def is_kept(scale: Scale) -> bool:
+    return mapped_arrays(_folder_of(scale, None), _ARRAYS) is not None
+
+
+def _folder_of(scale: Scale, deep: "DeepCatalogue | None") -> Path:
     edition = f"{catalogue_edition()}-{deep.edition}" if deep else catalogue_edition()
     name = f"index{_LAYOUT}-{edition}-{scale.diagonal_step}-{scale.pixel_step}"
-    return _load(scale, deep, cache_folder() / name)
+    return cache_folder() / name
 
 
 @lru_cache(maxsize=16)

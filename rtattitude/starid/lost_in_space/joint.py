@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy
 
 from rtattitude.arrays import Floats, Ints
 from rtattitude.detection.stars import SIGMA, X, Y
@@ -58,7 +58,7 @@ def identify_jointly(fields: Sequence[CameraStars], sky: Sky) -> tuple[Pose, int
         4 * math.pi
     )
     typical_rank = total / sky_share
-    tree = cKDTree(
+    tree = scipy.spatial.cKDTree(
         base.chart.stars[: min(int(3 * typical_rank), _MOST_DEPTH), :3], balanced_tree=False
     )
 
@@ -86,7 +86,10 @@ def _pairs_brightest_first(count: int) -> Iterator[tuple[int, int]]:
 
 
 def _likeliest(
-    fields: Sequence[CameraStars], two: tuple[int, int], tree: cKDTree, typical_rank: float
+    fields: Sequence[CameraStars],
+    two: tuple[int, int],
+    tree: "scipy.spatial.cKDTree",
+    typical_rank: float,
 ) -> Iterator[tuple[Ints, float]]:
     """Catalogue pairs for the base pair, best backed first, each with its log prior chance."""
     rays, sigmas = (

@@ -14,7 +14,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy
 
 from rtattitude.arrays import Array, Floats, Ints
 from rtattitude.compiled import kernel
@@ -88,7 +88,7 @@ def _anchors_and_neighbours(places: Floats, wanted: int) -> Array:
 
 def _nearest_brighter(places: Floats, first: int) -> Array:
     """Rows of `members` for the stars from `first` on, which are the fainter half of `places`."""
-    tree = cKDTree(places, balanced_tree=False)
+    tree = scipy.spatial.cKDTree(places, balanced_tree=False)
     found = []
     for start in range(first, len(places), 20_000):  # in batches, to bound the memory
         stars: Ints = np.arange(start, min(start + 20_000, len(places)))

@@ -5,8 +5,6 @@ import json
 from functools import cache
 from pathlib import Path
 
-import rtattitude
-
 
 def fingerprint(*facts: object) -> str:
     """Of those, and of this code. A path stands for the file as it is now."""
@@ -17,7 +15,7 @@ def fingerprint(*facts: object) -> str:
 @cache
 def source_digest() -> str:
     """The simulator and the drivers take no part, and where they lie depends on the install."""
-    package, digest = Path(rtattitude.__file__).parent, hashlib.sha256()
+    package, digest = Path(__file__).parents[3], hashlib.sha256()
     for path in sorted(package.rglob("*.py")):
         if path.relative_to(package).parts[0] not in ("sim", "hil", "configs"):
             digest.update(path.read_bytes())

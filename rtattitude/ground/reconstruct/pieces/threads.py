@@ -1,15 +1,16 @@
 """Works ahead on this computer's cores. Kernels, compression and the disk all release the GIL."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+from rtattitude.threads import threads_for
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-THREADS = min(os.cpu_count() or 1, 4)
+THREADS = threads_for(None)
 
 
 def in_order(begun: Iterable[Callable[[], Result]], most: Callable[[], int]) -> Iterator[Result]:
