@@ -36,7 +36,7 @@ id = 0
 id = 0
 max_connections = 200
 max_outgoing_packet_count = 200
-max_segment_size = 2_000_000
+max_segment_size = 500_000
 max_segment_count = 5
 
 [v4.1]

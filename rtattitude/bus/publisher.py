@@ -16,6 +16,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from rtattitude.bus.access import Bus
 from rtattitude.bus.link import KEEPALIVE_S, TIMEOUT_S, Link
 from rtattitude.bus.packets import Message
+from rtattitude.bus.small_messages import SmallSender, is_plain
 
 _MOST_UNSENT, _MOST_UNSENT_BYTES = 2_000, 64_000_000
 _PING_CHECK_S = 1.0
@@ -76,6 +77,7 @@ class _Connection:
         self._answered, self._closed, self._answer = asyncio.Event(), asyncio.Event(), "timed out"
         self._unsent: deque[tuple[paho.MQTTMessageInfo, int]] = deque()  # each with its size
         self._unsent_bytes, self._is_writing = 0, False
+        self._small = SmallSender(self._socket) if is_plain(self._socket) else None
         client.on_connect, client.on_socket_close = self._on_connect, self._on_close
         self._loop.add_reader(self._socket, client.loop_read)
         self._watch_writes()
@@ -104,6 +106,14 @@ class _Connection:
             self._socket.close()
 
     def publish(self, topic: str, payload: bytes, retain: bool) -> bool:
+        if self._small and not (retain or self.client.want_write()):
+            try:
+                if self._small.send(topic, payload):
+                    return True
+            except OSError:
+                self._on_close()
+        if self._closed.is_set():
+            return False
         while self._unsent and (self._unsent[0][0].rc or self._unsent[0][0].is_published()):
             self._unsent_bytes -= self._unsent.popleft()[1]
         if len(self._unsent) >= _MOST_UNSENT or self._unsent_bytes > _MOST_UNSENT_BYTES:
@@ -143,5 +153,6 @@ class _Connection:
         if not self._closed.is_set():
             self._loop.remove_reader(self._socket)
             self._loop.remove_writer(self._socket)
+        self._small = None
         self._closed.set()
         self._answered.set()

@@ -4,9 +4,12 @@ import asyncio
 import logging
 import socket
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import aiomqtt
+import paho.mqtt.client as paho
 
+from rtattitude.bus import small_messages
 from rtattitude.bus.access import Bus
 from rtattitude.bus.link import KEEPALIVE_S, TIMEOUT_S, Link, end_if_cancelled
 from rtattitude.bus.packets import Message
@@ -56,6 +59,7 @@ class Subscriber(Link):
                 for topic in self._topics:
                     await client.subscribe(self._prefix + topic)
                 end_if_cancelled()
+                self._read_small_ones_first(client._client)
                 self._note_connected()
                 await anext(client.messages)  # none come this way: it waits for the end
         except aiomqtt.MqttError as error:
@@ -65,6 +69,22 @@ class Subscriber(Link):
             # that, and asyncio would later print it with a traceback.
             if not (ended := client._disconnected).cancel() and not ended.cancelled():
                 ended.exception()
+
+    def _read_small_ones_first(self, client: paho.Client) -> None:
+        """aiomqtt's event loop calls this of its paho client, whenever the socket can be read."""
+        link, by_paho = cast(socket.socket, client.socket()), client.loop_read
+
+        def read(max_packets: int = 1) -> paho.MQTTErrorCode:
+            is_between_packets = not client._in_packet["command"]
+            if is_between_packets and small_messages.receive(link, self._take_small):
+                return paho.MQTTErrorCode.MQTT_ERR_SUCCESS
+            return by_paho(max_packets)
+
+        if small_messages.is_plain(link):
+            client.loop_read = read  # type: ignore[method-assign]
+
+    def _take_small(self, topic: str, payload: bytes) -> None:
+        self._deliver(Message(topic[len(self._prefix) :], payload))
 
     def _take(self, message: aiomqtt.Message) -> None:
         topic, payload = message.topic.value[len(self._prefix) :], message.payload
