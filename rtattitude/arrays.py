@@ -41,7 +41,7 @@ def taken(rows: Array, which: Array) -> Array:
 
 
 def copied(rows: Array) -> Array:
-    return _opaque(rows).copy().view(rows.dtype)
+    return np.ndarray(rows.shape, rows.dtype, bytearray(rows.tobytes()))
 
 
 def in_time_order(rows: Array) -> Array:

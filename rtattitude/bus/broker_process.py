@@ -8,8 +8,9 @@ import sys
 import threading
 import time
 from contextlib import suppress
-
-from iotcore import IotCoreBroker
+from importlib import import_module
+from importlib.util import find_spec, module_from_spec
+from typing import Any
 
 # rumqttd holds hundreds of messages for a subscriber that has stopped reading, whatever their size.
 # So the kernel is told to cut off one that takes nothing for this long.
@@ -45,8 +46,16 @@ def _tune_listener() -> None:
         time.sleep(0.002)
 
 
+def _compiled_part() -> Any:
+    """Without the rest of the package, whose client takes more memory than the idle broker."""
+    spec = find_spec("iotcore")
+    assert spec
+    sys.modules["iotcore"] = module_from_spec(spec)
+    return import_module("iotcore.iotcore")
+
+
 if __name__ == "__main__":
     logging.disable()
     for job in (_leave_with_parent, _tune_listener):
         threading.Thread(target=job, daemon=True).start()
-    IotCoreBroker(config_path=sys.argv[1]).run_forever()
+    _compiled_part().IotCoreBroker(config_path=sys.argv[1]).run_forever()

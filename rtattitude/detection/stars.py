@@ -15,7 +15,7 @@ X, Y, FLUX, SIGMA, CHI2 = range(5)
 
 # For lists that don't state their errors. Fits measure the real scatter and correct it.
 ASSUMED_SIGMA_PX = 0.2
-_MOST_INSERTED = 64
+_MOST_INSERTED = 128
 
 
 @dataclass(frozen=True, init=False, eq=False)

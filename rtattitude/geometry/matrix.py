@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rtattitude.arrays import Floats
-from rtattitude.compiled import kernel
+from rtattitude.compiled import inner_kernel, kernel
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.quaternion import Quaternion
 from rtattitude.geometry.vector import scaled
@@ -86,7 +86,7 @@ def put(target: Floats, values: tuple[float, ...]) -> None:
         target[i] = value
 
 
-@kernel
+@inner_kernel
 def copy(target: Floats, source: Floats) -> None:
     """For contiguous arrays. numba takes seconds to compile each assignment to a slice."""
     to, values = target.reshape(target.size), source.reshape(source.size)

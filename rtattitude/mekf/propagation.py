@@ -11,7 +11,7 @@ from rtattitude.compiled import inner_kernel
 from rtattitude.geometry import quaternion
 from rtattitude.geometry.matrix import put
 from rtattitude.geometry.quaternion import quaternion_at
-from rtattitude.geometry.vector import plus, scaled, vector_at
+from rtattitude.geometry.vector import dot, plus, scaled, vector_at
 from rtattitude.mekf import tuning
 from rtattitude.mekf.layout import BIAS, CORE_SIZE, FROZEN, SCALE, THERMAL
 from rtattitude.mekf.preintegration import (
@@ -98,7 +98,13 @@ def extrapolate(
 def transport(covariance: Floats, jacobian: Floats) -> None:
     """P ← Φ P Φᵀ, and G ← Φ G for the consider columns. Only the attitude's rows of Φ are given."""
     _premultiply(covariance, jacobian)
-    _premultiply(covariance[:BIAS].T, jacobian)
+    for i in range(BIAS):
+        x = y = z = 0.0
+        for k in range(THERMAL):
+            x += jacobian[0, k] * covariance[i, k]
+            y += jacobian[1, k] * covariance[i, k]
+            z += jacobian[2, k] * covariance[i, k]
+        covariance[i, 0], covariance[i, 1], covariance[i, 2] = x, y, z
     for i in range(BIAS):
         for j in range(i + 1, len(covariance)):
             covariance[j, i] = covariance[i, j]
@@ -218,10 +224,17 @@ def _decay(mean: Floats, covariance: Floats, state: int, kept: float) -> None:
 
 @inner_kernel
 def _premultiply(matrix: Floats, jacobian: Floats) -> None:
-    for j in range(matrix.shape[1]):
-        x = y = z = 0.0
-        for k in range(THERMAL):
-            x += jacobian[0, k] * matrix[k, j]
-            y += jacobian[1, k] * matrix[k, j]
-            z += jacobian[2, k] * matrix[k, j]
-        matrix[0, j], matrix[1, j], matrix[2, j] = x, y, z
+    """Along the rows, three of them at a time, so that it runs on several columns at once."""
+    x, y, z = matrix[0], matrix[1], matrix[2]
+    for k in range(0, THERMAL, 3):
+        to_x, to_y = vector_at(jacobian[0], k), vector_at(jacobian[1], k)
+        to_z, a, b, c = vector_at(jacobian[2], k), matrix[k], matrix[k + 1], matrix[k + 2]
+        if k == 0:
+            for j in range(len(x)):
+                old = x[j], y[j], z[j]
+                x[j], y[j], z[j] = dot(to_x, old), dot(to_y, old), dot(to_z, old)
+        else:
+            for j in range(len(x)):
+                old = a[j], b[j], c[j]
+                x[j], y[j] = x[j] + dot(to_x, old), y[j] + dot(to_y, old)
+                z[j] += dot(to_z, old)

@@ -108,7 +108,7 @@ class GyroBuffer:
     def forget_before(self, t_ns: int) -> None:
         """But for what a fix of that time might reach back to."""
         first = self._last_by(t_ns - tuning.MOST_TIME_OFFSET - tuning.LONGEST_HALF_EXPOSURE)
-        self._samples = joined([self._samples[first:], _unused(first)])
+        _drop_first(self._samples, first, self._count)
         self._count, self._start_ns = self._count - first, self._samples["t_ns"].item(0)
         self._outages = [outage for outage in self._outages if outage[1] > self._start_ns]
         while len(self._models) > 1 and self._models[1][0] < self._start_ns:
@@ -166,6 +166,13 @@ def _unused(count: int) -> Array:
     samples = np.zeros(count, SAMPLE)
     samples["t_ns"] = NEVER_NS
     return samples
+
+
+@inner_kernel
+def _drop_first(samples: Array, first: int, count: int) -> None:
+    """The last is always an unused one."""
+    for k in range(count):
+        samples[k] = samples[k + first if k + first < count else -1]
 
 
 @inner_kernel

@@ -4,7 +4,10 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from rtattitude.arrays import Array, Floats
+from rtattitude.compiled import inner_kernel
 from rtattitude.geometry.quaternion import Quaternion, as_quaternion, perturbed
 from rtattitude.geometry.vector import vector_at
 from rtattitude.mekf.state import State
@@ -25,7 +28,7 @@ class Observation(NamedTuple):
 
     @property
     def is_finite(self) -> bool:
-        return math.isfinite(self.measurement.view(float).sum())
+        return math.isfinite(_sum_of(self.measurement))
 
     @property
     def q_icrs_from_body(self) -> Quaternion:
@@ -80,3 +83,12 @@ class Fix:
             return None
         measurement = self.sensor.measure(self.reading, self.estimate_in(state))
         return Observation(measurement, self.sensor.gives_attitude)
+
+
+@inner_kernel
+def _sum_of(records: Array) -> float:
+    """Of all their fields, which are floats."""
+    values, total = records.view(np.float64), 0.0
+    for k in range(len(values)):
+        total += values[k]
+    return total

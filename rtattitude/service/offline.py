@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from itertools import chain
 
 from rtattitude.bus.packets import Message
@@ -12,6 +12,8 @@ from rtattitude.service.actor import Actor
 from rtattitude.service.camera.actor import CameraActor
 from rtattitude.service.estimator.actor import EstimatorActor
 from rtattitude.service.identifier.actor import Identifier
+
+_MOST_TOPICS = 256
 
 
 def actor_names(config: Config) -> list[str]:
@@ -37,8 +39,9 @@ class Core:
         for actor in actors:
             for topic in actor.topics:
                 self._listeners[topic].append(actor)
+        self.hearing = lru_cache(_MOST_TOPICS)(self._hearing)
 
-    def hearing(self, topic: str) -> list[Actor]:
+    def _hearing(self, topic: str) -> list[Actor]:
         kind, _, name = topic.partition("/")
         wildcard = "" if "/" in name else f"{kind}/+"
         return self._listeners.get(topic) or self._listeners.get(wildcard, [])

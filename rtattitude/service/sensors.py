@@ -7,18 +7,19 @@ import numpy as np
 from rtattitude.arrays import Floats
 from rtattitude.bus.packets import FramePacket, StarsPacket, decode
 from rtattitude.bus.quick_readers import read_star_list
+from rtattitude.compiled import inner_kernel
 from rtattitude.config.settings import (
     CameraConfig,
     Config,
     FilterSettings,
     SiteSettings,
 )
-from rtattitude.detection.stars import ASSUMED_SIGMA_PX, SIGMA, brightest_first
+from rtattitude.detection.stars import ASSUMED_SIGMA_PX, SIGMA, X, Y, brightest_first
 from rtattitude.errors import InputError
 from rtattitude.formats.stored.index_cache import load_index
 from rtattitude.formats.stored.suspects import read_suspects
 from rtattitude.geometry import quaternion
-from rtattitude.geometry.camera import Lens, are_on_sensor, focal_sigma
+from rtattitude.geometry.camera import Lens, focal_sigma, is_on_sensor
 from rtattitude.geometry.distortion import Distortion
 from rtattitude.geometry.quaternion import as_quaternion
 from rtattitude.navigation.navigator import FilterLimits
@@ -27,7 +28,7 @@ from rtattitude.service.priors import aiding_of
 from rtattitude.sky.observer import Conditions, Observer, Site
 from rtattitude.starid.chart import Scale, distrusting
 from rtattitude.starid.fiducials import Lights, Rig
-from rtattitude.starid.match import MOST_STARS, Index
+from rtattitude.starid.match import MOST_STARS, Index, Plain
 from rtattitude.starid.reasons import why_misplaced
 
 LEAST_SIGMA_PX = 0.002
@@ -136,7 +137,19 @@ def read_stars(payload: bytes) -> tuple[StarsPacket, Floats]:
 def centroid_table(listed: Floats, lens: Lens) -> Floats:
     """The brightest stars, less any that are not on the sensor."""
     table = brightest_first(listed)
-    np.maximum(table[:, SIGMA], LEAST_SIGMA_PX, out=table[:, SIGMA])
     if cause := why_misplaced(table, lens.width_px, lens.height_px):
         raise InputError(cause)
-    return table[are_on_sensor(lens, table, 1.5)][:MOST_STARS]
+    return table[: _keep_on_sensor(lens[:], table)].copy()
+
+
+@inner_kernel
+def _keep_on_sensor(lens: Plain, table: Floats) -> int:
+    """They move to the front, and are counted."""
+    count = 0
+    for k in range(len(table)):
+        if count < MOST_STARS and is_on_sensor(Lens(*lens), table[k, X], table[k, Y], 1.5):
+            table[k, SIGMA] = max(table[k, SIGMA], LEAST_SIGMA_PX)
+            for column in range(table.shape[1]):
+                table[count, column] = table[k, column]
+            count += 1
+    return count

@@ -193,7 +193,7 @@ def test_bands_lose_no_star_at_their_seams_and_threads_change_nothing(rng, monke
         find_stars(image, threads=0)
 
 
-@given(st.lists(st.integers(0, 9), max_size=80))
+@given(st.lists(st.integers(0, 9), max_size=160))
 def test_sorting_by_flux_is_numpys_stable_sort(fluxes):
     table = np.column_stack([range(len(fluxes)), fluxes, fluxes, fluxes]).astype(float)
     wanted = table[np.argsort(-table[:, 2], kind="stable")]

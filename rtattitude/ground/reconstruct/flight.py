@@ -93,6 +93,10 @@ class Flight:
         return joined([self.gyros[k] for k in groups_of(self.gyros)[0]])
 
     @property
+    def has_gyro(self) -> bool:
+        return any(len(each.table) for each in self.intake.gyros)
+
+    @property
     def has_position(self) -> bool:
         return len(self.places) > 0 or self.config.site.lat_deg is not None
 

@@ -4,6 +4,7 @@ A blind solution, a gate and a reset mean here just what they do in flight. But 
 fixes all fare alike, only one every few seconds is tried, and the second pass takes up the rest.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -40,6 +41,8 @@ from rtattitude.service.sensors import limits_of
 
 # After this many alike, a sensor's fixes are tried only as often as the gyro walks this far.
 _ALIKE, _WALK_PX, _TRY_EVERY_LIMITS_S = 30, 0.15, (1.0, 5.0)
+# With no gyro, it is as often as the body can stray this share of the field from a steady turn.
+_STRAY_SHARE = 0.01
 # But so many at the start are all tried, to learn the noise and the clocks. So are any while a
 # sensor's clock costs this share of the attitude's sigma.
 _LEARNING_FIXES, _TIMED_SHARE = 600, 0.5
@@ -84,10 +87,7 @@ class FirstPass:
         self._due: deque[_Pending] = deque()
         self._streaks = [_Streak() for _ in range(flight.precise)]
         self._coarse, self._coarse_due = CoarseFixes(flight), deque[CoarseFix]()
-        focal_px = max((each.lens.focal_px for each in flight.cameras.values()), default=1.0)
-        walk = max((each.angle_walk_rad_rts for each in flight.gyros), default=1.0)
-        every_s = np.clip((_WALK_PX / focal_px / walk) ** 2, *_TRY_EVERY_LIMITS_S).item()
-        every_ns = every_s * 1e9 * (not tries_all)
+        every_ns = _try_every_s(flight) * 1e9 * (not tries_all)
         # By rank. A sensor that seemed silent would lose its authority over those below it.
         self._try_every_ns = [min(every_ns, self._limits.coast_after_ns / 2) for _ in flight.aiding]
         self._try_every_ns[-1:] = [every_ns]
@@ -177,7 +177,8 @@ class FirstPass:
                 continue
             fix, outcome, by_gyro = self._try(due)
             verdict = outcome.verdict
-            is_alike = verdict is streak.verdict and (by_gyro or not verdict.is_good)
+            can_be_skipped = by_gyro or not verdict.is_good or self._stands_alone(fix, outcome)
+            is_alike = verdict is streak.verdict and can_be_skipped
             if streak.passed_over and not is_alike:
                 self._go_back(due)
                 continue
@@ -190,10 +191,19 @@ class FirstPass:
             is_learning = length >= _ALIKE and verdict is Verdict.FUSED and self._is_learning(fix)
             self._streaks[due.rank] = _Streak(verdict, length, due.t_ns, is_learning)
 
+    def _stands_alone(self, fix: Fix, outcome: Outcome) -> bool:
+        """With no gyro, the second pass finds a fix like this from only a rough attitude."""
+        if self._flight.has_gyro or not isinstance(fix, StarFix):
+            return not self._flight.has_gyro
+        # A rolling shutter needs the rate, and so the very next frames.
+        return fix.is_explained_by(outcome.pairs) and not fix.camera.line_time_s
+
     def _is_learning(self, fix: Fix) -> bool:
         """Whether each of this sensor's fixes is still worth what it adds to the calibration."""
         if not (state := self._state) or self._fused < _LEARNING_FIXES:
             return True
+        if not self._flight.has_gyro:
+            return False
         speed = norm(vector_at(state.aux["motion"]["sensitivity_rad_s"], 0))
         timed_rad2 = speed**2 * fix.sensor.clock_in(state).offset_s2
         return (
@@ -306,3 +316,13 @@ class FirstPass:
         if self._state and self._state.t_ns < t_ns:
             self._buffer.advance(self._state, t_ns)
         self._buffer.forget_before(min(t_ns, self._state.t_ns if self._state else t_ns))
+
+
+def _try_every_s(flight: Flight) -> float:
+    if not flight.has_gyro:
+        fov_deg = min((each.lens.fov_deg for each in flight.cameras.values()), default=math.inf)
+        steady_s = math.sqrt(8 * _STRAY_SHARE * fov_deg / flight.config.filter.acceleration_deg_s2)
+        return min(steady_s, _TRY_EVERY_LIMITS_S[1])
+    focal_px = max((each.lens.focal_px for each in flight.cameras.values()), default=1.0)
+    walk = max(each.angle_walk_rad_rts for each in flight.gyros)
+    return np.clip((_WALK_PX / focal_px / walk) ** 2, *_TRY_EVERY_LIMITS_S).item()
