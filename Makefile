@@ -2,7 +2,6 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= python3.15
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := solver_speed real_skies vector_loops filter_step live_loop start_up replay_speed capacity gyro_driver viewers reconstruction cluster planning
 # The kernels' tests, and then with the flights that would take hours under an emulator.
 KERNELS := geometry sky detection starid mekf test_solver.py library/test_estimator.py
 CORE := $(filter-out library/%,$(KERNELS)) solving sensors navigation library test_compiled.py
@@ -47,7 +46,7 @@ docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.dev
-	@status=0; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status
+	@$(BIN)/python -m benchmarks $(ONLY)
 
 monte-carlo: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 -m monte_carlo

@@ -6,7 +6,8 @@ from pathlib import Path
 import psutil
 from rtattitude.sim.simulation import Simulation
 
-from benchmarks.live_loop import GYRO, peak_mb
+from benchmarks.live_loop import GYRO
+from benchmarks.long_logs import peak_mb
 from benchmarks.report import Report
 from rtattitude.bus.broker import free_port
 from tests.support.flights import scenario

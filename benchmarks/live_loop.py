@@ -10,17 +10,22 @@ import subprocess
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import msgpack
 import numpy as np
 import psutil
 from rtattitude.sim.simulation import Simulation
 
+from benchmarks.first_release import first_release
+from benchmarks.long_logs import peak_mb
 from benchmarks.report import Report
 from rtattitude.bus.broker import free_port
+from rtattitude.config.export import as_toml
 from rtattitude.service.latency import tune_for_latency
-from tests.support.flights import scenario
-from tests.support.live import COMMAND, MOSQUITTO, Client, connect, mosquitto, process
+from tests.support.coarse import float_with_all
+from tests.support.flights import config, scenario
+from tests.support.live import COMMAND, MOSQUITTO, Client, connect, mosquitto, process, write_config
 
 PREFIX = "rtattitude/gondola/"
 WIDE = {"width_px": 1664, "height_px": 1248, "fov_deg": 11.44, "psf_fwhm_px": 2.4}
@@ -67,7 +72,9 @@ def measure(port, timed, period_s):
     # Without jitter, frames would always meet the same one of the two.
     jitter = np.random.default_rng(0).uniform
     frames = [(t + jitter(0, period_s), m) for t, m in timed if m.topic.startswith("frame/")]
-    plan = [(t, PREFIX + m.topic, m.payload) for t, m in timed if m.topic[:3] in ("gyr", "gps")]
+    plan = [
+        (t, PREFIX + m.topic, m.payload) for t, m in timed if m.topic[:5] not in ("frame", "truth")
+    ]
     plan += [(t + period_s / 2, "echo/ask", data) for t, topic, data in plan if "/gyro/" in topic]
     plan.sort(key=lambda each: each[0])
     ready, start = multiprocessing.Event(), time.monotonic() + 1.0
@@ -110,72 +117,84 @@ def measure(port, timed, period_s):
     )
 
 
-def bench(report, title, flight, use_mosquitto=False):
-    report.note(title, "")
-    timed = list(Simulation(flight).messages())
+class Served(NamedTuple):
+    ours_ms: np.ndarray
+    echoes_ms: np.ndarray
+    unanswered: int
+    unfused: int
+    cores: float
+    peaks_mb: list
+    own_mb: float  # at the end, less the pages of files, which the kernel can drop
+
+    @property
+    def median_ratio(self):
+        return np.median(self.ours_ms) / np.median(self.echoes_ms)
+
+    @property
+    def late_ms(self):
+        return np.percentile(self.ours_ms, 99) - np.percentile(self.echoes_ms, 99)
+
+    def __str__(self):
+        trips = (np.percentile(each, [50, 99]).round(2) for each in (self.ours_ms, self.echoes_ms))
+        return "median and 99th percentile {} ms, the echo's {}; ".format(*trips) + (
+            f"{self.cores:.2f} cores; {np.round(self.peaks_mb)} MB, {self.own_mb:.0f} their own"
+        )
+
+
+def served(command, flight, timed, settings, use_mosquitto):
     gyro, port = flight.gyros["imu"], free_port()
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        text = (
-            f'[bus]\nurl = "mqtt://127.0.0.1:{port}"\n'
-            if use_mosquitto
-            else f"[bus]\nport = {port}\n"
-        )
-        for name, camera in flight.cameras.items():
-            text += (
-                f"[cameras.{name}]\nwidth_px = {camera.width_px}\nheight_px = {camera.height_px}\n"
-            )
-            text += f"fov_deg = 11.4\nmount = {camera.mount}\n"
-        (folder / "config.toml").write_text(text + GYRO)
+        path = write_config(folder, port, as_toml(settings), embedded=not use_mosquitto)
         if use_mosquitto:
             stack.enter_context(mosquitto(folder, port))
-        run = process(COMMAND, "run", folder / "config.toml", stderr=subprocess.DEVNULL)
+        run = process(*command, "run", path, stderr=subprocess.DEVNULL)
         service = psutil.Process(stack.enter_context(run).pid)
         client = stack.enter_context(Client(port, ["status"]))
         client.wait_until_ready()
         idle_cpu_s = sum(service.cpu_times()[:2])
         ours, echoes, due, _ = measure(port, timed, gyro.samples_per_packet / gyro.rate_hz)
         cores = (sum(service.cpu_times()[:2]) - idle_cpu_s) / flight.duration_s
-        peaks_mb = [peak_mb(each.pid) for each in (service, *service.children())]
-        counts = client.heard["status"][-1]["counts"]
-
-    for name, trips in (("service", ours), ("echo", echoes)):
-        report.note(
-            f"  {name}: median, 99th percentile",
-            "{:.2f} ms, {:.2f} ms".format(*np.percentile(trips, [50, 99])),
-        )
-    report.check("  median over the echo's", np.median(ours) / np.median(echoes), at_most=1.5)
-    late_ms = np.percentile(ours, 99) - np.percentile(echoes, 99)
-    report.check("  99th percentile less the echo's", late_ms, at_most=5, unit=" ms")
+        family, counts = (service, *service.children()), client.heard["status"][-1]["counts"]
+        peaks_mb = [peak_mb(each.pid) for each in family]
+        own_mb = sum(each.memory_info().rss - each.memory_info().shared for each in family) / 1e6
     frames = sum(message.topic.startswith("frame/") for _, message in timed)
-    fused = sum(events.get("fused", 0) for events in counts.values())
-    report.check(f"  of {frames} frames, not fused", frames - fused, at_most=0)
-    report.check(f"  of {due} gyro packets, not answered", due - len(ours), at_most=0)
-    report.note("  the service's CPU", f"{cores:.2f} cores")
-    parts = " + ".join(f"{each:.0f}" for each in peaks_mb)
-    report.check(
-        f"  peak memory, with any embedded broker ({parts})", sum(peaks_mb), at_most=600, unit=" MB"
-    )
+    fused = sum(each.get("fused", 0) for topic, each in counts.items() if topic[:5] == "stars")
+    return Served(ours, echoes, due - len(ours), frames - fused, cores, peaks_mb, own_mb)
 
 
-def peak_mb(pid):
-    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) * 1024 / 1e6
+def bench(report, title, flight, settings, use_mosquitto=False, has_peer=False):
+    report.section(title)
+    work = flight, list(Simulation(flight).messages()), settings, use_mosquitto
+    report.note("  ours", str(ours := served([COMMAND], *work)))
+    if has_peer:
+        report.note("  the first release", str(served(first_release(), *work)))
+    report.check("  median over the echo's", ours.median_ratio, at_most=1.2)
+    report.check("  99th percentile less the echo's", ours.late_ms, at_most=1.5, unit=" ms")
+    report.check("  frames not fused", ours.unfused, at_most=0)
+    report.check("  gyro packets not answered", ours.unanswered, at_most=0)
+    return sum(ours.peaks_mb)
 
 
 def main():
     report = Report("The live loop")
     light = scenario("float", duration_s=20.0)
+    memory_mb = bench(report, "float, embedded broker", light, config(), has_peer=True)
+    report.check("  peak memory, with the broker", memory_mb, at_most=220, unit=" MB")
+    if MOSQUITTO:
+        bench(report, "float, Mosquitto", light, config(), use_mosquitto=True)
+    frames = {"cameras": {"main": {"output": "frames"}}}
+    bench(report, "with each coarse sensor", *float_with_all(frames, duration_s=20.0))
+
+    size = {"width_px": WIDE["width_px"], "height_px": WIDE["height_px"], "fov_deg": 11.4}
     heavy = scenario(
         "float",
         duration_s=20.0,
         cameras={"main": WIDE, "side": {**WIDE, "mount": SIDE_MOUNT}},
         gyros={"imu": {"rate_hz": 1000.0, "samples_per_packet": 5}},
     )
-    bench(report, "float, embedded broker", light)
-    if MOSQUITTO:
-        bench(report, "float, Mosquitto", light, use_mosquitto=True)
-    bench(report, "1 kHz gyro and two 2.1-megapixel cameras at 10 Hz", heavy)
+    settings = config(cameras={"main": size, "side": {**size, "mount": SIDE_MOUNT}})
+    bench(report, "1 kHz gyro, two 2.1-megapixel cameras", heavy, settings)
     report.finish()
 
 

@@ -58,12 +58,12 @@ def make_log(path, duration_s, has_frames=False):
 def peak_mb(pid):
     """Not getrusage, whose peak for a child starts from this process's own."""
     found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
-    return int(found[1]) / 1000 if found else 0.0
+    return int(found[1]) * 1024 / 1e6 if found else 0.0
 
 
-def run(*arguments, before=()):
+def run(*arguments):
     """The seconds that a command takes, its peak memory in MB, and what it prints."""
-    command, start, peak = [*before, COMMAND, *map(str, arguments)], time.perf_counter(), 0.0
+    command, start, peak = [COMMAND, *map(str, arguments)], time.perf_counter(), 0.0
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
         while child.poll() is None:
             peak = max(peak, peak_mb(child.pid))

@@ -1,27 +1,36 @@
-"""A log of star lists through the core with no bus, against the time that it took to fly."""
+"""A log of star lists through the core with no bus, beside the first release."""
 
 import re
+import subprocess
 import tempfile
 from pathlib import Path
+from statistics import median
 
+from benchmarks.first_release import first_release
 from benchmarks.report import Report
 from tests.support.data import ROOT
-from tests.support.live import rtattitude
+from tests.support.live import COMMAND, rtattitude
+
+
+def replayed(command, log):
+    """Its multiple of real time, and the digest of its attitudes."""
+    done = subprocess.run([*command, "replay", log, "--offline"], capture_output=True, text=True)
+    return int(re.search(r"(\d+) times real time", done.stderr)[1]), done.stdout
 
 
 def main():
-    report = Report("Replay of five minutes of float, as star lists")
+    report, peer = Report("Replay of five minutes of float, as star lists"), first_release()
     text = (ROOT / "configs/scenarios/float.toml").read_text()
     with tempfile.TemporaryDirectory() as name:
         scenario, log = Path(name) / "lists.toml", Path(name) / "a.mcap"
         scenario.write_text(text.replace("[cameras.main]", '[cameras.main]\noutput = "stars"'))
         rtattitude("sim", scenario, "--duration", 300, "-o", log, check=True)
         report.note("the log", f"{log.stat().st_size / 1e6 * 12:.0f} MB an hour")
-        runs = [rtattitude("replay", log, "--offline", check=True) for _ in range(5)]
-    speeds = [int(re.search(r"(\d+) times real time", run.stderr)[1]) for run in runs]
-    report.note("five runs", str(speeds))
-    report.check("times real time, the median", sorted(speeds)[2], at_least=100)
-    report.check("different results", len({run.stdout for run in runs}), at_most=1)
+        runs = [(*replayed([COMMAND], log), replayed(peer, log)[0]) for _ in range(5)]
+    ours, digests, theirs = zip(*runs, strict=True)
+    report.note("times real time: ours, and the first release's", f"{ours}, {theirs}")
+    report.check("speed, over the first release's", median(ours) / median(theirs), at_least=3)
+    report.check("different results", len(set(digests)), at_most=1)
     report.finish()
 
 

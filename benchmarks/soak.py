@@ -1,5 +1,5 @@
-"""A day of flight through the core, with a fault every ten minutes. Is memory flat, and the
-covariance sound? The simulator runs in a process of its own, so the memory is the service's.
+"""A day of `real-rig` with each coarse sensor, and a fault every ten minutes, through the core. Is
+memory flat, and the covariance sound? The simulator has its own process, so the memory is ours.
 """
 
 import itertools
@@ -15,6 +15,7 @@ from rtattitude.sim.simulation import Simulation
 from benchmarks.report import Report
 from rtattitude.bus.packets import AttitudePacket, TruthPacket, decode
 from rtattitude.service.offline import Core, build_actors
+from tests.support.coarse import EACH_KIND
 from tests.support.flights import config, scenario
 
 FAULTS = [
@@ -42,14 +43,16 @@ def send(flight, pipe):
 def main(hours=24):
     starts_s = range(300, hours * 3600 - 600, 600)
     flight = scenario(
+        "real-rig",
+        EACH_KIND,
         duration_s=hours * 3600.0,
         cameras={"main": {"output": "stars", "rate_hz": 1.0}},
-        gyros={"imu": {"rate_hz": 50.0, "samples_per_packet": 10}},
+        gyros={"imu": {"samples_per_packet": 40}},
         faults=[f | {"start_s": t} for t, f in zip(starts_s, itertools.cycle(FAULTS))],
     )
     ours, theirs = multiprocessing.Pipe()
     multiprocessing.Process(target=send, args=(flight, theirs), daemon=True).start()
-    actors = build_actors(config())
+    actors = build_actors(config(**EACH_KIND))
     core, score, nees, memory_mb = Core(actors), Score(), [], []
     unsound = wrong = longest_wrong = tracking = total = 0
     while batch := ours.recv():

@@ -1,8 +1,11 @@
 """Against tetra3rs, side by side, as CPU time on one thread."""
 
 import os
+import subprocess
+import sys
 import tempfile
 import time
+from functools import partial
 
 os.environ["RAYON_NUM_THREADS"] = "1"
 
@@ -11,15 +14,24 @@ import tetra3rs
 from rtattitude.sim.simulation import Simulation
 from scipy.spatial.transform import Rotation
 
-from benchmarks.report import Report, cpu_seconds
+from benchmarks.report import Report, cpu_seconds, wall_seconds
 from rtattitude import Solver, find_stars, read_image
 from rtattitude.formats.stored import index_cache
 from tests.support.data import DATA, real_frames
 from tests.support.flights import scenario
+from tests.support.live import COMMAND
 from tests.support.scenes import NO_STARS, error_rad, scene, with_false_stars
 
 SHAPE, FOV_DEG = (768, 1024), 11.4
 PIXEL_RAD = np.radians(FOV_DEG / 1024)
+PEER_SCRIPT = f"""
+import sys, numpy, tetra3rs, PIL.Image
+image = numpy.array(PIL.Image.open(sys.argv[1]))
+database = tetra3rs.SolverDatabase.load_from_file(sys.argv[2])
+stars = tetra3rs.extract_centroids_fast(image, max_centroids=60, threads=1).centroids
+field = dict(fov_estimate_deg={FOV_DEG}, fov_max_error_deg={0.02 * FOV_DEG}, image_shape={SHAPE})
+print(database.solve_from_centroids(stars, **field).ra_deg)
+"""
 
 
 def peer_solve(database, centroids, fov_error_deg=0.02 * FOV_DEG):
@@ -52,8 +64,30 @@ def real_images(report, solver, database):
     def tracking():
         assert all(solver.solve(image, near=near) for image, near in zip(moved, blind, strict=True))
 
-    compare(report, "image to attitude, blind", [lost, peer], len(images), 0.8, rounds=60)
-    compare(report, "image to attitude, tracking", [tracking, peer], len(images), 0.2, rounds=60)
+    compare(report, "image to attitude, blind", [lost, peer], len(images), 0.4, rounds=60)
+    compare(report, "image to attitude, tracking", [tracking, peer], len(images), 0.1, rounds=60)
+    jobs = [lambda: [find_stars(each, 50) for each in images], lambda: [*map(np.max, images)]]
+    found_ms, read_ms = np.array(cpu_seconds(jobs, 60)) / len(images) * 1e3
+    report.note(
+        "find_stars, and one plain read of the frame", f"{found_ms:.3g} ms, {read_ms:.3g} ms"
+    )
+
+
+def whole_process(report, database):
+    """Each is run once beforehand, so that its caches are filled."""
+    image = real_frames(DATA / "frames/esa")[0].path
+    with tempfile.TemporaryDirectory() as folder:
+        database.save_to_file(saved := f"{folder}/index.bin")
+        commands = (
+            [COMMAND, "solve", image, "--fov", str(FOV_DEG)],
+            [sys.executable, "-c", PEER_SCRIPT, image, saved],
+            [sys.executable, "-c", "import numba"],
+        )
+        jobs = [partial(subprocess.check_output, each) for each in commands]
+        ours, theirs, floor = wall_seconds(jobs, 8)
+    label = f"one image as a process: {ours:.2f} s against {theirs:.2f}"
+    report.check(label, ours / theirs, at_most=1.5)
+    report.note("  a process that only imports numba", f"{floor:.2f} s")
 
 
 def centroid_lists(report, solver, database):
@@ -71,7 +105,7 @@ def centroid_lists(report, solver, database):
             lambda lists=lists: [solver.solve(stars) for stars in lists],
             lambda tables=tables: [peer_solve(database, table) for table in tables],
         ]
-        compare(report, label, jobs, len(lists), 1.0, rounds=3)
+        compare(report, label, jobs, len(lists), 0.5 if label == "clean" else 1.0, rounds=3)
         if "random" not in label:
             solved = share_right(jobs[0](), bodies), np.mean([bool(each) for each in jobs[1]()])
             report.check(
@@ -116,23 +150,18 @@ def index(report):
         del os.environ["RTATTITUDE_CACHE"]
 
 
-def scaling(report):
-    per_megapixel = []
-    for width in (1156, 2312, 5780):
-        size = {"width_px": width, "height_px": width * 3 // 4}
-        image = (
-            Simulation(scenario(duration_s=1.0, cameras={"main": size}))
-            .cameras["main"]
-            .image(0, 0.0)
-        )
-        solver = Solver(*size.values(), FOV_DEG)
-        assert solver.solve(image)
-        (seconds,) = cpu_seconds([lambda solver=solver, image=image: solver.solve(image)])
-        per_megapixel.append(seconds * 1e9 / image.size)
-        report.note(f"{image.size / 1e6:.0f} megapixels", f"{seconds * 1e3:.2f} ms")
-    report.check(
-        "time per pixel, 25 over 1 megapixel", per_megapixel[-1] / per_megapixel[0], at_most=1
+def two_threads(report):
+    size = {"width_px": 5184, "height_px": 3888}
+    camera = Simulation(scenario(duration_s=1.0, cameras={"main": size})).cameras["main"]
+    image, solvers = (
+        camera.image(0, 0.0),
+        [Solver(*size.values(), FOV_DEG, threads=n) for n in (1, 2)],
     )
+    assert solvers[0].solve(image).q == solvers[1].solve(image).q is not None
+    for look, options in (("a quick look", {}), ("thorough", {"thorough": True})):
+        one, two = wall_seconds([partial(each.solve, image, **options) for each in solvers], 30)
+        label = f"20 megapixels, {look}: two threads, {two * 1e3:.3g} ms, over one"
+        report.check(label, two / one, at_most=0.6)
 
 
 def main():
@@ -142,11 +171,12 @@ def main():
     find_stars(np.zeros((64, 64)))
     if DATA.is_dir():
         real_images(report, solver, database)
+        whole_process(report, database)
     else:
         report.note("real frames", f"skipped: no data at {DATA}")
     centroid_lists(report, solver, database)
     index(report)
-    scaling(report)
+    two_threads(report)
     report.finish()
 
 

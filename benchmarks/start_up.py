@@ -9,20 +9,22 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.live_loop import peak_mb
+from benchmarks.first_release import first_release
+from benchmarks.long_logs import peak_mb
 from benchmarks.report import Report
 from rtattitude.bus.broker import free_port
 from tests.support.data import ROOT
 from tests.support.live import COMMAND, FLOAT, Client, mosquitto, process, service, wait_for
 
 
-def start(folder):
+def start(folder, command):
+    folder.mkdir(exist_ok=True)
     port, config = free_port(), folder / "config.toml"
     config.write_text(f"{(ROOT / 'configs/float.toml').read_text()}\n[bus]\nport = {port}\n")
     caches = {"NUMBA_CACHE_DIR": str(folder / "kernels"), "RTATTITUDE_CACHE": str(folder / "index")}
     began = time.monotonic()
     with (
-        process(COMMAND, "run", config, env=os.environ | caches, stderr=subprocess.DEVNULL) as run,
+        process(*command, "run", config, env=os.environ | caches, stderr=subprocess.DEVNULL) as run,
         Client(port) as client,
     ):
         client.wait_until_ready()
@@ -51,10 +53,16 @@ def restart(folder):
 def main():
     report = Report("Start-up")
     with tempfile.TemporaryDirectory() as folder:
-        for label, limit_s in (("the very first time", 90), ("warm", 5)):
-            seconds, memory_mb = start(Path(folder))
-            report.check(f"ready, {label}", seconds, at_most=limit_s, unit=" s")
-            report.check("  peak memory", memory_mb, at_most=600, unit=" MB")
+        for label, at_most in (("the very first time", 1 / 3), ("warm", 1)):
+            ours_s, ours_mb = start(Path(folder, "ours"), [COMMAND])
+            theirs_s, theirs_mb = start(Path(folder, "theirs"), first_release())
+            report.section(f"ready, {label}")
+            report.note("  ours", f"{ours_s:.1f} s, {ours_mb:.0f} MB")
+            report.note("  the first release", f"{theirs_s:.1f} s, {theirs_mb:.0f} MB")
+            report.check(
+                "  time over the first release's", ours_s / theirs_s, at_most=round(at_most, 3)
+            )
+        report.section("in flight")
         report.check("tracking again, after kill -9", restart(Path(folder)), at_most=5, unit=" s")
     report.finish()
 

@@ -24,10 +24,12 @@ def on_the_joint(**each):
     return {table: {name: {"on": "elevation", **each}} for table, name in TABLES.items()}
 
 
+EACH_KIND = on_the_joint() | {"joints": {"elevation": {"axis": [0, -1, 0]}}}
+
+
 def float_with_all(*changes, **more):
     """The scenario and the config of `float`, by day and with one coarse sensor of each kind."""
-    added = on_the_joint() | {"joints": {"elevation": {"axis": [0, -1, 0]}}}
-    return scenario("float", STAR_LISTS, BY_DAY, added, *changes, **more), config(**added)
+    return scenario("float", STAR_LISTS, BY_DAY, EACH_KIND, *changes, **more), config(**EACH_KIND)
 
 
 def stars_between(start_s, end_s=None):
