@@ -105,6 +105,10 @@ def time_fix(
     lag, sensitivity = rotation(path, t_ns, middle_ns), vector_at(motion["sensitivity_rad_s"], 0)
     put(motion["lag_rad"], plus(lag, sensitivity, -rest_s))
     follow_exposure(motion, path, middle_ns, shutter, time_s2)
+    # While the gyro is silent, the lag is only as good as the rate that the fixes give.
+    unmeasured_rad2, curvature = (aux["rate_sigma"] * late_ns * 1e-9) ** 2, motion["curvature_rad"]
+    for axis in range(3 if unmeasured_rad2 else 0):
+        curvature[axis] = (curvature[axis] ** 2 + unmeasured_rad2) ** 0.5
     return middle_ns + half_ns + abs(shutter.readout_ns) // 2
 
 

@@ -153,3 +153,13 @@ def test_a_tracker_that_lies_at_random_is_not_learned_as_noise():
     assert {each["reason"] for each in gated} == {"gated"}
     angles = Rotation.from_rotvec([each["residual"] for each in gated]).magnitude()
     assert np.degrees(np.median(angles)) == pytest.approx(0.1, rel=0.1)
+
+
+def test_while_the_gyro_is_silent_a_late_camera_is_no_surer_than_the_rate():
+    """Its stamps are 37 ms late, and the scan turns round while only the stars give the rate."""
+    dead = {"kind": "dead", "sensor": "imu", "start_s": 50.0, "duration_s": 8.0}
+    camera = {"main": {"output": "stars", "rate_hz": 1.0}}
+    flown = fly(scenario("real-rig", duration_s=62.0, cameras=camera, faults=[dead]))
+    after = flown.t_s > 49
+    assert "stars_only" in {each["mode"] for each in flown.attitudes} and not flown.told("reset")
+    assert flown.sigmas_off[after].max() < 5
