@@ -46,7 +46,7 @@ _TRACKING_RADIUS_PX = 6
 _USUAL_RADIUS_DEG, _LEAST_RADIUS_DEG = 2.0, 0.05
 
 
-class _Request(NamedTuple):
+class _SolveOptions(NamedTuple):
     """What goes with one image or list."""
 
     sky: Sky
@@ -55,7 +55,9 @@ class _Request(NamedTuple):
     warp: Warp  # by the camera's calibration
 
 
-_QUICK, _THOROUGH = (_Request(CATALOGUE_SKY, WHOLE_SKY, each, Warp()) for each in (False, True))
+_QUICK, _THOROUGH = (
+    _SolveOptions(CATALOGUE_SKY, WHOLE_SKY, each, Warp()) for each in (False, True)
+)
 
 
 class Solver:
@@ -88,7 +90,7 @@ class Solver:
             raise InputError(f"pixel_aspect must be from 0.2 to 5; got {pixel_aspect!r}")
         _check_field(fov_deg, fov_error_deg)
         self._size: tuple[int, int] = int(width_px), int(height_px)
-        self._threads = threads_for(threads)
+        self._threads: int = threads_for(threads)
         self._camera: CalibratedCamera | None = None
         self._searches: Searches = Searches(
             Lens.pinhole(width_px, height_px, fov_deg or NARROWEST_DEG),
@@ -144,18 +146,18 @@ class Solver:
 
         The last two are for a config's dark frame and lens.
         """
-        request, last = _THOROUGH if thorough else _QUICK, None
+        options, last = _THOROUGH if thorough else _QUICK, None
         if time is not None:
-            request = request._replace(sky=geocentric_sky(_unix_ns(time)))
+            options = options._replace(sky=geocentric_sky(_unix_ns(time)))
         if isinstance(near, Solution):
             last = near
         elif near is not None:
-            request = request._replace(cap=cap_of(near))
+            options = options._replace(cap=cap_of(near))
         if self._camera:
             warmth_c = math.nan if temperature_c is None else temperature_c
-            request = request._replace(warp=Warp(self._camera.distortion, warmth_c))
+            options = options._replace(warp=Warp(self._camera.distortion, warmth_c))
         if isinstance(stars, Stars):
-            return self._solve_list(as_table(stars), request)
+            return self._solve_list(as_table(stars), options)
         pixels = as_pixels(stars)
         if (pixels.width, pixels.height) != self._size:
             raise InputError(
@@ -164,29 +166,29 @@ class Solver:
             )
         if self._camera:
             pixels = self._camera.pixels_of(stars, exposure_s, temperature_c)
-        return (last and _track(pixels, last, request.sky)) or self._solve_image(pixels, request)
+        return (last and _track(pixels, last, options.sky)) or self._solve_image(pixels, options)
 
-    def _solve_list(self, table: Floats, request: _Request) -> Solution:
+    def _solve_list(self, table: Floats, options: _SolveOptions) -> Solution:
         if reason := why_misplaced(table, *self._size):
             return Solution(solved=False, reason=reason, _unsolved=table)
-        found = self._solve_usual(table, None, request)
-        if not found and request.is_thorough:
-            found = self._solve_unusual(table, None, request)
+        found = self._solve_usual(table, None, options)
+        if not found and options.is_thorough:
+            found = self._solve_unusual(table, None, options)
         return found or self._unsolved(table)
 
-    def _solve_image(self, pixels: Pixels, request: _Request) -> Solution:
+    def _solve_image(self, pixels: Pixels, options: _SolveOptions) -> Solution:
         quick = self._new_finder(_FIRST_STARS)
 
         def by_quick_look() -> Solution | None:
-            return self._solve_usual(quick.search_frame(pixels, coarse=True), quick, request)
+            return self._solve_usual(quick.search_frame(pixels, coarse=True), quick, options)
 
-        found = None if request.is_thorough else by_quick_look()
+        found = None if options.is_thorough else by_quick_look()
         if found and found.matched >= _ENOUGH_STARS and not quick.saw_trails:
             return found
         finder = self._new_finder(_DEEP_STARS)
         table = finder.search_frame(pixels)
-        found = self._solve_usual(table, finder, request) or found
-        if request.is_thorough and not found:  # foliage gives the full search more to mistake
+        found = self._solve_usual(table, finder, options) or found
+        if options.is_thorough and not found:  # foliage gives the full search more to mistake
             found = by_quick_look()
         if found and not finder.saw_trails:
             return found
@@ -195,8 +197,8 @@ class Solver:
             streaks = self._new_finder(MOST_STARS).search_frame(
                 pixels, smear=Smear.uniform(*frame.trail_px)
             )
-            found = self._solve_usual(streaks, None, request) or found
-        return found or self._solve_unusual(table, finder, request) or self._unsolved(table, frame)
+            found = self._solve_usual(streaks, None, options) or found
+        return found or self._solve_unusual(table, finder, options) or self._unsolved(table, frame)
 
     def _new_finder(self, most_stars: int) -> Finder:
         finder = self._camera.new_finder(most_stars) if self._camera else Finder(most_stars)
@@ -204,32 +206,36 @@ class Solver:
         return finder
 
     def _solve_usual(
-        self, table: Floats, finder: Finder | None, request: _Request
+        self, table: Floats, finder: Finder | None, options: _SolveOptions
     ) -> Solution | None:
-        if not (found := self._searches.usual(request.warp.ideal(table), request.sky, request.cap)):
+        if not (found := self._searches.usual(options.warp.ideal(table), options.sky, options.cap)):
             return None
-        work = self._fitted(table, finder, found, request)
+        work = self._fitted(table, finder, found, options)
         return (
-            solved(work) if _is_sound(work) else self._solve_unusual(table, finder, request, work)
+            solved(work) if _is_sound(work) else self._solve_unusual(table, finder, options, work)
         )
 
     def _solve_unusual(
-        self, table: Floats, finder: Finder | None, request: _Request, best: Workings | None = None
+        self,
+        table: Floats,
+        finder: Finder | None,
+        options: _SolveOptions,
+        best: Workings | None = None,
     ) -> Solution | None:
         """A very odd lens may match loosely as a plain one, with many of its stars misnamed."""
         searches = self._searches.about(best.match.estimate.pose.lens) if best else self._searches
-        for found in () if request.warp.distortion else searches.unusual(table, request.sky):
-            work = self._fitted(table, finder, found, request)
+        for found in () if options.warp.distortion else searches.unusual(table, options.sky):
+            work = self._fitted(table, finder, found, options)
             best = work if best is None or _worth(work) > _worth(best) else best
             if _is_sound(best):
                 break
         return best and solved(best)
 
     def _fitted(
-        self, table: Floats, finder: Finder | None, found: Found, request: _Request
+        self, table: Floats, finder: Finder | None, found: Found, options: _SolveOptions
     ) -> Workings:
-        (match, guessed, chart), warp = found, request.warp
-        least_px = 0.0 if request.is_thorough else _GROSS_MISFIT_PX
+        (match, guessed, chart), warp = found, options.warp
+        least_px = 0.0 if options.is_thorough else _GROSS_MISFIT_PX
         is_odd = (
             guessed != PLAIN
             or match.misfit_px > least_px
@@ -239,12 +245,12 @@ class Solver:
             is_odd
             and not warp.distortion
             and (
-                better := fit_plate(table, match, guessed, self._searches.known, chart, request.sky)
+                better := fit_plate(table, match, guessed, self._searches.known, chart, options.sky)
             )
         ):
             match, plate = better
             warp = Warp(plate.distortion(match.estimate.pose.lens), plate=plate)
-        return Workings(table, finder, match, chart, request.sky, warp)
+        return Workings(table, finder, match, chart, options.sky, warp)
 
     def _unsolved(self, table: Floats, frame: Diagnosis | None = None) -> Solution:
         reason = why_unsolved(len(table), self._searches.fov_deg, frame, bool(self._searches.deep))

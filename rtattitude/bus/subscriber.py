@@ -8,6 +8,7 @@ from typing import cast
 
 import aiomqtt
 import paho.mqtt.client as paho
+from paho.mqtt.enums import MQTTErrorCode
 
 from rtattitude.bus import small_messages
 from rtattitude.bus.access import Bus
@@ -74,10 +75,10 @@ class Subscriber(Link):
         """aiomqtt's event loop calls this of its paho client, whenever the socket can be read."""
         link, by_paho = cast(socket.socket, client.socket()), client.loop_read
 
-        def read(max_packets: int = 1) -> paho.MQTTErrorCode:
+        def read(max_packets: int = 1) -> MQTTErrorCode:
             is_between_packets = not client._in_packet["command"]
             if is_between_packets and small_messages.receive(link, self._take_small):
-                return paho.MQTTErrorCode.MQTT_ERR_SUCCESS
+                return MQTTErrorCode.MQTT_ERR_SUCCESS
             return by_paho(max_packets)
 
         if small_messages.is_plain(link):

@@ -108,8 +108,8 @@ class Trace(NamedTuple):
 
 def as_steps(measurements: Array, t_ns: Ints | int, rank: int, stars: Ints | int = 0) -> Array:
     steps = np.zeros(len(measurements), STEP)
-    for name in MEASUREMENT.names or ():
-        steps[name] = measurements[name]
+    own, given = (each.view(np.uint8).reshape(-1, each.itemsize) for each in (steps, measurements))
+    own[:, : MEASUREMENT.itemsize] = given  # a step begins with its measurement
     steps["t_ns"], steps["rank"], steps["stars"] = t_ns, rank, stars
     return steps
 
@@ -118,26 +118,31 @@ def as_steps(measurements: Array, t_ns: Ints | int, rank: int, stars: Ints | int
 def run_forward(
     now: Forward, model: SmootherModel, steps: Array, samples: Array, trace: Trace, adapts: bool
 ) -> None:
-    """If it `adapts`, it writes into the steps what noise they needed. If not, it obeys them."""
-    progress = now.progress[0]
+    """If it `adapts`, it writes into the steps what noise they needed. If not, it obeys them.
+
+    A trace that is shorter than the steps is only room to work in.
+    """
+    progress, is_traced = now.progress[0], len(trace.transitions) >= len(steps)
     for k in range(len(steps) + 1):
-        _keep(now, trace.filtered, k)
-        trace.progress[k] = progress
+        if is_traced:
+            _keep(now, trace.filtered, k)
+            trace.progress[k] = progress
         if k == len(steps):
             return
-        step = steps[k]
+        step, row = steps[k], k * is_traced
         if adapts:
             step["noise_scale"] = now.auxiliary[0]["noise_scale"]
             step["wander_scale"] = now.auxiliary[0]["wander_scale"]
-        _predict(now, model, step, samples, trace.transitions[k])
-        _keep(now, trace.predicted, k)
+        _predict(now, model, step, samples, trace.transitions[row])
+        if is_traced or adapts:
+            _keep(now, trace.predicted, row)
         if step["is_coarse"]:
             columns = model.states[step["rank"]], model.first_considered[step["rank"]]
             update_coarse(now.auxiliary, now.mean, now.covariance, steps[k:], *columns)
         elif step["rank"] != NO_FIX:
             nis = _update(now, model, steps[k:], samples)
             if adapts and not progress["is_cut"]:
-                _adapt(now, model, steps[k:], samples, nis, trace.predicted, k)
+                _adapt(now, model, steps[k:], samples, nis, trace.predicted, row)
             progress["precise_ns"] = step["t_ns"]
         if step["rank"] != NO_FIX:
             progress["fix_ns"], progress["is_anchored"] = step["t_ns"], True

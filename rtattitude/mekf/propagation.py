@@ -57,15 +57,20 @@ def propagate(
     samples: Array,
     start_ns: int,
     end_ns: int,
+    stride_ns: int,
 ) -> None:
-    """A sample at a time, so that the bits don't depend on how the samples were packed."""
+    """A stride at a time, or a sample if that is longer. Then the bits don't depend on how the
+    samples were packed.
+    """
     aux, transition = auxiliary[0], auxiliary[0]["transition"]
     sample = sample_after(samples, start_ns)
     while start_ns < end_ns:
-        stop_ns = min(samples[sample]["t_ns"], end_ns)
+        stop_ns = min(max(samples[sample]["t_ns"], start_ns + stride_ns), end_ns)
         preintegrate(samples, sample, (start_ns, stop_ns), mean, transition, aux, terms[0])
         predict(aux, mean, covariance, transition, terms[0], dynamics)
-        start_ns, sample = stop_ns, sample + 1
+        start_ns = stop_ns
+        while samples[sample]["t_ns"] <= start_ns < end_ns:
+            sample += 1
     aux["rate_sigma"] = aux["unmeasured_s"] = aux["unmeasured_rad"] = 0.0
 
 

@@ -15,8 +15,11 @@ from rtattitude.sensors.time_offset import time_fix
 
 
 class GyroBuffer:
-    def __init__(self, model: GyroNoiseModel, acceleration_rad_s2: float) -> None:
-        self.model, self._acceleration = model, acceleration_rad_s2
+    def __init__(
+        self, model: GyroNoiseModel, acceleration_rad_s2: float, stride_ns: int = 0
+    ) -> None:
+        """The covariance is propagated over each sample, or over `stride_ns` of them at once."""
+        self.model, self._acceleration, self._stride_ns = model, acceleration_rad_s2, stride_ns
         self._models = [(-NEVER_NS, model)]  # each with the time from which it holds
         self._samples, self._count = _unused(1024), 1
         self._samples["t_ns"][0] = self._start_ns = self.end_ns = -NEVER_NS
@@ -140,6 +143,7 @@ class GyroBuffer:
                 self._samples,
                 state.t_ns,
                 t_ns,
+                self._stride_ns,
             )
             state.t_ns = t_ns
 

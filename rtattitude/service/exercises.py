@@ -63,7 +63,7 @@ def find_stars_each_way() -> None:
 def fly(camera: CameraConfig | None, is_blind: bool) -> None:
     """Unless it `is_blind`, the stars are only named from the attitude."""
     spare = _with_camera(camera)
-    stars = camera and _stars(camera).model_copy(update={"guided": not is_blind})
+    stars = _stars(camera).model_copy(update={"guided": not is_blind}) if camera else None
     for _ in run_offline(actors := build_actors(spare), _packets(stars)):
         pass
     actors[0].health()

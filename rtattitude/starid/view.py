@@ -138,7 +138,7 @@ def _on_sensor(stars: Floats, numbers: Array, pose: Pose, margin_px: float) -> i
     radius = min(camera.corner_angle_rad(lens) + 1.5 * margin_px / lens.focal_px, _WIDEST_RAD)
     least_cosine = math.cos(radius)
     for star in numbers:
-        place = row(stars, np.uint64(star))
+        place = row(stars, np.uint64(star))  # type: ignore[arg-type]
         ray = dot(place, right), dot(place, down), dot(place, ahead)
         x, y = camera.project(lens, ray)
         numbers[count] = star
@@ -164,7 +164,7 @@ def _describe(
     for star in numbers:
         if count == len(view):
             break
-        describe_star(view[count], stars, np.int64(star), sky, pose.lens.focal_px)
+        describe_star(view[count], stars, int(np.int64(star)), sky, pose.lens.focal_px)
         x, y = camera.project(pose.lens, in_camera(pose, row(view, count)))
         view[count, PAIR_X], view[count, PAIR_Y] = x, y
         count += camera.is_on_sensor(pose.lens, x, y, margin_px)

@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from rtattitude.ground.reconstruct.passes import smoother
+from rtattitude.mekf.forward import Trace
 from rtattitude.service.estimator.fix_input import FixInput
 from tests.support.flights import STAR_LISTS, config, feed, scenario
 from tests.support.hindsight import logged, messages_in, rebuild
@@ -26,6 +27,8 @@ def test_the_forward_pass_agrees_with_the_live_filter_on_one_log(name, tmp_path,
         applied(self, news)
 
     def note_forward(now, model, steps, samples, trace, adapts):
+        if len(trace.transitions) < len(steps):
+            trace = Trace.empty(len(steps), now)
         run(now, model, steps, samples, trace, adapts)
         for k, t_ns in enumerate(steps["t_ns"].tolist()):
             forward.setdefault(t_ns, [each[k + 1] for each in trace.filtered])

@@ -46,6 +46,7 @@ _STRAY_SHARE = 0.01
 # But so many at the start are all tried, to learn the noise and the clocks. So are any while a
 # sensor's clock costs this share of the attitude's sigma.
 _LEARNING_FIXES, _TIMED_SHARE = 600, 0.5
+_STRIDE_NS = 100_000_000  # of the covariance, as nothing is published between the samples
 # A fix waits this long for the gyro's samples to reach it.
 _PATIENCE_NS = 5 * 10**9
 # After such a pause in them, the attitude may have to be found anew.
@@ -79,7 +80,7 @@ class FirstPass:
         self._flight, self._track, self._findings = flight, track, findings
         self._limits, self._names = limits_of(flight.config.filter), list(flight.cameras)
         self._fusion = Fusion(flight.sensors, self._limits.coast_after_ns)
-        self._buffer = GyroBuffer(ABSENT, self._limits.acceleration_rad_s2)
+        self._buffer = GyroBuffer(ABSENT, self._limits.acceleration_rad_s2, _STRIDE_NS)
         self._solver = BlindSolver(flight.config, flight.cameras)
         self._hints = OnboardHints(flight)
         self._state: State | None = None

@@ -87,7 +87,7 @@ class SecondPass:
             # What the first pass believed stands, such as a list that it pooled from many.
             used_ns, failed_ns = steps["t_ns"][is_used], self._findings.failed_in(rank, window)
             is_kept = (earlier["rank"] == rank) & ~np.isin(earlier["t_ns"], used_ns)
-            parts += [taken(steps, is_used), taken(earlier, is_kept)]
+            parts += [steps if is_used.all() else taken(steps, is_used), taken(earlier, is_kept)]
             is_vague = frames.gates_px > _VAGUE_PX if frames else np.zeros_like(is_used)
             counts = Counter(
                 offered=len(steps),
@@ -98,4 +98,5 @@ class SecondPass:
             )
             by_rank.append((judged, counts))
         coarse = taken(earlier, earlier["rank"] >= self._flight.precise)
-        return in_time_order(joined([*parts, coarse])), by_rank
+        parts = list(filter(len, [*parts, coarse])) or [coarse]
+        return in_time_order(parts[0] if len(parts) == 1 else joined(parts)), by_rank

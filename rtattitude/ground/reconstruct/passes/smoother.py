@@ -115,7 +115,7 @@ class Smoother:
         for rows in piece.windows:
             starts.append(np.array([tuple(forward)], starts.dtype))
             if rows:
-                self._run(forward, _with_noise(piece.spool, noise, rows), adapts=False)
+                self._run(forward, _with_noise(piece.spool, noise, rows))
         return forward, starts
 
     def go_back(
@@ -129,7 +129,7 @@ class Smoother:
             start = starts.read(range(number, number + 1))[0]
             steps = _with_noise(piece.spool, noise, rows)
             forward = Forward(*(start[name].copy() for name in Forward._fields))
-            return steps, *self._run(forward, steps, adapts=False)
+            return steps, *self._run(forward, steps, is_traced=True)
 
         now, numbers = deepcopy(after), range(len(piece.windows))[::-1]
         nodes, ends = Spool(self._scratch, NODE), Spool(self._scratch, LOCAL)
@@ -169,9 +169,11 @@ class Smoother:
             stop["t_ns"], stop["slipped"] = slip
         return stops
 
-    def _run(self, forward: Forward, steps: Array, adapts: bool) -> tuple[Array, Trace]:
+    def _run(
+        self, forward: Forward, steps: Array, adapts: bool = False, is_traced: bool = False
+    ) -> tuple[Array, Trace]:
         samples = self.samples.around(forward.progress["t_ns"].item(), int(steps["t_ns"][-1]))
-        trace = Trace.empty(len(steps), forward)
+        trace = Trace.empty(len(steps) if is_traced else 1, forward)
         run_forward(forward, self._model, steps, samples, trace, adapts)
         return samples, trace
 

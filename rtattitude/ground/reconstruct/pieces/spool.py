@@ -24,7 +24,8 @@ class Spool:
         self._paths: list[Path] = []
         self._starts = [0]  # each file's first row, and then the end of the last
         self._firsts_ns: list[int] = []
-        self._time_offset = (dtype.fields or {}).get("t_ns", (None, None))[1]
+        fields = dtype.fields
+        self._time_offset = fields["t_ns"][1] if fields and "t_ns" in fields else None
 
     def __len__(self) -> int:
         return self._starts[-1]
