@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import numpy as np
-
 from rtattitude.extras import needed
 from rtattitude.formats.histories.columns import SIGMAS, VERSION, About, Q, Rows
 
@@ -17,7 +15,7 @@ class ParquetWriter:
         self._arrow, self._parquet = (
             needed(each, "Parquet") for each in ("pyarrow", "pyarrow.parquet")
         )
-        self._file, self._waiting = file, list[Rows]()
+        self._file, self._waiting = file, list[Any]()
         self._writer: Any = None
         self._metadata = {
             "rtattitude.version": str(VERSION),
@@ -27,8 +25,8 @@ class ParquetWriter:
         }
 
     def add(self, rows: Rows) -> None:
-        self._waiting.append(rows)
-        if sum(len(each["t_ns"]) for each in self._waiting) >= _GROUP_ROWS:
+        self._waiting.append(self._arrow.table(rows, metadata=self._metadata))
+        if sum(map(len, self._waiting)) >= _GROUP_ROWS:
             self._write()
 
     def finish(self) -> None:
@@ -38,8 +36,7 @@ class ParquetWriter:
 
     def _write(self) -> None:
         waiting, self._waiting = self._waiting, []
-        columns = {name: np.concatenate([rows[name] for rows in waiting]) for name in waiting[0]}
-        table = self._arrow.table(columns, metadata=self._metadata)
+        table = self._arrow.concat_tables(waiting)
         # Floats seldom repeat, so a dictionary would only cost time.
         self._writer = self._writer or self._parquet.ParquetWriter(
             self._file, table.schema, use_dictionary=False, write_statistics=["t_ns"]
