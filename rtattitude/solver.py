@@ -146,18 +146,18 @@ class Solver:
 
         The last two are for a config's dark frame and lens.
         """
-        known, last = _THOROUGH if thorough else _QUICK, None
+        given, last = _THOROUGH if thorough else _QUICK, None
         if time is not None:
-            known = known._replace(sky=geocentric_sky(_unix_ns(time)))
+            given = given._replace(sky=geocentric_sky(_unix_ns(time)))
         if isinstance(near, Solution):
             last = near
         elif near is not None:
-            known = known._replace(cap=cap_of(near))
+            given = given._replace(cap=cap_of(near))
         if self._camera:
             warmth_c = math.nan if temperature_c is None else temperature_c
-            known = known._replace(warp=Warp(self._camera.distortion, warmth_c))
+            given = given._replace(warp=Warp(self._camera.distortion, warmth_c))
         if isinstance(stars, Stars):
-            return self._solve_list(as_table(stars), known)
+            return self._solve_list(as_table(stars), given)
         pixels = as_pixels(stars)
         if (pixels.width, pixels.height) != self._size:
             raise InputError(
@@ -166,29 +166,29 @@ class Solver:
             )
         if self._camera:
             pixels = self._camera.pixels_of(stars, exposure_s, temperature_c)
-        return (last and _track(pixels, last, known.sky)) or self._solve_image(pixels, known)
+        return (last and _track(pixels, last, given.sky)) or self._solve_image(pixels, given)
 
-    def _solve_list(self, table: Floats, known: _Circumstances) -> Solution:
+    def _solve_list(self, table: Floats, given: _Circumstances) -> Solution:
         if reason := why_misplaced(table, *self._size):
             return Solution(solved=False, reason=reason, _unsolved=table)
-        found = self._solve_usual(table, None, known)
-        if not found and known.is_thorough:
-            found = self._solve_unusual(table, None, known)
+        found = self._solve_usual(table, None, given)
+        if not found and given.is_thorough:
+            found = self._solve_unusual(table, None, given)
         return found or self._unsolved(table)
 
-    def _solve_image(self, pixels: Pixels, known: _Circumstances) -> Solution:
+    def _solve_image(self, pixels: Pixels, given: _Circumstances) -> Solution:
         quick = self._new_finder(_FIRST_STARS)
 
         def by_quick_look() -> Solution | None:
-            return self._solve_usual(quick.search_frame(pixels, coarse=True), quick, known)
+            return self._solve_usual(quick.search_frame(pixels, coarse=True), quick, given)
 
-        found = None if known.is_thorough else by_quick_look()
+        found = None if given.is_thorough else by_quick_look()
         if found and found.matched >= _ENOUGH_STARS and not quick.saw_trails:
             return found
         finder = self._new_finder(_DEEP_STARS)
         table = finder.search_frame(pixels)
-        found = self._solve_usual(table, finder, known) or found
-        if known.is_thorough and not found:  # foliage gives the full search more to mistake
+        found = self._solve_usual(table, finder, given) or found
+        if given.is_thorough and not found:  # foliage gives the full search more to mistake
             found = by_quick_look()
         if found and not finder.saw_trails:
             return found
@@ -197,8 +197,8 @@ class Solver:
             streaks = self._new_finder(MOST_STARS).search_frame(
                 pixels, smear=Smear.uniform(*frame.trail_px)
             )
-            found = self._solve_usual(streaks, None, known) or found
-        return found or self._solve_unusual(table, finder, known) or self._unsolved(table, frame)
+            found = self._solve_usual(streaks, None, given) or found
+        return found or self._solve_unusual(table, finder, given) or self._unsolved(table, frame)
 
     def _new_finder(self, most_stars: int) -> Finder:
         finder = self._camera.new_finder(most_stars) if self._camera else Finder(most_stars)
@@ -206,34 +206,34 @@ class Solver:
         return finder
 
     def _solve_usual(
-        self, table: Floats, finder: Finder | None, known: _Circumstances
+        self, table: Floats, finder: Finder | None, given: _Circumstances
     ) -> Solution | None:
-        if not (found := self._searches.usual(known.warp.ideal(table), known.sky, known.cap)):
+        if not (found := self._searches.usual(given.warp.ideal(table), given.sky, given.cap)):
             return None
-        work = self._fitted(table, finder, found, known)
-        return solved(work) if _is_sound(work) else self._solve_unusual(table, finder, known, work)
+        work = self._fitted(table, finder, found, given)
+        return solved(work) if _is_sound(work) else self._solve_unusual(table, finder, given, work)
 
     def _solve_unusual(
         self,
         table: Floats,
         finder: Finder | None,
-        known: _Circumstances,
+        given: _Circumstances,
         best: Workings | None = None,
     ) -> Solution | None:
         """A very odd lens may match loosely as a plain one, with many of its stars misnamed."""
         searches = self._searches.about(best.match.estimate.pose.lens) if best else self._searches
-        for found in () if known.warp.distortion else searches.unusual(table, known.sky):
-            work = self._fitted(table, finder, found, known)
+        for found in () if given.warp.distortion else searches.unusual(table, given.sky):
+            work = self._fitted(table, finder, found, given)
             best = work if best is None or _worth(work) > _worth(best) else best
             if _is_sound(best):
                 break
         return best and solved(best)
 
     def _fitted(
-        self, table: Floats, finder: Finder | None, found: Found, known: _Circumstances
+        self, table: Floats, finder: Finder | None, found: Found, given: _Circumstances
     ) -> Workings:
-        (match, guessed, chart), warp = found, known.warp
-        least_px = 0.0 if known.is_thorough else _GROSS_MISFIT_PX
+        (match, guessed, chart), warp = found, given.warp
+        least_px = 0.0 if given.is_thorough else _GROSS_MISFIT_PX
         is_odd = (
             guessed != PLAIN
             or match.misfit_px > least_px
@@ -242,11 +242,11 @@ class Solver:
         if (
             is_odd
             and not warp.distortion
-            and (better := fit_plate(table, match, guessed, self._searches.known, chart, known.sky))
+            and (better := fit_plate(table, match, guessed, self._searches.known, chart, given.sky))
         ):
             match, plate = better
             warp = Warp(plate.distortion(match.estimate.pose.lens), plate=plate)
-        return Workings(table, finder, match, chart, known.sky, warp)
+        return Workings(table, finder, match, chart, given.sky, warp)
 
     def _unsolved(self, table: Floats, frame: Diagnosis | None = None) -> Solution:
         reason = why_unsolved(len(table), self._searches.fov_deg, frame, bool(self._searches.deep))
