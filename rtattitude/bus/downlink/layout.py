@@ -204,6 +204,7 @@ def _unpack_attitude(data: bytes, mode: str, resets: int) -> tuple[AttitudePacke
 
 
 def _angles_deg(q: Floats) -> Floats:
+    """RA, Dec and roll. `geometry` would load numba or scipy for them."""
     a, b, c, w = q
     x, y, z = w * w + a * a - b * b - c * c, 2 * (a * b + w * c), 2 * (a * c - w * b)
     roll = math.atan2(2 * (b * c + w * a), w * w - a * a - b * b + c * c)
