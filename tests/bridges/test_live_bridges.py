@@ -52,6 +52,24 @@ def test_a_dirfile_is_read_as_it_grows_and_goes_on_after_a_restart(tmp_path):
             )
 
 
+async def first_message(ws, ending, client, packet):
+    """The SDK advertises a channel just before it will take subscriptions, so it is asked again."""
+    wanted = []
+    async for frame in ws:
+        if isinstance(frame.data, bytes):
+            return wanted[0], frame.data
+        told = json.loads(frame.data)
+        news = [each for each in told.get("channels", ()) if each["topic"].endswith(ending)]
+        wanted += news
+        if news or "nknown channel" in told.get("message", ""):
+            subscriptions = [{"id": 7, "channelId": wanted[0]["id"]}]
+            await ws.send_json({"op": "subscribe", "subscriptions": subscriptions})
+            for _ in range(10):
+                await asyncio.sleep(0.1)
+                client.send(*packet)
+    pytest.fail("it closed the connection")
+
+
 def test_a_foxglove_viewer_gets_the_attitude_as_an_imu(tmp_path):
     async def view(client):
         url = f"ws://127.0.0.1:{port}"
@@ -59,19 +77,10 @@ def test_a_foxglove_viewer_gets_the_attitude_as_an_imu(tmp_path):
             aiohttp.ClientSession() as http,
             http.ws_connect(url, protocols=["foxglove.sdk.v1"]) as ws,
         ):
-            async for frame in ws:
-                if isinstance(frame.data, bytes):
-                    assert struct.unpack_from("<BI", frame.data) == (1, 7)
-                    return frame.data[13:]
-                for each in json.loads(frame.data).get("channels", ()):
-                    if each["topic"] == "/attitude":
-                        assert (each["schemaName"], each["encoding"]) == (kind, "cdr")
-                        wanted = [{"id": 7, "channelId": each["id"]}]
-                        await ws.send_json({"op": "subscribe", "subscriptions": wanted})
-                        for _ in range(10):
-                            await asyncio.sleep(0.1)
-                            client.send(*facing_east()[1])
-        pytest.fail("it closed the connection")
+            channel, data = await first_message(ws, "/attitude", client, facing_east()[1])
+        assert (channel["schemaName"], channel["encoding"]) == (kind, "cdr")
+        assert struct.unpack_from("<BI", data) == (1, 7)
+        return data[13:]
 
     port, kind = free_port(), "sensor_msgs/msg/Imu"
     with bridge(tmp_path, "foxglove", "--port", port) as client:
@@ -180,12 +189,7 @@ def test_a_foxglove_viewer_that_stops_reading_is_told_of(tmp_path):
             http.ws_connect(f"ws://127.0.0.1:{port}", protocols=["foxglove.sdk.v1"]) as ws,
         ):
             client.send(*window)
-            async for frame in ws:
-                channels = json.loads(frame.data).get("channels", ())
-                if wanted := [each["id"] for each in channels if each["topic"].endswith("raw")]:
-                    subscriptions = [{"id": 1, "channelId": wanted[0]}]
-                    await ws.send_json({"op": "subscribe", "subscriptions": subscriptions})
-                    break
+            await first_message(ws, "raw", client, window)
             for _ in range(2_000):  # it holds the event loop, so nothing is read meanwhile
                 client.send(*window)
                 time.sleep(0.002)  # noqa: ASYNC251
