@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.15
 VENV ?= .venv
 BIN := $(VENV)/bin
 # The kernels' tests, and then with the flights that would take hours under an emulator.
-KERNELS := geometry sky detection starid mekf test_solver.py library/test_estimator.py
+KERNELS := test_kernel_calls.py geometry sky detection starid mekf test_solver.py library/test_estimator.py
 CORE := $(filter-out library/%,$(KERNELS)) solving sensors navigation library test_compiled.py
 
 # The matrices are tiny, and BLAS's spinning threads would only disturb the timings.
@@ -46,6 +46,7 @@ docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.dev
+	@$(BIN)/python -m compileall -q rtattitude sim hil # as pip has done for the peers
 	@$(BIN)/python -m benchmarks $(ONLY)
 
 monte-carlo: $(VENV)/.dev

@@ -17,6 +17,7 @@ from scipy.spatial.transform import Rotation
 from benchmarks.report import Report, cpu_seconds, wall_seconds
 from rtattitude import Solver, find_stars, read_image
 from rtattitude.formats.stored import index_cache
+from rtattitude.threads import side_by_side
 from tests.support.data import DATA, real_frames
 from tests.support.flights import scenario
 from tests.support.live import COMMAND
@@ -81,13 +82,13 @@ def whole_process(report, database):
         commands = (
             [COMMAND, "solve", image, "--fov", str(FOV_DEG)],
             [sys.executable, "-c", PEER_SCRIPT, image, saved],
-            [sys.executable, "-c", "import numba"],
+            [sys.executable, "-c", "import numpy"],
         )
         jobs = [partial(subprocess.check_output, each) for each in commands]
         ours, theirs, floor = wall_seconds(jobs, 8)
     label = f"one image as a process: {ours:.2f} s against {theirs:.2f}"
     report.check(label, ours / theirs, at_most=1.5)
-    report.note("  a process that only imports numba", f"{floor:.2f} s")
+    report.note("  a process that only imports numpy", f"{floor:.2f} s")
 
 
 def centroid_lists(report, solver, database):
@@ -162,6 +163,10 @@ def two_threads(report):
         one, two = wall_seconds([partial(each.solve, image, **options) for each in solvers], 30)
         label = f"20 megapixels, {look}: two threads, {two * 1e3:.3g} ms, over one"
         report.check(label, two / one, at_most=0.6)
+    halves = np.split(image, 2)
+    reads = [partial(side_by_side, lambda k: halves[k].max(), 2, threads) for threads in (1, 2)]
+    one, two = wall_seconds(reads, 30)
+    report.note("  one plain read of it", f"{two * 1e3:.3g} ms, {two / one:.2f}")
 
 
 def main():

@@ -8,7 +8,8 @@ from pkgutil import resolve_name
 import numba
 
 from benchmarks.report import Report
-from rtattitude.service.exercises import find_stars_each_way
+from rtattitude.compiler.linking import dispatcher_of
+from rtattitude.service import exercises
 
 LOOPS = {
     "sweep_rows": [
@@ -28,8 +29,9 @@ LOOPS = {
 
 def compiled_alone(kernel):
     """Its optimised code, for each signature with which Python or another kernel has called it."""
-    alone = numba.jit(kernel.py_func, **kernel.targetoptions)
-    for signature in {*kernel.signatures, *kernel._as_callee.signatures}:
+    used = dispatcher_of(kernel)
+    alone = numba.jit(kernel.function, **used.targetoptions)
+    for signature in used.signatures:
         alone.compile(signature)
     return alone.inspect_llvm().values()
 
@@ -38,8 +40,9 @@ def main():
     report = Report("The widest vector in each pixel loop")
     with tempfile.TemporaryDirectory() as folder:
         # Only a kernel that is compiled now shows how it calls the others.
-        numba.config.CACHE_DIR = os.environ["NUMBA_CACHE_DIR"] = folder
-        find_stars_each_way()
+        os.environ["NUMBA_CACHE_DIR"] = folder
+        exercises.stack_frames()
+        exercises.find_streaks()
     for module, names in LOOPS.items():
         for name in names:
             codes = compiled_alone(resolve_name(f"rtattitude.detection.{module}:{name}"))

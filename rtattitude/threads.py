@@ -1,14 +1,15 @@
 """Runs kernels side by side, which they can since they release the GIL."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from functools import cache
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rtattitude.errors import InputError
 
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
 
 _MOST_BY_DEFAULT = 4
 
@@ -24,13 +25,25 @@ def threads_for(asked: int | None) -> int:
     return min(cores(), _MOST_BY_DEFAULT) if asked is None else int(asked)
 
 
-@contextmanager
-def side_by_side(threads: int) -> Iterator[Map]:
-    """Gives a `map` that uses so many."""
-    if threads == 1:
-        yield map
-        return
+def side_by_side(work: Callable[[int], object], parts: int, threads: int) -> None:
+    """Does each part once. This is one of the threads, and the others are kept for next time."""
+    waiting = iter(range(parts))
+
+    def take_parts() -> None:
+        for part in waiting:
+            work(part)
+
+    helping = [_helpers(threads - 1).submit(take_parts) for _ in range(min(threads, parts) - 1)]
+    try:
+        take_parts()
+    finally:
+        for each in helping:
+            if not each.cancel():  # it may be busy for another caller, or lost in a fork
+                each.result()
+
+
+@cache
+def _helpers(count: int) -> "Executor":
     from concurrent.futures import ThreadPoolExecutor
 
-    with ThreadPoolExecutor(threads) as pool:
-        yield pool.map
+    return ThreadPoolExecutor(count, "rtattitude")

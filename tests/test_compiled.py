@@ -11,18 +11,18 @@ from tests.support.data import ROOT
 from tests.support.live import FLOAT, rtattitude
 
 PATHS = """
+from rtattitude.compiler import cache, signature
 from rtattitude.starid.direct import match_direct
 from rtattitude.geometry.quaternion import multiply
-print(match_direct.stats.cache_path, multiply.stats.cache_path)
+print(*(cache.name_of(each.function, signature.type_of(())) for each in (match_direct, multiply)))
 """
 # It calls three other kernels.
 TURN = """
 import sys
 from rtattitude.geometry.quaternion import rotate
-print(*rotate((0.0, 0.0, 1.0, 0.0), (1.0, 2.0, 3.0)), len(rotate.stats.cache_hits))
-print("numba.np.linalg" in sys.modules)
+print(*rotate((0.0, 0.0, 1.0, 0.0), (1.0, 2.0, 3.0)), "numba" in sys.modules)
 """
-COMPILED, LOADED = ["-1.0", "-2.0", "3.0", "0", "True"], ["-1.0", "-2.0", "3.0", "1", "False"]
+COMPILED, LOADED = ["-1.0", "-2.0", "3.0", "True"], ["-1.0", "-2.0", "3.0", "False"]
 
 
 def printed(script, cache, cwd=ROOT):
@@ -68,6 +68,19 @@ def test_with_nowhere_to_write_it_still_runs(tmp_path):
     assert printed(TURN, tmp_path / "file/kernels") == COMPILED
 
 
+@pytest.mark.parametrize("is_cached", [False, True])
+def test_a_users_own_numba_works_beside_it(is_cached, tmp_path):
+    own = """
+import numba, numpy as np
+from rtattitude.geometry.matrix import cholesky
+root = cholesky(4 * np.eye(2))
+print(numba.njit(lambda a: np.zeros(2) + max(a[0, 0], 1.0))(root)[1], cholesky(root**4)[1, 1])
+"""
+    if is_cached:
+        printed(own, tmp_path)
+    assert printed(TURN + own, tmp_path)[-2:] == ["2.0", "4.0"]
+
+
 def test_warm_fills_the_caches_and_the_service_then_imports_nothing_heavy(tmp_path):
     """The kernels are the test run's own, and the index is built here."""
     env = os.environ | {"RTATTITUDE_CACHE": str(tmp_path / "cache")}
@@ -75,12 +88,12 @@ def test_warm_fills_the_caches_and_the_service_then_imports_nothing_heavy(tmp_pa
     assert "is in the caches" in rtattitude("warm", tmp_path / "wide.toml", env=env).stdout
     script = f"""
 import sys
-from rtattitude.compiled import only_cached_kernels
+from rtattitude.compiler.kernel import only_cached_kernels
 from rtattitude.config.settings import load_config
 from rtattitude.service.live import build_actors, warm_up
 with only_cached_kernels():
     build_actors(config := load_config("{tmp_path}/wide.toml")), warm_up(config)
-print(*sys.modules.keys() & ("scipy.spatial", "scipy.linalg", "scipy.special", "rich"))
+print(*sys.modules.keys() & ("numba", "scipy.spatial", "scipy.linalg", "scipy.special", "rich"))
 """
     assert subprocess.check_output([sys.executable, "-c", script], env=env, text=True) == "\n"
 

@@ -24,7 +24,7 @@ DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 CORE = {name for name, depth in DEPTH.items() if DEPTH["navigation"] <= depth <= DEPTH["sky"]}
 # All that the core may import from outside. None of it reads a clock, a file or a socket.
 PURE = {"bisect", "collections", "dataclasses", "enum", "functools", "itertools", "math", "typing"}
-PURE |= {"erfa", "numba", "numpy", "scipy", "numbers", "pygeomag", "re", "warnings"}
+PURE |= {"erfa", "inspect", "numpy", "scipy", "numbers", "pygeomag", "re", "warnings"}
 
 
 def sources(*folders):

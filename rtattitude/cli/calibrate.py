@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtattitude.cli.options import check_within, option, parse_time
+from rtattitude.cli.options import check_within, option
+from rtattitude.cli.times import parse_time
 from rtattitude.errors import InputError
 from rtattitude.ground.calibrate.camera.lens_terms import LensModel
 

@@ -1,6 +1,5 @@
 """Arguments and options that several commands share."""
 
-from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -56,15 +55,6 @@ def option(help_text: str, metavar: str = "FILE") -> typer.models.OptionInfo:
 def check_within(name: str, value: float | None, least: float, most: float) -> None:
     if value is not None and not least <= value <= most:
         raise InputError(f"{name} must be from {least:g} to {most:g}; got {value:g}")
-
-
-def parse_time(text: str, name: str = "--time") -> datetime:
-    try:
-        return datetime.fromisoformat(text.strip())
-    except ValueError:
-        raise InputError(
-            f"{name} {text!r} is not an ISO 8601 time, such as 2026-09-12T05:30:00Z"
-        ) from None
 
 
 def check_speed(speed: float) -> None:

@@ -1,4 +1,7 @@
-"""A coarse map of the pixels that are spoken for: by a star already measured, or by a defect."""
+"""A coarse map of the pixels that are spoken for: by a star already measured, or by a defect.
+
+It has a bit for each cell, since a new one for each large frame must be cleared.
+"""
 
 import numpy as np
 
@@ -9,21 +12,22 @@ _CELL_PX = 2
 
 
 def empty_mask(height: int, width: int) -> Array:
-    return np.zeros((height // _CELL_PX + 1, width // _CELL_PX + 1), np.bool_)
+    return np.zeros((height // _CELL_PX + 1, width // _CELL_PX // 8 + 1), np.uint8)
 
 
 @inner_kernel
 def is_excluded(excluded: Array, x_px: float, y_px: float) -> bool:
-    return excluded[_cell(y_px, excluded.shape[0]), _cell(x_px, excluded.shape[1])]
+    j, i = _cell(y_px, excluded.shape[0]), _cell(x_px, 8 * excluded.shape[1])
+    return excluded[j, i >> 3] & 1 << (i & 7) != 0
 
 
 @inner_kernel
 def exclude(excluded: Array, x_px: float, y_px: float, radius_px: float) -> None:
-    rows, columns = excluded.shape
+    rows, columns = excluded.shape[0], 8 * excluded.shape[1]
     reach = radius_px - _CELL_PX / 2
     for j in range(_cell(y_px - reach, rows), _cell(y_px + reach, rows) + 1):
         for i in range(_cell(x_px - reach, columns), _cell(x_px + reach, columns) + 1):
-            excluded[j, i] = True
+            excluded[j, i >> 3] |= 1 << (i & 7)
 
 
 @inner_kernel

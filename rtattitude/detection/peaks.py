@@ -19,7 +19,7 @@ from rtattitude.detection import sweep_rows as rows
 from rtattitude.detection.frame_statistics import FrameStatistics
 from rtattitude.detection.pixels import NO_U8, Pixels
 from rtattitude.detection.sweep_rows import BLOCK, REACH, RING_ROWS, Counts
-from rtattitude.threads import Map, side_by_side
+from rtattitude.threads import side_by_side
 
 THRESHOLD_SIGMA = 4.5
 
@@ -32,7 +32,7 @@ _NOISE_ROW_STEP = 5  # odd, since banding often repeats every 2 or 4 rows
 _RESPONSE_NOISE = (0.4193, 0.1887, 0.0917, 0.0455)
 ALL_LEVELS = range(len(_RESPONSE_NOISE))
 _LEAST_LEVEL_SIDE = 24
-_LEAST_BANDED_PIXELS, _BANDS = 3_000_000, 4
+_LEAST_BANDED_PIXELS, _BANDS = 3_000_000, 8
 _PIXELS_PER_PEAK = 64  # the room in the table; a sky never comes near it
 # The sweep works in 16 bits. Noise of this many steps is far above their rounding, and leaves room
 # for peaks a thousand times as high; brighter stars are found as plateaus.
@@ -53,17 +53,9 @@ def find_peaks(
     """
     if min(pixels.height, pixels.width) < 8 * _LEAST_LEVEL_SIDE:
         levels = ALL_LEVELS
-    if pixels.height * pixels.width < _LEAST_BANDED_PIXELS:
-        return _find_peaks(pixels, seen, levels, 1, map)
-    with side_by_side(threads) as each:
-        return _find_peaks(pixels, seen, levels, _BANDS, each)
-
-
-def _find_peaks(
-    pixels: Pixels, seen: FrameStatistics, levels: range, bands: int, each: Map
-) -> Peaks:
     (counts, per_count), height, width = _in_16_bits(pixels, seen), pixels.height, pixels.width
-    room = height * width // bands // _PIXELS_PER_PEAK + 16
+    bands = 1 if height * width < _LEAST_BANDED_PIXELS else _BANDS
+    room = height * width // 4**levels.start // bands // _PIXELS_PER_PEAK + 16
     tables, found = np.empty((bands, room, 5), np.float32), np.zeros(bands, np.int64)
     noise_maps: list[Singles] = []
     for level in range(levels.stop):
@@ -77,7 +69,7 @@ def _find_peaks(
             work = partial(_sweep, *counts, *noise, noise_maps[-1], halved, tables, found)
         else:
             work = partial(rows.halve, *counts, halved, bands)
-        list(each(work, range(bands)))
+        side_by_side(work, bands, threads)
         if is_last:
             break
         halved.flags.writeable = False

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtattitude.arrays import Array, Singles, frozen
-from rtattitude.compiled import inner_kernel
+from rtattitude.compiled import inner_kernel, prefetch
 from rtattitude.errors import InputError
 
 NO_U8, _NO_U16, _NO_F32 = (frozen(np.empty((0, 0), kind)) for kind in ("u1", "u2", "f4"))
@@ -115,6 +115,20 @@ def read_row(pixels: Pixels, y: int, out: Singles) -> None:
 def _convert(source: Array, out: Singles) -> None:
     for x in range(len(out)):
         out[x] = source[x]
+
+
+@inner_kernel
+def ask_for_patch(pixels: Pixels, x_px: float, y_px: float, reach: int) -> None:
+    """A square about there then comes from memory while another is worked on."""
+    for y in range(int(y_px) - reach, int(y_px) + reach + 1):
+        for x in (int(x_px) - reach, int(x_px) + reach):
+            place = y * pixels.width + x
+            if pixels.u16.size:
+                prefetch(pixels.u16, 2 * place)
+            elif pixels.u8.size:
+                prefetch(pixels.u8, place)
+            else:
+                prefetch(pixels.f32, 4 * place)
 
 
 @inner_kernel

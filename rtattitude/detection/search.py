@@ -10,7 +10,7 @@ from rtattitude.detection.centroids import moments
 from rtattitude.detection.centroids.centroid import Centroid, Optics, centroid, enclose, is_spike
 from rtattitude.detection.exclusion_mask import exclude, is_excluded
 from rtattitude.detection.peaks import PEAK_NOISE, PEAK_SCALE, PEAK_SNR, PEAK_X, PEAK_Y, noise_at
-from rtattitude.detection.pixels import Pixels, read_patch
+from rtattitude.detection.pixels import Pixels, ask_for_patch, read_patch
 from rtattitude.detection.stars import FLUX, SIGMA, X, Y
 from rtattitude.geometry.median import median
 
@@ -18,6 +18,7 @@ GREATEST_WINDOW_RADIUS_PX = 24
 
 _SURVEYED_STARS = 15
 _SURVEY_SNR = 10.0
+_USUAL_REACH_PX = 5  # of the pixels that a star is measured by
 SHARPEST_WIDTH = 0.2  # a star 1 px wide at half its height
 
 
@@ -82,6 +83,8 @@ def centroids_of_peaks(
         x, y, noise = _place_and_noise(peaks, peak)
         if count == limit:
             break
+        next_x, next_y, _ = _place_and_noise(peaks, min(peak + 1, len(peaks) - 1))
+        ask_for_patch(pixels, next_x, next_y, _USUAL_REACH_PX)
         if is_excluded(excluded, x, y):
             continue
         if peaks[peak, PEAK_SCALE] > 1.0:
@@ -110,6 +113,10 @@ def centroids_in_windows(
         x, y = centres_px[window, 0], centres_px[window, 1]
         if not (0 <= x < pixels.width and 0 <= y < pixels.height):
             continue
+        if window + 1 < len(centres_px):
+            ask_for_patch(
+                pixels, centres_px[window + 1, 0], centres_px[window + 1, 1], radius_px + 1
+            )
         noise = noise_at(noise_map, pixels, x, y)
         x, y = _brightest_near(pixels, x, y, radius_px, patch)
         star = centroid(pixels, x, y, noise, optics, patch)
@@ -131,16 +138,18 @@ def _brightest_near(
     for j in range(side):
         for i in range(side - 2):
             patch[j, i] += patch[j, i + 1] + patch[j, i + 1] + patch[j, i + 2]
-    best, best_i, best_j = -1e30, radius, radius
+    best, spare = np.float32(-1e30), side - 1  # that column takes each row's highest
     for j in range(side - 2):
+        highest = np.float32(-1e30)
         for i in range(side - 2):
-            value = patch[j, i] + patch[j + 1, i] + patch[j + 1, i] + patch[j + 2, i]
-            if value >= best:
-                nearer = abs(i - radius) + abs(j - radius) < abs(best_i - radius) + abs(
-                    best_j - radius
-                )
-                if value > best or nearer:
-                    best, best_i, best_j = value, i, j
+            patch[j, i] += patch[j + 1, i] + patch[j + 1, i] + patch[j + 2, i]
+            highest = max(highest, patch[j, i])
+        patch[j, spare], best = highest, max(best, highest)
+    nearest, best_i, best_j = 2 * side, radius, radius
+    for j in range(side - 2):
+        for i in range(side - 2 if patch[j, spare] == best else 0):
+            if patch[j, i] == best and abs(i - radius) + abs(j - radius) < nearest:
+                nearest, best_i, best_j = abs(i - radius) + abs(j - radius), i, j
     return float(left + 1 + best_i), float(top + 1 + best_j)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtattitude.arrays import Floats
+from rtattitude.arrays import EMPTY, Floats
 from rtattitude.compiled import inner_kernel
 from rtattitude.errors import InputError
 
@@ -58,17 +58,23 @@ class Stars:
             raise InputError(f"{name} has {len(column)} values, but x_px has {len(self.x_px)}")
         if not np.isfinite(column).all():
             raise InputError(f"{name} holds a value that is not finite")
-        return column
+        return column if column.flags.carray else column.copy()
 
     def __len__(self) -> int:
         return len(self.x_px)
 
 
 def as_table(stars: Stars) -> Floats:
-    table = np.empty((len(stars.flux), 4))
-    table[:, X], table[:, Y], table[:, FLUX] = stars.x_px, stars.y_px, stars.flux
-    table[:, SIGMA] = ASSUMED_SIGMA_PX if stars.sigma_px is None else stars.sigma_px
+    sigma_px = EMPTY if stars.sigma_px is None else stars.sigma_px
+    _fill(table := np.empty((len(stars.flux), 4)), stars.x_px, stars.y_px, stars.flux, sigma_px)
     return brightest_first(table)
+
+
+@inner_kernel
+def _fill(table: Floats, x_px: Floats, y_px: Floats, flux: Floats, sigma_px: Floats) -> None:
+    for k in range(len(table)):
+        table[k, X], table[k, Y], table[k, FLUX] = x_px[k], y_px[k], flux[k]
+        table[k, SIGMA] = sigma_px[k] if len(sigma_px) else ASSUMED_SIGMA_PX
 
 
 def brightest_first(table: Floats) -> Floats:

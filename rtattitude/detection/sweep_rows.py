@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Array, Singles
-from rtattitude.compiled import inner_kernel, kernel
-from rtattitude.compiler.prefetch import prefetch
+from rtattitude.compiled import inner_kernel, kernel, prefetch
 
 REACH = 3  # from a pixel to the four that give its background
 RING_ROWS = 64  # of smoothed rows: a power of two, above the tallest strip plus twice the reach
@@ -82,7 +81,7 @@ def smooth_rows(
             for x in range(REACH):
                 out[x], out[width + REACH + x] = out[REACH], out[width + REACH - 1]
             if y % 2 == 0 and kept[0] <= y // 2 < kept[1]:
-                every_other(column, halved[y // 2])
+                every_other(out[REACH:], halved[y // 2])
 
 
 @kernel
@@ -92,17 +91,20 @@ def halve(
     """One band of the next level, and nothing else."""
     counts = Counts(u8, u16, offset, scale)
     start, end = len(out) * band // bands, len(out) * (band + 1) // bands
-    _halve(counts, start, end, new_columns(size_of(counts)[1]), out)
+    width = size_of(counts)[1]
+    _halve(counts, start, end, new_columns(width), aligned_rows(_AT_ONCE, width + 1, 0), out)
 
 
 @inner_kernel
-def _halve(counts: Counts, start: int, end: int, columns: Array, out: Array) -> None:
+def _halve(counts: Counts, start: int, end: int, columns: Array, smooth: Array, out: Array) -> None:
+    width = size_of(counts)[1]
     for first in range(start, end, _AT_ONCE):
         count = min(_AT_ONCE, end - first)
         _smooth_down(counts, 2 * first, 2, count, columns)
         for k in range(count):
             _ask_for_rows(counts, 2 * (first + k + _AT_ONCE), 2)
-            every_other(columns[k], out[first + k])
+            one_two_one(columns[k], columns[k, 1:], columns[k, 2:], smooth[k, :width])
+            every_other(smooth[k], out[first + k])
 
 
 @inner_kernel
@@ -161,12 +163,11 @@ def scaled_one_two_one(
 
 
 @inner_kernel
-def every_other(column: Array, out: Array) -> None:
-    """Of the padded row, once it is smoothed across."""
-    one, two = np.uint64(1), np.uint64(2)
+def every_other(row: Array, out: Array) -> None:
+    """The low half of each little-endian pair, which vectorises as a stride of two does not."""
+    pairs = row[: 2 * len(out)].view(np.uint32)
     for x in range(len(out)):
-        left = two * np.uint64(x)
-        out[x] = _mean(_mean(column[left], column[left + two]), column[left + one])
+        out[x] = pairs[x]
 
 
 @inner_kernel

@@ -48,22 +48,23 @@ def solve_lower(lower: Floats, values: Floats) -> Floats:
 
 @kernel
 def inverted(matrix: Floats) -> Floats:
-    """The inverse of a symmetric, positive definite matrix. It is not finite for any other."""
-    size = len(matrix)
-    lower = cholesky(matrix)
-    root = np.zeros((size, size))
-    for column in range(size):
-        for row in range(column, size):
-            rest = 1.0 if row == column else 0.0
-            for k in range(column, row):
-                rest -= lower[row, k] * root[k, column]
-            root[row, column] = rest / lower[row, row]
-    result = np.zeros((size, size))
-    for row in range(size):
-        for column in range(size):
-            for k in range(max(row, column), size):
-                result[row, column] += root[k, row] * root[k, column]
-    return result
+    """The inverse of a symmetric, positive definite matrix. It is not finite for any other.
+
+    By the sweep operator (Goodnight 1979), whose pivots are the squares of Cholesky's.
+    """
+    size, swept = len(matrix), matrix.copy()
+    for k in range(size):
+        per_pivot = 1.0 / swept[k, k] if swept[k, k] > _LOST_PIVOT * abs(matrix[k, k]) else math.nan
+        for i in range(size):
+            for j in range(size if i != k else 0):
+                swept[i, j] -= swept[i, k] * swept[k, j] * per_pivot * (j != k)
+        for i in range(size):
+            swept[i, k] = swept[k, i] = swept[i, k] * per_pivot
+        swept[k, k] = -per_pivot
+    for i in range(size):
+        for j in range(size):
+            swept[i, j] = -swept[i, j]
+    return swept
 
 
 @kernel

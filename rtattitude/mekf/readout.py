@@ -13,7 +13,7 @@ from rtattitude.geometry.vector import Vector, plus, vector_at
 from rtattitude.mekf.clock_prior import Clock, mixed_clock
 from rtattitude.mekf.layout import ATTITUDE, BIAS, FROZEN, SCALE
 from rtattitude.mekf.scale_prior import PUBLISHED_DRIFT, PUBLISHED_OFFSET, mixed_estimate
-from rtattitude.sky.astrometry import Pointing, later, pointing, sun_angle_deg, unflattened
+from rtattitude.sky.astrometry import Pointing, Sky, later, pointing, sun_angle_deg
 
 READOUT = np.dtype(
     [
@@ -38,7 +38,7 @@ class OutputEstimate(NamedTuple):
 
 @kernel
 def read_out(
-    auxiliary: Array, mean: Floats, covariance: Floats, sky: Floats, elapsed_s: float, out: Array
+    auxiliary: Array, mean: Floats, covariance: Floats, sky: Sky, elapsed_s: float, out: Array
 ) -> None:
     """Overwrite one `READOUT`. The quaternion takes the sign nearer to the one that was there."""
     estimate, readout = output_estimate(auxiliary, mean, covariance), out[0]
@@ -51,7 +51,7 @@ def read_out(
 
 @kernel
 def read_out_frame(
-    body: Array, mount: Quaternion, mount_rad2: Floats, sky: Floats, elapsed_s: float, out: Array
+    body: Array, mount: Quaternion, mount_rad2: Floats, sky: Sky, elapsed_s: float, out: Array
 ) -> None:
     """The same for an instrument, from the body's readout and the covariance of its own mount."""
     back, given, readout = quaternion.inverse(mount), body[0], out[0]
@@ -105,13 +105,13 @@ def output_estimate(auxiliary: Array, mean: Floats, covariance: Floats) -> Outpu
 
 
 @exact_kernel
-def _point(q: Quaternion, sky: Floats, elapsed_s: float, readout: Record) -> None:
+def _point(q: Quaternion, sky: Sky, elapsed_s: float, readout: Record) -> None:
     agreement = 0.0
     for i in range(4):
         agreement += readout["q"][i] * q[i]
     for i in range(4):
         readout["q"][i] = -q[i] if agreement < 0.0 else q[i]
-    now = later(unflattened(sky), elapsed_s)
+    now = later(sky, elapsed_s)
     for i, angle in enumerate(pointing(now, q)):
         readout["pointing"][i] = angle
     readout["sun_angle_deg"] = sun_angle_deg(now, q)

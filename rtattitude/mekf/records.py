@@ -1,6 +1,6 @@
 """The records that the filter's kernels take.
 
-Python passes a single one as an array of one row, which numba takes ten times as fast.
+Python keeps a single one as an array of one row, which it can copy and index much faster.
 """
 
 import numpy as np

@@ -1,5 +1,6 @@
 """What the filter knows at one instant."""
 
+import inspect
 import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from rtattitude.mekf.records import AUXILIARY, INNOVATION, LOCAL
 from rtattitude.mekf.shared_noise import SharedNoise
 from rtattitude.mekf.update import marginalise, update
 
-_of_arrays = adapted_walks.py_func  # type: ignore[attr-defined]
+_of_arrays = inspect.unwrap(adapted_walks)
 
 
 class Gaussian(NamedTuple):

@@ -40,24 +40,38 @@ from rtattitude.starid.view import bright_places_px
 
 _START_NS = 1_800_000_000 * 10**9
 _STEP_NS = 100_000_000
+_SPOT = np.exp(-((np.arange(16) - 7.3) ** 2) / 2)
+_IMAGE = (200 * np.tile(np.outer(_SPOT, _SPOT), (6, 6))).astype(np.uint8)
 
 
-def find_stars_each_way() -> None:
-    spot = np.exp(-((np.arange(16) - 7.3) ** 2) / 2)
-    image = (200 * np.tile(np.outer(spot, spot), (6, 6))).astype(np.uint8)
-    pixels, lens, place = as_pixels(image), Lens.pinhole(96, 96, 10.0), np.full((1, 2), 7.0)
-    finder = Finder(20, Fitter(CentroidMethod.PSF))
-    finder.avoid(place)
-    for smear in (Smear.uniform(10.0, 0.0), None):
-        finder.search_frame(pixels, smear=smear)
-        finder.search_windows(pixels, place, 2, smear=smear)
-    SkewCorrection().corrected(pixels, finder.search_frame(pixels))
+def find_points() -> None:
+    _search(None).search_frame(as_pixels(_IMAGE[:12, :12]))
+
+
+def find_streaks() -> None:
+    _search(Smear.uniform(10.0, 0.0))
+
+
+def stack_frames() -> None:
+    pixels, lens, finder = as_pixels(_IMAGE), Lens.pinhole(96, 96, 10.0), _search(None)
     hot_pixels, stack = HotPixels(lens), Stack(lens)
     for _ in range(2):
         hot_pixels.learn(finder.peaks, _START_NS, IDENTITY, 0.0)
     stack.add(pixels, IDENTITY)
     finder.search_frame(*stack.mean())
-    finder.search_frame(as_pixels(image[:12, :12]))
+
+
+def correct_skew() -> None:
+    SkewCorrection().corrected(pixels := as_pixels(_IMAGE), _search(None).search_frame(pixels))
+
+
+def _search(smear: Smear | None) -> Finder:
+    pixels, place = as_pixels(_IMAGE), np.full((1, 2), 7.0)
+    finder = Finder(20, Fitter(CentroidMethod.PSF))
+    finder.avoid(place)
+    finder.search_frame(pixels, smear=smear)
+    finder.search_windows(pixels, place, 2, smear=smear)
+    return finder
 
 
 def fly(camera: CameraConfig | None, is_blind: bool) -> None:

@@ -28,7 +28,7 @@ from rtattitude.service.priors import aiding_of
 from rtattitude.sky.observer import Conditions, Observer, Site
 from rtattitude.starid.chart import Scale, distrusting
 from rtattitude.starid.fiducials import Lights, Rig
-from rtattitude.starid.match import MOST_STARS, Index, Plain
+from rtattitude.starid.match import MOST_STARS, Index
 from rtattitude.starid.reasons import why_misplaced
 
 LEAST_SIGMA_PX = 0.002
@@ -139,15 +139,15 @@ def centroid_table(listed: Floats, lens: Lens) -> Floats:
     table = brightest_first(listed)
     if cause := why_misplaced(table, lens.width_px, lens.height_px):
         raise InputError(cause)
-    return table[: _keep_on_sensor(lens[:], table)].copy()
+    return table[: _keep_on_sensor(lens, table)].copy()
 
 
 @inner_kernel
-def _keep_on_sensor(lens: Plain, table: Floats) -> int:
+def _keep_on_sensor(lens: Lens, table: Floats) -> int:
     """They move to the front, and are counted."""
     count = 0
     for k in range(len(table)):
-        if count < MOST_STARS and is_on_sensor(Lens(*lens), table[k, X], table[k, Y], 1.5):
+        if count < MOST_STARS and is_on_sensor(lens, table[k, X], table[k, Y], 1.5):
             table[k, SIGMA] = max(table[k, SIGMA], LEAST_SIGMA_PX)
             for column in range(table.shape[1]):
                 table[count, column] = table[k, column]

@@ -2,6 +2,7 @@
 
 import gc
 import json
+import os
 import subprocess
 import sys
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any, NamedTuple
 
-from rtattitude.compiled import NotCompiled, only_cached_kernels
+from rtattitude.compiler.kernel import NotCompiled, only_cached_kernels
 from rtattitude.config.settings import CameraConfig, Config
 from rtattitude.formats.stored import index_cache
 from rtattitude.service import exercises
@@ -35,14 +36,19 @@ class _Needs(NamedTuple):
         return cls(size, len(config.cameras), bool(config.coarse))
 
     def jobs(self) -> list[Callable[[], None]]:
-        """Neighbours share the most, since two compilers begin at the two ends."""
-        camera = CameraConfig(**self.camera, line_time_s=1e-6) if self.camera else None
+        """Two compilers begin at the two ends, and each finds what the other has kept.
+
+        Neighbours share the most. The filter is at one end, so that it is ready for the camera's
+        flights.
+        """
         jobs: list[Callable[[], None]] = [exercises.stand] * self.has_coarse
-        jobs.append(partial(exercises.fly, camera, is_blind=False))
-        if camera:
-            jobs.append(partial(exercises.fly, camera, is_blind=True))
+        jobs.append(partial(exercises.fly, None, is_blind=False))
+        if self.camera:
+            camera = CameraConfig(**self.camera, line_time_s=1e-6)
+            jobs += exercises.find_points, exercises.correct_skew, exercises.stack_frames
+            jobs.append(exercises.find_streaks)
+            jobs += (partial(exercises.fly, camera, is_blind) for is_blind in (True, False))
             jobs.append(partial(exercises.identify, camera, self.cameras > 1))
-            jobs.append(exercises.find_stars_each_way)
         return jobs
 
 
@@ -51,8 +57,7 @@ def warm_up(config: Config) -> None:
     try:
         _run(needs, _CHECK)
     except NotCompiled:
-        # The compiler never gives back its 300 MB. And a kernel that has just been compiled can
-        # differ in its last bits from the same one loaded, and so a first replay from the rest.
+        # The compiler never gives back its 300 MB.
         _run_elsewhere(needs, [_FORWARD, _BACKWARD][: cores() if needs.camera else 1])
         _run(needs, _FORWARD)
 
@@ -89,4 +94,6 @@ def _run_elsewhere(needs: _Needs, ways: list[str]) -> bool:
 
 if __name__ == "__main__":
     gc.set_threshold(50_000)  # a compiler makes many objects
+    os.environ["NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING"] = "1"  # it colours each failed guess
     _run(_Needs(*json.loads(sys.argv[1])), sys.argv[2])
+    os._exit(0)  # and freeing them would take seconds

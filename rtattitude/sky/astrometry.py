@@ -46,7 +46,7 @@ class Pointing(NamedTuple):
 
 
 def flattened(sky: Sky) -> Floats:
-    """numba takes an array from Python several times faster than it takes nested tuples."""
+    """For a row of a table, or a list in a packet."""
     return np.hstack(sky)
 
 

@@ -16,9 +16,7 @@ from rtattitude.sky.astrometry import (
     CATALOGUE_SKY,
     EARTH_RATE_RAD_S,
     Sky,
-    flattened,
     later,
-    unflattened,
 )
 from rtattitude.sky.atmosphere import standard_atmosphere
 from rtattitude.sky.catalogue import EPOCH_YEAR
@@ -58,7 +56,7 @@ class Observer:
         self._fixed_site = fixed_site
         self._times_ns: list[int] = []
         self._sites: list[Site] = []
-        self._sky_on_the_minute = lru_cache(16)(lambda *key: flattened(self._compute_sky(*key)))
+        self._sky_on_the_minute = lru_cache(16)(self._compute_sky)
 
     @property
     def has_position(self) -> bool:
@@ -77,11 +75,10 @@ class Observer:
         return t_ns if keep else EARLIEST_NS
 
     def sky_at(self, t_ns: int) -> Sky:
-        flat, elapsed_s = self.recent_sky(t_ns)
-        return later(unflattened(flat), elapsed_s)
+        return later(*self.recent_sky(t_ns))
 
-    def recent_sky(self, t_ns: int) -> tuple[Floats, float]:
-        """The flattened sky of the last whole minute, and the seconds since then."""
+    def recent_sky(self, t_ns: int) -> tuple[Sky, float]:
+        """That of the last whole minute, and the seconds since then."""
         minute, rest_ns = divmod(t_ns, _MINUTE_NS)
         return self._sky_on_the_minute(minute, self.site_at(t_ns)), rest_ns * 1e-9
 

@@ -99,7 +99,7 @@ def weigh(
             else:
                 slot = -1
         if slot >= 0:
-            log_odds += if_real + _log_rank_probability(named, slot, count)
+            log_odds += if_real + math.log(_rank_probability(named, slot, count))
             reserved[slot] = named[slot] = True
             count += 1
         else:
@@ -166,15 +166,14 @@ def _likeliest(
         if distance2 < GATE:
             xx, yy, xy = predicted_px2
             area = 2 * math.pi * math.sqrt((xx + total) * (yy + total) - xy**2)
-            log_rank = _log_rank_probability(named, slot, count)
-            log_probability = log_rank - distance2 / 2 - math.log(area)
+            log_probability = math.log(_rank_probability(named, slot, count) / area) - distance2 / 2
             if log_probability > best:
                 best_slot, best = slot, log_probability
     return best_slot, best
 
 
 @inner_kernel
-def _log_rank_probability(named: Array, slot: int, count: int) -> float:
+def _rank_probability(named: Array, slot: int, count: int) -> float:
     """The chance that the next real detection is this star, given the brighter ones passed over.
 
     The chances sum to 1. Their long tail allows for cloud, colour and saturation.
@@ -183,7 +182,7 @@ def _log_rank_probability(named: Array, slot: int, count: int) -> float:
     for brighter in range(slot):
         passed += not named[brighter]
     reach = 2.0 + count / 2
-    return math.log(reach / ((passed + reach) * (passed + reach + 1)))
+    return reach / ((passed + reach) * (passed + reach + 1))
 
 
 @inner_kernel
@@ -194,14 +193,16 @@ def _absorb(
     residual_x, residual_y = residual_px(pairs, pair, near)
     of_x, of_y = camera.pixel_gradients(near.lens, in_camera(near, row(pairs, pair)))
     variance = pairs[pair, PAIR_VARIANCE] + slack_px**2
-    along_x = _absorb_axis(residual_x, of_x, variance, shift, covariance)
-    return along_x + _absorb_axis(residual_y, of_y, variance, shift, covariance)
+    nis_x, x_px2 = _absorb_axis(residual_x, of_x, variance, shift, covariance)
+    nis_y, y_px2 = _absorb_axis(residual_y, of_y, variance, shift, covariance)
+    return -(nis_x + nis_y + math.log((2 * math.pi) ** 2 * x_px2 * y_px2)) / 2
 
 
 @inner_kernel
 def _absorb_axis(
     residual: float, gradient: Gradient, variance: float, shift: Floats, covariance: Floats
-) -> float:
+) -> tuple[float, float]:
+    """Returns the NIS, and the innovation's variance."""
     link = (
         _row_times(covariance, 0, gradient),
         _row_times(covariance, 1, gradient),
@@ -217,7 +218,7 @@ def _absorb_axis(
         shift[i] += link[i] * residual * weight
         for j in range(POSE_SIZE):
             covariance[i, j] -= link[i] * link[j] * weight
-    return -(residual * residual * weight + math.log(2 * math.pi * variance)) / 2
+    return residual * residual * weight, variance
 
 
 @inner_kernel

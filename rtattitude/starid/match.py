@@ -1,9 +1,7 @@
 """A frame's identification from end to end: a search, then the refinement of what it found."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,19 +38,9 @@ _CROWDED, _MOST_CLUTTER = 2.5, 300
 GATE_SLACK_PX = 0.15
 
 
-# numba takes a microsecond to pass each named tuple to or from Python, which adds up to a fifth of
-# a blind solve. So the kernels here take and give plain ones.
-Plain = tuple[Any, ...]
-
-
-@dataclass(frozen=True)
-class Index:
+class Index(NamedTuple):
     chart: Chart
     patterns: Patterns
-
-    @cached_property
-    def plain(self) -> Plain:
-        return tuple(self.chart), tuple(self.patterns)
 
 
 class Match(NamedTuple):
@@ -81,34 +69,11 @@ def identify_blind(
     least_stars = blind.LEAST_STARS - (cap.share < 1)
     if len(stars) < least_stars:
         return None
-    problem = index.plain, tuple(sky), tuple(lens), focal_sigma, tuple(cap)
     # The chance of a false match is shared out: a tenth of it goes to the second try.
-    match = _as_match(_solve_blind(stars, stars, *problem, guesses / 0.9), least_stars)
-    if match is None and (clear := _outside_clutter(stars, lens)) is not None:
-        return _as_match(_solve_blind(stars, clear, *problem, guesses / 0.1), least_stars)
-    return match
-
-
-def _as_match(plain: Plain, least_stars: int) -> Match | None:
-    q, lens, covariance, pairs, *rest = plain
-    if len(pairs) < least_stars:
-        return None
-    return Match(PoseEstimate(Pose(q, Lens(*lens)), covariance), pairs, *rest)
-
-
-@kernel
-def _as_plain(match: Match) -> Plain:
-    (q, lens), covariance = match.estimate
-    return (
-        q,
-        lens[:],
-        covariance,
-        match.pairs,
-        match.scatter_px,
-        match.log_odds,
-        match.summary,
-        match.misfit_px,
-    )
+    match = _solve_blind(stars, stars, index, sky, lens, focal_sigma, cap, guesses / 0.9)
+    if len(match.pairs) < least_stars and (clear := _outside_clutter(stars, lens)) is not None:
+        match = _solve_blind(stars, clear, index, sky, lens, focal_sigma, cap, guesses / 0.1)
+    return match if len(match.pairs) >= least_stars else None
 
 
 def _outside_clutter(stars: Floats, lens: Lens) -> Floats | None:
@@ -122,48 +87,37 @@ def _outside_clutter(stars: Floats, lens: Lens) -> Floats | None:
 def _solve_blind(
     stars: Floats,
     bright: Floats,
-    index: Plain,
-    plain_sky: Plain,
-    plain_lens: Plain,
+    index: Index,
+    sky: Sky,
+    lens: Lens,
     focal_sigma: float,
-    cap: Plain,
+    cap: Cap,
     tries: float,
-) -> Plain:
+) -> Match:
     """Search among the `bright` stars, and then match all. It has no pairs if the search fails."""
-    chart = Chart(*index[0])
-    patterns = Patterns(*index[1])
-    sky = Sky(*plain_sky)
-    lens = Lens(*plain_lens)
+    chart, patterns = index
     area_px2 = lens.width_px * lens.height_px
     stars, bright = stars[:MOST_STARS], bright[:_MOST_BLIND_STARS]
     least_log_odds = blind.LEAST_LOG_ODDS + math.log(tries)
     scene = Scene(bright, log_crowding(bright, area_px2), chart, sky)
-    evidence = blind.match_blind(scene, patterns, lens, focal_sigma, Cap(*cap), least_log_odds)
+    evidence = blind.match_blind(scene, patterns, lens, focal_sigma, cap, least_log_odds)
     prior = blind.blind_prior(evidence.pose, lens, focal_sigma)
     if evidence.log_odds < least_log_odds:
-        return _as_plain(_no_match(prior))
+        return _no_match(prior)
     view = evidence.in_view
     if len(stars) > len(bright):
         view = stars_in_view(chart, sky, evidence.pose, 0.01 * lens.width_px, depth_for(stars))
     evidence = Evidence(evidence.log_odds - math.log(tries), evidence.pairs, evidence.pose, view)
-    return _as_plain(_refine(Scene(stars, _uniform(stars, area_px2), chart, sky), evidence, prior))
+    return _refine(Scene(stars, _uniform(stars, area_px2), chart, sky), evidence, prior)
 
 
+@kernel
 def expected(
     last: PoseEstimate, chart: Chart, sky: Sky, sigma_px: float, count: int
 ) -> tuple[PoseEstimate, Floats]:
     """The prior for a next frame that may have moved so far, and where its brightest stars lie."""
-    (q, lens), covariance = last
-    wide, places_px = _expected((q, lens[:], covariance), chart[:], sky[:], sigma_px, count)
-    return PoseEstimate(last.pose, wide), places_px
-
-
-@kernel
-def _expected(
-    last: Plain, chart: Plain, sky: Plain, sigma_px: float, count: int
-) -> tuple[Floats, Floats]:
-    prior = widened(PoseEstimate(Pose(last[0], Lens(*last[1])), last[2]), sigma_px)
-    return prior.covariance, bright_places_px(Chart(*chart), Sky(*sky), prior.pose, count)
+    prior = widened(last, sigma_px)
+    return prior, bright_places_px(chart, sky, prior.pose, count)
 
 
 def identify_direct(
@@ -175,23 +129,8 @@ def identify_direct(
     least_log_odds: float = direct.LEAST_LOG_ODDS,
 ) -> Match | None:
     """None also if the prior is too vague to help: a gate of half the image."""
-    (q, lens), covariance = prior
-    problem = tuple(chart), tuple(sky), (q, tuple(lens), covariance)
-    return _as_match(_solve_direct(stars[:MOST_STARS], searched_px2, *problem, least_log_odds), 1)
-
-
-@kernel
-def _solve_direct(
-    stars: Floats,
-    searched_px2: float,
-    plain_chart: Plain,
-    plain_sky: Plain,
-    estimate: Plain,
-    least_log_odds: float,
-) -> Plain:
-    chart, sky = Chart(*plain_chart), Sky(*plain_sky)
-    prior = PoseEstimate(Pose(estimate[0], Lens(*estimate[1])), estimate[2])
-    return _as_plain(solve_direct(stars, searched_px2, chart, sky, prior, least_log_odds))
+    match = solve_direct(stars[:MOST_STARS], searched_px2, chart, sky, prior, least_log_odds)
+    return match if len(match.pairs) else None
 
 
 @kernel

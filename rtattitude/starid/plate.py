@@ -91,9 +91,8 @@ def fit_plate(
     # What the plate's own errors add, whether or not its terms were kept.
     alone = np.linalg.inv(np.linalg.inv(covariance)[:_FOCAL, :_FOCAL])
     added = np.sqrt((covariance.diagonal()[:_FOCAL] - alone.diagonal()).clip(0)) / ARCSEC
-    q, angles_deg, sigmas, rms_arcsec = found.summary
-    roll, first, second = np.hypot(sigmas, added[[2, 0, 1]]).tolist()
-    return found._replace(summary=(q, angles_deg, (roll, first, second), rms_arcsec)), plate
+    roll, first, second = np.hypot(found.summary.sigma_arcsec, added[[2, 0, 1]]).tolist()
+    return found._replace(summary=found.summary._replace(sigma_arcsec=(roll, first, second))), plate
 
 
 class _PlateFit:

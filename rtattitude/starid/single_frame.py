@@ -1,6 +1,7 @@
 """The attitude that one matched frame gives by itself, with its full uncertainty."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,10 +25,17 @@ from rtattitude.starid.pose import (
 )
 from rtattitude.starid.wahba import WahbaFit
 
-# At the default mount: q; RA, Dec and roll in degrees; three sigmas and the stars' rms in arcsec.
-# It is a plain tuple because numba hands those to Python far faster than named ones.
-Summary = tuple[Quaternion, Vector, Vector, float]
-NO_SUMMARY: Summary = (IDENTITY, ZERO, ZERO, 0.0)
+
+class Summary(NamedTuple):
+    """At the default mount."""
+
+    q_icrs_from_body: Quaternion
+    ra_dec_roll_deg: Vector
+    sigma_arcsec: Vector
+    rms_arcsec: float  # of the stars' residuals
+
+
+NO_SUMMARY = Summary(IDENTITY, ZERO, ZERO, 0.0)
 
 _MOST_WITH_LONE_STARS = 15
 _LEAST_FOR_MISFIT, _MISFIT_SIGMAS = 8, 2.5
@@ -62,7 +70,7 @@ def summarise(
     angles_deg = (where.ra_deg, where.dec_deg, where.roll_deg)
     sigmas = sigma_arcsec(2), sigma_arcsec(0), sigma_arcsec(1)
     rms_arcsec = math.sqrt(squares / len(pairs)) / ARCSEC
-    return q_icrs_from_body, angles_deg, sigmas, rms_arcsec
+    return Summary(q_icrs_from_body, angles_deg, sigmas, rms_arcsec)
 
 
 @kernel

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Array, Floats, Ints
-from rtattitude.compiled import inner_kernel, kernel
+from rtattitude.compiled import inner_kernel, kernel, prefetch
 from rtattitude.detection.stars import SIGMA, X, Y
 from rtattitude.geometry import camera, quaternion
 from rtattitude.geometry.vector import AXES, Vector, dot, row, vector_at
@@ -78,16 +78,17 @@ def stars_in_view(chart: Chart, sky: Sky, pose: Pose, margin_px: float, limit: i
     lens = pose.lens
     shift_px = (_SHIFT_RAD + _REFRACTION_REACH * sky.refraction_a) * lens.focal_px
     runs = _runs_near(chart, pose, margin_px + shift_px)
-    numbers, in_order = np.empty(runs[-1, 0] + 1, np.int32), np.empty(runs[-1, 0], np.int32)
+    room = np.empty((2, runs[-1, 0] + 1), np.int32)
+    numbers, on_sensor = room[0], room[1]
     view, count = np.empty((min(limit, runs[-1, 0]), PAIR_COLUMNS)), 0
     # Most of the chart is far too faint. Start where the average field has enough, and go on down.
     share_of_sky = lens.width_px * lens.height_px / lens.focal_px**2 / (4 * math.pi)
     first, last = 0, int(1.2 * limit / share_of_sky) + 1
     while count < len(view) and first < len(chart.stars):
         near = _in_runs(chart.grid_star, runs[:-1], first, last, numbers)
-        near = _on_sensor(chart.stars, numbers[:near], pose, margin_px + shift_px)
-        _sort(numbers[:near], in_order)
-        count = _describe(chart.stars, in_order[:near], sky, pose, margin_px, view, count)
+        near = _on_sensor(chart.stars, numbers[:near], pose, margin_px + shift_px, on_sensor)
+        _sort(on_sensor[:near], numbers)
+        count = _describe(chart.stars, numbers[:near], sky, pose, margin_px, view, count)
         first, last = last, int(last * min(1.25 * limit / (count + 0.1), 4.0))
     return view[:count]
 
@@ -125,13 +126,16 @@ def _in_runs(grid_star: Array, runs: Ints, first: int, last: int, out: Array) ->
     for run in range(len(runs)):
         for entry in range(runs[run, 0], runs[run, 1]):
             out[count] = star = grid_star[np.uint64(entry)]
-            count += np.uint64((first <= star) & (star < last))
+            count += np.uint64(np.uint64(star - first) < np.uint64(last - first))
     return int(np.int64(count))
 
 
 @inner_kernel
-def _on_sensor(stars: Floats, numbers: Array, pose: Pose, margin_px: float) -> int:
-    """By their catalogue places. They are moved to the front of `numbers`, and counted."""
+def _on_sensor(stars: Floats, numbers: Array, pose: Pose, margin_px: float, out: Array) -> int:
+    """By their catalogue places. They are put in `out`, and counted."""
+    for star in numbers:  # they are scattered, so all are fetched at once
+        prefetch(stars, star * stars.strides[0])
+        prefetch(stars, (star + 1) * stars.strides[0] - 1)
     lens, q, count = pose.lens, pose.q_icrs_from_camera, np.uint64(0)
     right, down = quaternion.rotate(q, AXES[0]), quaternion.rotate(q, AXES[1])
     ahead = quaternion.rotate(q, AXES[2])
@@ -141,7 +145,7 @@ def _on_sensor(stars: Floats, numbers: Array, pose: Pose, margin_px: float) -> i
         place = row(stars, np.uint64(star))  # type: ignore[arg-type]
         ray = dot(place, right), dot(place, down), dot(place, ahead)
         x, y = camera.project(lens, ray)
-        numbers[count] = star
+        out[count] = star
         count += np.uint64((ray[2] >= least_cosine) & camera.is_on_sensor(lens, x, y, margin_px))
     return int(np.int64(count))
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.signal import welch
 
-from rtattitude.cli.app import build_app
+from rtattitude.cli.commands import build_app
 from rtattitude.ground.diagnose.spectrum import Spectrum
 from tests.conftest import lacking
 from tests.support.browser import CHROMIUM, browser_page

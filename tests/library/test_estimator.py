@@ -10,7 +10,7 @@ from rtattitude.sim.simulation import Simulation
 from scipy.spatial.transform import Rotation
 
 from rtattitude import Attitude, Estimator, InputError
-from rtattitude.cli.app import build_app
+from rtattitude.cli.commands import build_app
 from rtattitude.library.recent import RecentAttitudes
 from tests.support.flights import ARCSEC, STAR_LISTS, scenario
 from tests.support.hindsight import logged, messages_in

@@ -169,7 +169,7 @@ def test_no_kernel_is_loaded_or_compiled_after_the_warm_up():
     script = """
 import sys
 from pathlib import Path
-from numba.core.dispatcher import Dispatcher
+from rtattitude.compiler.kernel import Kernel
 from rtattitude.service.warm_up import warm_up
 from tests.support.flights import adding, config, fly, message, scenario
 from rtattitude.formats.stored.loads import command_fields
@@ -181,7 +181,7 @@ order = message("command", do="load", **fields)
 def loaded():
     modules = [module for name, module in sys.modules.items() if name.startswith("rtattitude.")]
     values = [value for module in modules for value in vars(module).values()]
-    return {(value, len(value.signatures)) for value in values if isinstance(value, Dispatcher)}
+    return {(k, each.name) for k in values if isinstance(k, Kernel) for each in k.loaded}
 
 warm_up(config("ips"))
 warm_up(config("ascent"))

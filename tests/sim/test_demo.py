@@ -9,7 +9,6 @@ import sys
 import zipfile
 
 import psutil
-from numba.core import caching
 
 from tests.support.data import ROOT
 from tests.support.live import COMMAND, PATIENCE_S, process, wait_for
@@ -50,15 +49,11 @@ def test_the_wheel_runs_the_demo_from_any_folder(tmp_path):
         wheel.extractall(installed)
     assert {path.name.split("-")[0] for path in installed.iterdir()} == {"rtattitude"}
 
-    # Kernels that are already compiled are taken along, as they match by their source's time.
-    locator = getattr(caching, "UserProvidedCacheLocator", None)  # it was private before 0.62
-    subfolder_of = (locator or caching._UserProvidedCacheLocator).get_suitable_cache_subpath
-    for path in (ROOT / "rtattitude").rglob("*.py"):
-        shutil.copystat(path, twin := installed / path.relative_to(ROOT))
-        for cache in path.parent.glob(f"__pycache__/*/{subfolder_of(str(path))}"):
-            target = twin.parent / "__pycache__" / cache.parent.name / subfolder_of(str(twin))
-            if not target.exists():
-                shutil.copytree(cache, target)
+    kernels = "rtattitude/__pycache__/kernels"  # those that are compiled already are taken along
+    if (ROOT / kernels).exists():
+        shutil.copytree(
+            ROOT / kernels, installed / kernels, ignore=shutil.ignore_patterns("*-*.[0-9]*")
+        )
 
     # -S keeps the editable install out of it; the dependencies come in by path.
     paths = [installed, *(path for path in sys.path if path.endswith("site-packages"))]

@@ -14,7 +14,7 @@ from astropy.utils import iers
 from pymavlink import mavutil
 from scipy.spatial.transform import Rotation
 
-from rtattitude.cli.app import build_app
+from rtattitude.cli.commands import build_app
 from tests.support.flights import config, message
 from tests.support.ports import free_port
 

@@ -6,7 +6,7 @@ import logging
 from dataclasses import dataclass
 from pathlib import Path
 
-from rtattitude.cli.app import build_app
+from rtattitude.cli.commands import build_app
 from rtattitude.config.calibrations import read_calibration
 from rtattitude.config.export import as_toml
 from rtattitude.config.settings import load_config

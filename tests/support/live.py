@@ -17,7 +17,7 @@ import pytest
 from rtattitude.sim.simulation import Simulation
 
 from rtattitude import InputError
-from rtattitude.cli.app import build_app
+from rtattitude.cli.commands import build_app
 from tests.support.data import ROOT
 from tests.support.flights import Flown
 

@@ -11,7 +11,7 @@ import numpy as np
 from rtattitude.sim.simulation import Simulation
 from scipy.spatial.transform import Rotation
 
-from rtattitude.cli.app import build_app
+from rtattitude.cli.commands import build_app
 from rtattitude.config.loads import Aim, Guide
 from rtattitude.config.settings import load_config
 from rtattitude.formats.tables.target_list import Target

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from rtattitude.cli.options import check_within, option, parse_time
+from rtattitude.cli.options import check_within, option
+from rtattitude.cli.times import parse_time
 from rtattitude.errors import InputError
 
 if TYPE_CHECKING:

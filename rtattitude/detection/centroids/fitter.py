@@ -15,6 +15,7 @@ from rtattitude.detection.centroids.model_fit import (
 )
 from rtattitude.detection.centroids.psf import psf_from_stars
 from rtattitude.detection.pixels import Pixels
+from rtattitude.geometry.median import median
 
 # Stars of less variance than this, 1.7 px wide, are so coarsely sampled that a fit does better
 # than windowed moments. It takes five times as long, so a coarse search goes without.
@@ -45,7 +46,7 @@ class Fitter:
         model = PsfModel(_NO_PSF, 1.0, width_px, 0.5, shot)
         if len(stars):
             brightest = fit_stars(pixels, stars[:_SURVEYED_STARS], noise_map, model, False)
-            width_px = float(np.median(brightest[:, FITTED_WIDTH]))
+            width_px = median(brightest[:, FITTED_WIDTH].copy())
             model = model._replace(width_px=width_px, width_freedom=0.1)
         if self.method != CentroidMethod.PSF:
             return model

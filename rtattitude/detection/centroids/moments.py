@@ -38,8 +38,8 @@ class Spot(NamedTuple):
 
 @kernel
 def new_patch() -> Singles:
-    """Room for the pixels of the largest window; the last row holds its weights."""
-    return np.empty((_GREATEST_SIDE + 1, _GREATEST_SIDE), np.float32)
+    """Room for the pixels of the largest window; the last three rows hold its weights."""
+    return np.empty((_GREATEST_SIDE + 3, _GREATEST_SIDE), np.float32)
 
 
 @inner_kernel
@@ -101,21 +101,25 @@ def _moments(
     """The windowed sum, its mean's offset from (x, y), and its moments about that mean."""
     # Neighbouring values of a Gaussian differ by a ratio that itself changes by a fixed ratio.
     decay = math.exp(-1.0 / window)
-    weights = patch[_GREATEST_SIDE]
+    plain, by_u, by_u2 = patch[_GREATEST_SIDE], patch[_GREATEST_SIDE + 1], patch[_GREATEST_SIDE + 2]
     weight, ratio = math.exp(-x * x / (2 * window)), math.exp((x - 0.5) / window)
     for i in range(side):
-        weights[i] = weight
+        plain[i], by_u[i], by_u2[i] = weight, weight * (i - x), weight * (i - x) ** 2
         weight, ratio = weight * ratio, ratio * decay
 
     weight, ratio = math.exp(-y * y / (2 * window)), math.exp((y - 0.5) / window)
     light = mx = my = mxx = myy = mxy = mxxy = mxyy = 0.0
     for j in range(side):
-        row0 = row1 = row2 = 0.0
+        sum0 = sum1 = sum2 = np.float32(0.0)
         for i in range(side):
-            value, u = (patch[j, i] - background) * weights[i], i - x
-            row0, row1, row2 = row0 + value, row1 + value * u, row2 + value * u * u
+            value = patch[j, i] - np.float32(background)
+            sum0, sum1, sum2 = (
+                sum0 + value * plain[i],
+                sum1 + value * by_u[i],
+                sum2 + value * by_u2[i],
+            )
         v = j - y
-        row0, row1, row2 = row0 * weight, row1 * weight, row2 * weight
+        row0, row1, row2 = float(sum0 * weight), float(sum1 * weight), float(sum2 * weight)
         light, mx, my = light + row0, mx + row1, my + row0 * v
         mxx, myy, mxy = mxx + row2, myy + row0 * v * v, mxy + row1 * v
         mxxy, mxyy = mxxy + row2 * v, mxyy + row1 * v * v

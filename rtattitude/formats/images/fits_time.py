@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtattitude.formats.images.headers import Header, is_plausible, number_in
+from rtattitude.formats.images.headers import DAY_S, Header, is_plausible, number_in
 from rtattitude.formats.tables.times import iso_ns
 from rtattitude.formats.time_scales import MJD_ZERO_NS, scale_named, utc_ns
 
-DAY_S = 86_400.0
 _JD_OF_MJD_ZERO = Decimal("2400000.5")
 _BEFORE_1999 = re.compile(r"^(\d\d)/(\d\d)/(\d\d)$")
 _NEGLIGIBLE_S = 1e-3

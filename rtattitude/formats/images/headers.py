@@ -12,6 +12,7 @@ from rtattitude.geometry.camera import FOV_LIMITS_DEG, WIDEST_IMAGE_DEG
 # By the names of either standard.
 Header = Mapping[str, Any]
 
+DAY_S = 86_400.0  # the resolution of a date with no time
 _FULL_FRAME_DIAGONAL_MM = math.hypot(36, 24)
 _EXIF_UNITS_MM = {2: 25.4, 3: 10.0, 4: 1.0}
 

@@ -14,7 +14,7 @@ import numpy as np
 from rtattitude.arrays import Array
 from rtattitude.errors import InputError
 from rtattitude.extras import needed
-from rtattitude.formats.images import fits_time, headers
+from rtattitude.formats.images import headers
 
 MOST_PIXELS = 150_000_000
 
@@ -127,6 +127,8 @@ def _read_tiff(path: Path) -> Image:
 
 
 def _read_fits(path: Path) -> Image:
+    from rtattitude.formats.images import fits_time
+
     fits = needed("astropy.io.fits", "is a FITS file, which")
     with fits.open(path, memmap=False) as units:
         unit = next((u for u in units if u.is_image and len(u.shape) >= 2), None)
@@ -163,5 +165,5 @@ def _with_exif(pixels: Array, header: headers.Header) -> Image:
         time,
         headers.exif_fov_deg(header, width, height),
         headers.exposure_s(header),
-        time_resolution_s=fits_time.DAY_S if time else None,
+        time_resolution_s=headers.DAY_S if time else None,
     )

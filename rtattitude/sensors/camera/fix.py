@@ -7,7 +7,6 @@ import numpy as np
 
 from rtattitude.arrays import Array, Floats
 from rtattitude.compiled import kernel
-from rtattitude.geometry.camera import Lens
 from rtattitude.geometry.vector import ZERO, Vector
 from rtattitude.mekf import tuning
 from rtattitude.mekf.records import MEASUREMENT
@@ -28,9 +27,7 @@ from rtattitude.sky.astrometry import Sky
 from rtattitude.sky.observer import Observer
 from rtattitude.starid import direct
 from rtattitude.starid.association import is_plenty, least_log_odds_after
-from rtattitude.starid.chart import Chart
 from rtattitude.starid.lost_in_space import blind
-from rtattitude.starid.match import Plain
 from rtattitude.starid.pose import K1_SIGMA, PAIR_COLUMNS, Pose, PoseEstimate, pose_prior
 
 
@@ -76,33 +73,25 @@ class StarFix(Fix):
     def observe(self, state: State, attitude_known: bool) -> Observation | None:
         status, solved, camera = state.status(self.rank), self.blind, self.camera
         noise = status.noise or StarNoise()
-        model = camera.q_body_from_camera, tuple(camera.lens), tuple(camera.chart), camera.colour
-        whole = *model, camera.line_time_s, noise.white, noise.repeating_px2
-        frame = self.reading, self.searched_px2, self.unrolled_rad_s, whole
-        given = *frame, tuple(self.observer.sky_at(self.t_ns)), self.estimate_in(state)
+        model, estimates = camera.model(noise.white, noise.repeating_px2), self.estimate_in(state)
+        frame = self.reading, self.searched_px2, self.unrolled_rad_s
+        given = *frame, model, self.observer.sky_at(self.t_ns), estimates
 
         pairs = np.empty(0)
         if attitude_known:
             log_odds = least_log_odds_after(status.unidentified)
             log_odds = blind.LEAST_LOG_ODDS if state.is_assumed else log_odds
-            plain = _predicted(*model[:2], given[-1])
-            measurement, named, pairs = _observe(*given, plain, log_odds)
+            prior = predicted_pose(model.q_body_from_camera, model.lens, estimates[0])
+            measurement, named, pairs = _observe(*given, prior, log_odds)
         if solved and len(pairs) < tuning.LEAST_SHARE_OF_BLIND * solved.matched:
             sigma_rad, log_odds = tuning.BLIND_ATTITUDE_ERROR, direct.LEAST_LOG_ODDS
             if solved.is_near_guess:
                 sigma_rad, log_odds = tuning.LOAD_ATTITUDE_ERROR, 0.0
             prior = pose_prior(solved.pose, sigma_rad, tuning.BLIND_FOCAL_ERROR, K1_SIGMA / 4)
-            plain = prior.pose.q_icrs_from_camera, tuple(prior.pose.lens), prior.covariance
-            measurement, named, pairs = _observe(*given, plain, log_odds)
+            measurement, named, pairs = _observe(*given, prior, log_odds)
         if not len(pairs):
             return None
         return Observation(measurement, bool(solved), pairs, noise.after(named))
-
-
-@kernel
-def _predicted(mount: Plain, lens: Plain, estimates: Array) -> Plain:
-    (q, adjusted), covariance = predicted_pose(mount, Lens(*lens), estimates[0])
-    return q, adjusted[:], covariance
 
 
 @kernel
@@ -110,20 +99,18 @@ def _observe(
     stars: Floats,
     searched_px2: float,
     unrolled_rad_s: Vector,
-    plain: Plain,
-    sky: Plain,
+    model: CameraModel,
+    sky: Sky,
     estimates: Array,
-    pose: Plain,
+    prior: PoseEstimate,
     least_log_odds: float,
 ) -> tuple[Array, Array, Floats]:
-    mount, stars = plain[0], stars.copy()
-    model = CameraModel(mount, Lens(*plain[1]), Chart(*plain[2]), *plain[3:])
+    mount, stars = model.q_body_from_camera, stars.copy()
     unroll(stars, model, estimates[0], unrolled_rad_s)
-    prior = PoseEstimate(Pose(pose[0], Lens(*pose[1])), pose[2])
     nearby = np.empty((0, PAIR_COLUMNS))
     out = np.zeros(1, MEASUREMENT)
     extrinsics.predict_poses(mount, estimates, out)
-    named = name_stars(stars, searched_px2, model, Sky(*sky), prior, least_log_odds, nearby, out[0])
+    named = name_stars(stars, searched_px2, model, sky, prior, least_log_odds, nearby, out[0])
     pairs = linearise_stars(named, model, 1.0, out[0])
     extrinsics.refer_to_body(mount, estimates, out)
     return out, named, pairs

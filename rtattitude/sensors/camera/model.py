@@ -15,7 +15,7 @@ from rtattitude.mekf.state import State
 from rtattitude.sensors.aiding import AidingSensor
 from rtattitude.sensors.camera import lens as optical
 from rtattitude.sensors.camera.lens import K1, LOG_FOCAL
-from rtattitude.sensors.camera.measurement import predicted_pose
+from rtattitude.sensors.camera.measurement import CameraModel, predicted_pose
 from rtattitude.sensors.extrinsics import mount_of
 from rtattitude.sky.astrometry import Sky
 from rtattitude.starid.chart import Chart
@@ -55,6 +55,10 @@ class Camera:
     @property
     def readout_ns(self) -> int:
         return round(self.line_time_s * (self.lens.height_px - 1) * 1e9)
+
+    def model(self, white: float, repeating_px2: float) -> CameraModel:
+        given = self.q_body_from_camera, self.lens, self.chart, self.colour, self.line_time_s
+        return CameraModel(*given, white, repeating_px2)
 
     def lens_at(self, local_mean: Floats) -> Lens:
         return camera.adjusted(self.lens, local_mean.item(LOG_FOCAL), local_mean.item(K1))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtattitude.arrays import Array, Floats
-from rtattitude.compiled import inner_kernel, kernel
+from rtattitude.compiled import inner_kernel, kernel, prefetch
 from rtattitude.geometry.vector import row
 from rtattitude.starid.lost_in_space.patterns import (
     IMAGINARY_CELLS,
@@ -109,8 +109,14 @@ def _look_up(
     codes = patterns.codes
     offsets = patterns.offsets
 
-    for column in range(*_cells(real, reach, REAL_CELLS)):
-        for line in range(*_cells(imaginary, reach, IMAGINARY_CELLS)):
+    columns, lines = _cells(real, reach, REAL_CELLS), _cells(imaginary, reach, IMAGINARY_CELLS)
+    for column in range(*columns):  # the cells lie far apart, so all are fetched at once
+        for line in range(*lines):
+            entry = cell_start[(column * IMAGINARY_CELLS + line) * SIZE_CELLS + smallest]
+            prefetch(keys, entry * keys.strides[0])
+            prefetch(codes, entry * codes.itemsize)
+    for column in range(*columns):
+        for line in range(*lines):
             cell = (column * IMAGINARY_CELLS + line) * SIZE_CELLS
             for entry in range(cell_start[cell + smallest], cell_start[cell + beyond_largest]):
                 off2 = (keys[entry, 0] - real) ** 2 + (keys[entry, 1] - imaginary) ** 2

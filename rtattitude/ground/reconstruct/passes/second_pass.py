@@ -20,7 +20,6 @@ from rtattitude.mekf import tuning
 from rtattitude.mekf.forward import STEP, as_steps
 from rtattitude.mekf.update import nis_against
 from rtattitude.sensors.aiding import layout_of
-from rtattitude.sensors.camera.measurement import CameraModel
 
 # With a gate wider than this, a frame might yet be named from a better history.
 _VAGUE_PX = 5.0
@@ -69,8 +68,7 @@ class SecondPass:
             estimates["jitter_s2"] += rows["stamp_s2"]
             exposures_s = rows["exposure_s"] * (rows["stacked"] == 0)
             self._history.follow_exposures(estimates, rows["t_ns"], exposures_s, camera.readout_ns)
-            fixed = camera.q_body_from_camera, camera.lens, camera.chart, camera.colour
-            model = CameraModel(*fixed, camera.line_time_s, noise.white, noise.repeating_px2)
+            model = camera.model(noise.white, noise.repeating_px2)
             frames = name_frames(rows, estimates, is_known, model, self._flight.skies(*window[1:]))
             stars = linearise_frames(frames, edit_tracks(frames))
             steps, is_known = as_steps(frames.measurements, rows["t_ns"], rank, stars), stars > 0
