@@ -114,6 +114,8 @@ class _Connection:
                 self._on_close()
         if self._closed.is_set():
             return False
+        if self._small:
+            self._small.has_room = False
         while self._unsent and (self._unsent[0][0].rc or self._unsent[0][0].is_published()):
             self._unsent_bytes -= self._unsent.popleft()[1]
         if len(self._unsent) >= _MOST_UNSENT or self._unsent_bytes > _MOST_UNSENT_BYTES:

@@ -8,6 +8,7 @@ import select
 import socket
 import ssl
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 
 MOST_BYTES = 8_192  # of a payload
@@ -32,10 +33,13 @@ def receive(link: socket.socket, deliver: Callable[[str, bytes], None]) -> bool:
         if not payload <= end <= len(data):
             return False
         topic = data[start + 2 : payload].decode()
-        link.recv(end)
     except (OSError, UnicodeError):
         return False  # paho meets the same, and knows what to do
-    deliver(topic, data[payload:end])
+    try:
+        deliver(topic, data[payload:end])
+    finally:
+        with suppress(OSError):  # only now, so that the answer doesn't wait for it
+            link.recv(end)
     return True
 
 
@@ -43,15 +47,17 @@ class SmallSender:
     def __init__(self, link: socket.socket) -> None:
         self._link, self._room = link, select.poll()
         self._room.register(link, select.POLLOUT)
+        self.has_room = False  # whoever else writes to the socket clears this
 
     def send(self, topic: str, payload: bytes) -> bool:
         """False if nothing was sent. Raises OSError if the connection is of no more use."""
         head = _head_of(topic, len(payload)) if len(payload) <= MOST_BYTES else b""
         # A socket is only said to be writable when a good part of its buffer is free.
-        if not head or not self._room.poll(0):
+        if not head or not (self.has_room or self._room.poll(0)):
             return False
         if self._link.send(packet := head + payload) < len(packet):
             raise ConnectionError("it took only part of a packet")
+        self.has_room = bool(self._room.poll(0))  # now, so that the next need not wait to ask
         return True
 
 

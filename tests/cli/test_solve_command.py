@@ -1,4 +1,6 @@
 import json
+import os
+import subprocess
 
 import numpy as np
 import pytest
@@ -7,9 +9,10 @@ from PIL import Image
 from rtattitude.sim.simulation import Simulation
 
 from rtattitude import Solver
+from rtattitude.cli import usual_solve
 from tests.support.data import attitude, real_frames
 from tests.support.flights import ARCSEC, scenario
-from tests.support.live import rtattitude
+from tests.support.live import COMMAND, in_process, rtattitude
 from tests.support.scenes import drawn, error_rad, exposed, scene
 
 KEYS = {"file", "solved", "q", "ra_deg", "dec_deg", "roll_deg", "fov_deg", "mirrored", "matched"}
@@ -44,6 +47,40 @@ def test_all_eight_esa_frames_are_solved_right(data):
         assert answer.keys() >= KEYS | {"rms_arcsec", "sigma_arcsec"} and "reason" not in answer
         assert frame.is_solved_right(answer["q"], answer["mirrored"])
         assert answer["fov_deg"] == pytest.approx(frame.truth["fov_deg"], abs=0.005)
+
+
+def test_the_usual_command_line_loads_nothing_heavy_and_answers_as_typers_does(shot, capsys):
+    folder, time, _ = shot
+    line = (
+        "solve",
+        "--time",
+        time.isoformat(),
+        folder / "a.png",
+        "--fov",
+        11.4,
+        folder / "blank.png",
+    )
+    status, printed = in_process(capsys, *line)
+    done = rtattitude(*line, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    assert (done.returncode, done.stdout) == (status, printed) and status == 1 and "RA" in printed
+    imported = {each.split()[-1] for each in done.stderr.splitlines()}
+    assert "numpy" in imported and not imported & {"numba", "typer", "pydantic", "scipy.spatial"}
+
+
+@pytest.mark.parametrize(
+    "line", ["", "--json", "a --fov", "a --fov x", "a --fov=9", "a --time", "a --help", "-- a"]
+)
+def test_any_other_command_line_is_left_to_typer(line):
+    assert usual_solve.parsed(["solve", *line.split()]) is None
+
+
+def test_a_closed_pipe_gives_no_traceback(shot):
+    reader, writer = os.pipe()
+    os.close(reader)
+    line = [COMMAND, "solve", shot[0] / "a.png", "--fov", "11.4"]
+    done = subprocess.run(line, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (1, b"")
 
 
 def test_every_format_gives_the_true_attitude(shot):

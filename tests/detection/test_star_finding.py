@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from rtattitude import InputError, find_stars
-from rtattitude.detection import peaks, sweep_rows
+from rtattitude.detection import exclusion_mask, peaks, search, sweep_rows
+from rtattitude.detection.centroids import moments
 from rtattitude.detection.finder import Finder
 from rtattitude.detection.frame_statistics import frame_statistics
 from rtattitude.detection.pixels import as_pixels
@@ -178,6 +179,44 @@ def test_halving_matches_its_plain_twin(shape, kind, offset, scale, rng):
     for band in range(3):
         sweep_rows.halve(pixels.u8, pixels.u16, offset, scale, halved, 3, band)
     assert (halved >= wanted).all() and (halved <= wanted + 1.5).all()  # each mean rounds up
+
+
+@pytest.mark.parametrize("brightest", [3, 60_000])
+def test_a_windows_summit_matches_its_plain_twin(brightest, rng):
+    """With few levels there are ties, which go to the first of those nearest the centre."""
+    for image in rng.integers(0, brightest, (30, 21, 21)).astype(np.uint16):
+        smooth = ndimage.correlate(image.astype(float), np.outer([1, 2, 1], [1, 2, 1]))[4:17, 4:17]
+        y, x = min(np.argwhere(smooth == smooth.max()) + 4, key=lambda at: abs(at - 10).sum())
+        assert search._brightest_near(as_pixels(image), 10.2, 9.9, 6, moments.new_patch()) == (x, y)
+
+
+@pytest.mark.parametrize(("side", "window"), [(9, 0.9), (21, 8.0), (87, 160.0)])
+def test_windowed_moments_match_their_plain_twin(side, window, rng):
+    patch, (x, y) = moments.new_patch(), side // 2 + rng.uniform(-1, 1, 2)
+    patch[:side, :side] = 30_000 + rng.uniform(0, 100, (side, side))
+    v, u = np.mgrid[:side, :side] - np.reshape([y, x], (2, 1, 1))
+    light = (patch[:side, :side] - 30_000) * np.exp(-(u**2 + v**2) / (2 * window))
+    dx, dy = np.average(u, weights=light), np.average(v, weights=light)
+    u, v = u - dx, v - dy
+    central = (
+        np.average(each, weights=light) for each in (u * u, v * v, u * v, u * u * v, u * v * v)
+    )
+    found = moments._moments(patch, side, 30_000.0, x, y, window)
+    assert found == pytest.approx((light.sum(), dx, dy, *central), rel=1e-6, abs=1e-6 * window)
+
+
+def test_the_exclusion_mask_matches_its_plain_twin(rng):
+    mask, plain = exclusion_mask.empty_mask(50, 70), np.zeros((25, 35), bool)
+    for x, y, radius in rng.uniform([6, 6, 1], [62, 42, 6], (8, 3)):
+        exclusion_mask.exclude(mask, x, y, radius)
+        (left, top), (right, bottom) = (
+            np.add.outer([1 - radius, radius - 1], [x, y]) + 0.5
+        ).astype(int) // 2
+        plain[top : bottom + 1, left : right + 1] = True
+    found = [
+        [exclusion_mask.is_excluded(mask, x, y) for x in np.arange(70.0)] for y in np.arange(50.0)
+    ]
+    assert (found == plain.repeat(2, 0).repeat(2, 1)).all()
 
 
 def test_bands_lose_no_star_at_their_seams_and_threads_change_nothing(rng, monkeypatch):

@@ -74,6 +74,9 @@ def test_small_numerics_agree_with_numpy():
     rng = np.random.default_rng(2)
     tall, wide = rng.normal(size=(9, 5)), rng.normal(size=(2, 5))
     assert_allclose(inverted(tall.T @ tall), np.linalg.inv(tall.T @ tall))
+    scales = np.outer(*[10.0 ** np.arange(-8, 12, 4)] * 2)
+    assert_allclose(inverted(scales * (tall.T @ tall)) * scales, np.linalg.inv(tall.T @ tall))
+    assert not any(np.isfinite(inverted(each)).any() for each in (wide.T @ wide, -np.eye(3)))
     lower = cholesky(wide.T @ wide)
     assert np.count_nonzero(lower.any(axis=0)) == 2
     assert_allclose(lower @ lower.T, wide.T @ wide)

@@ -24,7 +24,7 @@ from rtattitude.sensors.gyro.conditioner import FLAG_NAMES
 from rtattitude.sky.observer import Observer
 
 _WHOLE, _FLOAT = -(2**62) - 1, -1.2345678e300  # they keep the places of the numbers
-_UINT64, _MOST_TEMPLATES = 0xCF, 256
+_UINT64, _INT64, _MOST_TEMPLATES = 0xCF, 0xD3, 256
 
 
 class _Instrument(NamedTuple):
@@ -56,7 +56,7 @@ class AttitudeWriter:
         """The body's packet, and then each instrument's."""
         state = estimate.state
         sky, elapsed_s = self._observer.recent_sky(state.t_ns)
-        read_out(*state.arrays, sky, elapsed_s, self._out)
+        read_out(state.auxiliary, state.mean, state.covariance, sky, elapsed_s, self._out)
         if state.rejected or state.dispute:
             self._out["cov_rad2"] = state.stated_rad2()
         attitude = Message("attitude", self._payload(estimate, self.seq + 1, self._out))
@@ -68,8 +68,7 @@ class AttitudeWriter:
 
     def _payload(self, estimate: Estimate, seq: int, out: Array) -> bytes:
         state, mode, resets, aiding, flags = estimate
-        template, places = self._template(mode, self._observer.has_position, aiding, flags)
-        packet = template.copy()
+        packet, places = self._template(mode, self._observer.has_position, aiding, flags)
         if not _fill(packet, places, seq, state.t_ns, resets, out):
             out["q"] = 0.0
             raise ArithmeticError("the filter's state is unsound")
@@ -90,15 +89,14 @@ def _template(
         fields["gyro_flags"] = [name for bit, name in enumerate(FLAG_NAMES) if flags >> bit & 1]
     data, marks = msgpack.packb(fields), (msgpack.packb(_WHOLE), msgpack.packb(_FLOAT))
     places = [place + 1 for place in range(len(data)) if data.startswith(marks, place)]
-    return np.frombuffer(data, np.uint8), np.array(places)
+    return np.frombuffer(bytearray(data), np.uint8), np.array(places)
 
 
 @inner_kernel
 def _fill(packet: Array, places: Ints, seq: int, t_ns: int, resets: int, out: Array) -> bool:
     """False if the numbers are not fit to publish."""
     for place, whole in zip(places, (seq, t_ns, resets)):  # noqa: B905 - numba has no `strict`
-        if whole >= 0:
-            packet[place - 1] = _UINT64
+        packet[place - 1] = _UINT64 if whole >= 0 else _INT64
         _put(packet, place, whole)
     numbers, covariance = out.view(np.float64), out[0]["cov_rad2"]
     for number, place in enumerate(places[3:]):
