@@ -44,6 +44,11 @@ def compiled(kernel: Kernel, arguments: ArgumentType, symbol: str) -> MachineCod
         return MachineCode(library.object_file(), symbol, tuple(wrapper.makers))
 
 
+# CPython maps a chunk of its stack whenever a call crosses the end of one, and unmaps it on return.
+# In numba's deep recursion that is a tenth of the time. So large a frame gets a chunk with room.
+compiled.__code__ = compiled.__code__.replace(co_stacksize=70_000)
+
+
 @cache
 def dispatcher_of(kernel: Kernel) -> "_Callee":
     return _Callee(kernel.function, targetoptions=_OPTIONS | _NO_WRAPPERS | kernel.options)

@@ -31,6 +31,7 @@ from rtattitude.service.estimator.actor import SAVE_EVERY_NS
 from rtattitude.service.identifier.blind_solver import Seen, Together
 from rtattitude.service.identifier.near_solver import Guess, NearSolver
 from rtattitude.service.offline import build_actors, run_offline
+from rtattitude.sky.astrometry import flattened, unflattened
 from rtattitude.sky.observer import geocentric_sky
 from rtattitude.starid.lost_in_space.joint import CameraStars, identify_jointly
 from rtattitude.starid.lost_in_space.pool import pooled
@@ -90,7 +91,7 @@ def identify(camera: CameraConfig, is_one_of_several: bool) -> None:
     identify_blind(table[:9] / 3, sensors.index_of(camera), sky, model.lens, 1e-4)
     pooled(model.lens, [(IDENTITY, table)] * 3)
     lists = [Together("spare", Seen(_START_NS, table, None, None), DEFAULT_MOUNT)]
-    NearSolver({"spare": model}).solve(lists, Guess(IDENTITY, 0.01), sky)
+    NearSolver({"spare": model}).solve(lists, Guess(IDENTITY, 0.01), unflattened(flattened(sky)))
     if is_one_of_several:
         own = model.lens, 1e-4, DEFAULT_MOUNT, model.chart
         identify_jointly([CameraStars(table[k : k + 3], *own) for k in (0, 3)], sky)

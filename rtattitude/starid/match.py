@@ -25,7 +25,7 @@ from rtattitude.starid.pose import (
     residual_px,
     widened,
 )
-from rtattitude.starid.single_frame import NO_SUMMARY, Summary, misfit_px, summarise
+from rtattitude.starid.single_frame import NO_ATTITUDE, FrameAttitude, misfit_px, summarise
 from rtattitude.starid.view import Scene, bright_places_px, depth_for, log_crowding, stars_in_view
 from rtattitude.starid.wahba import q_method, without_bad_stars
 
@@ -48,7 +48,7 @@ class Match(NamedTuple):
     pairs: Floats  # their variances include `scatter_px`
     scatter_px: float  # the error per star and axis that the stated sigmas leave unexplained
     log_odds: float
-    summary: Summary  # meaningless for a single star
+    summary: FrameAttitude  # meaningless for a single star
     misfit_px: float  # the part of the residuals that a better lens model would take away
 
 
@@ -155,7 +155,7 @@ def solve_direct(
 
 @kernel
 def _no_match(prior: PoseEstimate) -> Match:
-    return Match(prior, np.empty((0, PAIR_COLUMNS)), 0.0, -np.inf, NO_SUMMARY, 0.0)
+    return Match(prior, np.empty((0, PAIR_COLUMNS)), 0.0, -np.inf, NO_ATTITUDE, 0.0)
 
 
 @kernel

@@ -26,7 +26,7 @@ from rtattitude.starid.pose import (
 from rtattitude.starid.wahba import WahbaFit
 
 
-class Summary(NamedTuple):
+class FrameAttitude(NamedTuple):
     """At the default mount."""
 
     q_icrs_from_body: Quaternion
@@ -35,7 +35,7 @@ class Summary(NamedTuple):
     rms_arcsec: float  # of the stars' residuals
 
 
-NO_SUMMARY = Summary(IDENTITY, ZERO, ZERO, 0.0)
+NO_ATTITUDE = FrameAttitude(IDENTITY, ZERO, ZERO, 0.0)
 
 _MOST_WITH_LONE_STARS = 15
 _LEAST_FOR_MISFIT, _MISFIT_SIGMAS = 8, 2.5
@@ -46,7 +46,7 @@ _MISFIT_SHARE = 1.0
 @inner_kernel
 def summarise(
     pairs: Floats, estimate: PoseEstimate, attitude: WahbaFit, sky: Sky, misfit_px: float
-) -> Summary:
+) -> FrameAttitude:
     lens, joint = estimate.pose.lens, estimate.covariance
     q = attitude.q_icrs_from_camera
     squares = 0.0
@@ -70,7 +70,7 @@ def summarise(
     angles_deg = (where.ra_deg, where.dec_deg, where.roll_deg)
     sigmas = sigma_arcsec(2), sigma_arcsec(0), sigma_arcsec(1)
     rms_arcsec = math.sqrt(squares / len(pairs)) / ARCSEC
-    return Summary(q_icrs_from_body, angles_deg, sigmas, rms_arcsec)
+    return FrameAttitude(q_icrs_from_body, angles_deg, sigmas, rms_arcsec)
 
 
 @kernel
