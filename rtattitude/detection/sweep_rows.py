@@ -73,7 +73,7 @@ def smooth_rows(
     width = size_of(counts)[1]
     for first in range(start, end, _AT_ONCE):
         count = min(_AT_ONCE, end - first)
-        _smooth_down(counts, first, 1, count, columns)
+        _smooth_down(counts, first, count, columns)
         for k in range(count):
             y, column = first + k, columns[k]
             out = ring[y % RING_ROWS]
@@ -92,27 +92,26 @@ def halve(
     counts = Counts(u8, u16, offset, scale)
     start, end = len(out) * band // bands, len(out) * (band + 1) // bands
     width = size_of(counts)[1]
-    _halve(counts, start, end, new_columns(width), aligned_rows(_AT_ONCE, width + 1, 0), out)
+    _halve(counts, start, end, new_columns(width), aligned_rows(1, width + 1, 0)[0], out)
 
 
 @inner_kernel
 def _halve(counts: Counts, start: int, end: int, columns: Array, smooth: Array, out: Array) -> None:
     width = size_of(counts)[1]
-    for first in range(start, end, _AT_ONCE):
-        count = min(_AT_ONCE, end - first)
-        _smooth_down(counts, 2 * first, 2, count, columns)
-        for k in range(count):
-            _ask_for_rows(counts, 2 * (first + k + _AT_ONCE), 2)
-            one_two_one(columns[k], columns[k, 1:], columns[k, 2:], smooth[k, :width])
-            every_other(smooth[k], out[first + k])
+    for y in range(start, end):
+        _smooth_down(counts, 2 * y, 1, columns)
+        _ask_for_row(counts, 2 * y + 2)
+        one_two_one(columns[0], columns[0, 1:], columns[0, 2:], smooth[:width])
+        _ask_for_row(counts, 2 * y + 3)
+        every_other(smooth, out[y])
 
 
 @inner_kernel
-def _smooth_down(counts: Counts, first: int, step: int, count: int, columns: Array) -> None:
+def _smooth_down(counts: Counts, first: int, count: int, columns: Array) -> None:
     (height, width), u8, u16 = size_of(counts), counts.u8, counts.u16
     offset, scale = np.uint16(counts.offset), np.uint16(counts.scale)
     for k in range(count):
-        y, column = first + step * k, columns[k]
+        y, column = first + k, columns[k]
         above, below, out = max(y - 1, 0), min(y + 1, height - 1), column[1 : width + 1]
         if u8.size:
             scaled_one_two_one(u8[above], u8[y], u8[below], offset, scale, out)
@@ -124,10 +123,10 @@ def _smooth_down(counts: Counts, first: int, step: int, count: int, columns: Arr
 
 
 @inner_kernel
-def _ask_for_rows(counts: Counts, first: int, count: int) -> None:
-    """They then come from memory while those before them are worked on."""
+def _ask_for_row(counts: Counts, y: int) -> None:
+    """It then comes from memory while those before it are worked on."""
     row_bytes = size_of(counts)[1] * (1 if counts.u8.size else 2)
-    for place in range(first * row_bytes, (first + count) * row_bytes, 2 * _LINE):
+    for place in range(y * row_bytes, (y + 1) * row_bytes, 2 * _LINE):
         if counts.u8.size:
             prefetch(counts.u8, place)
         else:
