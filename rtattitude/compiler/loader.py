@@ -6,8 +6,11 @@ It does not import numba, which takes longer than the rest of a `solve`, and 60 
 import builtins
 import ctypes
 import hashlib
+import mmap
+import re
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from importlib.machinery import PathFinder
 from importlib.util import find_spec, module_from_spec
@@ -20,6 +23,7 @@ import numpy as np
 from rtattitude.compiler.signature import ArgumentType
 
 _VARARGS_AND_KEYWORDS = 3  # METH_VARARGS | METH_KEYWORDS
+_LLVM_CODE = re.compile(rb"^(\w+)-(\w+) r-xp .*/libllvmlite\.so$", re.M)  # a line of Linux's maps
 
 
 class MachineCode(NamedTuple):
@@ -98,7 +102,18 @@ def _engine() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine()
-    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    _release_pages()
+    return engine
+
+
+def _release_pages() -> None:
+    """LLVM's start touches 30 MB of its code. What the loader needs of that is read back."""
+    with suppress(OSError):
+        for limits in _LLVM_CODE.findall(Path("/proc/self/maps").read_bytes()):
+            start, end = (int(each, 16) for each in limits)
+            span = ctypes.c_void_p(start), ctypes.c_size_t(end - start)
+            ctypes.CDLL(None).madvise(*span, mmap.MADV_DONTNEED)
 
 
 def _extension(name: str) -> Any:

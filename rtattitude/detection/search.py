@@ -14,7 +14,7 @@ from rtattitude.detection.pixels import Pixels, ask_for_patch, read_patch
 from rtattitude.detection.stars import FLUX, SIGMA, X, Y
 from rtattitude.geometry.median import median
 
-GREATEST_WINDOW_RADIUS_PX = 24
+GREATEST_WINDOW_RADIUS_PX = 24  # a patch has room for three of its square
 
 _SURVEYED_STARS = 15
 _SURVEY_SNR = 10.0
@@ -134,23 +134,31 @@ def _brightest_near(
 ) -> tuple[float, float]:
     """The top of the smoothed image within a square; on a plateau, the point nearest the centre."""
     left, top, side = round(x_px) - radius - 1, round(y_px) - radius - 1, 2 * radius + 3
-    read_patch(pixels, left, top, side, patch)
-    for j in range(side):
-        for i in range(side - 2):
-            patch[j, i] += patch[j, i + 1] + patch[j, i + 1] + patch[j, i + 2]
-    best, spare = np.float32(-1e30), side - 1  # that column takes each row's highest
+    # With the rows end to end, each way is one long loop, which vectorises.
+    room, size = patch.reshape(patch.size), side * side
+    raw, across, smooth = room[:size], room[size : 2 * size], room[2 * size : 3 * size]
+    read_patch(pixels, left, top, side, raw.reshape((side, side)))
+    _one_two_one(raw, 1, across[: size - 2])
+    _one_two_one(across, side, smooth[: size - 2 * side - 2])
+    rows, highest, best = smooth.reshape((side, side)), raw, smooth[0]
     for j in range(side - 2):
-        highest = np.float32(-1e30)
-        for i in range(side - 2):
-            patch[j, i] += patch[j + 1, i] + patch[j + 1, i] + patch[j + 2, i]
-            highest = max(highest, patch[j, i])
-        patch[j, spare], best = highest, max(best, highest)
+        top_of_row = rows[j, 0]
+        for i in range(1, side - 2):
+            top_of_row = max(top_of_row, rows[j, i])
+        highest[j], best = top_of_row, max(best, top_of_row)
     nearest, best_i, best_j = 2 * side, radius, radius
     for j in range(side - 2):
-        for i in range(side - 2 if patch[j, spare] == best else 0):
-            if patch[j, i] == best and abs(i - radius) + abs(j - radius) < nearest:
+        for i in range(side - 2 if highest[j] == best else 0):
+            if rows[j, i] == best and abs(i - radius) + abs(j - radius) < nearest:
                 nearest, best_i, best_j = abs(i - radius) + abs(j - radius), i, j
     return float(left + 1 + best_i), float(top + 1 + best_j)
+
+
+@inner_kernel
+def _one_two_one(values: Singles, step: int, out: Singles) -> None:
+    middle, after = values[step:], values[2 * step :]
+    for k in range(len(out)):
+        out[k] = values[k] + middle[k] + middle[k] + after[k]
 
 
 @inner_kernel

@@ -50,20 +50,30 @@ def solve_lower(lower: Floats, values: Floats) -> Floats:
 def inverted(matrix: Floats) -> Floats:
     """The inverse of a symmetric, positive definite matrix. It is not finite for any other.
 
-    By the sweep operator (Goodnight 1979), whose pivots are the squares of Cholesky's.
+    By the sweep operator (Goodnight 1979), whose pivots are the squares of Cholesky's. It works on
+    the lower triangle, negated.
     """
-    size, swept = len(matrix), matrix.copy()
-    for k in range(size):
-        per_pivot = 1.0 / swept[k, k] if swept[k, k] > _LOST_PIVOT * abs(matrix[k, k]) else math.nan
-        for i in range(size):
-            for j in range(size if i != k else 0):
-                swept[i, j] -= swept[i, k] * swept[k, j] * per_pivot * (j != k)
-        for i in range(size):
-            swept[i, k] = swept[k, i] = swept[i, k] * per_pivot
-        swept[k, k] = -per_pivot
+    size = len(matrix)
+    room = np.empty((size + 1, size))
+    swept, column = room[:size], room[size]
     for i in range(size):
-        for j in range(size):
-            swept[i, j] = -swept[i, j]
+        for j in range(i + 1):
+            swept[i, j] = -matrix[i, j]
+    for k in range(size):
+        pivot = -swept[k, k]
+        per_pivot = 1.0 / pivot if pivot > _LOST_PIVOT * abs(matrix[k, k]) else math.nan
+        for i in range(size):
+            column[i] = swept[max(i, k), min(i, k)]
+        for i in range(size):
+            factor = column[i] * per_pivot
+            for j in range(i + 1):
+                swept[i, j] += factor * column[j]
+        for i in range(size):
+            swept[max(i, k), min(i, k)] = column[i] * per_pivot
+        swept[k, k] = per_pivot
+    for i in range(size):
+        for j in range(i):
+            swept[j, i] = swept[i, j]
     return swept
 
 

@@ -1,13 +1,9 @@
-"""Settings of the whole process that keep the gyro's path clear, once all is loaded."""
+"""Settings of the whole process that keep the gyro's path clear."""
 
 import ctypes
 import gc
-import mmap
 import platform
-import re
 import sys
-from contextlib import suppress
-from pathlib import Path
 
 # The longest that a gyro packet waits for another thread's Python. The default is 5 ms.
 _SWITCH_INTERVAL_S = 0.0002
@@ -16,7 +12,6 @@ _YOUNG_OBJECTS = 700  # between collections, so that each is short
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _LARGEST_POOLED_BYTES = 32 * 2**20  # glibc's limit
 _KEPT_BYTES = 128 * 2**20
-_LLVM_CODE = re.compile(rb"^(\w+)-(\w+) r-xp .*/libllvmlite\.so$", re.M)  # a line of the maps
 
 
 def tune_for_latency() -> None:
@@ -33,12 +28,3 @@ def tune_for_latency() -> None:
         libc.mallopt(_M_MMAP_THRESHOLD, _LARGEST_POOLED_BYTES)
         libc.mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
         libc.mallopt(_M_ARENA_MAX, 1)
-        _release_llvm(libc)
-
-
-def _release_llvm(libc: ctypes.CDLL) -> None:
-    """It has loaded the kernels. If it is needed again, its code is read back from its file."""
-    with suppress(OSError):
-        for limits in _LLVM_CODE.findall(Path("/proc/self/maps").read_bytes()):
-            start, end = (int(each, 16) for each in limits)
-            libc.madvise(ctypes.c_void_p(start), ctypes.c_size_t(end - start), mmap.MADV_DONTNEED)

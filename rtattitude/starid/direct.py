@@ -83,6 +83,8 @@ def _candidates(stars: Floats, view: Floats, prior: PoseEstimate, slack_px: floa
         for slot in range(min(len(view), 15 + 3 * detection)):
             residual_x, residual_y = x - view[slot, PAIR_X], y - view[slot, PAIR_Y]
             variance = own + view[slot, PAIR_VARIANCE]
+            if residual_x**2 > GATE * (predicted_px2.xx + variance):
+                continue
             distance2 = squared_sigmas(residual_x, residual_y, predicted_px2, variance)
             if count < len(pairs) and distance2 < GATE:
                 join(pairs[count], view[slot], stars, detection)

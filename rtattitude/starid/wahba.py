@@ -20,6 +20,7 @@ from rtattitude.starid.pose import PAIR_VARIANCE, measured_ray
 # A star is bad if it alone adds this to TASTE: χ² with two degrees of freedom, p = 0.0003.
 BAD_STAR = 16.0
 _MOST_REMOVED = 5  # or a fifth of the stars, if that is more
+_NO_ROTATION = 1e-15  # rad
 
 
 class WahbaFit(NamedTuple):
@@ -110,7 +111,7 @@ def _leading_eigenvector(matrix: Floats) -> Quaternion:
         largest_sine = 0.0
         for p in range(3):
             for q in range(p + 1, 4):
-                if matrix[p, q] == 0.0:
+                if abs(matrix[p, q]) <= _NO_ROTATION * abs(matrix[q, q] - matrix[p, p]):
                     continue
                 cotangent = (matrix[q, q] - matrix[p, p]) / (2 * matrix[p, q])
                 tangent = math.copysign(1.0, cotangent) / (
