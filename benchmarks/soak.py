@@ -54,7 +54,7 @@ def main(hours=24):
     multiprocessing.Process(target=send, args=(flight, theirs), daemon=True).start()
     actors = build_actors(config(**EACH_KIND))
     core, score, nees, memory_mb = Core(actors), Score(), [], []
-    unsound = wrong = longest_wrong = tracking = total = 0
+    unsound = wrong = longest_wrong = worst_s = tracking = total = 0
     while batch := ours.recv():
         for arrival_s, message in batch:
             if arrival_s >= 3600 * (len(nees) + 1):
@@ -80,7 +80,8 @@ def main(hours=24):
                         np.radians(abs(score.error_arcsec) / 3600) / covariance.diagonal() ** 0.5
                     )
                 wrong = wrong + 1 if packet.mode == "tracking" and sigmas.max() > 6 else 0
-                longest_wrong = max(longest_wrong, wrong)
+                if wrong > longest_wrong:
+                    longest_wrong, worst_s = wrong, arrival_s
 
     report = Report(f"{hours} hours, with {len(flight.faults)} faults")
     report.note("attitudes, and the share tracking", f"{total}, {tracking / total:.1%}")
@@ -95,6 +96,7 @@ def main(hours=24):
     report.check(
         "longest time tracking while 6 sigma wrong", longest_wrong * 0.2, at_most=1, unit=" s"
     )
+    report.note("  that was at", f"{worst_s:.0f} s")
     report.check("crashes", sum(actor.health().restarts for actor in actors), at_most=0)
     report.finish()
 

@@ -159,10 +159,12 @@ class AidingSensor:
         own = state.indices(self.rank, INTRINSICS)
         state.reset_covariance(own, np.diag(state.layout.prior_variances[own]))
 
-    def reset_clock(self, state: State, offset_s: float) -> None:
+    def reset_clock(self, state: State, moved_s: float) -> None:
+        """What was learned beyond `moved_s` may be right, or the fault's doing, or fall short."""
         own = state.indices(self.rank, TIME_OFFSET, INTRINSICS)
-        state.mean[own] = [offset_s, 0.0][: len(own)]
-        state.reset_covariance(own, np.diag(state.layout.prior_variances[own]))
+        learned = state.mean[own] - [moved_s, 0.0][: len(own)]
+        variances = state.covariance[own, own] + state.layout.prior_variances[own] + learned**2
+        state.reset_covariance(own, np.diag(variances))
 
     def reset_mount(self, state: State, rotvec_rad: Vector = ZERO) -> None:
         """Forget it, and start again from where it would be after this rotation."""

@@ -110,6 +110,21 @@ def test_a_clock_that_drifts_beyond_what_the_gyro_bridges_is_followed():
     assert flown.rms_arcsec(60)[1:].max() < 3 and not flown.column("resets").any()
 
 
+def test_a_reset_allows_for_an_offset_that_has_drifted_far_beyond_its_prior():
+    """Else each turn of the scan would contradict the filter again."""
+    camera = {"clock_drift_ppm": 150.0, "time_offset_s": 0.08, "rate_hz": 1.0}
+    jolts = [
+        {"kind": "bias_step", "axis": axis, "by_deg_h": 900.0, "start_s": 260.3, "duration_s": 0.5}
+        for axis in (0, 2)
+    ]
+    drifting = {"cameras": {"main": camera}, "gyros": {"imu": {"rate_hz": 100.0}}}
+    flown = fly(*rig("clean", drifting, duration_s=300.0, faults=jolts))
+    is_after = flown.t_s > 265
+    assert flown.column("resets")[is_after].tolist() == [1] * is_after.sum()
+    assert flown.nees[is_after].mean() < 4.5
+    assert camera_of(flown)["time_offset_s"] == pytest.approx(0.125, abs=0.003)
+
+
 @pytest.mark.parametrize("is_reported", [True, False])
 def test_a_bias_that_follows_a_heater(is_reported):
     heater = {"gyros": {"imu": {"heater": {"is_reported": is_reported}}}}
